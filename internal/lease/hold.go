@@ -1,0 +1,55 @@
+package lease
+
+import (
+	"context"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	holdTTL   = time.Hour
+	holdRenew = 5 * time.Minute
+
+	// farewell bounds the attempt to remove a hold, which lapses anyway.
+	farewell = 10 * time.Second
+)
+
+// Hold keeps backups, and the WAL from a position on, from expiring until the
+// returned function is called or the process ends.
+//
+// Expiry deletes a backup's record, then reads the holds, then deletes data. So
+// a caller that still finds the record after Hold returns is safe.
+func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo.BackupID) (release func(), err error) {
+	record := system.Holds().Record(repo.NewID())
+	write := func(ctx context.Context) error {
+		return record.Set(ctx, repo.Hold{Holder: Self(), Backups: backups, From: from, Expires: system.Repo.Clock().Now().Add(holdTTL)})
+	}
+	if err := write(ctx); err != nil {
+		return nil, err
+	}
+	renewing, stop := context.WithCancel(ctx)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			select {
+			case <-renewing.Done():
+				return
+			case <-time.After(holdRenew):
+				_ = write(renewing) // there are many more tries before it lapses
+			}
+		}
+	}()
+	return func() {
+		stop()
+		<-done
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+		defer cancel()
+		_ = record.Delete(ctx)
+	}, nil
+}
+
+// InForce reports whether a hold still counts at a time on the store's clock.
+func InForce(h repo.Hold, now time.Time) bool { return now.Before(h.Expires) && !Dead(h.Holder) }

@@ -1,0 +1,196 @@
+// Package lease lets processes claim parts of a repository for a time: the
+// right to write a node's archive, or data that must not expire.
+//
+// No stored data depends on a lease being honoured. WAL objects are immutable
+// and journal pages carry their writer's generation, so a holder that was
+// paused past its time can add only what is true.
+package lease
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// The defaults for Options.
+const (
+	DefaultTTL   = 30 * time.Second
+	DefaultRenew = 10 * time.Second
+)
+
+// ErrLost means that another process has taken the lease.
+var ErrLost = errors.New("another process took over the node's lease")
+
+// HeldError means that the lease is someone else's.
+type HeldError struct{ repo.Lease }
+
+func (e *HeldError) Error() string {
+	return fmt.Sprintf("the lease is held by `tidemark %s` on %s, pid %d, until %s",
+		e.Command, e.Holder.Host, e.Holder.PID, e.Expires.UTC().Format(time.RFC3339))
+}
+
+// Options say how to take a lease.
+type Options struct {
+	Command string // what the holder is running, for people to read
+	TTL     time.Duration
+	Renew   time.Duration
+	Force   bool // take it from a living holder
+}
+
+// Lease is a node's lease, held by this process.
+type Lease struct {
+	node    repo.Node
+	options Options
+	changed chan struct{}
+
+	mu      sync.Mutex
+	value   repo.Lease
+	version store.Version // only Keep and Release use it, one after the other
+}
+
+// Read returns a node's lease and whether a living process holds it.
+func Read(ctx context.Context, node repo.Node) (repo.Lease, bool, error) {
+	current, _, err := node.Lease().Get(ctx)
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
+		return repo.Lease{}, false, nil
+	}
+	return current, err == nil && living(node, current), err
+}
+
+func living(node repo.Node, l repo.Lease) bool {
+	return l.Held(node.Repo.Clock().Now()) && !Dead(l.Holder)
+}
+
+// Acquire takes the node's lease in a new generation, or returns a HeldError.
+func Acquire(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
+	for {
+		l, err := attempt(ctx, node, o)
+		if !errors.Is(err, store.ErrConflict) {
+			return l, err
+		}
+	}
+}
+
+func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
+	old, version, err := node.Lease().Get(ctx)
+	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
+		return nil, err
+	}
+	now := node.Repo.Clock().Now()
+	value := repo.Lease{
+		Holder: Self(), Command: o.Command, Token: repo.NewID(),
+		Start: repo.StartNormal, Since: now, Expires: now.Add(o.TTL), State: repo.Starting,
+	}
+	switch {
+	case living(node, old) && !o.Force:
+		return nil, &HeldError{old}
+	case living(node, old):
+		value.Start, value.Displaced = repo.StartForced, &old.Holder
+	case old.State != "" && old.State != repo.Offline:
+		value.Start, value.Displaced = repo.StartCrash, &old.Holder
+	}
+	if value.Generation, err = lastGeneration(ctx, node); err != nil {
+		return nil, err
+	}
+	value.Generation = max(value.Generation, old.Generation) + 1
+
+	version, err = node.Lease().Put(ctx, value, store.Condition{Absent: version == "", Match: version})
+	if err != nil {
+		return nil, err
+	}
+	return &Lease{node: node, options: o, changed: make(chan struct{}, 1), value: value, version: version}, nil
+}
+
+// lastGeneration looks in the journal, so that generations keep rising even if
+// the lease's object is lost.
+func lastGeneration(ctx context.Context, node repo.Node) (repo.Generation, error) {
+	systems, err := node.Systems(ctx)
+	if err != nil {
+		return 0, err
+	}
+	var last repo.Generation
+	for _, id := range systems {
+		pages, err := node.System(id).Pages(ctx)
+		if err != nil {
+			return 0, err
+		}
+		for _, p := range pages {
+			last = max(last, p.Generation)
+		}
+	}
+	return last, nil
+}
+
+// Value is the lease as this process last set it.
+func (l *Lease) Value() repo.Lease {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.value
+}
+
+// Report publishes what the holder is doing.
+func (l *Lease) Report(state repo.AgentState, problem string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.value.State != state || l.value.Problem != problem {
+		l.value.State, l.value.Problem = state, problem
+		select {
+		case l.changed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Keep renews the lease until ctx ends, or returns ErrLost. A store that is
+// down loses nothing: no one else can take the lease then either.
+func (l *Lease) Keep(ctx context.Context) error {
+	ticker := time.NewTicker(l.options.Renew)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		case <-l.changed:
+		}
+		if err := l.write(ctx, l.Value()); errors.Is(err, ErrLost) {
+			return err
+		}
+	}
+}
+
+// Release frees the lease for the next holder. Keep must have returned.
+func (l *Lease) Release(ctx context.Context) error {
+	value := l.Value()
+	value.State = repo.Offline
+	return l.write(ctx, value)
+}
+
+func (l *Lease) write(ctx context.Context, value repo.Lease) error {
+	record := l.node.Lease()
+	for {
+		value.Expires = l.node.Repo.Clock().Now().Add(l.options.TTL)
+		version, err := record.Put(ctx, value, store.Condition{Absent: l.version == "", Match: l.version})
+		if err == nil {
+			l.version = version
+		}
+		if !errors.Is(err, store.ErrConflict) {
+			return err
+		}
+		// The other writer may be an earlier attempt of ours that arrived late.
+		current, version, err := record.Get(ctx)
+		switch {
+		case errors.Is(err, store.ErrNotFound), errors.Is(err, repo.ErrDamaged):
+		case err != nil:
+			return err
+		case current.Token != value.Token:
+			return fmt.Errorf("%w (%s, pid %d)", ErrLost, current.Holder.Host, current.Holder.PID)
+		}
+		l.version = version
+	}
+}

@@ -1,0 +1,94 @@
+package repo
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// BackupID names a backup within a system.
+type BackupID string
+
+// NewBackupID returns the name for a backup that starts now.
+func NewBackupID(now time.Time) BackupID { return BackupID(TimeName(now)) }
+
+// Backup is the record of a finished backup. It is written last, when its
+// files and its WAL are durable, and deleted first.
+type Backup struct {
+	ID          BackupID     `json:"id"`
+	Timeline    wal.Timeline `json:"timeline"`
+	EndTimeline wal.Timeline `json:"end_timeline"`
+	WAL         wal.Range    `json:"wal"` // must be replayed for the files to be consistent
+
+	Started  time.Time `json:"started"`  // on the store's clock
+	Finished time.Time `json:"finished"` // on the node's; every later moment can start from this backup
+
+	Files  int   `json:"files"`
+	Size   int64 `json:"size"`   // of the files
+	Stored int64 `json:"stored"` // what this backup added to the repository
+
+	KeepUntil time.Time `json:"keep_until,omitzero"`
+
+	// Corrupt counts the pages that failed their checksum on the source.
+	Corrupt int `json:"corrupt,omitempty"`
+}
+
+// Backups are the records of the system's finished backups.
+func (s System) Backups() Folder[Backup] { return Folder[Backup]{s.Repo, s.dir() + "backups/"} }
+
+// Facts is what a recovery needs to know about the source, and its data
+// directory does not say.
+type Facts struct {
+	Limits wal.Limits `json:"limits"`
+
+	// How the backup connected, which is the likeliest way into a copy.
+	User     string `json:"user"`
+	Database string `json:"database,omitempty"`
+	Socket   bool   `json:"socket,omitempty"`
+
+	Tablespaces []Tablespace `json:"tablespaces,omitempty"`
+
+	// Prepared was prepared before the backup's WAL starts.
+	Prepared []wal.Prepared `json:"prepared,omitempty"`
+	// Decided was in pg_dist_transaction while the backup ran.
+	Decided []wal.GID `json:"decided,omitempty"`
+
+	// Warnings say what could not be captured, and which pages were corrupt.
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Tablespace is a tablespace with its directory on the source.
+type Tablespace struct {
+	OID      wal.OID `json:"oid"`
+	Location string  `json:"location"`
+}
+
+func (s System) dataDir(id BackupID) string { return s.dir() + "data/" + string(id) + "/" }
+
+// Facts are the facts of a backup.
+func (s System) Facts(id BackupID) Record[Facts] {
+	return Record[Facts]{s.Repo, s.dataDir(id) + "facts", largeRecord}
+}
+
+// DataObject is a pack, a manifest or the facts of a backup.
+type DataObject struct {
+	Key      string
+	Backup   BackupID // the backup that wrote it
+	Size     int64
+	Modified time.Time
+}
+
+// ListData lists the objects of all backups, finished or not.
+func (s System) ListData(ctx context.Context) ([]DataObject, error) {
+	dir := s.dir() + "data/"
+	listing, err := s.Repo.store.List(ctx, dir)
+	var objects []DataObject
+	for _, o := range listing {
+		if id, _, ok := strings.Cut(strings.TrimPrefix(o.Key, dir), "/"); ok {
+			objects = append(objects, DataObject{o.Key, BackupID(id), o.Size, o.Modified})
+		}
+	}
+	return objects, err
+}

@@ -1,0 +1,15 @@
+package repo
+
+import "sync"
+
+// buffers hold objects on their way to and from the store.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+func borrow() *[]byte      { return buffers.Get().(*[]byte) }
+func giveBack(buf *[]byte) { buffers.Put(buf) }
+
+// chunkBuffers hold the plain bytes of one chunk.
+var chunkBuffers = sync.Pool{New: func() any { return new([MaxChunk]byte) }}
+
+func borrowChunk() *[MaxChunk]byte      { return chunkBuffers.Get().(*[MaxChunk]byte) }
+func giveBackChunk(buf *[MaxChunk]byte) { chunkBuffers.Put(buf) }

@@ -1,0 +1,85 @@
+package repo
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Mark is a statement of coverage: all WAL that the node had at Time, on its
+// own clock, lies before LSN and is stored.
+type Mark struct {
+	Time time.Time `json:"time"`
+	LSN  wal.LSN   `json:"lsn"`
+
+	// Flushed is when LSN was read from the server: a little after Time, so
+	// that commits which did not wait for the disk have reached it.
+	Flushed time.Time `json:"flushed"`
+
+	// Offset bounds the node's clock minus the store's.
+	Offset Offset `json:"offset"`
+
+	// Request is the latest request that the agent had seen before Time.
+	Request string `json:"request,omitempty"`
+
+	// Sync is set while the server holds back each commit until it is stored.
+	Sync bool `json:"sync,omitempty"`
+}
+
+// Offset is a range for the difference between two clocks.
+type Offset struct {
+	Min time.Duration `json:"min"`
+	Max time.Duration `json:"max"`
+}
+
+// Union returns the smallest range that holds both.
+func (o Offset) Union(other Offset) Offset {
+	return Offset{min(o.Min, other.Min), max(o.Max, other.Max)}
+}
+
+// Page is a part of a node's journal: its coverage and the index of its WAL.
+// Its writer replaces it with longer versions of itself until it is full. The
+// generation in its key keeps any other writer away.
+type Page struct {
+	// Stored is where the WAL that was stored in order ended when the page
+	// was written.
+	Stored wal.LSN    `json:"stored"`
+	Marks  []Mark     `json:"marks,omitempty"`
+	Spans  []wal.Span `json:"spans,omitempty"`
+}
+
+// PageRef names a Page. Pages sort by generation and sequence.
+type PageRef struct {
+	Generation Generation
+	Sequence   uint32
+	Timeline   wal.Timeline
+	Start      wal.LSN // none of its spans starts earlier
+}
+
+// After reports whether p was started after other.
+func (p PageRef) After(other PageRef) bool {
+	return p.Generation > other.Generation || p.Generation == other.Generation && p.Sequence > other.Sequence
+}
+
+// Page is a page of the system's journal.
+func (s System) Page(p PageRef) Record[Page] {
+	key := fmt.Sprintf("%sjournal/%08X-%08X-%08X-%08X-%08X",
+		s.dir(), uint32(p.Generation), p.Sequence, uint32(p.Timeline), uint64(p.Start)>>32, uint32(p.Start))
+	return Record[Page]{s.Repo, key, largeRecord}
+}
+
+// Pages lists the journal, oldest page first.
+func (s System) Pages(ctx context.Context) ([]PageRef, error) {
+	dir := s.dir() + "journal/"
+	listing, err := s.Repo.store.List(ctx, dir)
+	var pages []PageRef
+	for _, entry := range listing {
+		if f, ok := hexFields(strings.TrimPrefix(entry.Key, dir), 5); ok {
+			pages = append(pages, PageRef{Generation(f[0]), uint32(f[1]), wal.Timeline(f[2]), wal.LSN(f[3]<<32 | f[4])})
+		}
+	}
+	return pages, err
+}

@@ -1,0 +1,163 @@
+package repo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file holds the small records that are kept beside a system's data.
+
+// Folder is a set of records of one kind.
+type Folder[T any] struct {
+	repo *Repo
+	dir  string
+}
+
+// Entry is a record of a Folder with its value, or with the damage that hid it.
+type Entry[T any] struct {
+	Name   string
+	Key    string
+	Value  T
+	Damage error
+}
+
+// Record returns one record of the folder.
+func (f Folder[T]) Record(name string) Record[T] { return Record[T]{f.repo, f.dir + name, smallRecord} }
+
+// Names lists the folder without reading it.
+func (f Folder[T]) Names(ctx context.Context) ([]string, error) {
+	listing, err := f.repo.store.List(ctx, f.dir)
+	var names []string
+	for _, o := range listing {
+		if name := strings.TrimPrefix(o.Key, f.dir); namePattern.MatchString(name) {
+			names = append(names, name)
+		}
+	}
+	return names, err
+}
+
+// All reads the whole folder in the order of its names.
+func (f Folder[T]) All(ctx context.Context) ([]Entry[T], error) {
+	names, err := f.Names(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return f.Read(ctx, names)
+}
+
+// Read reads the named records, leaving out those that have been deleted.
+func (f Folder[T]) Read(ctx context.Context, names []string) ([]Entry[T], error) {
+	entries := make([]Entry[T], len(names))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(8)
+	for i, name := range names {
+		g.Go(func() error {
+			record := f.Record(name)
+			value, _, err := record.Get(ctx)
+			switch {
+			case err == nil, errors.Is(err, ErrDamaged):
+				entries[i] = Entry[T]{Name: name, Key: record.key, Value: value, Damage: err}
+			case !errors.Is(err, store.ErrNotFound):
+				return err
+			}
+			return nil
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return nil, err
+	}
+	found := entries[:0]
+	for _, e := range entries {
+		if e.Name != "" {
+			found = append(found, e)
+		}
+	}
+	return found, nil
+}
+
+// TimeName returns a unique record name that sorts by time.
+func TimeName(t time.Time) string {
+	return fmt.Sprintf("%s-%s", t.UTC().Format("20060102T150405Z"), NewID()[:6])
+}
+
+// Hold keeps expiry away from what a running backup or recovery uses.
+type Hold struct {
+	Holder  Process    `json:"holder"`
+	Backups []BackupID `json:"backups"`
+	From    wal.LSN    `json:"from"`    // WAL from here on is needed
+	Expires time.Time  `json:"expires"` // on the store's clock
+}
+
+// Holds are the system's holds.
+func (s System) Holds() Folder[Hold] { return Folder[Hold]{s.Repo, s.dir() + "holds/"} }
+
+// Pause is a time in which the node was not watched, or that its clock skipped.
+// It does not count towards retention, so a clock that jumps ahead expires
+// nothing.
+type Pause struct {
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+}
+
+// Pauses are the node's pauses.
+func (n Node) Pauses() Folder[Pause] { return Folder[Pause]{n.Repo, n.dir() + "pauses/"} }
+
+// Findings is what the last verification of a system found.
+type Findings struct {
+	Time    time.Time `json:"time"`
+	Deep    bool      `json:"deep"`
+	Damaged []string  `json:"damaged,omitempty"` // keys; they count as absent
+	// Backups cannot be restored, because an object that they use is damaged.
+	Backups []BackupID `json:"backups,omitempty"`
+}
+
+// Findings is the result of the system's last verification.
+func (s System) Findings() Record[Findings] {
+	return Record[Findings]{s.Repo, s.dir() + "findings", largeRecord}
+}
+
+// Moment is a position in a node's log with the node's time there.
+type Moment struct {
+	Time time.Time `json:"time"`
+	LSN  wal.LSN   `json:"lsn"`
+}
+
+// Group is Citus's number for a node within one database's cluster.
+type Group int32
+
+// Roster is what a Citus node knew of itself and its peers. A new one is
+// written whenever that changes. The change came between From and Since; they
+// are equal when its commit was seen.
+type Roster struct {
+	Timeline  wal.Timeline    `json:"timeline"`
+	From      Moment          `json:"from"`
+	Since     Moment          `json:"since"`
+	Databases []CitusDatabase `json:"databases"`
+}
+
+// CitusDatabase is a node's view of one database that has Citus.
+type CitusDatabase struct {
+	Name         string       `json:"name"`
+	Group        Group        `json:"group"`
+	Transactions wal.Relation `json:"transactions"` // pg_dist_transaction
+	NodeTable    wal.Relation `json:"node_table"`   // pg_dist_node
+	Members      []Member     `json:"members"`
+}
+
+// Member is a primary in pg_dist_node.
+type Member struct {
+	Group Group  `json:"group"`
+	Host  string `json:"host"`
+	Port  int    `json:"port"`
+}
+
+// Rosters are the system's rosters. Their names sort in the order of writing.
+func (s System) Rosters() Folder[Roster] { return Folder[Roster]{s.Repo, s.dir() + "rosters/"} }

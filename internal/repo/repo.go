@@ -1,0 +1,184 @@
+// Package repo is the repository's format: which objects there are, what they
+// are called and how their bytes are laid out. docs/format.md describes it.
+package repo
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+const (
+	// Format is the newest format version that this program reads and writes.
+	Format = 1
+
+	markerKey     = "tidemark.json"
+	formationsDir = "formations/"
+
+	// The most plain bytes in a record: an ordinary one, and one that lists
+	// things of which there may be many.
+	smallRecord = 1 << 20
+	largeRecord = 64 << 20
+)
+
+// ErrNoRepository means that the store has no repository at that place.
+var ErrNoRepository = errors.New("no repository")
+
+// Repo is an open repository.
+type Repo struct {
+	store  store.Store
+	marker marker
+
+	// unconditional is set when the store ignores the conditions on writes.
+	unconditional bool
+}
+
+// Open opens an existing repository and writes nothing.
+func Open(ctx context.Context, s store.Store) (*Repo, error) {
+	data, _, err := s.Get(ctx, markerKey, smallRecord)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
+	} else if err != nil {
+		return nil, fmt.Errorf("open the repository at %s: %w", s, err)
+	}
+	r := &Repo{store: s}
+	var version struct {
+		Format int `json:"format"`
+	}
+	if json.Unmarshal(data, &version) == nil && version.Format > Format {
+		return nil, fmt.Errorf("the repository at %s has format %d, and this tidemark reads up to format %d; upgrade tidemark",
+			s, version.Format, Format)
+	}
+	if r.marker, err = decodeMarker(data); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// Create opens a repository for writing, and makes it first if there is none.
+func Create(ctx context.Context, s store.Store) (*Repo, error) {
+	r, err := Open(ctx, s)
+	if errors.Is(err, ErrNoRepository) {
+		if err = initialize(ctx, s); err == nil {
+			r, err = Open(ctx, s)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	if r.unconditional, err = ignoresConditions(ctx, s); err != nil {
+		return nil, fmt.Errorf("write to the repository at %s: %w", s, err)
+	}
+	return r, nil
+}
+
+func initialize(ctx context.Context, s store.Store) error {
+	dirs, err := s.Dirs(ctx, "")
+	if err != nil {
+		return err
+	}
+	if slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
+		if _, err := Open(ctx, s); !errors.Is(err, ErrNoRepository) {
+			return err // another writer has just made it
+		}
+		return fmt.Errorf("%s holds Tidemark's data but not its marker, %s; put the marker back from a copy, or use another --repo", s, markerKey)
+	}
+	data, err := encodeMarker(marker{Format: Format, ID: NewID(), Created: time.Now().UTC().Truncate(time.Second)})
+	if err != nil {
+		return err
+	}
+	if _, err = s.Put(ctx, markerKey, data, store.Condition{Absent: true}); err != nil && !errors.Is(err, store.ErrConflict) {
+		return fmt.Errorf("create the repository at %s: %w", s, err)
+	}
+	return nil
+}
+
+// ignoresConditions tries two writes that a careful store must refuse.
+func ignoresConditions(ctx context.Context, s store.Store) (bool, error) {
+	const key = "probe"
+	probe := []byte("Tidemark tests conditional writes on this object.\n")
+	if _, err := s.Put(ctx, key, probe, store.Condition{Absent: true}); err != nil && !errors.Is(err, store.ErrConflict) {
+		return false, err
+	}
+	for _, cond := range []store.Condition{{Absent: true}, {Match: `"00000000000000000000000000000000"`}} {
+		if _, err := s.Put(ctx, key, probe, cond); !errors.Is(err, store.ErrConflict) {
+			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
+// NewID returns a random name that is safe in keys and paths.
+func NewID() string { return strings.ToLower(rand.Text()[:16]) }
+
+// ID tells this repository from any other. A copy of it has the same ID.
+func (r *Repo) ID() string { return r.marker.ID }
+
+// Clock is the store's clock.
+func (r *Repo) Clock() *store.Clock { return r.store.Clock() }
+
+// Unconditional reports whether Create found that the store ignores
+// conditional writes. Each write is then checked by a read before it, which
+// leaves a short race between two writers.
+func (r *Repo) Unconditional() bool { return r.unconditional }
+
+func (r *Repo) String() string { return r.store.String() }
+
+// Delete removes objects by key.
+func (r *Repo) Delete(ctx context.Context, keys ...string) error { return r.store.Delete(ctx, keys) }
+
+// put writes an object. A write that conflicts with the same bytes is one whose
+// first attempt got through unanswered, and counts as done.
+func (r *Repo) put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
+	if r.unconditional && cond != (store.Condition{}) {
+		_, version, err := r.store.Get(ctx, key, maxObject)
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return "", err
+		}
+		if version != cond.Match {
+			return r.settleConflict(ctx, key, data)
+		}
+	}
+	version, err := r.store.Put(ctx, key, data, cond)
+	if errors.Is(err, store.ErrConflict) {
+		return r.settleConflict(ctx, key, data)
+	}
+	return version, err
+}
+
+func (r *Repo) settleConflict(ctx context.Context, key string, data []byte) (store.Version, error) {
+	stored, version, err := r.store.Get(ctx, key, int64(len(data)))
+	switch {
+	case err == nil && bytes.Equal(stored, data):
+		return version, nil
+	case err == nil, errors.Is(err, store.ErrTooLarge), errors.Is(err, store.ErrNotFound):
+		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
+	}
+	return "", err
+}
+
+// maxObject is the largest object of any kind.
+const maxObject = 1 << 30
+
+func (r *Repo) putPlain(ctx context.Context, key string, plain []byte, cond store.Condition) (store.Version, error) {
+	return r.put(ctx, key, r.framer(key).seal(nil, LZ4.chunks(plain)), cond)
+}
+
+func (r *Repo) getPlain(ctx context.Context, key string, limit int) ([]byte, store.Version, error) {
+	data, version, err := r.store.Get(ctx, key, int64(limit+limit/64))
+	if errors.Is(err, store.ErrTooLarge) {
+		return nil, "", damaged(key, "it is larger than the %d bytes that its kind may have", limit)
+	} else if err != nil {
+		return nil, "", err
+	}
+	plain, err := r.framer(key).open(nil, 0, data, limit)
+	return plain, version, err
+}

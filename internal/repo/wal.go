@@ -1,0 +1,174 @@
+package repo
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// maxUnit is the most log that one object holds.
+const maxUnit wal.Size = 16 << 20
+
+// Unit is the size of a whole WAL object: a segment, or 16 MiB of a larger
+// one. No object crosses a multiple of it.
+func (i SystemInfo) Unit() wal.Size { return min(i.SegmentSize, maxUnit) }
+
+// ErrDiverged means that a position is already stored with other bytes.
+var ErrDiverged = errors.New("the archive holds different WAL")
+
+// WALObject is a stored range of one timeline's log.
+type WALObject struct {
+	wal.Range
+	Timeline wal.Timeline
+	Size     int32
+	Stored   int64 // Unix seconds, on the store's clock
+}
+
+// Age is how long the object has been stored.
+func (o WALObject) Age(now time.Time) time.Duration { return now.Sub(time.Unix(o.Stored, 0)) }
+
+// WALKey is the key of a WAL object.
+func (s System) WALKey(o WALObject) string {
+	return fmt.Sprintf("%swal/%08X/%08X/%08X-%08X", s.dir(), uint32(o.Timeline), uint64(o.Start)>>32, uint32(o.Start), o.Len())
+}
+
+// hexFields reads count numbers of eight digits, each pair divided by one byte.
+func hexFields(name string, count int) ([5]uint64, bool) {
+	var out [5]uint64
+	if len(name) != 9*count-1 {
+		return out, false
+	}
+	for i := range count {
+		var err error
+		if out[i], err = strconv.ParseUint(name[9*i:9*i+8], 16, 32); err != nil {
+			return out, false
+		}
+	}
+	return out, true
+}
+
+// ListWAL lists the system's WAL objects by timeline and position.
+func (s System) ListWAL(ctx context.Context) ([]WALObject, error) { return s.listWAL(ctx, "") }
+
+// ListWALNear lists the objects of one timeline in the 4 GiB around a position.
+func (s System) ListWALNear(ctx context.Context, t wal.Timeline, at wal.LSN) ([]WALObject, error) {
+	return s.listWAL(ctx, fmt.Sprintf("%08X/%08X/", uint32(t), uint64(at)>>32))
+}
+
+func (s System) listWAL(ctx context.Context, under string) ([]WALObject, error) {
+	dir := s.dir() + "wal/"
+	listing, err := s.Repo.store.List(ctx, dir+under)
+	objects := make([]WALObject, 0, len(listing))
+	for _, entry := range listing {
+		f, ok := hexFields(strings.TrimPrefix(entry.Key, dir), 4)
+		if start := wal.LSN(f[1]<<32 | f[2]); ok && f[3] > 0 && f[3] <= uint64(maxUnit) {
+			objects = append(objects, WALObject{
+				Range: wal.Range{Start: start, End: start + wal.LSN(f[3])}, Timeline: wal.Timeline(f[0]),
+				Size: int32(min(entry.Size, 2*int64(maxUnit))), Stored: entry.Modified.Unix(),
+			})
+		}
+	}
+	return objects, err
+}
+
+// PutWAL stores the chunks as the given range, which is durable when it
+// returns. If the range is already stored, the bytes must be the same.
+func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
+	key := s.WALKey(o)
+	f := s.Repo.framer(key)
+	buf := borrow()
+	defer giveBack(buf)
+	*buf = f.seal(*buf, chunks)
+	_, err := s.Repo.put(ctx, key, *buf, store.Condition{Absent: true})
+	if !errors.Is(err, store.ErrConflict) {
+		return err
+	}
+	stored, _, err := s.Repo.getPlain(ctx, key, int(maxUnit))
+	if err != nil {
+		return fmt.Errorf("compare with the WAL already stored: %w", err)
+	}
+	var plain []byte
+	for _, c := range chunks {
+		var ok bool
+		if plain, ok = c.expand(plain[:0]); ok {
+			stored, ok = bytes.CutPrefix(stored, plain)
+		}
+		if !ok {
+			return fmt.Errorf("%w for timeline %d, %s", ErrDiverged, o.Timeline, o.Range)
+		}
+	}
+	return nil
+}
+
+// ReadWAL appends the plain bytes of a listed object to dst.
+func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) ([]byte, error) {
+	key := s.WALKey(o)
+	buf := borrow()
+	defer giveBack(buf)
+	*buf = slices.Grow((*buf)[:0], int(o.Size))[:o.Size]
+	if _, err := s.Repo.store.ReadAt(ctx, key, *buf, 0); err != nil {
+		return nil, needed(key, err)
+	}
+	plain, err := s.Repo.framer(key).open(dst, 0, *buf, int(o.Len()))
+	if err == nil && int64(len(plain)-len(dst)) != o.Len() {
+		return nil, damaged(key, "it holds fewer bytes than its name says")
+	}
+	return plain, err
+}
+
+// HistoryKey is the key of a timeline's history file.
+func (s System) HistoryKey(t wal.Timeline) string {
+	return fmt.Sprintf("%stimelines/%08X", s.dir(), uint32(t))
+}
+
+// Timelines lists the timelines that have a history file.
+func (s System) Timelines(ctx context.Context) ([]wal.Timeline, error) {
+	dir := s.dir() + "timelines/"
+	listing, err := s.Repo.store.List(ctx, dir)
+	var timelines []wal.Timeline
+	for _, entry := range listing {
+		if f, ok := hexFields(strings.TrimPrefix(entry.Key, dir), 1); ok {
+			timelines = append(timelines, wal.Timeline(f[0]))
+		}
+	}
+	return timelines, err
+}
+
+// HistoryFile returns a timeline's history file as PostgreSQL wrote it.
+func (s System) HistoryFile(ctx context.Context, t wal.Timeline) ([]byte, error) {
+	file, _, err := s.Repo.getPlain(ctx, s.HistoryKey(t), smallRecord)
+	return file, err
+}
+
+// History returns a timeline's ancestry.
+func (s System) History(ctx context.Context, t wal.Timeline) (wal.History, error) {
+	if t == 1 {
+		return wal.ParseHistory(t, nil)
+	}
+	file, err := s.HistoryFile(ctx, t)
+	if err != nil {
+		return nil, needed(s.HistoryKey(t), err)
+	}
+	return wal.ParseHistory(t, file)
+}
+
+// PutHistory stores a history file. If it is already stored, it must be the same.
+func (s System) PutHistory(ctx context.Context, t wal.Timeline, file []byte) error {
+	_, err := s.Repo.putPlain(ctx, s.HistoryKey(t), file, store.Condition{Absent: true})
+	if !errors.Is(err, store.ErrConflict) {
+		return err
+	}
+	stored, err := s.HistoryFile(ctx, t)
+	if err == nil && !bytes.Equal(stored, file) {
+		return fmt.Errorf("%w: its timeline %d is not this server's timeline %d", ErrDiverged, t, t)
+	}
+	return err
+}

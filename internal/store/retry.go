@@ -1,0 +1,136 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// slowestRate is the transfer rate, in bytes a second, below which a first
+	// attempt counts as stalled.
+	slowestRate = 1 << 20
+
+	// firstContact is the patience with a store that has never answered,
+	// which is more likely a wrong address than an outage.
+	firstContact = 5 * time.Second
+
+	deleteBatch = 1000
+)
+
+// Retry wraps a Store with deadlines and repeats calls that fail in passing.
+//
+// A conditional Put whose answer was lost conflicts with itself when it is
+// repeated. Callers settle that by reading the object back.
+type Retry struct {
+	Store
+	Timeout  time.Duration // for one attempt, before the allowance for its size
+	Patience time.Duration // for one call, counted from its first failure
+	Log      *slog.Logger
+
+	answered atomic.Bool
+}
+
+func (r *Retry) do(ctx context.Context, what string, size int64, attempt func(context.Context) error) error {
+	timeout := r.Timeout + time.Duration(size)*time.Second/slowestRate
+	pause := 25 * time.Millisecond
+	var firstFailure time.Time
+	for n := 1; ; n++ {
+		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
+		err := attempt(attemptCtx)
+		timedOut := err != nil && attemptCtx.Err() != nil
+		cancel()
+		switch {
+		case err != nil && ctx.Err() != nil:
+			return context.Cause(ctx)
+		case timedOut:
+			err = Transient(fmt.Errorf("no answer within %s", timeout.Round(time.Millisecond)))
+			timeout *= 2 // a link that is slow, not dead, must get through in the end
+		case !IsTransient(err):
+			r.answered.Store(true)
+			return err
+		}
+
+		if n == 1 {
+			firstFailure = time.Now()
+		}
+		patience := r.Patience
+		if !r.answered.Load() {
+			patience = min(patience, firstContact)
+		}
+		if time.Since(firstFailure) >= patience {
+			return fmt.Errorf("%s in %s: gave up after %d attempts: %w", what, r.Store, n, err)
+		}
+		if r.answered.Load() && n >= 4 && n&(n-1) == 0 {
+			r.Log.Warn("the store keeps failing; still trying", "request", what, "attempts", n, "error", err)
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(pause/2 + rand.N(pause)):
+		}
+		pause = min(2*pause, 2*time.Second)
+	}
+}
+
+// Get implements Store.
+func (r *Retry) Get(ctx context.Context, key string, limit int64) (data []byte, v Version, err error) {
+	err = r.do(ctx, "read "+key, 0, func(ctx context.Context) (err error) {
+		data, v, err = r.Store.Get(ctx, key, limit)
+		return err
+	})
+	return data, v, err
+}
+
+// ReadAt implements Store. A read that is cut resumes where it stopped.
+func (r *Retry) ReadAt(ctx context.Context, key string, buf []byte, off int64) (n int, err error) {
+	err = r.do(ctx, "read "+key, int64(len(buf)), func(ctx context.Context) error {
+		got, err := r.Store.ReadAt(ctx, key, buf[n:], off+int64(n))
+		n += got
+		return err
+	})
+	return n, err
+}
+
+// Put implements Store.
+func (r *Retry) Put(ctx context.Context, key string, data []byte, cond Condition) (v Version, err error) {
+	err = r.do(ctx, "write "+key, int64(len(data)), func(ctx context.Context) (err error) {
+		v, err = r.Store.Put(ctx, key, data, cond)
+		return err
+	})
+	return v, err
+}
+
+// List implements Store.
+func (r *Retry) List(ctx context.Context, dir string) (objects []Object, err error) {
+	err = r.do(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {
+		objects, err = r.Store.List(ctx, dir)
+		return err
+	})
+	return objects, err
+}
+
+// Dirs implements Store.
+func (r *Retry) Dirs(ctx context.Context, dir string) (names []string, err error) {
+	err = r.do(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {
+		names, err = r.Store.Dirs(ctx, dir)
+		return err
+	})
+	return names, err
+}
+
+// Delete implements Store.
+func (r *Retry) Delete(ctx context.Context, keys []string) error {
+	for len(keys) > 0 {
+		batch := keys[:min(len(keys), deleteBatch)]
+		err := r.do(ctx, "delete "+batch[0], 0, func(ctx context.Context) error { return r.Store.Delete(ctx, batch) })
+		if err != nil {
+			return err
+		}
+		keys = keys[len(batch):]
+	}
+	return nil
+}

@@ -1,0 +1,80 @@
+// Package store is the storage interface under a repository, with the
+// directory store and the wrappers that every back end shares.
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// Store holds objects under slash-separated keys. It is safe for concurrent
+// use and strongly consistent: a call sees every write that returned before it.
+type Store interface {
+	// Get returns a whole object, or ErrTooLarge if it exceeds limit bytes.
+	Get(ctx context.Context, key string, limit int64) ([]byte, Version, error)
+
+	// ReadAt fills buf from offset off. With an error, the first n bytes are
+	// still good, so that a caller can resume. An object that ends too early
+	// gives ErrShort.
+	ReadAt(ctx context.Context, key string, buf []byte, off int64) (n int, err error)
+
+	// Put stores an object whole or not at all, and returns once it is
+	// durable. It gives ErrConflict when cond does not hold, and does not use
+	// data after it returns.
+	Put(ctx context.Context, key string, data []byte, cond Condition) (Version, error)
+
+	// List returns every object under dir, sorted by key, or an error: never a
+	// part of the list. dir is empty or ends in a slash.
+	List(ctx context.Context, dir string) ([]Object, error)
+
+	// Dirs returns the sorted names of the directories directly under dir.
+	Dirs(ctx context.Context, dir string) ([]string, error)
+
+	// Delete removes objects. A key that does not exist is no error.
+	Delete(ctx context.Context, keys []string) error
+
+	// Clock is the store's own clock, as far as its answers have revealed it.
+	Clock() *Clock
+
+	// String is the store's location, without credentials.
+	String() string
+}
+
+// Object is an entry of a listing.
+type Object struct {
+	Key      string
+	Size     int64
+	Modified time.Time
+}
+
+// Version identifies the content an object had when it was read or written.
+type Version string
+
+// Condition restricts a Put. The zero value always holds.
+type Condition struct {
+	Absent bool    // no object has the key
+	Match  Version // the object still has this version
+}
+
+// These errors are final: repeating the call gives the same answer.
+var (
+	ErrNotFound = errors.New("no such object")
+	ErrConflict = errors.New("the object was written by someone else")
+	ErrDenied   = errors.New("access denied")
+	ErrTooLarge = errors.New("the object is larger than its kind may be")
+	ErrShort    = errors.New("the object is shorter than expected")
+)
+
+type transientError struct{ error }
+
+func (e transientError) Unwrap() error { return e.error }
+
+// Transient marks an error that may go away when the call is repeated.
+func Transient(err error) error { return transientError{err} }
+
+// IsTransient reports whether err was marked by Transient.
+func IsTransient(err error) bool {
+	var t transientError
+	return errors.As(err, &t)
+}

@@ -1,0 +1,144 @@
+package wal
+
+import (
+	"bytes"
+	"slices"
+	"time"
+)
+
+// This file decodes the records that concern a whole server.
+
+const (
+	xlogShutdownCheckpoint = 0x00
+	xlogSwitch             = 0x40
+	xlogParameterChange    = 0x60
+	xlogRestorePoint       = 0x70
+	xlogEndOfRecovery      = 0x90
+
+	tablespaceCreate = 0x00
+	tablespaceDrop   = 0x10
+
+	sharedTablespace OID = 1664
+	nameLen              = 64
+
+	// invalidConnectionLimit is -2, by which DROP DATABASE marks its victim.
+	invalidConnectionLimit = 0xFFFFFFFE
+)
+
+// Limits are the settings that size a server's shared memory for transactions.
+type Limits struct {
+	Connections          int `json:"max_connections"`
+	WorkerProcesses      int `json:"max_worker_processes"`
+	WALSenders           int `json:"max_wal_senders"`
+	PreparedTransactions int `json:"max_prepared_transactions"`
+	LocksPerTransaction  int `json:"max_locks_per_transaction"`
+}
+
+// Max returns the larger of each limit.
+func (l Limits) Max(o Limits) Limits {
+	return Limits{
+		max(l.Connections, o.Connections), max(l.WorkerProcesses, o.WorkerProcesses), max(l.WALSenders, o.WALSenders),
+		max(l.PreparedTransactions, o.PreparedTransactions), max(l.LocksPerTransaction, o.LocksPerTransaction),
+	}
+}
+
+// Settings returns pointers to the limits by their names in postgresql.conf.
+func (l *Limits) Settings() map[string]*int {
+	return map[string]*int{
+		"max_connections": &l.Connections, "max_worker_processes": &l.WorkerProcesses, "max_wal_senders": &l.WALSenders,
+		"max_prepared_transactions": &l.PreparedTransactions, "max_locks_per_transaction": &l.LocksPerTransaction,
+	}
+}
+
+func (r *Record) limits() (Limits, error) {
+	c := r.main()
+	l := Limits{int(c.u32()), int(c.u32()), int(c.u32()), int(c.u32()), int(c.u32())}
+	return l, r.check(&c)
+}
+
+// RestorePoint is a position named by pg_create_restore_point.
+type RestorePoint struct {
+	Name string    `json:"name"`
+	LSN  LSN       `json:"lsn"`
+	Time time.Time `json:"time"`
+}
+
+func (r *Record) restorePoint() (RestorePoint, error) {
+	c := r.main()
+	p := RestorePoint{LSN: r.LSN, Time: c.time()}
+	name, _, _ := bytes.Cut(c.take(nameLen), []byte{0})
+	p.Name = string(name)
+	return p, r.check(&c)
+}
+
+// Restarts reports whether no unprepared transaction outlives the record.
+func (r *Record) Restarts() bool {
+	return r.Rmgr == RmgrXLog && (r.Info == xlogShutdownCheckpoint || r.Info == xlogEndOfRecovery)
+}
+
+func (r *Record) dropsDatabase() bool {
+	if r.Version < 15 {
+		return r.Rmgr == RmgrDatabase && r.Info == 0x10
+	}
+	return r.Rmgr == RmgrDatabase && r.Info == 0x20
+}
+
+// firstOID returns the database or tablespace that a record is about.
+func (r *Record) firstOID() (OID, error) {
+	c := r.main()
+	oid := OID(c.u32())
+	return oid, r.check(&c)
+}
+
+// condemnedDatabase recognises the first step of DROP DATABASE: an in-place
+// update of pg_database, which no rollback undoes. No other shared catalog is
+// updated in place.
+func (r *Record) condemnedDatabase() (OID, bool, error) {
+	if _, b, err := r.body(); err != nil || b.relation.Tablespace != sharedTablespace {
+		return 0, false, err
+	}
+	row, err := r.row()
+	if err != nil {
+		return 0, false, err
+	}
+	c := cursor{rest: row.Data}
+	oid := OID(c.u32())
+	c.take(nameLen + 12)
+	if r.Version < 15 {
+		c.take(2 * nameLen) // the locale's names
+	}
+	return oid, c.u32() == invalidConnectionLimit, nil
+}
+
+// Edit replaces one byte of the log.
+type Edit struct {
+	LSN  LSN
+	Byte byte
+}
+
+// WithoutLocation returns the edits that blank the path in a CREATE TABLESPACE
+// record. Replay then uses whatever pg_tblspc already has for the tablespace,
+// and never touches the path, which belongs to the source.
+func (r *Record) WithoutLocation(segment Size) ([]Edit, error) {
+	c := r.main()
+	c.take(4)
+	if r.Rmgr != RmgrTablespace || r.Info != tablespaceCreate || len(c.rest) == 0 {
+		return nil, r.malformed()
+	}
+	raw := slices.Clone(r.raw)
+	path := len(raw) - len(c.rest)
+	raw[path] = 0
+	le.PutUint32(raw[crcOffset:], checksum(raw))
+
+	var edits []Edit
+	at := r.LSN
+	for i := 0; i <= path; i, at = i+1, at+1 {
+		if at%PageSize == 0 {
+			at += LSN(pageHeaderSize(at, segment))
+		}
+		if raw[i] != r.raw[i] {
+			edits = append(edits, Edit{at, raw[i]})
+		}
+	}
+	return edits, nil
+}

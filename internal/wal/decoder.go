@@ -1,0 +1,189 @@
+package wal
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+)
+
+const (
+	shortPageHeader = 24
+	longPageHeader  = 40
+	recordHeader    = 24
+	crcOffset       = 20
+	alignment       = 8
+	maxRecord       = 1 << 30
+
+	pageContinues = 0x0001 // the page starts with the rest of a record
+	pageOverwrite = 0x0008 // it would have, but a crash cut that record short
+
+	// keepBuffer is the largest record buffer that a Decoder holds on to.
+	keepBuffer = 1 << 20
+)
+
+// Version is a major version of PostgreSQL.
+type Version int
+
+// The versions whose log this package reads.
+const (
+	OldestVersion Version = 14
+	NewestVersion Version = 18
+)
+
+var (
+	le         = binary.LittleEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+	versionByMagic = map[uint16]Version{0xD10D: 14, 0xD110: 15, 0xD113: 16, 0xD116: 17, 0xD118: 18}
+
+	// ErrInvalid means that bytes are not a valid log.
+	ErrInvalid = errors.New("invalid WAL")
+)
+
+// Decoder turns a stream of log bytes into records, checking page addresses,
+// back links and checksums.
+type Decoder struct {
+	segment Size
+	pos     LSN // of the next byte to arrive
+	version Version
+
+	skipTo LSN    // padding, or the end of a record that began before the stream
+	header []byte // the page header so far
+	data   []byte // the record so far
+	start  LSN    // where that record starts
+	prev   LSN    // where the one before it started; zero before the first
+	synced bool   // record boundaries are known
+	record Record
+}
+
+// NewDecoder returns a Decoder for a stream that starts at a page boundary.
+func NewDecoder(segment Size, start LSN) *Decoder {
+	return &Decoder{segment: segment, pos: start, skipTo: start.Ceil(PageSize)}
+}
+
+// Feed takes the next bytes and calls visit for each record that they
+// complete. The record is valid only during the call. After an error the
+// Decoder is spent.
+func (d *Decoder) Feed(p []byte, visit func(*Record) error) error {
+	for len(p) > 0 {
+		var n int
+		var err error
+		switch {
+		case d.pos < d.skipTo:
+			n = int(min(LSN(len(p)), d.skipTo-d.pos))
+		case int(d.pos%PageSize) < pageHeaderSize(d.pos, d.segment):
+			n, err = d.takePageHeader(p)
+		default:
+			n, err = d.takeRecord(p[:min(len(p), PageSize-int(d.pos%PageSize))], visit)
+		}
+		if err != nil {
+			return err
+		}
+		d.pos += LSN(n)
+		p = p[n:]
+	}
+	return nil
+}
+
+func pageHeaderSize(at LSN, segment Size) int {
+	if at%LSN(segment) < PageSize {
+		return longPageHeader
+	}
+	return shortPageHeader
+}
+
+func (d *Decoder) invalid(at LSN, format string, args ...any) error {
+	return fmt.Errorf("%w at %s: %s", ErrInvalid, at, fmt.Sprintf(format, args...))
+}
+
+func (d *Decoder) takePageHeader(p []byte) (int, error) {
+	size := pageHeaderSize(d.pos, d.segment)
+	n := min(len(p), size-len(d.header))
+	if d.header = append(d.header, p[:n]...); len(d.header) < size {
+		return n, nil
+	}
+	h, page := d.header, d.pos.Floor(PageSize)
+	d.header = d.header[:0]
+	magic, flags, remaining := le.Uint16(h), le.Uint16(h[2:]), LSN(le.Uint32(h[16:]))
+
+	if magic == 0 && !d.synced { // the stream began in the padding after a switch
+		d.skipTo = page + PageSize
+		return n, nil
+	}
+	if d.version = versionByMagic[magic]; d.version == 0 {
+		return 0, d.invalid(page, "page magic %04X is not of PostgreSQL %d to %d", magic, OldestVersion, NewestVersion)
+	}
+	if address := LSN(le.Uint64(h[8:])); address != page {
+		return 0, d.invalid(page, "the page belongs at %s", address)
+	}
+
+	continues := flags&pageContinues != 0
+	switch {
+	case !d.synced && continues:
+		end := (page + LSN(size) + remaining).Ceil(alignment)
+		d.skipTo, d.synced = min(end, page+PageSize), end <= page+PageSize
+	case !d.synced:
+		d.synced = true
+	case flags&pageOverwrite != 0:
+		d.data = d.data[:0]
+	case continues != (len(d.data) > 0):
+		return 0, d.invalid(page, "the page does not continue the one before")
+	case continues && remaining != LSN(int(le.Uint32(d.data))-len(d.data)):
+		return 0, d.invalid(page, "the page continues a record of another length")
+	}
+	return n, nil
+}
+
+// takeRecord consumes record bytes from p, which does not cross a page.
+func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
+	if len(d.data) == 0 {
+		d.start = d.pos
+		if len(p) >= recordHeader {
+			if size := int(le.Uint32(p)); size >= recordHeader && size <= len(p) {
+				return size, d.emit(p[:size], d.pos+LSN(size), visit)
+			}
+		}
+	}
+	if len(d.data) < 4 { // alignment keeps the length on one page
+		n := min(len(p), 4-len(d.data))
+		d.data = append(d.data, p[:n]...)
+		if len(d.data) == 4 && (le.Uint32(d.data) < recordHeader || le.Uint32(d.data) > maxRecord) {
+			return 0, d.invalid(d.start, "a record of %d bytes", le.Uint32(d.data))
+		}
+		return n, nil
+	}
+	size := int(le.Uint32(d.data))
+	n := min(len(p), size-len(d.data))
+	if d.data = append(d.data, p[:n]...); len(d.data) < size {
+		return n, nil
+	}
+	raw := d.data
+	if d.data = d.data[:0]; cap(d.data) > keepBuffer {
+		d.data = nil
+	}
+	return n, d.emit(raw, d.pos+LSN(n), visit)
+}
+
+func (d *Decoder) emit(raw []byte, end LSN, visit func(*Record) error) error {
+	if le.Uint32(raw[crcOffset:]) != checksum(raw) {
+		return d.invalid(d.start, "wrong record checksum")
+	}
+	r := &d.record
+	*r = Record{
+		LSN: d.start, End: end.Ceil(alignment), Prev: LSN(le.Uint64(raw[8:])), XID: XID(le.Uint32(raw[4:])),
+		Info: raw[16] & 0xF0, Rmgr: Rmgr(raw[17]), Version: d.version, raw: raw,
+	}
+	if d.prev != 0 && r.Prev != d.prev {
+		return d.invalid(d.start, "the record follows %s, not %s", r.Prev, d.prev)
+	}
+	if r.Rmgr == RmgrXLog && r.Info == xlogSwitch {
+		r.End = r.End.Ceil(d.segment)
+	}
+	d.prev, d.skipTo = r.LSN, r.End
+	return visit(r)
+}
+
+func checksum(raw []byte) uint32 {
+	return crc32.Update(crc32.Checksum(raw[recordHeader:], castagnoli), castagnoli, raw[:crcOffset])
+}

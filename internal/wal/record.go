@@ -1,0 +1,170 @@
+package wal
+
+import (
+	"fmt"
+	"time"
+)
+
+// Rmgr is the part of PostgreSQL that wrote a record.
+type Rmgr uint8
+
+// The resource managers whose records matter here.
+const (
+	RmgrXLog       Rmgr = 0
+	RmgrXact       Rmgr = 1
+	RmgrDatabase   Rmgr = 4
+	RmgrTablespace Rmgr = 5
+	RmgrHeap       Rmgr = 10
+)
+
+// Record is one entry of the log.
+type Record struct {
+	LSN     LSN // where it starts
+	End     LSN // where the log goes on after it
+	Prev    LSN // where the record before it starts
+	XID     XID
+	Rmgr    Rmgr
+	Info    uint8
+	Version Version
+
+	raw []byte
+}
+
+// Len is the record's length without page headers and padding.
+func (r *Record) Len() int { return len(r.raw) }
+
+// Relation names a table's or index's file.
+type Relation struct {
+	Tablespace OID `json:"tablespace"`
+	Database   OID `json:"database"`
+	File       OID `json:"file"`
+}
+
+const (
+	maxBlockID    = 32
+	idTopLevelXID = 252
+	idOrigin      = 253
+	idDataLong    = 254
+	idDataShort   = 255
+
+	blockHasImage = 0x10
+	blockSameRel  = 0x80
+
+	imageHasHole = 0x01
+)
+
+// block is a record's reference to a data page.
+type block struct {
+	relation   Relation
+	data       []byte
+	image      []byte
+	imageFlags uint8
+	holeOffset int
+	holeLength int
+}
+
+// body splits a record into its main data and its first block, which is the
+// only one that any record read here needs.
+func (r *Record) body() (main []byte, first block, err error) {
+	c := cursor{rest: r.raw[recordHeader:]}
+	var mainLen, payload, firstImage, firstData, blocks int
+	for len(c.rest) > payload && !c.short {
+		switch id := c.u8(); {
+		case id == idDataShort:
+			mainLen = int(c.u8())
+			payload += mainLen
+		case id == idDataLong:
+			mainLen = int(c.u32())
+			payload += mainLen
+		case id == idOrigin:
+			c.take(2)
+		case id == idTopLevelXID:
+			c.take(4)
+		case id <= maxBlockID:
+			b, imageLen, dataLen := r.blockHeader(&c)
+			if blocks++; blocks == 1 {
+				first, firstImage, firstData = b, imageLen, dataLen
+			}
+			payload += imageLen + dataLen
+		default:
+			return nil, block{}, r.malformed()
+		}
+	}
+	if c.short || len(c.rest) != payload {
+		return nil, block{}, r.malformed()
+	}
+	main = c.rest[payload-mainLen:]
+	first.image, first.data = c.take(firstImage), c.take(firstData)
+	return main, first, nil
+}
+
+func (r *Record) blockHeader(c *cursor) (b block, imageLen, dataLen int) {
+	flags := c.u8()
+	dataLen = int(c.u16())
+	if flags&blockHasImage != 0 {
+		imageLen, b.holeOffset, b.imageFlags = int(c.u16()), int(c.u16()), c.u8()
+		switch {
+		case b.imageFlags&imageHasHole == 0:
+		case imageCodec(r.Version, b.imageFlags) != imagePlain:
+			b.holeLength = int(c.u16())
+		default:
+			b.holeLength = PageSize - imageLen
+		}
+	}
+	if flags&blockSameRel == 0 {
+		b.relation = Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}
+	}
+	c.take(4) // block number
+	return b, imageLen, dataLen
+}
+
+// main returns a cursor on the record's main data.
+func (r *Record) main() cursor {
+	data, _, err := r.body()
+	return cursor{rest: data, short: err != nil}
+}
+
+func (r *Record) malformed() error {
+	return fmt.Errorf("%w at %s: malformed record of type %d/%#x", ErrInvalid, r.LSN, r.Rmgr, r.Info)
+}
+
+// check turns a read past the end of the record into an error.
+func (r *Record) check(c *cursor) error {
+	if c.short {
+		return r.malformed()
+	}
+	return nil
+}
+
+// cursor reads little-endian fields. Past the end it yields zeros and sets
+// short, so that a parser checks once, when it is done.
+type cursor struct {
+	rest  []byte
+	short bool
+}
+
+var zeros [8]byte
+
+func (c *cursor) take(n int) []byte {
+	if n < 0 || n > len(c.rest) {
+		c.rest, c.short = nil, true
+		return zeros[:]
+	}
+	b := c.rest[:n]
+	c.rest = c.rest[n:]
+	return b
+}
+
+func (c *cursor) u8() uint8   { return c.take(1)[0] }
+func (c *cursor) u16() uint16 { return le.Uint16(c.take(2)) }
+func (c *cursor) u32() uint32 { return le.Uint32(c.take(4)) }
+
+// skipArray passes over a count and that many items.
+func (c *cursor) skipArray(itemSize int) { c.take(int(c.u32()) * itemSize) }
+
+// postgresEpoch is 2000-01-01 in Unix microseconds.
+const postgresEpoch = 946_684_800_000_000
+
+func (c *cursor) time() time.Time {
+	return time.UnixMicro(int64(le.Uint64(c.take(8))) + postgresEpoch).UTC()
+}

@@ -1,0 +1,190 @@
+package wal
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+)
+
+// Span summarises a run of whole records, so that planning can pass over them
+// unread. A span depends on nothing outside its range, so whoever has the
+// bytes can make a missing one.
+type Span struct {
+	Range
+
+	// Earliest and Latest bound the times on its transaction records.
+	Earliest time.Time `json:"earliest,omitzero"`
+	Latest   time.Time `json:"latest,omitzero"`
+	// LatestCommit is the greatest time on a commit.
+	LatestCommit time.Time `json:"latest_commit,omitzero"`
+
+	TwoPhase bool       `json:"two_phase,omitempty"` // it has records that the cut must read
+	Opened   []Prepared `json:"opened,omitempty"`    // prepared here and not finished here
+	Closed   []XID      `json:"closed,omitempty"`    // finished here and not prepared here
+	Promises []Promise  `json:"promises,omitempty"`  // of transactions that do not end here
+
+	Removals    []Removal      `json:"removals,omitempty"`  // by transactions that do not end here
+	Condemned   []Event        `json:"condemned,omitempty"` // databases marked invalid and not dropped here
+	Dropped     []OID          `json:"dropped,omitempty"`   // databases dropped and not marked here
+	Tablespaces []Event        `json:"tablespaces,omitempty"`
+	Points      []RestorePoint `json:"points,omitempty"`
+	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
+}
+
+// Prepared is a prepared transaction.
+type Prepared struct {
+	XID  XID       `json:"xid"`
+	GID  GID       `json:"gid"`
+	LSN  LSN       `json:"lsn"` // zero when a backup is all that tells of it
+	Time time.Time `json:"time"`
+}
+
+// Event is a record about a database or a tablespace.
+type Event struct {
+	LSN LSN `json:"lsn"`
+	OID OID `json:"oid"`
+}
+
+// Removal is a record that deletes a database's or a tablespace's directory,
+// which happens before the transaction commits.
+type Removal struct {
+	LSN LSN `json:"lsn"`
+	XID XID `json:"xid"`
+}
+
+// Summary builds Spans from consecutive records.
+type Summary struct {
+	citus    bool
+	span     Span
+	opened   map[XID]Prepared
+	promises map[XID][]Promise
+}
+
+// NewSummary starts a span at a record boundary. Looking for Citus's promises
+// means decoding every insert, so it is done only on request.
+func NewSummary(start LSN, citus bool) *Summary {
+	return &Summary{
+		citus: citus, span: Span{Range: Range{start, start}},
+		opened: map[XID]Prepared{}, promises: map[XID][]Promise{},
+	}
+}
+
+// Cut returns the span so far and starts the next.
+func (s *Summary) Cut() Span {
+	span := s.span
+	span.Opened = slices.SortedFunc(maps.Values(s.opened), func(a, b Prepared) int { return cmp.Compare(a.LSN, b.LSN) })
+	for _, xid := range slices.Sorted(maps.Keys(s.promises)) {
+		span.Promises = append(span.Promises, s.promises[xid]...)
+	}
+	*s = *NewSummary(span.End, s.citus)
+	return span
+}
+
+// Add takes the next record.
+func (s *Summary) Add(r *Record) error {
+	s.span.End = r.End
+	switch r.Rmgr {
+	case RmgrXact:
+		x, ok, err := r.Xact()
+		if ok {
+			s.addXact(r.LSN, x)
+		}
+		return err
+	case RmgrHeap:
+		return s.addHeap(r)
+	case RmgrXLog:
+		return s.addXLog(r)
+	case RmgrDatabase, RmgrTablespace:
+		return s.addDirectory(r)
+	default:
+		return nil
+	}
+}
+
+func (s *Summary) addXact(at LSN, x Xact) {
+	span := &s.span
+	if span.Earliest.IsZero() || x.Time.Before(span.Earliest) {
+		span.Earliest = x.Time
+	}
+	if x.Time.After(span.Latest) {
+		span.Latest = x.Time
+	}
+	if x.Commits() && x.Time.After(span.LatestCommit) {
+		span.LatestCommit = x.Time
+	}
+	switch x.Kind {
+	case Prepare:
+		span.TwoPhase = true
+		s.opened[x.XID] = Prepared{XID: x.XID, GID: x.GID, LSN: at, Time: x.Time}
+	case CommitPrepared, AbortPrepared:
+		span.TwoPhase = true
+		if _, ok := s.opened[x.XID]; !ok {
+			span.Closed = append(span.Closed, x.XID)
+		}
+		delete(s.opened, x.XID)
+	case Commit, Abort:
+		delete(s.promises, x.XID)
+		span.Removals = slices.DeleteFunc(span.Removals, func(r Removal) bool { return r.XID == x.XID })
+	}
+}
+
+func (s *Summary) addHeap(r *Record) error {
+	if r.Info&heapKindMask == heapInplace {
+		oid, ok, err := r.condemnedDatabase()
+		if ok {
+			s.span.Condemned = append(s.span.Condemned, Event{r.LSN, oid})
+		}
+		return err
+	}
+	if !s.citus {
+		return nil
+	}
+	p, ok, err := r.Promise()
+	if ok {
+		s.span.TwoPhase = true
+		s.promises[p.XID] = append(s.promises[p.XID], p)
+	}
+	return err
+}
+
+func (s *Summary) addXLog(r *Record) error {
+	switch r.Info {
+	case xlogParameterChange:
+		limits, err := r.limits()
+		s.span.Limits = s.span.Limits.Max(limits)
+		return err
+	case xlogRestorePoint:
+		point, err := r.restorePoint()
+		s.span.Points = append(s.span.Points, point)
+		return err
+	}
+	return nil
+}
+
+func (s *Summary) addDirectory(r *Record) error {
+	span := &s.span
+	oid, err := r.firstOID()
+	if err != nil {
+		return err
+	}
+	if r.Rmgr == RmgrTablespace && r.Info == tablespaceCreate {
+		span.Tablespaces = append(span.Tablespaces, Event{r.LSN, oid})
+	}
+	// Moving a database to another tablespace removes its old directory after
+	// the commit, outside any transaction.
+	if r.XID == 0 {
+		return nil
+	}
+	if r.dropsDatabase() {
+		marked := len(span.Condemned)
+		span.Condemned = slices.DeleteFunc(span.Condemned, func(e Event) bool { return e.OID == oid })
+		if len(span.Condemned) == marked {
+			span.Dropped = append(span.Dropped, oid)
+		}
+	}
+	if r.dropsDatabase() || r.Rmgr == RmgrTablespace && r.Info == tablespaceDrop {
+		span.Removals = append(span.Removals, Removal{r.LSN, r.XID})
+	}
+	return nil
+}

@@ -1,0 +1,117 @@
+package wal
+
+import (
+	"bytes"
+	"errors"
+	"time"
+)
+
+// XactKind is what a transaction record does.
+type XactKind uint8
+
+// The values are those of the record's info byte.
+const (
+	Commit         XactKind = 0x00
+	Prepare        XactKind = 0x10
+	Abort          XactKind = 0x20
+	CommitPrepared XactKind = 0x30
+	AbortPrepared  XactKind = 0x40
+
+	xactKindMask = 0x70
+	xactHasInfo  = 0x80
+
+	hasDatabase      = 1 << 0
+	hasSubxacts      = 1 << 1
+	hasRelations     = 1 << 2
+	hasInvalidations = 1 << 3
+	hasTwoPhase      = 1 << 4
+	hasDroppedStats  = 1 << 8
+
+	twoPhaseMagic = 0x57F94534
+)
+
+// GID is the name under which a transaction is prepared.
+type GID string
+
+// Xact is a record that ends or prepares a transaction.
+type Xact struct {
+	Kind XactKind
+	XID  XID
+	Time time.Time // on the node's clock
+	GID  GID       // of a Prepare
+}
+
+// Commits reports whether the record makes changes visible.
+func (x Xact) Commits() bool { return x.Kind == Commit || x.Kind == CommitPrepared }
+
+// Xact decodes a transaction record; ok is false for any other record.
+func (r *Record) Xact() (x Xact, ok bool, err error) {
+	x = Xact{Kind: XactKind(r.Info & xactKindMask), XID: r.XID}
+	if r.Rmgr != RmgrXact || x.Kind > AbortPrepared {
+		return Xact{}, false, nil
+	}
+	c := r.main()
+	if x.Kind == Prepare {
+		if x, err = ParsePrepare(r.Version, c.rest); err != nil {
+			return Xact{}, false, r.malformed()
+		}
+		return x, true, nil
+	}
+	x.Time = c.time()
+	if x.Kind == CommitPrepared || x.Kind == AbortPrepared {
+		if r.Info&xactHasInfo == 0 {
+			return Xact{}, false, r.malformed()
+		}
+		x.XID = preparedXID(r.Version, &c)
+	}
+	return x, !c.short, r.check(&c)
+}
+
+// preparedXID passes over the optional parts that precede the prepared
+// transaction's number.
+func preparedXID(v Version, c *cursor) XID {
+	parts := c.u32()
+	if parts&hasDatabase != 0 {
+		c.take(8)
+	}
+	if parts&hasSubxacts != 0 {
+		c.skipArray(4)
+	}
+	if parts&hasRelations != 0 {
+		c.skipArray(12)
+	}
+	if parts&hasDroppedStats != 0 {
+		if v >= 18 {
+			c.skipArray(16)
+		} else {
+			c.skipArray(12)
+		}
+	}
+	if parts&hasInvalidations != 0 {
+		c.skipArray(16)
+	}
+	c.short = c.short || parts&hasTwoPhase == 0
+	return XID(c.u32())
+}
+
+// ParsePrepare reads the start of a PREPARE record's data, or of a file in
+// pg_twophase, which has the same form.
+func ParsePrepare(v Version, data []byte) (Xact, error) {
+	c := cursor{rest: data}
+	magic := c.u32()
+	c.take(4) // length
+	x := Xact{Kind: Prepare, XID: XID(c.u32())}
+	c.take(4) // database
+	x.Time = c.time()
+	c.take(22) // owner, four counts and a flag
+	if v >= 15 {
+		c.take(8) // two counts of statistics
+	}
+	gidLen := int(c.u16())
+	c.take(16) // replication origin
+	x.GID = GID(bytes.TrimRight(c.take(gidLen), "\x00"))
+	if c.short || magic != twoPhaseMagic {
+		return Xact{}, errors.New("malformed two-phase state")
+	}
+	return x, nil
+}

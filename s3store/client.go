@@ -1,0 +1,160 @@
+package s3store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/logging"
+	"github.com/aws/smithy-go/middleware"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// Config says where a repository is. Credentials, region and certificates come
+// from the environment and the files that every AWS tool reads.
+type Config struct {
+	Bucket   string
+	Prefix   string
+	Endpoint string // empty for AWS, or for the one that the environment names
+}
+
+// Open returns the store. It makes one attempt per call and sets no deadlines;
+// those belong to the retrying wrapper.
+func Open(ctx context.Context, c Config) (store.Store, error) {
+	if err := checkEndpoint(c.Endpoint); err != nil {
+		return nil, err
+	}
+	cfg, err := config.LoadDefaultConfig(ctx,
+		config.WithDefaultRegion("us-east-1"),
+		config.WithLogger(logging.Nop{}),
+		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(func(t *http.Transport) {
+			t.MaxIdleConnsPerHost = 32
+			t.DisableCompression = true
+			t.ReadBufferSize, t.WriteBufferSize = 64<<10, 64<<10
+		})))
+	if err != nil {
+		return nil, fmt.Errorf("read the AWS configuration: %w", err)
+	}
+	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
+		return nil, fmt.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE (%w)", err)
+	}
+
+	b := &bucket{name: c.Bucket}
+	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
+		b.prefix = prefix + "/"
+	}
+	b.client = s3.NewFromConfig(cfg, func(o *s3.Options) {
+		if c.Endpoint != "" {
+			o.BaseEndpoint = &c.Endpoint
+		}
+		// The SDK's retries share a quota that a long outage drains, and stop
+		// at the response's headers.
+		o.Retryer = aws.NopRetryer{}
+		o.RetryMaxAttempts = 0
+		// Checksum trailers break many other stores. Objects carry their own.
+		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+		o.ContinueHeaderThresholdBytes = -1
+		o.HTTPClient = clockReader{o.HTTPClient, &b.clock}
+		if o.BaseEndpoint != nil {
+			o.UsePathStyle = true
+			o.APIOptions = append(o.APIOptions, dropAcceptEncoding)
+		}
+	})
+	return b, nil
+}
+
+func checkEndpoint(endpoint string) error {
+	if endpoint == "" {
+		return nil
+	}
+	u, err := url.Parse(endpoint)
+	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return errors.New("the S3 endpoint must be a URL such as https://s3.example.com:9000")
+	}
+	if u.User != nil {
+		return errors.New("the S3 endpoint must not hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+	}
+	return nil
+}
+
+// dropAcceptEncoding keeps the header out of the request and its signature:
+// Google's front end rewrites it and then rejects the signature.
+func dropAcceptEncoding(stack *middleware.Stack) error {
+	_, _ = stack.Finalize.Remove("DisableAcceptEncodingGzip") // not every operation has it
+	return nil
+}
+
+// withContentMD5 replaces the CRC on a batch delete with the Content-MD5 that
+// older stores insist on and AWS still takes.
+func withContentMD5(o *s3.Options) {
+	o.APIOptions = append(o.APIOptions, func(stack *middleware.Stack) error {
+		_, _ = stack.Initialize.Remove("AWSChecksum:SetupInputContext")
+		_, _ = stack.Build.Remove("AWSChecksum:RequestMetricsTracking")
+		_, _ = stack.Finalize.Remove("AWSChecksum:ComputeInputPayloadChecksum")
+		_, _ = stack.Finalize.Remove("addInputChecksumTrailer")
+		return smithyhttp.AddContentChecksumMiddleware(stack)
+	})
+}
+
+// clockReader learns the store's time from the Date header of its answers.
+type clockReader struct {
+	s3.HTTPClient
+	clock *store.Clock
+}
+
+func (c clockReader) Do(req *http.Request) (*http.Response, error) {
+	sent := time.Now()
+	resp, err := c.HTTPClient.Do(req)
+	if err == nil && resp.StatusCode < http.StatusInternalServerError {
+		if stamp, err := http.ParseTime(resp.Header.Get("Date")); err == nil {
+			c.clock.Observe(sent, time.Now(), stamp, time.Second)
+		}
+	}
+	return resp, err
+}
+
+// requestBody lends a buffer to net/http, which can go on reading a body after
+// the request has failed. Once released, the buffer is the caller's again.
+type requestBody struct {
+	mu sync.Mutex
+	r  *bytes.Reader
+}
+
+var errReleased = errors.New("the request is over")
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.r == nil {
+		return 0, errReleased
+	}
+	return b.r.Read(p)
+}
+
+func (b *requestBody) Seek(offset int64, whence int) (int64, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.r == nil {
+		return 0, errReleased
+	}
+	return b.r.Seek(offset, whence)
+}
+
+func (b *requestBody) release() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.r = nil
+}
