@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -94,36 +95,18 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	case old.State != "" && old.State != repo.Offline:
 		value.Start, value.Displaced = repo.StartCrash, &old.Holder
 	}
-	if value.Generation, err = lastGeneration(ctx, node); err != nil {
+	// The journal keeps generations rising even if the lease's object is lost.
+	head, err := catalog.ReadHead(ctx, node)
+	if err != nil {
 		return nil, err
 	}
-	value.Generation = max(value.Generation, old.Generation) + 1
+	value.Generation, value.Journal = max(head.Ref.Generation, old.Generation)+1, head.Ref
 
 	version, err = node.Lease().Put(ctx, value, store.Condition{Absent: version == "", Match: version})
 	if err != nil {
 		return nil, err
 	}
 	return &Lease{node: node, options: o, changed: make(chan struct{}, 1), value: value, version: version}, nil
-}
-
-// lastGeneration looks in the journal, so that generations keep rising even if
-// the lease's object is lost.
-func lastGeneration(ctx context.Context, node repo.Node) (repo.Generation, error) {
-	systems, err := node.Systems(ctx)
-	if err != nil {
-		return 0, err
-	}
-	var last repo.Generation
-	for _, id := range systems {
-		pages, err := node.System(id).Pages(ctx)
-		if err != nil {
-			return 0, err
-		}
-		for _, p := range pages {
-			last = max(last, p.Generation)
-		}
-	}
-	return last, nil
 }
 
 // Value is the lease as this process last set it.
@@ -133,12 +116,16 @@ func (l *Lease) Value() repo.Lease {
 	return l.value
 }
 
-// Report publishes what the holder is doing.
-func (l *Lease) Report(state repo.AgentState, problem string) {
+// Report publishes what the holder is doing. A new journal page waits for the
+// next renewal.
+func (l *Lease) Report(state repo.AgentState, problem string, stalled bool, journal repo.PageRef) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.value.State != state || l.value.Problem != problem {
-		l.value.State, l.value.Problem = state, problem
+	if journal.After(l.value.Journal) {
+		l.value.Journal = journal
+	}
+	if l.value.State != state || l.value.Problem != problem || l.value.Stalled != stalled {
+		l.value.State, l.value.Problem, l.value.Stalled = state, problem, stalled
 		select {
 		case l.changed <- struct{}{}:
 		default:

@@ -22,8 +22,12 @@ type Backup struct {
 	EndTimeline wal.Timeline `json:"end_timeline"`
 	WAL         wal.Range    `json:"wal"` // must be replayed for the files to be consistent
 
-	Started  time.Time `json:"started"`  // on the store's clock
-	Finished time.Time `json:"finished"` // on the node's; every later moment can start from this backup
+	// Started is on the store's clock, and no earlier than the start of WAL.
+	Started time.Time `json:"started"`
+	// Finished is on the node's clock: every moment from then on can be reached
+	// from this backup. All that the node had then lies before Covered.
+	Finished time.Time `json:"finished"`
+	Covered  wal.LSN   `json:"covered"`
 
 	Files  int   `json:"files"`
 	Size   int64 `json:"size"`   // of the files

@@ -46,17 +46,19 @@ func (o Offset) Union(other Offset) Offset {
 type Page struct {
 	// Stored is where the WAL that was stored in order ended when the page
 	// was written.
-	Stored wal.LSN    `json:"stored"`
+	Stored wal.LSN `json:"stored"`
+	// Roster is a position at which a Citus node's newest roster still held.
+	Roster wal.LSN    `json:"roster,omitempty"`
 	Marks  []Mark     `json:"marks,omitempty"`
 	Spans  []wal.Span `json:"spans,omitempty"`
 }
 
 // PageRef names a Page. Pages sort by generation and sequence.
 type PageRef struct {
-	Generation Generation
-	Sequence   uint32
-	Timeline   wal.Timeline
-	Start      wal.LSN // none of its spans starts earlier
+	Generation Generation   `json:"generation"`
+	Sequence   uint32       `json:"sequence"`
+	Timeline   wal.Timeline `json:"timeline"`
+	Start      wal.LSN      `json:"start"` // none of its spans starts earlier
 }
 
 // After reports whether p was started after other.
@@ -82,4 +84,12 @@ func (s System) Pages(ctx context.Context) ([]PageRef, error) {
 		}
 	}
 	return pages, err
+}
+
+// LastMark returns the page's newest mark.
+func (p Page) LastMark() (Mark, bool) {
+	if len(p.Marks) == 0 {
+		return Mark{}, false
+	}
+	return p.Marks[len(p.Marks)-1], true
 }

@@ -45,6 +45,8 @@ type Lease struct {
 	Expires    time.Time  `json:"expires"` // on the store's clock
 	State      AgentState `json:"state"`
 	Problem    string     `json:"problem,omitempty"`
+	Stalled    bool       `json:"stalled,omitempty"`   // coverage is not advancing
+	Journal    PageRef    `json:"journal,omitzero"`    // the newest page written, by this holder or one before
 	Displaced  *Process   `json:"displaced,omitempty"` // the holder that crashed or was forced out
 }
 

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -121,4 +123,20 @@ type Retirement struct {
 // Retirement exists once the node has been retired.
 func (n Node) Retirement() Record[Retirement] {
 	return Record[Retirement]{n.Repo, n.dir() + "retired", smallRecord}
+}
+
+// SlotName is the replication slot from which the node is archived. It differs
+// between repositories, so that one server can be archived to several.
+func (n Node) SlotName() string {
+	return fmt.Sprintf("tidemark_%08x", uint32(xxh3.HashString(n.Repo.ID()+"/"+n.dir())))
+}
+
+// Keys lists every object of the system.
+func (s System) Keys(ctx context.Context) ([]string, error) {
+	listing, err := s.Repo.store.List(ctx, s.dir())
+	keys := make([]string, len(listing))
+	for i, o := range listing {
+		keys[i] = o.Key
+	}
+	return keys, err
 }

@@ -217,3 +217,34 @@ func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chun
 	}
 	return nil
 }
+
+// ReceiptSuffix ends the key of a receipt.
+const ReceiptSuffix = ".receipt"
+
+// Receipt says what a pack holds before any manifest does, so that the next
+// backup can use the packs of one that was interrupted.
+type Receipt struct {
+	Pack Pack  `json:"pack"`
+	Runs []Run `json:"runs"` // the pack's pages, in order
+}
+
+// Run is consecutive pages of a file.
+type Run struct {
+	Path  Path  `json:"path"`
+	Page  int32 `json:"page"`
+	Count int32 `json:"count"`
+}
+
+// Receipt is the receipt of a pack.
+func (s System) Receipt(p Pack) Record[Receipt] {
+	return Record[Receipt]{s.Repo, s.PackKey(p) + ReceiptSuffix, largeRecord}
+}
+
+// ReadReceipt reads a listed receipt.
+func (s System) ReadReceipt(ctx context.Context, key string) (Receipt, error) {
+	r, err := Record[Receipt]{s.Repo, key, largeRecord}.Need(ctx)
+	if err == nil && !r.Pack.valid() {
+		err = damaged(key, "it describes an impossible pack")
+	}
+	return r, err
+}

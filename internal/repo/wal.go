@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -92,7 +93,10 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 		return err
 	}
 	stored, _, err := s.Repo.getPlain(ctx, key, int(maxUnit))
-	if err != nil {
+	if errors.Is(err, ErrDamaged) { // what is there is not data, and this is
+		_, err = s.Repo.put(ctx, key, *buf, store.Condition{})
+		return err
+	} else if err != nil {
 		return fmt.Errorf("compare with the WAL already stored: %w", err)
 	}
 	var plain []byte
@@ -160,15 +164,22 @@ func (s System) History(ctx context.Context, t wal.Timeline) (wal.History, error
 	return wal.ParseHistory(t, file)
 }
 
-// PutHistory stores a history file. If it is already stored, it must be the same.
+// PutHistory stores a history file. If it is already stored, it must say the same.
 func (s System) PutHistory(ctx context.Context, t wal.Timeline, file []byte) error {
 	_, err := s.Repo.putPlain(ctx, s.HistoryKey(t), file, store.Condition{Absent: true})
 	if !errors.Is(err, store.ErrConflict) {
 		return err
 	}
-	stored, err := s.HistoryFile(ctx, t)
-	if err == nil && !bytes.Equal(stored, file) {
-		return fmt.Errorf("%w: its timeline %d is not this server's timeline %d", ErrDiverged, t, t)
+	stored, err := s.History(ctx, t)
+	if errors.Is(err, ErrDamaged) {
+		_, err = s.Repo.putPlain(ctx, s.HistoryKey(t), file, store.Condition{})
+		return err
+	} else if err != nil {
+		return err
+	}
+	offered, err := wal.ParseHistory(t, file)
+	if err == nil && !reflect.DeepEqual(stored, offered) {
+		return fmt.Errorf("%w (its timeline %d is not this server's timeline %d)", ErrDiverged, t, t)
 	}
 	return err
 }

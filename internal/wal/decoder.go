@@ -57,10 +57,14 @@ type Decoder struct {
 	record Record
 }
 
-// NewDecoder returns a Decoder for a stream that starts at a page boundary.
+// NewDecoder returns a Decoder for a stream that starts anywhere. It begins
+// with the first record that starts on a whole page.
 func NewDecoder(segment Size, start LSN) *Decoder {
 	return &Decoder{segment: segment, pos: start, skipTo: start.Ceil(PageSize)}
 }
+
+// SkipSegment makes a new Decoder pass over the rest of its first segment.
+func (d *Decoder) SkipSegment() { d.skipTo = d.pos.Ceil(d.segment) }
 
 // Feed takes the next bytes and calls visit for each record that they
 // complete. The record is valid only during the call. After an error the

@@ -24,6 +24,7 @@ type Span struct {
 	Closed   []XID      `json:"closed,omitempty"`    // finished here and not prepared here
 	Promises []Promise  `json:"promises,omitempty"`  // of transactions that do not end here
 
+	Drops       bool           `json:"drops,omitempty"`     // it has a step of DROP DATABASE or DROP TABLESPACE
 	Removals    []Removal      `json:"removals,omitempty"`  // by transactions that do not end here
 	Condemned   []Event        `json:"condemned,omitempty"` // databases marked invalid and not dropped here
 	Dropped     []OID          `json:"dropped,omitempty"`   // databases dropped and not marked here
@@ -133,7 +134,7 @@ func (s *Summary) addHeap(r *Record) error {
 	if r.Info&heapKindMask == heapInplace {
 		oid, ok, err := r.condemnedDatabase()
 		if ok {
-			s.span.Condemned = append(s.span.Condemned, Event{r.LSN, oid})
+			s.span.Drops, s.span.Condemned = true, append(s.span.Condemned, Event{r.LSN, oid})
 		}
 		return err
 	}
@@ -184,7 +185,7 @@ func (s *Summary) addDirectory(r *Record) error {
 		}
 	}
 	if r.dropsDatabase() || r.Rmgr == RmgrTablespace && r.Info == tablespaceDrop {
-		span.Removals = append(span.Removals, Removal{r.LSN, r.XID})
+		span.Drops, span.Removals = true, append(span.Removals, Removal{r.LSN, r.XID})
 	}
 	return nil
 }

@@ -23,9 +23,9 @@ func ParseHistoryName(name string) (Timeline, bool) {
 
 // Leg is the part of a history that one timeline wrote.
 type Leg struct {
-	Timeline Timeline
+	Timeline Timeline `json:"timeline"`
 	Range
-	Origin *Origin // set if Tidemark's own recovery began this timeline
+	Origin *Origin `json:"origin,omitempty"` // set if Tidemark's own recovery began this timeline
 }
 
 // History is a timeline and its ancestors, oldest first. The legs adjoin; the
@@ -79,8 +79,8 @@ func ParseHistory(timeline Timeline, file []byte) (History, error) {
 			return nil, fmt.Errorf("%s: bad line %q", timeline.HistoryName(), strings.TrimSpace(line))
 		}
 		h = append(h, next)
-		// A recovery that aims at a timeline but stops before it begins lists
-		// ancestors that it never reached.
+		// Older servers list an ancestor that a recovery aimed at but stopped
+		// short of. Such a leg is empty.
 		for i := range h {
 			h[i].Start, h[i].End = min(h[i].Start, next.End), min(h[i].End, next.End)
 		}
@@ -118,4 +118,22 @@ func (h History) Leg(t Timeline) (Leg, bool) {
 func (h History) Includes(t Timeline, end LSN) bool {
 	leg, ok := h.Leg(t)
 	return ok && end <= leg.End
+}
+
+// File writes the history as a file that PostgreSQL and ParseHistory read.
+func (h History) File() ([]byte, error) {
+	var file []byte
+	for i, leg := range h {
+		if leg.Origin != nil {
+			comment, err := leg.Origin.Comment()
+			if err != nil {
+				return nil, err
+			}
+			file = append(file, comment...)
+		}
+		if i < len(h)-1 {
+			file = fmt.Appendf(file, "%d\t%s\tunknown\n", leg.Timeline, leg.End)
+		}
+	}
+	return file, nil
 }

@@ -1,0 +1,167 @@
+package archive
+
+import (
+	"bytes"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	// blockSize is the plain size of a chunk of WAL. It divides every unit.
+	blockSize = repo.MaxChunk
+
+	// mergeEvery is how many pieces are joined into one. A synchronous agent
+	// makes a piece for every commit, and a reader should not have to fetch
+	// each of them.
+	mergeEvery = 64
+)
+
+// parcel is a range of WAL, ready to store once its chunks are compressed.
+type parcel struct {
+	wal.Range
+	chunks []*chunk
+
+	// replaces are the smaller objects that this one makes redundant.
+	replaces []wal.Range
+}
+
+// chunk is a repo.Chunk that may still be in the making.
+type chunk struct {
+	done  chan struct{}
+	value repo.Chunk
+}
+
+// assembler cuts a stream of WAL into parcels: each whole unit as it fills, and
+// on request a piece with whatever has not gone yet. It holds WAL compressed,
+// but for the block that is filling.
+type assembler struct {
+	unit        wal.Size
+	compression repo.Compression
+	workers     chan struct{}
+
+	received wal.LSN
+	shipped  wal.LSN // what is before this is stored or in a parcel
+
+	overlap     []byte  // the stored bytes from received on
+	compareFrom wal.LSN // a restore may have edited bytes before its timeline began
+
+	block   *[blockSize]byte
+	whole   []*chunk    // the unit's full blocks
+	pending []*chunk    // from shipped up to the block
+	pieces  []wal.Range // of this unit, still needed
+	recent  []*chunk    // of the last pieces
+	loose   int         // how many those are
+}
+
+var blocks = sync.Pool{New: func() any { return new([blockSize]byte) }}
+
+// scratch is where a chunk is compressed before it is cut to size.
+var scratch = sync.Pool{New: func() any { return new([]byte) }}
+
+func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overlap []byte, compareFrom wal.LSN) *assembler {
+	return &assembler{
+		unit: unit, compression: compression, workers: make(chan struct{}, min(runtime.GOMAXPROCS(0), 4)),
+		received: at, shipped: at + wal.LSN(len(overlap)), overlap: overlap, compareFrom: compareFrom,
+		block: blocks.Get().(*[blockSize]byte),
+	}
+}
+
+// room is how many bytes the next call of add may take.
+func (a *assembler) room() int { return blockSize - int(a.received%blockSize) }
+
+// add takes the next bytes, and returns the unit if they complete it.
+func (a *assembler) add(p []byte) (*parcel, error) {
+	if n := min(len(p), len(a.overlap)); n > 0 {
+		skip := int(min(max(a.compareFrom, a.received)-a.received, wal.LSN(n)))
+		if !bytes.Equal(p[skip:n], a.overlap[skip:n]) {
+			return nil, fmt.Errorf("%w near %s", repo.ErrDiverged, a.received)
+		}
+		if a.overlap = a.overlap[n:]; len(a.overlap) == 0 {
+			a.overlap = nil
+		}
+	}
+	copy(a.block[a.received%blockSize:], p)
+	if a.received += wal.LSN(len(p)); a.received%blockSize != 0 {
+		return nil, nil
+	}
+
+	start, full := a.received-blockSize, a.block
+	if start < a.shipped && a.shipped < a.received {
+		a.pending = append(a.pending, a.compressNow(full[a.shipped-start:]))
+	}
+	a.block = blocks.Get().(*[blockSize]byte)
+	c := a.compressLater(full)
+	if a.whole = append(a.whole, c); a.shipped <= start {
+		a.pending = append(a.pending, c)
+	}
+	if a.received%wal.LSN(a.unit) != 0 {
+		return nil, nil
+	}
+
+	unit := &parcel{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces}
+	if a.shipped == a.received {
+		unit = nil // it was streamed only to be compared
+	}
+	a.shipped, a.whole, a.pending, a.pieces, a.recent, a.loose = a.received, nil, nil, nil, nil, 0
+	return unit, nil
+}
+
+// cut returns the bytes that have not gone yet, or nil.
+func (a *assembler) cut() *parcel {
+	if a.received <= a.shipped {
+		return nil
+	}
+	piece := &parcel{Range: wal.Range{Start: a.shipped, End: a.received}, chunks: a.pending}
+	start := a.received.Floor(blockSize)
+	if from := max(start, a.shipped); from < a.received {
+		piece.chunks = append(piece.chunks, a.compressNow(a.block[from-start:a.received-start]))
+	}
+	a.shipped, a.pending, a.recent = a.received, nil, append(a.recent, piece.chunks...)
+	if a.loose++; a.loose == mergeEvery {
+		kept := len(a.pieces) - (mergeEvery - 1)
+		piece.replaces, a.pieces = slices.Clone(a.pieces[kept:]), a.pieces[:kept]
+		piece.Start, piece.chunks = piece.replaces[0].Start, a.recent
+		a.recent, a.loose = nil, 0
+	}
+	a.pieces = append(a.pieces, piece.Range)
+	return piece
+}
+
+func (a *assembler) compress(plain []byte) repo.Chunk {
+	buf := scratch.Get().(*[]byte)
+	defer scratch.Put(buf)
+	*buf = a.compression.Compress(*buf, plain)
+	return slices.Clone(*buf)
+}
+
+func (a *assembler) compressNow(plain []byte) *chunk { return &chunk{value: a.compress(plain)} }
+
+// compressLater takes over the block.
+func (a *assembler) compressLater(block *[blockSize]byte) *chunk {
+	c := &chunk{done: make(chan struct{})}
+	a.workers <- struct{}{}
+	go func() {
+		c.value = a.compress(block[:])
+		blocks.Put(block)
+		close(c.done)
+		<-a.workers
+	}()
+	return c
+}
+
+// wait returns the parcel's chunks once they are all compressed.
+func (p *parcel) wait() []repo.Chunk {
+	values := make([]repo.Chunk, len(p.chunks))
+	for i, c := range p.chunks {
+		if c.done != nil {
+			<-c.done
+		}
+		values[i] = c.value
+	}
+	return values
+}

@@ -1,0 +1,145 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// ErrAbsent means that a file is proven not to be in the archive, which
+// therefore ends before it.
+var ErrAbsent = errors.New("not in the archive")
+
+// overtaken is how long an upload can lag behind those of later WAL.
+const overtaken = 10 * time.Minute
+
+// Fetch writes a segment or a history file to path, as restore_command must.
+// The archive's last segment is filled up with zeros.
+func Fetch(ctx context.Context, system repo.System, name, path string) error {
+	info, err := system.Info().Need(ctx)
+	if err != nil {
+		return fmt.Errorf("node %s has no readable archive of system %s: %w", system.Node.Name, system.ID, err)
+	}
+	if timeline, ok := wal.ParseHistoryName(name); ok {
+		file, err := system.HistoryFile(ctx, timeline)
+		if errors.Is(err, store.ErrNotFound) {
+			return absentHistory(ctx, system, timeline)
+		} else if err != nil {
+			return err
+		}
+		return writeWhole(path, func(f *os.File) error {
+			_, err := f.Write(file)
+			return err
+		})
+	}
+	timeline, start, ok := wal.ParseSegmentName(name, info.SegmentSize)
+	if !ok {
+		if strings.HasSuffix(name, ".backup") || strings.HasSuffix(name, ".partial") {
+			return fmt.Errorf("%s: %w", name, ErrAbsent)
+		}
+		return fmt.Errorf("%q is not the name of a WAL segment or a history file", name)
+	}
+	segment := wal.Range{Start: start, End: start + wal.LSN(info.SegmentSize)}
+	line, stored, err := locate(ctx, system, info, timeline, segment)
+	if err != nil {
+		return err
+	}
+	if stored.Len() == 0 {
+		return fmt.Errorf("%s: %w", name, ErrAbsent)
+	}
+	return writeWhole(path, func(f *os.File) error { return line.WriteSegment(ctx, f, stored) })
+}
+
+// absentHistory tells a timeline that never was from one whose file is lost.
+func absentHistory(ctx context.Context, system repo.System, t wal.Timeline) error {
+	pages, err := system.Pages(ctx)
+	if err != nil {
+		return err
+	}
+	if t > 1 && slices.ContainsFunc(pages, func(p repo.PageRef) bool { return p.Timeline == t }) {
+		if _, err := system.History(ctx, t); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("%s: %w", t.HistoryName(), ErrAbsent)
+}
+
+// locate returns how much of a segment is stored. Less than all of it is an
+// error unless the timeline's WAL ends there.
+func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal.Timeline, segment wal.Range) (*catalog.Line, wal.Range, error) {
+	history, err := system.History(ctx, t)
+	if repo.IsMissing(err) {
+		if err = absentHistory(ctx, system, t); errors.Is(err, ErrAbsent) {
+			return nil, wal.Range{}, nil
+		}
+	}
+	if err != nil {
+		return nil, wal.Range{}, err
+	}
+	if segment.End <= history[len(history)-1].Start {
+		return nil, wal.Range{}, nil // an ancestor's segment
+	}
+	look := func() (*catalog.Line, wal.Range, error) {
+		line, err := catalog.Near(ctx, system, info, history, segment)
+		if err != nil {
+			return nil, wal.Range{}, err
+		}
+		return line, wal.Range{Start: segment.Start, End: min(segment.End, line.Reach(segment.Start))}, nil
+	}
+	line, stored, err := look()
+	if err != nil || stored == segment {
+		return line, stored, err
+	}
+
+	promised, err := promisedEnd(ctx, line)
+	if err == nil && promised > stored.End {
+		line, stored, err = look() // it may have arrived meanwhile
+	}
+	if err == nil && min(promised, segment.End) > stored.End {
+		err = &catalog.GapError{Timeline: t, At: stored.End}
+	}
+	return line, stored, err
+}
+
+// promisedEnd returns how far the line's own timeline is known to go on.
+func promisedEnd(ctx context.Context, line *catalog.Line) (wal.LSN, error) {
+	var end wal.LSN
+	now := line.System.Repo.Clock().Now()
+	for _, o := range line.System.WAL {
+		if o.Timeline == line.Timeline() && o.Age(now) > overtaken {
+			end = max(end, o.End)
+		}
+	}
+	pages, err := line.System.System.Pages(ctx)
+	for _, ref := range slices.Backward(pages) {
+		if ref.Timeline == line.Timeline() {
+			page, err := line.System.Page(ref).Need(ctx)
+			return max(end, page.Stored), err
+		}
+	}
+	return end, err
+}
+
+// writeWhole makes a file appear complete or not at all.
+func writeWhole(path string, write func(*os.File) error) error {
+	f, err := os.OpenFile(path+".tidemark", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(write(f), f.Close()); err == nil {
+		err = os.Rename(f.Name(), path)
+	}
+	if err != nil {
+		_ = os.Remove(f.Name())
+	}
+	return err
+}

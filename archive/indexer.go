@@ -1,0 +1,58 @@
+package archive
+
+import (
+	"log/slog"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// indexer summarises the WAL that streams past. It never stops the shipping:
+// what it cannot read stays unindexed, and planning reads that part itself.
+type indexer struct {
+	segment wal.Size
+	from    wal.LSN // records before this are indexed already, or another timeline's
+	citus   bool
+	observe func(*wal.Record)
+	log     *slog.Logger
+
+	decoder *wal.Decoder
+	summary *wal.Summary
+	lastEnd wal.LSN
+}
+
+func (x *indexer) feed(at wal.LSN, p []byte) {
+	if x.decoder == nil {
+		x.decoder = wal.NewDecoder(x.segment, at)
+	}
+	if err := x.decoder.Feed(p, x.add); err != nil {
+		x.log.Error("cannot read the server's WAL; it is shipped all the same", "error", err)
+		// Starting afresh at the next segment keeps this to one line for each.
+		x.decoder, x.summary, x.lastEnd = wal.NewDecoder(x.segment, at+wal.LSN(len(p))), nil, 0
+		x.decoder.SkipSegment()
+	}
+}
+
+func (x *indexer) add(r *wal.Record) error {
+	start := r.LSN
+	if x.lastEnd != 0 {
+		start = x.lastEnd
+	}
+	if x.lastEnd = r.End; r.LSN < x.from {
+		return nil
+	}
+	if x.summary == nil {
+		x.summary = wal.NewSummary(max(start, x.from), x.citus)
+	}
+	if x.observe != nil {
+		x.observe(r)
+	}
+	return x.summary.Add(r)
+}
+
+// cut returns the span since the last cut, which may be empty.
+func (x *indexer) cut() wal.Span {
+	if x.summary == nil {
+		return wal.Span{}
+	}
+	return x.summary.Cut()
+}

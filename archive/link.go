@@ -1,0 +1,187 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	heartbeatEvery = 500 * time.Millisecond
+
+	// silenceLimit is how long a server may say nothing, though asked to.
+	silenceLimit = 30 * time.Second
+
+	// shutdownLimit is how long a server's shutdown may wait for the store.
+	shutdownLimit = 10 * time.Second
+)
+
+// link is the replication protocol on a streaming connection. One goroutine
+// receives; any may send.
+type link struct {
+	conn   *pg.Conn
+	stored func() wal.LSN
+	due    chan struct{} // the server should hear of a new position
+
+	sending sync.Mutex
+	// The server answers each request for a reply once, and in order.
+	asked, answered atomic.Int64
+	pongs           chan pong
+
+	listening atomic.Int64 // since when receive has waited; zero while it works
+	hurried   atomic.Int64 // since when the server has waited for a confirmation
+	awaited   atomic.Uint64
+}
+
+type pong struct {
+	number int64
+	time   time.Time
+}
+
+// epoch makes the monotonic clock fit an atomic.
+var epoch = time.Now().Add(-time.Second)
+
+func tick() int64                 { return int64(time.Since(epoch)) }
+func since(t int64) time.Duration { return time.Duration(tick() - t) }
+
+func newLink(conn *pg.Conn, stored func() wal.LSN) *link {
+	return &link{conn: conn, stored: stored, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
+}
+
+// send tells the server what is durable. All three positions are that one, so
+// that no level of synchronous_commit lets a commit through sooner.
+func (l *link) send(reply bool) (number int64, err error) {
+	l.sending.Lock()
+	defer l.sending.Unlock()
+	if reply {
+		number = l.asked.Add(1)
+	}
+	stored := pglogrepl.LSN(l.stored())
+	_ = l.conn.PG.Conn().SetWriteDeadline(time.Now().Add(silenceLimit))
+	return number, pglogrepl.SendStandbyStatusUpdate(context.Background(), l.conn.PG, pglogrepl.StandbyStatusUpdate{
+		WALWritePosition: stored, WALFlushPosition: stored, WALApplyPosition: stored, ReplyRequested: reply,
+	})
+}
+
+func (l *link) report(reply bool) error {
+	_, err := l.send(reply)
+	return err
+}
+
+// ping returns a time that the server's clock showed during the call.
+func (l *link) ping(ctx context.Context) (time.Time, error) {
+	number, err := l.send(true)
+	for err == nil {
+		select {
+		case p := <-l.pongs:
+			if p.number >= number {
+				return p.time, nil
+			}
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		}
+	}
+	return time.Time{}, err
+}
+
+// heartbeat keeps the server informed, also while the store holds up receive.
+func (l *link) heartbeat(ctx context.Context) error {
+	ticker := time.NewTicker(heartbeatEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		case <-l.due:
+		}
+		var silent time.Duration
+		if t := l.listening.Load(); t != 0 {
+			silent = since(t)
+		}
+		if silent > silenceLimit {
+			return fmt.Errorf("the server at %s has said nothing for %s", l.conn.Host, silenceLimit)
+		}
+		if t := l.hurried.Load(); uint64(l.stored()) >= l.awaited.Load() {
+			l.hurried.Store(0)
+		} else if t != 0 && since(t) > shutdownLimit {
+			return errors.New("the server is waiting to shut down and the store is slow; its slot keeps the WAL")
+		}
+		_ = l.report(silent > 2*time.Second) // receive meets the same failure, with the server's reason
+	}
+}
+
+// interrupt makes receive return.
+func (l *link) interrupt() { _ = l.conn.PG.Conn().SetReadDeadline(time.Now()) }
+
+type handlers struct {
+	data      func(at wal.LSN, p []byte) error
+	keepalive func(sent wal.LSN, waiting bool) error
+}
+
+// ending is how a stream ended in good order: with its timeline, or its server.
+type ending struct {
+	shutdown bool
+	time     time.Time // of the server's last message
+}
+
+func (l *link) receive(h handlers) (ending, error) {
+	var end ending
+	for {
+		l.listening.Store(tick())
+		message, err := l.conn.PG.Frontend().Receive()
+		l.listening.Store(0)
+		switch m := message.(type) {
+		case *pgproto3.CopyData:
+			end.time, err = l.handle(m.Data, h)
+		case *pgproto3.ErrorResponse:
+			err = pgconn.ErrorResponseToPgError(m)
+		case *pgproto3.CopyDone:
+			return end, nil
+		case *pgproto3.CommandComplete:
+			end.shutdown = true
+			return end, nil
+		}
+		if err != nil {
+			return end, err
+		}
+	}
+}
+
+func (l *link) handle(data []byte, h handlers) (time.Time, error) {
+	switch {
+	case len(data) > 0 && data[0] == pglogrepl.XLogDataByteID:
+		m, err := pglogrepl.ParseXLogData(data[1:])
+		if err != nil {
+			return time.Time{}, err
+		}
+		return m.ServerTime.UTC(), h.data(wal.LSN(m.WALStart), m.WALData)
+	case len(data) > 0 && data[0] == pglogrepl.PrimaryKeepaliveMessageByteID:
+		m, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
+		if err != nil {
+			return time.Time{}, err
+		}
+		if m.ReplyRequested {
+			l.awaited.Store(uint64(m.ServerWALEnd))
+			l.hurried.CompareAndSwap(0, tick())
+		} else {
+			select {
+			case <-l.pongs:
+			default:
+			}
+			l.pongs <- pong{l.answered.Add(1), m.ServerTime}
+		}
+		return m.ServerTime.UTC(), h.keepalive(wal.LSN(m.ServerWALEnd), m.ReplyRequested)
+	}
+	return time.Time{}, errors.New("the server sent a message that is not part of physical replication")
+}

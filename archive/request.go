@@ -1,0 +1,90 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// Request is a wait for nodes to be covered up to the moment at which it was
+// made. It does not depend on any node's clock.
+type Request struct {
+	// Written is false when the repository may only be read. The agents then
+	// answer at their next ship interval.
+	Written bool
+
+	// Made is no earlier than when the request was made, on the store's clock.
+	Made time.Time
+
+	formation repo.Formation
+
+	mu     sync.Mutex
+	tokens map[string]bool // of this request and of later ones
+}
+
+// NewRequest asks a formation's agents to ship what their nodes have.
+func NewRequest(ctx context.Context, f repo.Formation) (*Request, error) {
+	made, token := time.Now(), repo.NewID()
+	err := f.Request().Set(ctx, repo.Request{Token: token})
+	if err != nil && !errors.Is(err, store.ErrDenied) {
+		return nil, fmt.Errorf("ask the agents to ship: %w", err)
+	}
+	_, after := f.Repo.Clock().Bounds(made)
+	return &Request{Written: err == nil, formation: f, Made: after, tokens: map[string]bool{token: true}}, nil
+}
+
+// Await waits for a node's answer: the mark that ends the returned head. Now
+// and then it calls check, which ends the wait by returning an error.
+func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head catalog.Head, waited time.Duration) error) (catalog.Head, error) {
+	start := time.Now()
+	var checked time.Time
+	for {
+		head, err := catalog.ReadHead(ctx, r.formation.Node(name))
+		if err != nil {
+			return head, err
+		}
+		if answered, err := r.answeredBy(ctx, head); err != nil || answered {
+			return head, err
+		}
+		if time.Since(checked) > time.Second {
+			if checked = time.Now(); check != nil {
+				if err := check(head, time.Since(start)); err != nil {
+					return head, err
+				}
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return head, context.Cause(ctx)
+		case <-time.After(min(50*time.Millisecond+time.Since(start)/50, time.Second)):
+		}
+	}
+}
+
+func (r *Request) answeredBy(ctx context.Context, head catalog.Head) (bool, error) {
+	mark, ok := head.Page.LastMark()
+	if !ok {
+		return false, nil
+	}
+	if !r.Written {
+		return mark.Time.Add(-mark.Offset.Max).After(r.Made), nil
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.tokens[mark.Request] {
+		// Someone else's request may have replaced this one before the agent
+		// looked. It is later, so an answer to it will do.
+		latest, _, err := r.formation.Request().Get(ctx)
+		if err != nil {
+			return false, err
+		}
+		r.tokens[latest.Token] = true
+	}
+	return r.tokens[mark.Request], nil
+}

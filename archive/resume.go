@@ -1,0 +1,176 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// start is a place from which the server can be asked to stream. It is always
+// the start of a unit.
+type start struct {
+	timeline wal.Timeline
+	at       wal.LSN
+}
+
+// resumption is where a stream joins the archive.
+type resumption struct {
+	start
+	overlap []byte  // what the archive already has from there
+	indexed wal.LSN // where the journal's spans end
+	gapFrom wal.LSN // where the archive ended, if the stream cannot join it
+}
+
+// prepare connects, checks the server against the archive and starts a stream.
+func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
+	conn, err := s.Source.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			conn.Close()
+		}
+	}()
+	history, err := admit(ctx, s.Node, conn)
+	if err != nil {
+		return nil, err
+	}
+	sl, err := s.openSlot(ctx, conn)
+	if err != nil {
+		return nil, err
+	}
+	if err := register(ctx, s.Node.System(conn.System), conn, history); err != nil {
+		return nil, err
+	}
+	system, err := catalog.LoadSystem(ctx, s.Node.System(conn.System))
+	if err != nil {
+		return nil, err
+	}
+	line := system.Line(history)
+	from, err := s.resume(ctx, line, conn, sl)
+	if err != nil {
+		return nil, err
+	}
+	if st, err = s.newStream(ctx, conn, line, from); err != nil {
+		return nil, err
+	}
+
+	err = pglogrepl.StartReplication(ctx, conn.PG, sl.name, pglogrepl.LSN(from.at),
+		pglogrepl.StartReplicationOptions{Timeline: int32(from.timeline), Mode: pglogrepl.PhysicalReplication})
+	switch pg.Code(err) {
+	case codeInvalidated:
+		// The library leaves the connection in the middle of the failed command.
+		fresh, err := conn.Host.Replicate(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer fresh.Close()
+		return nil, cmp.Or(s.dropLostSlot(ctx, fresh), errors.New("the replication slot was lost"))
+	case codeInUse:
+		return nil, fmt.Errorf("%w; waiting for the server to notice that its last user is gone", err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("start streaming from %s: %w", conn.Host, err)
+	}
+	return st, nil
+}
+
+// resume chooses where to stream from.
+func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn, sl slot) (resumption, error) {
+	end, indexed := archiveEnd(line)
+	if end > conn.Flush && line.History.At(end-1).Timeline == conn.Timeline {
+		if conn.Standby {
+			return resumption{}, fmt.Errorf("the standby at %s is at %s, behind the archive at %s; waiting for it to catch up", conn.Host, conn.Flush, end)
+		}
+		// The archive may have grown since the server was asked.
+		if now, err := conn.Identify(ctx); err != nil {
+			return resumption{}, err
+		} else if end > now.Flush {
+			return resumption{}, diverged(conn, fmt.Errorf("%w (it reaches %s, and the server only %s)", repo.ErrDiverged, end, now.Flush))
+		}
+	}
+	unit := line.System.Info.Unit()
+	starts := startingPoints(line.History, unit, end, sl.restart, conn.Flush)
+	if s.refused >= len(starts) {
+		s.refused = 0
+		return resumption{}, fmt.Errorf("the server at %s has none of the WAL that it was asked for", conn.Host)
+	}
+	r := resumption{start: starts[s.refused], indexed: indexed}
+	if end != 0 && r.at > end {
+		r.gapFrom = end
+	}
+	leg, _ := line.History.Leg(r.timeline)
+	stored := wal.Range{Start: r.at, End: min(line.Reach(r.at), r.at+wal.LSN(unit), leg.End)}
+	if stored.Len() > 0 {
+		var err error
+		if r.overlap, err = line.Read(ctx, make([]byte, unit), stored); errors.Is(err, repo.ErrDamaged) {
+			s.Log.Warn("shipping damaged WAL again", "error", err)
+		} else if err != nil {
+			return r, err
+		}
+	}
+	return r, nil
+}
+
+// archiveEnd returns how far the line is stored from where its journal stands,
+// and how far it is indexed. Objects beyond a hole do not count: they are
+// uploads that overtook one which never finished.
+func archiveEnd(line *catalog.Line) (end, indexed wal.LSN) {
+	for _, leg := range slices.Backward(line.History) {
+		for _, l := range line.System.Lines {
+			if l.Timeline() != leg.Timeline || l.HeadRef.Timeline == 0 {
+				continue
+			}
+			indexed = l.HeadRef.Start
+			if spans := l.Head.Spans; len(spans) > 0 {
+				indexed = spans[len(spans)-1].End
+			}
+			anchor := min(max(l.Head.Stored, l.HeadRef.Start), leg.End)
+			return max(anchor, line.Reach(anchor-1)), min(indexed, leg.End)
+		}
+	}
+	if runs := line.Runs(); len(runs) > 0 {
+		return runs[0].End, 0
+	}
+	return 0, 0
+}
+
+// startingPoints lists where to ask for WAL, best first. The first overlaps the
+// archive, so that a server whose WAL differs is caught. The later ones leave a
+// gap, and are for a server that has removed what the archive lacks.
+func startingPoints(h wal.History, unit wal.Size, archived, slot, flush wal.LSN) []start {
+	var starts []start
+	add := func(t wal.Timeline, at wal.LSN) {
+		if s := (start{t, at.Floor(unit)}); !slices.Contains(starts, s) {
+			starts = append(starts, s)
+		}
+	}
+	if archived != 0 {
+		leg := h.At(archived)
+		if archived > leg.Start {
+			add(leg.Timeline, archived-1)
+		}
+		add(leg.Timeline, archived)
+		for _, leg := range h {
+			if leg.Start > archived && leg.Len() != 0 {
+				add(leg.Timeline, leg.Start)
+			}
+		}
+	}
+	for _, at := range []wal.LSN{slot, flush} {
+		if at > archived {
+			add(h.At(at).Timeline, at)
+		}
+	}
+	return starts
+}

@@ -1,0 +1,107 @@
+// Package archive moves a node's WAL: from the server into the repository, and
+// from the repository to a server in recovery.
+package archive
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Shipper streams a node's WAL into the repository. Its owner must hold the
+// node's lease.
+type Shipper struct {
+	Node        repo.Node
+	Source      *pg.Source
+	Generation  repo.Generation
+	Interval    time.Duration
+	Compression repo.Compression
+	Log         *slog.Logger
+
+	// Sync stores WAL as soon as it arrives, for a server that waits for it.
+	Sync bool
+	// Temporary leaves no slot behind on a server that had none.
+	Temporary bool
+	// Changed, if set, is called after Progress may have changed.
+	Changed func()
+
+	sequence uint32 // of the last journal page
+	refused  int    // starting points that the server no longer has
+
+	mu       sync.Mutex
+	progress Progress
+}
+
+// Progress is how far a Shipper has come.
+type Progress struct {
+	Streaming bool
+	Session   int // counts the streams, of which each has one server and one timeline
+	Host      pg.Host
+	System    wal.SystemID
+	History   wal.History
+
+	Server  wal.LSN   // how far the server has flushed
+	Stored  wal.LSN   // how far that is stored
+	Covered time.Time // the newest coverage in the repository
+	Behind  bool      // the stream has not caught up with the server
+	Journal repo.PageRef
+	Warning string
+	Stalled bool // coverage is not advancing, for the reason in Warning
+}
+
+// Progress returns the latest state.
+func (s *Shipper) Progress() Progress {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.progress
+}
+
+func (s *Shipper) update(change func(*Progress)) {
+	s.mu.Lock()
+	change(&s.progress)
+	s.mu.Unlock()
+	if s.Changed != nil {
+		s.Changed()
+	}
+}
+
+// ErrAbandon, as the cause of a context's end, stops a Shipper without the wait
+// that it takes to cover that moment.
+var ErrAbandon = errors.New("no last coverage is wanted")
+
+// errAgain asks for a new stream at once: on the next timeline, from another
+// starting point, or from a better host.
+var errAgain = errors.New("start another stream")
+
+// Run ships until the connection or the store fails, or ctx ends. Either way
+// it first stores what it holds. It may be called again after an error.
+func (s *Shipper) Run(ctx context.Context) error {
+	for {
+		err := s.runOnce(ctx)
+		s.update(func(p *Progress) { p.Streaming = false })
+		if !errors.Is(err, errAgain) {
+			return err
+		}
+		if ctx.Err() != nil {
+			return nil
+		}
+	}
+}
+
+func (s *Shipper) runOnce(ctx context.Context) error {
+	st, err := s.prepare(ctx)
+	if err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	defer st.conn.Close()
+	return st.run(ctx)
+}

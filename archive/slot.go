@@ -1,0 +1,101 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// The SQLSTATEs that steer the shipper.
+const (
+	codeNoFile      = "58P01" // the server has removed the WAL asked for
+	codeDuplicate   = "42710"
+	codeUndefined   = "42704"
+	codeInUse       = "55006"
+	codeInvalidated = "55000"
+	codeSlotsFull   = "53400"
+)
+
+// slot is a physical replication slot.
+type slot struct {
+	name    string
+	restart wal.LSN // zero if the server will not tell
+}
+
+// openSlot finds or makes the node's slot. A new one reserves WAL at once, so
+// that none is lost before the stream starts.
+func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
+	sl := slot{name: s.Node.SlotName()}
+	for {
+		err := createSlot(ctx, conn, sl.name, s.Temporary)
+		existed := pg.Code(err) == codeDuplicate
+		switch {
+		case pg.Code(err) == codeSlotsFull, pg.Code(err) == codeInvalidated:
+			return sl, pg.Setupf("make a replication slot on %s: %w; Tidemark needs wal_level = replica and one of max_replication_slots", conn.Host, err)
+		case err != nil && !existed:
+			return sl, fmt.Errorf("make a replication slot on %s: %w", conn.Host, err)
+		case !existed && !s.Temporary:
+			s.Log.Info("made a replication slot; if this agent is ever removed, drop the slot, or it fills the server's disk", "slot", sl.name)
+		}
+		var known bool
+		if sl.restart, known, err = readSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
+			return sl, err
+		}
+		if err := s.dropLostSlot(ctx, conn); err != nil {
+			return sl, err
+		}
+	}
+}
+
+func createSlot(ctx context.Context, conn *pg.Conn, name string, temporary bool) error {
+	// The library has no option for RESERVE_WAL, but puts this field where it goes.
+	_, err := pglogrepl.CreateReplicationSlot(ctx, conn.PG, name, "", pglogrepl.CreateReplicationSlotOptions{
+		Temporary: temporary, Mode: pglogrepl.PhysicalReplication, SnapshotAction: "RESERVE_WAL",
+	})
+	return err
+}
+
+func (s *Shipper) dropLostSlot(ctx context.Context, conn *pg.Conn) error {
+	s.Log.Warn("the server gave up the replication slot; making it again", "slot", s.Node.SlotName())
+	err := pglogrepl.DropReplicationSlot(ctx, conn.PG, s.Node.SlotName(), pglogrepl.DropReplicationSlotOptions{})
+	if err != nil && pg.Code(err) != codeUndefined {
+		return fmt.Errorf("drop the replication slot: %w", err)
+	}
+	return nil
+}
+
+// readSlot returns where the slot's WAL starts, which is zero for a lost slot.
+func readSlot(ctx context.Context, conn *pg.Conn, name string) (restart wal.LSN, known bool, err error) {
+	var text string
+	if conn.Version >= 15 {
+		rows, err := conn.Command(ctx, "READ_REPLICATION_SLOT "+name)
+		if err != nil || len(rows) != 1 || len(rows[0]) < 2 {
+			return 0, false, err
+		}
+		text = rows[0][1]
+	} else if text, known = querySlot(ctx, conn.Host, name); !known {
+		return 0, false, nil
+	}
+	if text != "" {
+		restart, err = wal.ParseLSN(text)
+	}
+	return restart, true, err
+}
+
+// querySlot asks by SQL, which the role need not be allowed.
+func querySlot(ctx context.Context, host pg.Host, name string) (restart string, ok bool) {
+	db, err := host.SQL(ctx, "")
+	if err != nil {
+		return "", false
+	}
+	defer db.Close()
+	row, err := db.Row(ctx, "SELECT restart_lsn FROM pg_replication_slots WHERE slot_name = $1", name)
+	if err != nil {
+		return "", false
+	}
+	return row[0], true
+}

@@ -1,0 +1,321 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	// drainLimit is how long an ending stream may spend on what it holds.
+	drainLimit = 20 * time.Second
+
+	// lastLook is how long a stopping agent waits for the WAL of its last mark.
+	lastLook = 5 * time.Second
+
+	// hostCheck is how often a stream from a second-best host looks for a better.
+	hostCheck = 5 * time.Second
+
+	// backlogWarning is the unshipped WAL at which to warn of the server's disk.
+	backlogWarning = 4 << 30
+)
+
+// stream ships one timeline from one connection.
+type stream struct {
+	*Shipper
+	conn    *pg.Conn
+	history wal.History
+	from    resumption
+	slotCap int64 // max_slot_wal_keep_size; negative for none
+
+	link    *link
+	prober  *prober
+	uploads *uploader
+	journal *journal
+	roster  *citus.Watcher // nil without Citus
+
+	eager   atomic.Bool // every byte is shipped at once
+	sole    atomic.Bool // the server waits for this agent and no other
+	dirty   chan struct{}
+	shipped chan struct{} // restarts the ship interval
+
+	mu        sync.Mutex
+	assembler *assembler
+	indexer   *indexer
+	wanted    wal.LSN // ship and publish when this has arrived
+	arrived   chan struct{}
+}
+
+func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption) (*stream, error) {
+	writerDelay, err := conn.ShowNumber(ctx, "wal_writer_delay")
+	if err != nil {
+		return nil, err
+	}
+	slotCap, err := conn.ShowNumber(ctx, "max_slot_wal_keep_size")
+	if err != nil {
+		return nil, err
+	}
+	hasCitus, err := conn.HasCitus(ctx)
+	if err != nil {
+		return nil, err
+	}
+	last, err := lastCovered(ctx, s.Node)
+	if err != nil {
+		return nil, err
+	}
+
+	system := line.System
+	leg, _ := line.History.Leg(from.timeline)
+	stored := from.at + wal.LSN(len(from.overlap))
+	indexFrom := max(from.at, leg.Start, min(from.indexed, stored))
+	st := &stream{
+		Shipper: s, conn: conn, history: line.History, from: from, slotCap: slotCap,
+		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
+		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, leg.Start),
+		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
+		journal: &journal{
+			shipper: s, system: system.System, stored: stored, last: last,
+			soon: make(chan struct{}, 1), now: make(chan struct{}, 1),
+		},
+	}
+	st.from.overlap = nil
+	st.eager.Store(s.Sync)
+	st.journal.startPage(from.timeline, indexFrom)
+	st.uploads = newUploader(system.System, from.timeline, stored, st.confirm)
+	st.link = newLink(conn, st.uploads.position)
+	st.prober = &prober{
+		node: s.Node, source: conn, ping: st.link.ping, wake: make(chan struct{}, 1),
+		settle: 3 * time.Duration(writerDelay) * time.Millisecond,
+	}
+	if hasCitus && from.timeline == conn.Timeline {
+		st.roster = citus.NewWatcher(conn.Host, system.System, line.History, system.Rosters, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
+		st.indexer.observe, st.journal.roster = st.roster.Observe, st.refreshRoster
+	}
+	return st, nil
+}
+
+func (st *stream) refreshRoster(ctx context.Context, urgent bool) wal.LSN {
+	if err := st.roster.Refresh(ctx, urgent); err != nil && ctx.Err() == nil {
+		st.warn(fmt.Sprintf("cannot read the Citus metadata: %v", err))
+	}
+	return st.roster.Confirmed()
+}
+
+// run streams until something fails or ctx ends, and then drains.
+func (st *stream) run(ctx context.Context) error {
+	// The work outlives ctx, by at most drainLimit.
+	work, abandon := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer abandon(nil)
+	giveUp := func() {
+		time.AfterFunc(drainLimit, func() { abandon(errors.New("the store did not take the last WAL in time; the server's slot keeps it")) })
+	}
+	defer context.AfterFunc(ctx, giveUp)()
+
+	storing, work := errgroup.WithContext(work)
+	uploaded := make(chan struct{})
+	storing.Go(func() error {
+		err := st.uploads.run(work)
+		if err == nil {
+			close(uploaded)
+		}
+		return err
+	})
+	storing.Go(func() error { return st.journal.run(work, uploaded) })
+
+	streaming, live := errgroup.WithContext(work)
+	streaming.Go(func() error { return st.receive(work) })
+	streaming.Go(func() error { return st.link.heartbeat(live) })
+	streaming.Go(func() error { return st.cutOnTime(live, work) })
+	streaming.Go(func() error { return st.watchHosts(live) })
+	if st.from.timeline == st.conn.Timeline { // an ancestor's WAL says nothing of the present
+		streaming.Go(func() error { st.prober.watchRequests(live); return nil })
+	}
+	streaming.Go(func() error { return st.watchServer(ctx, live, work) })
+	interrupt := context.AfterFunc(live, st.link.interrupt)
+	defer interrupt()
+
+	streamErr := streaming.Wait()
+	giveUp()
+	_ = st.ship(work, now) // fails only if storing has, which tells why
+	close(st.uploads.queue)
+	if err := storing.Wait(); err != nil {
+		return diverged(st.conn, err)
+	}
+	_ = st.link.report(false) // lets the slot go as far as it can
+	if errors.Is(streamErr, errStopped) {
+		return nil
+	}
+	return diverged(st.conn, streamErr)
+}
+
+var errStopped = errors.New("stopped")
+
+// receive feeds the server's WAL to the assembler.
+func (st *stream) receive(work context.Context) error {
+	started := false
+	start := func() {
+		if !started {
+			started = true
+			st.announce()
+		}
+	}
+	end, err := st.link.receive(handlers{
+		data: func(at wal.LSN, p []byte) error {
+			start()
+			return st.take(work, at, p)
+		},
+		keepalive: func(sent wal.LSN, waiting bool) error {
+			if sent >= st.conn.Flush {
+				start()
+			}
+			if waiting { // a server that is shutting down waits until all is confirmed
+				return st.ship(work, never)
+			}
+			return nil
+		},
+	})
+	switch {
+	case pg.Code(err) == codeNoFile:
+		if !started {
+			st.refused++
+		}
+		return errAgain
+	case err != nil:
+		return fmt.Errorf("stream from %s: %w", st.conn.Host, err)
+	case !end.shutdown:
+		st.refused = 0
+		return errAgain
+	}
+	if !st.conn.Standby && st.from.timeline == st.conn.Timeline {
+		// Nothing follows a shutdown checkpoint, so this mark needs no probe.
+		st.journal.addMark(repo.Mark{Time: end.time, Flushed: end.time, LSN: st.uploads.position(), Offset: st.prober.offset(), Sync: st.sole.Load()})
+	}
+	return fmt.Errorf("the server at %s shut down", st.conn.Host)
+}
+
+// announce reports a stream that the server has accepted.
+func (st *stream) announce() {
+	st.refused = 0
+	if st.from.gapFrom != 0 {
+		st.Log.Error("the server no longer has WAL that the archive lacks; recovery cannot cross this gap, and a new backup is needed",
+			"from", st.from.gapFrom, "to", st.from.at)
+	}
+	st.Log.Info("streaming WAL", "source", st.conn.Host.String(), "timeline", st.from.timeline, "from", st.uploads.position())
+	st.update(func(p *Progress) {
+		*p = Progress{
+			Streaming: true, Session: p.Session + 1, Host: st.conn.Host, System: st.conn.System, History: st.history,
+			Server: st.conn.Flush, Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
+		}
+	})
+}
+
+func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if at != st.assembler.received {
+		return fmt.Errorf("the server sent WAL for %s where %s was due", at, st.assembler.received)
+	}
+	for len(p) > 0 {
+		n := min(len(p), st.assembler.room())
+		st.indexer.feed(st.assembler.received, p[:n])
+		unit, err := st.assembler.add(p[:n])
+		if err == nil && unit != nil {
+			nudge(st.shipped)
+			err = st.uploads.send(work, delivery{parcel: unit, span: st.indexer.cut(), publish: soon})
+		}
+		if err != nil {
+			return err
+		}
+		p = p[n:]
+	}
+	if st.eager.Load() {
+		nudge(st.dirty)
+	}
+	if st.wanted != 0 && st.assembler.received >= st.wanted || st.roster != nil && st.roster.Touched() {
+		return st.shipLocked(work, now)
+	}
+	return nil
+}
+
+// ship sends what has not gone yet.
+func (st *stream) ship(work context.Context, publish urgency) error {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	return st.shipLocked(work, publish)
+}
+
+func (st *stream) shipLocked(work context.Context, publish urgency) error {
+	if st.assembler.overlap != nil {
+		return nil // the server has yet to prove that it is the one archived
+	}
+	d := delivery{parcel: st.assembler.cut(), publish: publish}
+	if publish != never {
+		d.span = st.indexer.cut()
+		nudge(st.shipped)
+		if st.wanted != 0 && st.assembler.received >= st.wanted {
+			st.wanted = 0
+			nudge(st.arrived)
+		}
+	} else if d.parcel == nil {
+		return nil
+	}
+	return st.uploads.send(work, d)
+}
+
+// shipThrough ships and publishes as soon as WAL has arrived up to a position.
+func (st *stream) shipThrough(work context.Context, lsn wal.LSN) error {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.wanted = lsn; st.assembler.received < lsn {
+		return nil
+	}
+	return st.shipLocked(work, now)
+}
+
+// confirm is told of each delivery that is durable.
+func (st *stream) confirm(d delivery) {
+	st.journal.confirm(d)
+	if d.parcel != nil {
+		nudge(st.link.due)
+	}
+	if st.eager.Load() {
+		nudge(st.dirty)
+	}
+}
+
+// cutOnTime ships when the interval passes. An eager stream also ships whenever
+// no upload is under way, so commits that arrive during one share the next.
+func (st *stream) cutOnTime(live, work context.Context) error {
+	timer := time.NewTimer(st.Interval)
+	defer timer.Stop()
+	for {
+		var err error
+		select {
+		case <-live.Done():
+			return nil
+		case <-st.shipped:
+			timer.Reset(st.Interval)
+		case <-timer.C:
+			timer.Reset(st.Interval)
+			err = st.ship(work, now)
+		case <-st.dirty:
+			if st.uploads.idle() {
+				err = st.ship(work, never)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+}

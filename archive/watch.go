@@ -1,0 +1,153 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// watchServer probes the server until ctx ends, and takes a last look then.
+func (st *stream) watchServer(ctx, live, work context.Context) error {
+	defer st.prober.close()
+	var request string
+	first, failures := true, 0
+	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
+		r, err := st.prober.probe(live)
+		switch {
+		case live.Err() != nil:
+			return nil
+		case pg.IsSetup(err) && first:
+			return err
+		case err != nil:
+			if failures++; failures > 2 { // a server that shuts down ends this connection first
+				st.warn(fmt.Sprintf("coverage is not advancing: %v", err))
+				st.update(func(p *Progress) { p.Stalled = true })
+			}
+		default:
+			st.journal.addMark(r.mark)
+			if first || r.mark.Request != request {
+				if err := st.shipThrough(work, r.mark.LSN); err != nil {
+					return err
+				}
+			}
+			st.assess(r)
+			request, first, failures = r.mark.Request, false, 0
+		}
+		pause := pollEvery
+		if st.prober.standby {
+			pause = standbyPoll
+		}
+		select {
+		case <-live.Done():
+			return nil
+		case <-ctx.Done():
+		case <-st.prober.wake:
+		case <-time.After(pause):
+		}
+	}
+	select {
+	case <-live.Done():
+		return nil
+	case <-ctx.Done():
+		st.coverTheEnd(ctx, live, work)
+		return errStopped
+	}
+}
+
+// coverTheEnd tries to cover the moment at which the agent was told to stop.
+func (st *stream) coverTheEnd(ctx, live, work context.Context) {
+	if st.from.timeline != st.conn.Timeline || errors.Is(context.Cause(ctx), ErrAbandon) {
+		return
+	}
+	live, cancel := context.WithTimeout(live, lastLook)
+	defer cancel()
+	select {
+	case <-time.After(min(st.prober.settle, lastLook/2)):
+	case <-live.Done():
+		return
+	}
+	r, err := st.prober.probe(live)
+	if err != nil {
+		return
+	}
+	st.journal.addMark(r.mark)
+	if st.shipThrough(work, r.mark.LSN) != nil {
+		return
+	}
+	for st.received() < r.mark.LSN {
+		select {
+		case <-st.arrived:
+		case <-live.Done():
+			return
+		}
+	}
+}
+
+func (st *stream) received() wal.LSN {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	return st.assembler.received
+}
+
+// assess reports how the stream stands against the server.
+func (st *stream) assess(r reading) {
+	stored := st.uploads.position()
+	backlog := wal.Range{Start: stored, End: r.mark.LSN}.Len()
+	var warning string
+	switch {
+	case st.slotCap >= 0 && backlog > st.slotCap/2+int64(st.assembler.unit):
+		warning = "the backlog is over half of max_slot_wal_keep_size; past it the server drops WAL that is not archived"
+	case backlog > backlogWarning:
+		warning = "the server is keeping more than 4 GiB of WAL for this agent; watch its disk"
+	case r.named && !st.Sync:
+		warning = "synchronous_standby_names makes commits wait for this agent, so it ships as with --sync"
+	case st.Sync && !r.named:
+		warning = fmt.Sprintf("--sync protects no commit until synchronous_standby_names names %q on the primary", st.conn.Application)
+	}
+	st.sole.Store(r.mark.Sync)
+	if st.eager.Store(st.Sync || r.named); st.eager.Load() {
+		nudge(st.dirty)
+	}
+	if st.roster == nil || !st.roster.Failing() {
+		st.warn(warning)
+	}
+	st.update(func(p *Progress) {
+		p.Stalled, p.Server, p.Stored, p.Behind = false, r.mark.LSN, stored, backlog > (maxUploads+1)*int64(st.assembler.unit)
+	})
+}
+
+// warn sets the standing warning, and logs it when it is new.
+func (st *stream) warn(warning string) {
+	if warning == st.Progress().Warning {
+		return
+	}
+	if warning != "" {
+		st.Log.Warn(warning)
+	}
+	st.update(func(p *Progress) { p.Warning = warning })
+}
+
+// watchHosts ends the stream when another host of the source should serve it:
+// a primary has appeared, or one with a newer timeline.
+func (st *stream) watchHosts(live context.Context) error {
+	for len(st.Source.Hosts()) > 1 {
+		select {
+		case <-live.Done():
+			return nil
+		case <-time.After(hostCheck):
+		}
+		best, err := st.Source.Connect(live)
+		if err != nil {
+			continue
+		}
+		best.Close()
+		if best.Host != st.conn.Host && st.Source.Better(best, st.conn) {
+			return errAgain
+		}
+	}
+	return nil
+}

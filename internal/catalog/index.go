@@ -1,0 +1,146 @@
+package catalog
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// pagesAhead is how many journal pages are fetched together.
+const pagesAhead = 8
+
+// Index is the spans of a line from one record on, without holes. It reads the
+// journal only as far as it is asked to go, and where the journal is silent it
+// reads the WAL. It is not safe for concurrent use.
+type Index struct {
+	Line *Line
+
+	// Marks is the coverage on the pages read so far, in the order of writing.
+	Marks []repo.Mark
+
+	stored wal.Range
+	spans  []wal.Span
+	next   wal.LSN        // where the next span starts
+	unread []repo.PageRef // by position
+	ahead  []wal.Span     // from the pages read, by position
+	done   bool
+}
+
+// Index starts an index at a record boundary.
+func (l *Line) Index(from wal.LSN) *Index {
+	refs := l.journal()
+	slices.SortStableFunc(refs, func(a, b repo.PageRef) int { return cmp.Compare(a.Start, b.Start) })
+	for len(refs) > 1 && refs[1].Start < from {
+		refs = refs[1:]
+	}
+	return &Index{Line: l, stored: wal.Range{Start: from, End: l.Reach(from)}, next: from, unread: refs}
+}
+
+// Start is where the index begins.
+func (x *Index) Start() wal.LSN { return x.stored.Start }
+
+// Spans yields the spans in order, up to the last whole record that is stored.
+func (x *Index) Spans(ctx context.Context) iter.Seq2[wal.Span, error] {
+	return func(yield func(wal.Span, error) bool) {
+		for i := 0; ; i++ {
+			if i == len(x.spans) && !x.done {
+				if err := x.extend(ctx); err != nil {
+					yield(wal.Span{}, err)
+					return
+				}
+			}
+			if i == len(x.spans) || !yield(x.spans[i], nil) {
+				return
+			}
+		}
+	}
+}
+
+func (x *Index) extend(ctx context.Context) error {
+	for {
+		for len(x.ahead) > 0 && x.ahead[0].Start < x.next {
+			x.ahead = x.ahead[1:]
+		}
+		if len(x.unread) == 0 || x.unread[0].Start > x.stored.End || x.unread[0].Start > x.next && len(x.ahead) > 0 {
+			break
+		}
+		if err := x.readPages(ctx); err != nil {
+			return err
+		}
+	}
+	var span wal.Span
+	if len(x.ahead) > 0 && x.ahead[0].Start == x.next {
+		span = x.ahead[0]
+	} else {
+		limit := x.next + wal.LSN(x.Line.System.Info.Unit())
+		if len(x.ahead) > 0 {
+			limit = min(limit, x.ahead[0].Start)
+		}
+		var err error
+		if span, err = x.Line.Summarize(ctx, wal.Range{Start: x.next, End: limit}); err != nil {
+			return err
+		}
+	}
+	if x.done = span.Len() == 0; !x.done {
+		x.spans, x.next = append(x.spans, span), span.End
+	}
+	return nil
+}
+
+func (x *Index) readPages(ctx context.Context) error {
+	refs := x.unread[:min(len(x.unread), pagesAhead)]
+	pages := make([]repo.Page, len(refs))
+	g, ctx := errgroup.WithContext(ctx)
+	for i, ref := range refs {
+		g.Go(func() (err error) {
+			pages[i], err = x.Line.page(ctx, ref)
+			return err
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	for i, page := range pages {
+		holds := func(end wal.LSN) bool { return end <= x.stored.End && x.Line.History.Includes(refs[i].Timeline, end) }
+		for _, span := range page.Spans {
+			if span.Start >= x.next && span.Len() > 0 && holds(span.End) {
+				x.ahead = append(x.ahead, span)
+			}
+		}
+		for _, mark := range page.Marks {
+			if holds(mark.LSN) {
+				x.Marks = append(x.Marks, mark)
+			}
+		}
+	}
+	x.unread = x.unread[len(refs):]
+	slices.SortStableFunc(x.ahead, func(a, b wal.Span) int { return cmp.Compare(a.Start, b.Start) })
+	return nil
+}
+
+// Summarize makes a span from the WAL itself: of the records within r, or of
+// the first one alone if it is longer than that.
+func (l *Line) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
+	summary := wal.NewSummary(r.Start, true)
+	end := r.Start
+	add := func(record *wal.Record) error {
+		if err := summary.Add(record); err != nil {
+			return err
+		}
+		if end = record.End; end >= r.End {
+			return ErrStop
+		}
+		return nil
+	}
+	err := l.Scan(ctx, r, add)
+	if err == nil && end == r.Start {
+		err = l.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, add)
+	}
+	return summary.Cut(), err
+}

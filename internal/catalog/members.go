@@ -1,0 +1,179 @@
+package catalog
+
+import (
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Seat is a place for a worker in one database's Citus cluster. Citus never
+// gives a group's number out twice.
+type Seat struct {
+	Database string     `json:"database"`
+	Group    repo.Group `json:"group"`
+}
+
+// Worker is a seat as its coordinator listed it.
+type Worker struct {
+	Seat
+	Address string
+	Nodes   []*Node // whose agents have reported sitting there; none if it is unprotected
+	Listed  Periods // on the coordinator's clock, with the doubtful moments included
+}
+
+func (w Worker) String() string {
+	return fmt.Sprintf("the Citus worker at %s (group %d of database %s)", w.Address, w.Group, w.Database)
+}
+
+// Workers returns every worker that a coordinator has listed.
+func (f *Formation) Workers() []Worker {
+	seated := map[Seat][]*Node{}
+	for _, n := range f.Nodes {
+		for _, seat := range n.Seats() {
+			seated[seat] = append(seated[seat], n)
+		}
+	}
+	var workers []Worker
+	for _, n := range f.Nodes {
+		rosters := n.rosters()
+		for i, r := range rosters {
+			listed := Period{r.From.Time, Forever}
+			if i+1 < len(rosters) {
+				listed.To = rosters[i+1].Since.Time.Add(-time.Microsecond)
+			}
+			for _, w := range Listed(r) {
+				at := slices.IndexFunc(workers, func(o Worker) bool { return o.Seat == w.Seat })
+				if at < 0 {
+					w.Nodes = seated[w.Seat]
+					at, workers = len(workers), append(workers, w)
+				}
+				workers[at].Address, workers[at].Listed = w.Address, append(workers[at].Listed, listed).Merge()
+			}
+		}
+	}
+	return workers
+}
+
+// Listed returns the workers in the databases that the roster's node coordinates.
+func Listed(r repo.Roster) []Worker {
+	var workers []Worker
+	for _, db := range r.Databases {
+		for _, m := range db.Members {
+			if db.Group == 0 && m.Group != 0 {
+				workers = append(workers, Worker{Seat: Seat{db.Name, m.Group}, Address: net.JoinHostPort(m.Host, strconv.Itoa(m.Port))})
+			}
+		}
+	}
+	return workers
+}
+
+// rosters returns those of all the node's systems, by time.
+func (n *Node) rosters() []repo.Roster {
+	var all []repo.Roster
+	for _, s := range n.Systems {
+		all = append(all, s.Rosters...)
+	}
+	slices.SortStableFunc(all, func(a, b repo.Roster) int { return a.Since.Time.Compare(b.Since.Time) })
+	return all
+}
+
+// Roster returns the node's newest roster.
+func (n *Node) Roster() (repo.Roster, bool) {
+	rosters := n.rosters()
+	if len(rosters) == 0 {
+		return repo.Roster{}, false
+	}
+	return rosters[len(rosters)-1], true
+}
+
+// Seats returns the seats that the node has ever had as a worker.
+func (n *Node) Seats() []Seat {
+	var seats []Seat
+	for _, r := range n.rosters() {
+		for _, db := range r.Databases {
+			if seat := (Seat{db.Name, db.Group}); db.Group != 0 && !slices.Contains(seats, seat) {
+				seats = append(seats, seat)
+			}
+		}
+	}
+	return seats
+}
+
+// RostersAt returns the rosters that may be in force just before a position:
+// one, or two when it is not known which side of a change the position is on.
+func (l *Line) RostersAt(stop wal.LSN) []repo.Roster {
+	var found []repo.Roster
+	for _, r := range l.System.Rosters {
+		switch {
+		case !l.History.Includes(r.Timeline, r.Since.LSN):
+		case r.Since.LSN <= stop:
+			found = []repo.Roster{r}
+		case r.From.LSN <= stop:
+			found = append(found, r)
+		}
+	}
+	return found
+}
+
+// Required returns when a recovery of the formation cannot do without the node,
+// whatever Citus lists. A worker is needed only while its seat is listed.
+func (n *Node) Required(workers []Worker) Periods {
+	if slices.ContainsFunc(workers, func(w Worker) bool { return slices.Contains(w.Nodes, n) }) {
+		return nil
+	}
+	if n.Retired == nil {
+		return Periods{{To: Forever}}
+	}
+	if last, ok := n.Window().Last(); ok {
+		return Periods{{To: last.To}}
+	}
+	return nil
+}
+
+// LeftOut names nodes, or the addresses of Citus workers, that a recovery is to
+// do without.
+type LeftOut []string
+
+// Node reports whether a node is left out.
+func (l LeftOut) Node(n *Node) bool { return slices.Contains(l, string(n.Name)) }
+
+// Worker reports whether a worker is left out.
+func (l LeftOut) Worker(w Worker) bool {
+	return slices.Contains(l, w.Address) || slices.ContainsFunc(w.Nodes, l.Node)
+}
+
+// Window returns the periods in which every member of the formation can be
+// recovered.
+func (f *Formation) Window(without LeftOut) Periods {
+	workers := f.Workers()
+	window := Periods{{To: Forever}}
+	var some Periods
+	for _, n := range f.Nodes {
+		if !without.Node(n) {
+			own, required := n.Window(), n.Required(workers)
+			window = window.Intersect(append(required.Complement(), own...))
+			some = append(some, own.Intersect(required)...)
+		}
+	}
+	for _, w := range workers {
+		if !without.Worker(w) {
+			served := w.Listed.Complement()
+			for _, n := range w.Nodes {
+				served = append(served, n.Window()...)
+			}
+			window = window.Intersect(served)
+		}
+	}
+	return window.Intersect(some)
+}
+
+// IsMember reports whether a node is part of the formation now.
+func (f *Formation) IsMember(n *Node, workers []Worker) bool {
+	return n.Retired == nil && (n.Required(workers).Contains(Forever) ||
+		slices.ContainsFunc(workers, func(w Worker) bool { return w.Listed.Contains(Forever) && slices.Contains(w.Nodes, n) }))
+}

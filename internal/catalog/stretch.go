@@ -1,0 +1,191 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Stretch is a period to any moment of which one node can be recovered, with
+// the backups and the unbroken WAL that make it so. Times are the node's.
+type Stretch struct {
+	Period
+	Line    *Line
+	WAL     wal.Range
+	Backups []repo.Backup // oldest first, and never empty
+
+	// Mark is the stretch's last coverage, if it has any.
+	Mark repo.Mark
+}
+
+// Serves reports whether a backup is an ancestor of the line, and not known to
+// be damaged.
+func (l *Line) Serves(b repo.Backup) bool {
+	return l.History.Includes(b.EndTimeline, b.WAL.End) && !slices.Contains(l.System.Findings.Backups, b.ID)
+}
+
+func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
+	// What came before a restore belongs to the timeline that was then current.
+	var restored time.Time
+	for _, leg := range l.History {
+		if leg.Origin != nil && !leg.Origin.Fork {
+			restored = leg.Origin.Created
+		}
+	}
+	var out []Stretch
+	for _, run := range l.Runs() {
+		s := Stretch{Line: l, WAL: run}
+		for _, b := range l.System.Backups {
+			if l.Serves(b) && run.Contains(b.WAL.Start) && b.WAL.End <= run.End {
+				s.Backups = append(s.Backups, b)
+			}
+		}
+		if len(s.Backups) == 0 {
+			continue
+		}
+		s.From = s.Backups[0].Finished
+		for _, b := range s.Backups {
+			s.From = earlier(s.From, b.Finished)
+		}
+		if err := s.findEnd(ctx); err != nil {
+			return nil, err
+		}
+		if s.From = later(s.From, restored); !s.To.Before(s.From) {
+			out = append(out, s)
+		}
+	}
+	return out, nil
+}
+
+// findEnd sets To from the newest evidence within the WAL: a mark, a commit or
+// a backup. It takes the newest by position, not the greatest time, so that a
+// clock which was once ahead claims no future.
+func (s *Stretch) findEnd(ctx context.Context) error {
+	l := s.Line
+	newest := s.Backups[len(s.Backups)-1]
+	var commit time.Time
+	for _, ref := range slices.Backward(l.journal()) {
+		if ref.Start > s.WAL.End {
+			continue
+		}
+		page, err := l.page(ctx, ref)
+		if err != nil {
+			return err
+		}
+		holds := func(end wal.LSN) bool {
+			return end >= newest.WAL.End && end <= s.WAL.End && l.History.Includes(ref.Timeline, end)
+		}
+		for _, span := range slices.Backward(page.Spans) {
+			if commit.IsZero() && holds(span.End) {
+				commit = span.LatestCommit
+			}
+		}
+		for _, mark := range slices.Backward(page.Marks) {
+			if s.Mark.Time.IsZero() && holds(mark.LSN) {
+				s.Mark = mark
+			}
+		}
+		if !s.Mark.Time.IsZero() || !commit.IsZero() || ref.Start < newest.WAL.Start && page.Stored != 0 {
+			break
+		}
+	}
+	s.To = later(s.Mark.Time, commit)
+	if s.Mark.Time.IsZero() && newest.Covered <= s.WAL.End {
+		s.To = later(s.To, newest.Finished)
+	}
+	return nil
+}
+
+// Window returns the periods to which the node can be recovered.
+func (n *Node) Window() Periods {
+	var all Periods
+	for _, s := range n.Stretches {
+		all = append(all, s.Period)
+	}
+	if len(all) == 0 {
+		return nil
+	}
+	// The newest stretch ends the window, even where an abandoned timeline's
+	// clock had run further.
+	return all.Merge().Intersect(Periods{{To: all[len(all)-1].To}})
+}
+
+// StretchAt returns the stretch that holds the node as it was at a time: that
+// of the newest timeline which had begun by then. A timeline other than zero
+// restricts the choice.
+func (n *Node) StretchAt(ctx context.Context, t time.Time, timeline wal.Timeline) (*Stretch, error) {
+	var fits []*Stretch
+	for i, s := range n.Stretches {
+		if s.Contains(t) && (timeline == 0 || s.Line.Timeline() == timeline) {
+			fits = append(fits, &n.Stretches[i])
+		}
+	}
+	for i, s := range slices.Backward(fits) {
+		if i == 0 {
+			return s, nil
+		}
+		began, err := s.Line.began(ctx)
+		if err != nil || !began.After(t) {
+			return s, err
+		}
+	}
+	return nil, nil
+}
+
+// began returns the first time that is known on the line's own timeline.
+func (l *Line) began(ctx context.Context) (time.Time, error) {
+	for _, ref := range l.System.Pages {
+		if ref.Timeline != l.Timeline() {
+			continue
+		}
+		page, err := l.page(ctx, ref)
+		if err != nil {
+			return time.Time{}, err
+		}
+		first := Forever
+		for _, span := range page.Spans {
+			if !span.Earliest.IsZero() {
+				first = earlier(first, span.Earliest)
+			}
+		}
+		if len(page.Marks) > 0 {
+			first = earlier(first, page.Marks[0].Time)
+		}
+		// A journal that starts late cannot tell when the timeline began.
+		if ref.Start > l.History[len(l.History)-1].Start {
+			break
+		}
+		if first != Forever {
+			return first, nil
+		}
+	}
+	return time.Time{}, nil
+}
+
+// Gaps returns the WAL that the line lacks between its oldest backup and the
+// end of what its journal says is stored.
+func (l *Line) Gaps() []wal.Range {
+	at := wal.MaxLSN
+	for _, b := range l.System.Backups {
+		if l.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
+			at = min(at, b.WAL.Start)
+		}
+	}
+	end := l.Head.Stored
+	for _, b := range l.System.Backups {
+		if b.EndTimeline == l.Timeline() {
+			end = max(end, b.WAL.End)
+		}
+	}
+	var gaps []wal.Range
+	for _, run := range append(slices.Clone(l.Runs()), wal.Range{Start: end, End: end}) {
+		if gap := (wal.Range{Start: at, End: min(run.Start, end)}); gap.Len() > 0 {
+			gaps = append(gaps, gap)
+		}
+		at = max(at, run.End)
+	}
+	return gaps
+}

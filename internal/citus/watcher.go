@@ -1,0 +1,188 @@
+package citus
+
+import (
+	"context"
+	"fmt"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	refreshLimit = 10 * time.Second
+
+	// minRefresh spaces the readings that nothing has prompted.
+	minRefresh = 5 * time.Second
+
+	// visibleAfter covers the moment between a commit's flush, which the stream
+	// shows, and its becoming visible, which a query needs.
+	visibleAfter = 50 * time.Millisecond
+)
+
+// Watcher keeps the history of a node's roster. SQL tells it what the roster
+// is, and the WAL tells it exactly when pg_dist_node changed.
+type Watcher struct {
+	host     pg.Host
+	system   repo.System
+	timeline wal.Timeline
+	every    time.Duration
+
+	// Only Refresh uses these.
+	current   []repo.CitusDatabase
+	confirmed repo.Moment // when current was last seen to hold
+	refreshed time.Time
+	number    int
+
+	touched, stale, failing atomic.Bool
+	tables                  atomic.Pointer[[]wal.Relation]
+	writers                 map[wal.XID]bool // only Observe uses this
+
+	mu      sync.Mutex
+	commits []repo.Moment // that changed pg_dist_node since the last roster
+}
+
+// NewWatcher carries on from the rosters that are stored. confirmed is the
+// node's last coverage, before which any change would have been noticed.
+func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []repo.Roster, confirmed repo.Moment, every time.Duration) *Watcher {
+	w := &Watcher{
+		host: host, system: system, timeline: history.Timeline(), every: max(every, minRefresh),
+		confirmed: confirmed, writers: map[wal.XID]bool{},
+	}
+	// After a restore to an earlier moment, the newest roster is not an
+	// ancestor. Starting from none makes the first reading replace it.
+	if n := len(stored); n > 0 && history.Includes(stored[n-1].Timeline, stored[n-1].Since.LSN) {
+		w.adopt(stored[n-1].Databases)
+	} else {
+		w.adopt(nil)
+	}
+	if leg := history[len(history)-1]; leg.Origin != nil && confirmed.Time.Before(leg.Origin.Created) {
+		w.confirmed = repo.Moment{Time: leg.Origin.Created, LSN: leg.Start}
+	}
+	return w
+}
+
+func (w *Watcher) adopt(databases []repo.CitusDatabase) {
+	var tables []wal.Relation
+	for _, db := range databases {
+		tables = append(tables, db.NodeTable)
+	}
+	w.current = databases
+	w.tables.Store(&tables)
+}
+
+// Observe takes each record of the stream.
+func (w *Watcher) Observe(r *wal.Record) {
+	if relation, ok := r.Changes(); ok {
+		if slices.Contains(*w.tables.Load(), relation) {
+			w.writers[r.XID] = true
+			w.stale.Store(true) // in case it commits as part of another
+		}
+		return
+	}
+	if len(w.writers) == 0 {
+		return
+	}
+	if x, ok, _ := r.Xact(); ok && x.Kind != wal.Prepare && w.writers[x.XID] {
+		if delete(w.writers, x.XID); x.Commits() {
+			w.mu.Lock()
+			w.commits = append(w.commits, repo.Moment{Time: x.Time, LSN: r.End})
+			w.mu.Unlock()
+			w.stale.Store(true)
+			w.touched.Store(true)
+		}
+	}
+}
+
+// Touched reports, once, that pg_dist_node has changed.
+func (w *Watcher) Touched() bool { return w.touched.Swap(false) }
+
+// Confirmed is where the roster was last seen to hold. It must not be called
+// beside Refresh.
+func (w *Watcher) Confirmed() wal.LSN { return w.confirmed.LSN }
+
+// Failing reports whether the last reading failed.
+func (w *Watcher) Failing() bool { return w.failing.Load() }
+
+// Refresh reads the roster if it may have changed, and stores it if it has.
+func (w *Watcher) Refresh(ctx context.Context, urgent bool) error {
+	stale := w.stale.Swap(false)
+	if !urgent && !stale && time.Since(w.refreshed) < w.every*9/10 {
+		return nil
+	}
+	if stale {
+		time.Sleep(visibleAfter)
+	}
+	ctx, cancel := context.WithTimeout(ctx, refreshLimit)
+	defer cancel()
+	w.refreshed = time.Now()
+	err := w.refresh(ctx)
+	w.failing.Store(err != nil)
+	return err
+}
+
+func (w *Watcher) refresh(ctx context.Context) error {
+	before, err := now(ctx, w.host)
+	if err != nil {
+		return err
+	}
+	var databases []repo.CitusDatabase
+	err = eachDatabase(ctx, w.host, func(name string, db *pg.SQL) error {
+		d, err := readDatabase(ctx, name, db)
+		databases = append(databases, d)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if reflect.DeepEqual(databases, w.current) {
+		w.confirmed = before
+		w.commitsUpTo(w.confirmed.LSN)
+		return nil
+	}
+
+	after, err := now(ctx, w.host)
+	if err != nil {
+		return err
+	}
+	time.Sleep(visibleAfter) // for the stream to bring what the query saw
+	roster := repo.Roster{Timeline: w.timeline, From: w.confirmed, Since: after, Databases: databases}
+	commits := w.commitsUpTo(after.LSN)
+	if n := len(commits); n > 0 && commits[n-1].LSN <= before.LSN && sameTables(databases, w.current) {
+		roster.From, roster.Since = commits[0], commits[n-1]
+	}
+	w.number++
+	name := fmt.Sprintf("%08X-%016X-%06d", uint32(w.timeline), uint64(after.LSN), w.number)
+	if err := w.system.Rosters().Record(name).Set(ctx, roster); err != nil {
+		return err
+	}
+	w.adopt(databases)
+	w.confirmed = before
+	return nil
+}
+
+// commitsUpTo removes and returns the commits up to a position.
+func (w *Watcher) commitsUpTo(lsn wal.LSN) []repo.Moment {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	n := 0
+	for n < len(w.commits) && w.commits[n].LSN <= lsn {
+		n++
+	}
+	taken := w.commits[:n]
+	w.commits = w.commits[n:]
+	return taken
+}
+
+// sameTables reports whether two rosters differ in nothing that the stream was
+// not watching.
+func sameTables(a, b []repo.CitusDatabase) bool {
+	return slices.EqualFunc(a, b, func(a, b repo.CitusDatabase) bool {
+		return a.Name == b.Name && a.NodeTable == b.NodeTable && a.Transactions == b.Transactions
+	})
+}

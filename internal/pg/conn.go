@@ -1,0 +1,211 @@
+package pg
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// ErrRefused is in the SetupError for a login that a server did not accept.
+var ErrRefused = errors.New("refused the connection")
+
+// SetupError is a problem that waiting does not solve.
+type SetupError struct{ Err error }
+
+func (e *SetupError) Error() string { return e.Err.Error() }
+func (e *SetupError) Unwrap() error { return e.Err }
+
+// Setupf returns a SetupError.
+func Setupf(format string, args ...any) error { return &SetupError{fmt.Errorf(format, args...)} }
+
+// IsSetup reports whether err is a SetupError.
+func IsSetup(err error) bool {
+	var setup *SetupError
+	return errors.As(err, &setup)
+}
+
+// Code returns the SQLSTATE of a server's error.
+func Code(err error) string {
+	var server *pgconn.PgError
+	if errors.As(err, &server) {
+		return server.Code
+	}
+	return ""
+}
+
+// Conn is a physical replication connection.
+type Conn struct {
+	PG          *pgconn.PgConn
+	Host        Host
+	User        string
+	Application string
+	Version     wal.Version
+	Standby     bool
+	Identity
+
+	// OnNotice, if set, is given the server's warnings.
+	OnNotice func(*pgconn.Notice)
+}
+
+// Identity is which log a server is writing or following, and how far it has
+// flushed it.
+type Identity struct {
+	System   wal.SystemID
+	Timeline wal.Timeline
+	Flush    wal.LSN
+}
+
+// Replicate opens a replication connection to the host.
+func (h Host) Replicate(ctx context.Context) (*Conn, error) {
+	config, err := h.config("replication")
+	if err != nil {
+		return nil, &SetupError{err}
+	}
+	c := &Conn{Host: h, User: config.User, Application: config.RuntimeParams["application_name"]}
+	config.RuntimeParams["replication"] = "true"
+	config.OnNotice = func(_ *pgconn.PgConn, n *pgconn.Notice) {
+		if c.OnNotice != nil {
+			c.OnNotice(n)
+		}
+	}
+	if c.PG, err = pgconn.ConnectConfig(ctx, config); err != nil {
+		return nil, connectError(h, config.User, err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	if c.Version, err = checkVersion(h, c.PG.ParameterStatus("server_version")); err == nil {
+		c.Standby = c.PG.ParameterStatus("in_hot_standby") == "on"
+		c.Identity, err = c.Identify(ctx)
+	}
+	if err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// ParseVersion reads the major version at the start of "15.4" or "19beta1".
+func ParseVersion(text string) wal.Version {
+	text = strings.TrimSpace(text)
+	major, _ := strconv.Atoi(text[:len(text)-len(strings.TrimLeft(text, "0123456789"))])
+	return wal.Version(major)
+}
+
+func checkVersion(h Host, text string) (wal.Version, error) {
+	v := ParseVersion(text)
+	if v < wal.OldestVersion || v > wal.NewestVersion {
+		return 0, Setupf("the server at %s is PostgreSQL %s, and Tidemark works with PostgreSQL %d to %d", h, text, wal.OldestVersion, wal.NewestVersion)
+	}
+	return v, nil
+}
+
+func connectError(h Host, user string, err error) error {
+	var server *pgconn.PgError
+	if !errors.As(err, &server) {
+		var dial *pgconn.ConnectError
+		if errors.As(err, &dial) {
+			err = dial.Unwrap()
+		}
+		text, _, _ := strings.Cut(strings.TrimSpace(err.Error()), "\n")
+		return fmt.Errorf("cannot connect to PostgreSQL at %s: %s; check --source and that the server is running", h, text)
+	}
+	var next string
+	switch {
+	case server.Code == "28P01":
+		next = "put the role's password in ~/.pgpass or PGPASSWORD"
+	case server.Code == "42501":
+		next = fmt.Sprintf("run ALTER ROLE %s REPLICATION as a superuser", QuoteIdent(user))
+	case server.Code == "28000" && strings.Contains(server.Message, "pg_hba.conf"):
+		next = fmt.Sprintf("add a line for database `replication` and user %s to pg_hba.conf, and reload the server", user)
+	case server.Code == "28000":
+		next = "name a role that may replicate with user= in --source; peer authentication also needs the same system user, as with `sudo -u postgres`"
+	case server.Code == "53300":
+		return fmt.Errorf("PostgreSQL at %s: %w; Tidemark needs wal_level = replica and up to four of max_wal_senders", h, server)
+	default:
+		return fmt.Errorf("PostgreSQL at %s: %w", h, server)
+	}
+	return Setupf("PostgreSQL at %s %w: %s; %s", h, ErrRefused, server.Message, next)
+}
+
+// Identify asks the server where it is now.
+func (c *Conn) Identify(ctx context.Context) (Identity, error) {
+	answer, err := pglogrepl.IdentifySystem(ctx, c.PG)
+	if err != nil {
+		return Identity{}, fmt.Errorf("identify the server: %w", err)
+	}
+	system, err := wal.ParseSystemID(answer.SystemID)
+	return Identity{system, wal.Timeline(answer.Timeline), wal.LSN(answer.XLogPos)}, err
+}
+
+// Command runs a replication command and returns its rows.
+func (c *Conn) Command(ctx context.Context, command string) ([][]string, error) {
+	results, err := c.PG.Exec(ctx, command).ReadAll()
+	if err != nil || len(results) == 0 {
+		return nil, err
+	}
+	return textRows(results[0].Rows), nil
+}
+
+// Show returns a setting, or nothing if the server has none of that name.
+func (c *Conn) Show(ctx context.Context, name string) (string, error) {
+	rows, err := c.Command(ctx, "SHOW "+name)
+	if Code(err) == "42704" {
+		return "", nil
+	} else if err != nil || len(rows) != 1 {
+		return "", fmt.Errorf("read %s: %w", name, err)
+	}
+	return rows[0][0], nil
+}
+
+// ShowNumber returns a setting in bytes, in milliseconds or as a plain number.
+func (c *Conn) ShowNumber(ctx context.Context, name string) (int64, error) {
+	text, err := c.Show(ctx, name)
+	if err != nil {
+		return 0, err
+	}
+	unit := strings.TrimLeft(text, "-0123456789")
+	n, err := strconv.ParseInt(strings.TrimSuffix(text, unit), 10, 64)
+	scale, known := map[string]int64{
+		"": 1, "B": 1, "kB": 1 << 10, "MB": 1 << 20, "GB": 1 << 30, "TB": 1 << 40,
+		"ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": 86_400_000,
+	}[unit]
+	if err != nil || !known {
+		return 0, fmt.Errorf("read %s: cannot make sense of %q", name, text)
+	}
+	return n * scale, nil
+}
+
+// HasCitus reports whether the server has Citus loaded.
+func (c *Conn) HasCitus(ctx context.Context) (bool, error) {
+	version, err := c.Show(ctx, "citus.version")
+	return version != "", err
+}
+
+// HistoryFile returns a timeline's history file. Timeline 1 has none.
+func (c *Conn) HistoryFile(ctx context.Context, t wal.Timeline) ([]byte, error) {
+	if t == 1 {
+		return nil, nil
+	}
+	answer, err := pglogrepl.TimelineHistory(ctx, c.PG, int32(t))
+	if err != nil {
+		return nil, fmt.Errorf("read the history of timeline %d: %w", t, err)
+	}
+	return answer.Content, nil
+}
+
+// Close ends the connection.
+func (c *Conn) Close() { closeConn(c.PG) }
+
+func closeConn(conn *pgconn.PgConn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
+}

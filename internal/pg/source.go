@@ -1,0 +1,194 @@
+// Package pg talks to PostgreSQL: to a source over the network, and to a local
+// data directory through the server's own programs.
+package pg
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const connectTimeout = 10 * time.Second
+
+// Source is where a node can be reached: one host, or several that take turns
+// as its primary.
+type Source struct {
+	hosts   []Host
+	standby bool // a standby is wanted rather than a primary
+	strict  bool // and the other kind will not do
+}
+
+// Host is one server of a Source.
+type Host struct {
+	Name string // a host name, an address or a socket directory
+	Port uint16
+
+	conninfo string
+	database string
+}
+
+// ParseSource reads a libpq connection string or URL. Its errors never quote
+// the string, which may hold a password.
+func ParseSource(conninfo string) (*Source, error) {
+	config, err := pgconn.ParseConfig(conninfo)
+	if err != nil {
+		return nil, parseError(err)
+	}
+	s := &Source{}
+	for _, f := range append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port}}, config.Fallbacks...) {
+		if h := (Host{f.Host, f.Port, conninfo, config.Database}); !slices.Contains(s.hosts, h) {
+			s.hosts = append(s.hosts, h)
+		}
+	}
+	// pgconn checks target_session_attrs with SQL, which a replication
+	// connection does not take, so the choice is made here.
+	is := func(f pgconn.ValidateConnectFunc) bool {
+		return reflect.ValueOf(f).Pointer() == reflect.ValueOf(config.ValidateConnect).Pointer()
+	}
+	prefer := is(pgconn.ValidateConnectTargetSessionAttrsPreferStandby)
+	s.standby = prefer || is(pgconn.ValidateConnectTargetSessionAttrsStandby) || is(pgconn.ValidateConnectTargetSessionAttrsReadOnly)
+	s.strict = config.ValidateConnect != nil && !prefer
+	return s, nil
+}
+
+func parseError(err error) error {
+	var parse *pgconn.ParseConfigError
+	reason := ""
+	if errors.As(err, &parse) {
+		parse.ConnString = ""
+		text := strings.TrimPrefix(parse.Error(), "cannot parse ``: ")
+		if text, _, _ = strings.Cut(text, " ("); !strings.Contains(text, `"`) {
+			reason = " (" + text + ")"
+		}
+	}
+	return fmt.Errorf(`--source is not a connection string%s; write it like "host=db1 user=tidemark" or postgres://tidemark@db1`, reason)
+}
+
+// Connect opens a replication connection to the best host: the primary unless
+// the source asks for a standby, and otherwise whichever answers.
+func (s *Source) Connect(ctx context.Context) (*Conn, error) {
+	conns, failures := make([]*Conn, len(s.hosts)), make([]error, len(s.hosts))
+	var wg sync.WaitGroup
+	for i, h := range s.hosts {
+		wg.Go(func() { conns[i], failures[i] = h.Replicate(ctx) })
+	}
+	wg.Wait()
+	var best *Conn
+	for i, c := range conns {
+		switch {
+		case c == nil:
+			continue
+		case s.strict && !s.Prefers(c):
+			failures[i] = fmt.Errorf("%s is not the kind of server that target_session_attrs asks for", c.Host)
+		case best == nil || s.Better(c, best):
+			best, c = c, best
+		}
+		if c != nil {
+			c.Close()
+		}
+	}
+	if best != nil {
+		return best, nil
+	}
+	if len(failures) == 1 {
+		return nil, failures[0]
+	}
+	// Wrapping none of them keeps one host's final error from ending the
+	// search while another may yet come up.
+	return nil, errors.New(strings.ReplaceAll(errors.Join(failures...).Error(), "\n", "; "))
+}
+
+// Prefers reports whether a connection is to the wanted kind of server.
+func (s *Source) Prefers(c *Conn) bool { return c.Standby == s.standby }
+
+// Better reports whether one server should be used rather than another. A newer
+// timeline wins first, since an old primary may be up again after a failover.
+func (s *Source) Better(a, b *Conn) bool {
+	if a.System == b.System && a.Timeline != b.Timeline {
+		return a.Timeline > b.Timeline
+	}
+	return s.Prefers(a) && !s.Prefers(b)
+}
+
+// Hosts returns the source's servers.
+func (s *Source) Hosts() []Host { return s.hosts }
+
+// Socket reports whether the host is a Unix socket.
+func (h Host) Socket() bool { return strings.HasPrefix(h.Name, "/") || strings.HasPrefix(h.Name, "@") }
+
+// Database is the database that the source names, if any.
+func (h Host) Database() string {
+	if h.database == "replication" {
+		return ""
+	}
+	return h.database
+}
+
+func (h Host) String() string {
+	if h.Socket() {
+		return fmt.Sprintf("%s (port %d)", h.Name, h.Port)
+	}
+	return net.JoinHostPort(h.Name, strconv.Itoa(int(h.Port)))
+}
+
+// config parses the source again for this host and database alone, so that
+// .pgpass is searched as libpq would search it.
+func (h Host) config(database string) (*pgconn.Config, error) {
+	overrides := map[string]string{"host": h.Name, "port": strconv.Itoa(int(h.Port)), "dbname": database, "target_session_attrs": "any"}
+	conninfo := h.conninfo
+	isURL := strings.HasPrefix(conninfo, "postgres://") || strings.HasPrefix(conninfo, "postgresql://")
+	for _, key := range slices.Sorted(maps.Keys(overrides)) {
+		switch escaped := strings.ReplaceAll(url.QueryEscape(overrides[key]), "+", "%20"); {
+		case !isURL:
+			conninfo += " " + key + "=" + QuoteConninfo(overrides[key])
+		case strings.Contains(conninfo, "?"):
+			conninfo += "&" + key + "=" + escaped
+		default:
+			conninfo += "?" + key + "=" + escaped
+		}
+	}
+	config, err := pgconn.ParseConfig(conninfo)
+	if err != nil {
+		return nil, parseError(err)
+	}
+	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, connectTimeout)
+	config.RuntimeParams["application_name"] = cmp.Or(config.RuntimeParams["application_name"], "tidemark")
+	delete(config.RuntimeParams, "replication")
+	if config.Password == "" && database != h.database && h.database != "" {
+		if named, err := h.config(h.database); err == nil {
+			config.Password = named.Password
+		}
+	}
+	return config, nil
+}
+
+// QuoteConninfo makes a value safe in a connection string.
+func QuoteConninfo(value string) string {
+	if value != "" && !strings.ContainsAny(value, " \t\n\r\v\f'\\") {
+		return value
+	}
+	return "'" + strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(value) + "'"
+}
+
+// URL is a connection URL, for a host or a socket directory.
+func URL(host string, port int, user, database string) string {
+	u := url.URL{Scheme: "postgresql", User: url.User(user), Path: "/" + database}
+	if strings.HasPrefix(host, "/") {
+		escape := func(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
+		return fmt.Sprintf("postgresql:///%s?host=%s&port=%d&user=%s", escape(database), strings.ReplaceAll(escape(host), "%2F", "/"), port, escape(user))
+	}
+	u.Host = net.JoinHostPort(host, strconv.Itoa(port))
+	return u.String()
+}

@@ -1,0 +1,99 @@
+package pg
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// SQL is an ordinary connection to a source. It should be short-lived: an open
+// one gets in the way of DROP DATABASE and of a smart shutdown.
+type SQL struct{ conn *pgconn.PgConn }
+
+// SQL connects to a database. With no name, it takes the one that the source
+// names, or else any that every cluster starts with.
+func (h Host) SQL(ctx context.Context, database string) (*SQL, error) {
+	if database != "" {
+		return h.sql(ctx, database)
+	}
+	s, err := h.sql(ctx, cmp.Or(h.Database(), "postgres"))
+	for _, other := range []string{"postgres", "template1"} {
+		if Code(err) == "3D000" {
+			s, err = h.sql(ctx, other)
+		}
+	}
+	return s, err
+}
+
+func (h Host) sql(ctx context.Context, database string) (*SQL, error) {
+	config, err := h.config(database)
+	if err != nil {
+		return nil, err
+	}
+	for name, value := range map[string]string{
+		"search_path": "pg_catalog", "client_encoding": "UTF8", "DateStyle": "ISO",
+		"statement_timeout": "0", "lock_timeout": "2s", "idle_session_timeout": "0",
+	} {
+		config.RuntimeParams[name] = value
+	}
+	conn, err := pgconn.ConnectConfig(ctx, config)
+	if err != nil {
+		return nil, fmt.Errorf("connect to database %q: %w", database, err)
+	}
+	return &SQL{conn}, nil
+}
+
+// Query returns rows as text, with NULL as the empty string.
+func (s *SQL) Query(ctx context.Context, query string, args ...string) ([][]string, error) {
+	params := make([][]byte, len(args))
+	for i, arg := range args {
+		params[i] = []byte(arg)
+	}
+	result := s.conn.ExecParams(ctx, query, params, nil, nil, nil).Read()
+	return textRows(result.Rows), result.Err
+}
+
+// Row returns the one row of a query.
+func (s *SQL) Row(ctx context.Context, query string, args ...string) ([]string, error) {
+	rows, err := s.Query(ctx, query, args...)
+	if err != nil {
+		return nil, err
+	}
+	if len(rows) != 1 {
+		return nil, fmt.Errorf("%d rows where one was expected", len(rows))
+	}
+	return rows[0], nil
+}
+
+// Close ends the connection.
+func (s *SQL) Close() { closeConn(s.conn) }
+
+func textRows(rows [][][]byte) [][]string {
+	out := make([][]string, len(rows))
+	for i, row := range rows {
+		for _, value := range row {
+			out[i] = append(out[i], string(value))
+		}
+	}
+	return out
+}
+
+// QuoteIdent makes a name safe in SQL.
+func QuoteIdent(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
+
+// QuoteLiteral makes bytes a SQL string that is one line of ASCII, whatever the
+// server's encoding and settings.
+func QuoteLiteral(value string) string {
+	out := []byte("E'")
+	for _, b := range []byte(value) {
+		if b < ' ' || b > '~' || b == '\'' || b == '\\' {
+			out = fmt.Appendf(out, `\%03o`, b)
+		} else {
+			out = append(out, b)
+		}
+	}
+	return string(out) + "'"
+}

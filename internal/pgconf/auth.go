@@ -1,0 +1,123 @@
+package pgconf
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// maxDepth is PostgreSQL's own limit on nested includes.
+const maxDepth = 10
+
+// Files reads configuration files from wherever they are. A file that does not
+// exist gives fs.ErrNotExist.
+type Files interface {
+	ReadFile(path string) ([]byte, error)
+	ReadDir(path string) ([]string, error)
+}
+
+var (
+	includeLine = regexp.MustCompile(`^\s*(include|include_if_exists|include_dir)\s+("[^"]*"|[^\s#]+)\s*(?:#.*\s*)?$`)
+	// A list in a file of its own, named with @. The other branches keep
+	// quotes and comments from being searched.
+	listToken = regexp.MustCompile(`"[^"]*"|#.*|(?:^|[\s,])@[^\s,#]+`)
+	listEntry = regexp.MustCompile(`"[^"]*"|#.*|[^\s,#]+`)
+)
+
+// FlattenAuth returns pg_hba.conf or pg_ident.conf with every file that it
+// refers to written in, so that it stands alone. It fails if one cannot be
+// read: leaving out a rule could let in someone whom the source rejects.
+func FlattenAuth(files Files, file string) (string, error) { return flatten(files, file, 0) }
+
+func flatten(files Files, file string, depth int) (string, error) {
+	data, err := read(files, file, depth)
+	if err != nil {
+		return "", err
+	}
+	var out strings.Builder
+	for line := range strings.Lines(string(data)) {
+		if m := includeLine.FindStringSubmatch(line); m != nil {
+			line, err = include(files, m[1], beside(file, strings.Trim(m[2], `"`)), depth+1)
+		} else {
+			line, err = expandLists(files, file, line, depth+1)
+		}
+		if err != nil {
+			return "", err
+		}
+		if out.WriteString(line); line != "" && !strings.HasSuffix(line, "\n") {
+			out.WriteByte('\n')
+		}
+	}
+	return out.String(), nil
+}
+
+func read(files Files, file string, depth int) ([]byte, error) {
+	if depth > maxDepth {
+		return nil, fmt.Errorf("%s: includes are nested too deeply", file)
+	}
+	return files.ReadFile(file)
+}
+
+func include(files Files, directive, target string, depth int) (string, error) {
+	if directive != "include_dir" {
+		text, err := flatten(files, target, depth)
+		if directive == "include_if_exists" && errors.Is(err, fs.ErrNotExist) {
+			return "", nil
+		}
+		return text, err
+	}
+	names, err := ConfFiles(files, target)
+	var out strings.Builder
+	for _, name := range names {
+		text, err := flatten(files, name, depth)
+		if err != nil {
+			return "", err
+		}
+		out.WriteString(text)
+	}
+	return out.String(), err
+}
+
+func expandLists(files Files, file, line string, depth int) (string, error) {
+	var failure error
+	line = listToken.ReplaceAllStringFunc(line, func(token string) string {
+		lead, name, ok := strings.Cut(token, "@")
+		if !ok || strings.Trim(lead, " \t,") != "" {
+			return token
+		}
+		name = beside(file, name)
+		data, err := read(files, name, depth)
+		entries := slices.DeleteFunc(listEntry.FindAllString(string(data), -1), func(e string) bool { return e[0] == '#' })
+		list := `""` // matches no name
+		if err == nil && len(entries) > 0 {
+			list, err = expandLists(files, name, strings.Join(entries, ","), depth+1)
+		}
+		failure = errors.Join(failure, err)
+		return lead + list
+	})
+	return line, failure
+}
+
+// ConfFiles returns the files that include_dir would read, in its order.
+func ConfFiles(files Files, dir string) ([]string, error) {
+	names, err := files.ReadDir(dir)
+	var out []string
+	for _, name := range slices.Sorted(slices.Values(names)) {
+		if strings.HasSuffix(name, ".conf") && !strings.HasPrefix(name, ".") {
+			out = append(out, path.Join(dir, name))
+		}
+	}
+	return out, err
+}
+
+// beside resolves a path that is written in a file.
+func beside(file, target string) string {
+	if path.IsAbs(target) {
+		return target
+	}
+	return path.Join(path.Dir(file), target)
+}
