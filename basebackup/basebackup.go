@@ -1,0 +1,254 @@
+// Package basebackup copies a node's files into the repository.
+package basebackup
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// stalledWAL is how long a finished copy waits for an archive that stands still.
+const stalledWAL = 5 * time.Minute
+
+// Options say what to back up and how.
+type Options struct {
+	Node        repo.Node
+	Source      *pg.Source
+	Compression repo.Compression
+	Log         *slog.Logger
+	Progress    progress.Func // may be nil
+
+	Full    bool          // store every page, though an earlier backup has it
+	Keep    time.Duration // keep the backup this long, whatever the retention
+	Jobs    int           // zero for one on each core
+	MaxRate int64         // bytes read per second; zero for no limit
+}
+
+// CorruptError means that the backup is stored, with pages that were already
+// corrupt on the source.
+type CorruptError struct{ Pages []string }
+
+func (e *CorruptError) Error() string {
+	return fmt.Sprintf("the backup is stored, but the source has corrupt pages: %s; recoveries prefer an earlier backup while there is one, so rebuild the node with `tidemark restore` or repair the pages",
+		catalog.Join(e.Pages[:min(len(e.Pages), 10)]))
+}
+
+// Take makes a backup. Something must be shipping the node's WAL meanwhile:
+// the backup is recorded only once the WAL that it needs is stored.
+func Take(ctx context.Context, o Options) (repo.Backup, error) {
+	conn, err := o.Source.Connect(ctx)
+	if err != nil {
+		return repo.Backup{}, err
+	}
+	defer conn.Close()
+	if err := archive.Admit(ctx, o.Node, conn); err != nil {
+		return repo.Backup{}, err
+	}
+	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
+	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System)}
+	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
+
+	bases, release, err := j.findBases(ctx)
+	if err != nil {
+		return repo.Backup{}, err
+	}
+	defer release()
+	packs, err := j.copyFiles(ctx, bases)
+	if err != nil {
+		return repo.Backup{}, err
+	}
+	if err := j.awaitWAL(ctx); err != nil {
+		return repo.Backup{}, err
+	}
+	if err := j.commit(ctx, packs); err != nil {
+		return repo.Backup{}, err
+	}
+	for _, warning := range j.facts.Warnings {
+		o.Log.Warn(warning)
+	}
+	if len(j.corrupt) > 0 {
+		return j.record, &CorruptError{j.corrupt}
+	}
+	return j.record, nil
+}
+
+type job struct {
+	Options
+	conn    *pg.Conn
+	system  repo.System
+	record  repo.Backup
+	facts   repo.Facts
+	corrupt []string
+	request *archive.Request
+
+	configProblem error // why the configuration could not all be captured
+	hasHBA        bool  // the data directory has a pg_hba.conf
+}
+
+// copier is a way to read a consistent set of files from a server.
+type copier interface {
+	// begin starts the backup on the server and estimates its size.
+	begin(ctx context.Context) (start position, size int64, err error)
+	// copy hands every file to the packer and ends the backup.
+	copy(ctx context.Context, p *packer) (end position, err error)
+}
+
+type position struct {
+	timeline wal.Timeline
+	lsn      wal.LSN
+}
+
+func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) {
+	hasCitus, captured, err := j.describe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var source copier = &protocol{job: j}
+	start, size, err := source.begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if hasCitus {
+		// Read now, every decision is either here or in the backup's WAL.
+		if j.facts.Decided, err = citus.Decided(ctx, j.conn.Host); err != nil {
+			j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf("could not read pg_dist_transaction: %v", err))
+		}
+	}
+	_, started := j.Node.Repo.Clock().Bounds(time.Now())
+
+	p, ctx := newPacker(ctx, j, bases, size)
+	var end position
+	if err = p.addStream(pgconf.CapturedPath, int64(len(captured)), bytes.NewReader(captured)); err == nil {
+		end, err = source.copy(ctx, p)
+	}
+	if err == nil { // the agent can answer while the last packs go up
+		j.request, err = archive.NewRequest(ctx, j.Node.Formation)
+	}
+	packs, err := p.close(err)
+	if err != nil {
+		return nil, err
+	}
+	j.record.Started, j.record.Timeline, j.record.EndTimeline = started.UTC(), start.timeline, end.timeline
+	j.record.WAL, j.record.Corrupt = wal.Range{Start: start.lsn, End: end.lsn}, len(j.corrupt)
+	return packs, nil
+}
+
+// describe gathers what the data directory does not say.
+func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte, err error) {
+	host := j.conn.Host
+	j.facts = repo.Facts{User: j.conn.User, Database: host.Database(), Socket: host.Socket()}
+	for name, limit := range j.facts.Limits.Settings() {
+		n, err := j.conn.ShowNumber(ctx, name)
+		if err != nil {
+			return false, nil, err
+		}
+		*limit = int(n)
+	}
+	if hasCitus, err = j.conn.HasCitus(ctx); err != nil {
+		return false, nil, err
+	}
+	var captured pgconf.Captured
+	captured, j.configProblem = capture(ctx, j.conn)
+	configuration, err = json.Marshal(captured)
+	return hasCitus, configuration, err
+}
+
+// awaitWAL returns when the backup's WAL is stored and the node is covered
+// beyond it.
+func (j *job) awaitWAL(ctx context.Context) error {
+	var stored wal.LSN
+	moved := time.Now()
+	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
+		if head.Page.Stored != stored {
+			stored, moved = head.Page.Stored, time.Now()
+		}
+		if time.Since(moved) > stalledWAL {
+			return errors.New("its WAL is not reaching the repository; see `tidemark status` and the agent's log")
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("finish the backup: %w", err)
+	}
+	if head.System != j.system.ID {
+		return fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
+	}
+	history, err := j.system.History(ctx, head.Ref.Timeline)
+	if err != nil {
+		return err
+	}
+	info, err := j.system.Info().Need(ctx)
+	if err != nil {
+		return err
+	}
+	line, err := catalog.Near(ctx, j.system, info, history, j.record.WAL)
+	if err != nil {
+		return err
+	}
+	mark, _ := head.Page.LastMark()
+	switch reach := line.Reach(j.record.WAL.Start); {
+	case !history.Includes(j.record.EndTimeline, j.record.WAL.End):
+		return errors.New("a failover abandoned the timeline that the backup was on; take another")
+	case reach < j.record.WAL.End || mark.LSN < j.record.WAL.End:
+		return fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", min(reach, mark.LSN))
+	}
+	j.record.Finished, j.record.Covered = mark.Time, mark.LSN
+	return nil
+}
+
+// commit writes the record that makes the backup exist.
+func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
+	j.warnOfConfiguration()
+	j.facts.Warnings = append(j.facts.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
+	if err := j.system.Facts(j.record.ID).Create(ctx, j.facts); err != nil {
+		return err
+	}
+	// If this process stood still until its hold lapsed, expiry may have been here.
+	sizes, err := j.storedSizes(ctx)
+	if err != nil {
+		return err
+	}
+	if sizes[j.system.ManifestKey(j.record.ID)] == 0 ||
+		slices.ContainsFunc(packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
+		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
+	}
+	if j.Keep > 0 {
+		j.record.KeepUntil = j.Node.Repo.Clock().Now().Add(j.Keep)
+	}
+	return j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record)
+}
+
+func (j *job) storedSizes(ctx context.Context) (map[string]int64, error) {
+	objects, err := j.system.ListData(ctx)
+	sizes := make(map[string]int64, len(objects))
+	for _, o := range objects {
+		sizes[o.Key] = o.Size
+	}
+	return sizes, err
+}
+
+// hold keeps the backup, what it builds on, and its WAL from expiring.
+func (j *job) hold(ctx context.Context, others []repo.BackupID) (release func(), err error) {
+	from := j.conn.Flush
+	if j.conn.Standby { // its backup starts at a restartpoint, which lies behind
+		from = 0
+	}
+	return lease.Hold(ctx, j.system, from, append(others, j.record.ID)...)
+}

@@ -1,0 +1,194 @@
+package basebackup
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sort"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+const (
+	// maxPackAge is when a pack's pages are stored afresh, so that rot in an
+	// object that nothing reads cannot reach every later backup.
+	maxPackAge = 90 * 24 * time.Hour
+
+	// cachedPages bounds the pack indexes in memory, at about 36 MiB.
+	cachedPages = 2 << 20
+)
+
+// bases are the pages that a backup need not store again: those of the newest
+// backup, and those that an interrupted one had uploaded.
+type bases struct {
+	system repo.System
+	packs  []repo.Pack
+	// Each layer maps a file to its runs, in order.
+	layers []map[repo.Path][]run
+
+	mu      sync.Mutex
+	indexes map[int]func() (*repo.PackIndex, error)
+	loaded  []int
+	pages   int
+}
+
+// run is pages of a file that lie side by side in one of the packs.
+type run struct{ page, count, pack, first int32 }
+
+// findBases loads the bases under a hold, which the returned function releases.
+func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
+	objects, err := j.system.ListData(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	finished, err := j.system.Backups().All(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	var parent repo.Backup
+	for _, b := range finished {
+		if b.Damage == nil && !j.Full && b.Value.Started.After(parent.Started) {
+			parent = b.Value
+		}
+	}
+	var receipts []repo.DataObject
+	held := []repo.BackupID{parent.ID}
+	for _, o := range objects {
+		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != parent.ID && !o.Modified.Before(parent.Started.Add(-time.Second)) {
+			receipts, held = append(receipts, o), append(held, o.Backup)
+		}
+	}
+	release, err := j.hold(ctx, slices.DeleteFunc(slices.Compact(held), func(id repo.BackupID) bool { return id == "" }))
+	if err != nil {
+		return nil, nil, err
+	}
+
+	b := &bases{system: j.system, indexes: map[int]func() (*repo.PackIndex, error){}}
+	sound, err := j.soundPacks(ctx, objects)
+	if err == nil {
+		err = b.addReceipts(ctx, receipts, sound)
+	}
+	if err == nil && parent.ID != "" {
+		if err = b.addBackup(ctx, parent.ID, sound); errors.Is(err, repo.ErrDamaged) {
+			j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
+			err = nil
+		}
+	}
+	if err != nil {
+		release()
+		return nil, nil, err
+	}
+	return b, release, nil
+}
+
+// soundPacks returns a test for whether a pack is fit to build on.
+func (j *job) soundPacks(ctx context.Context, objects []repo.DataObject) (func(repo.Pack) bool, error) {
+	findings, _, err := j.system.Findings().Get(ctx)
+	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
+		return nil, err
+	}
+	sizes, now := map[string]int64{}, j.Node.Repo.Clock().Now()
+	for _, o := range objects {
+		if now.Sub(o.Modified) < maxPackAge && !slices.Contains(findings.Damaged, o.Key) {
+			sizes[o.Key] = o.Size
+		}
+	}
+	return func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] == p.Size }, nil
+}
+
+func (b *bases) addBackup(ctx context.Context, id repo.BackupID, sound func(repo.Pack) bool) error {
+	manifest, err := b.system.ReadManifest(ctx, id)
+	if err != nil {
+		return err
+	}
+	// A pack that is mostly dead is let go, and its live pages stored again.
+	// That bounds the waste without any compaction.
+	usable := make([]bool, len(manifest.Packs))
+	for i, p := range manifest.Packs {
+		usable[i] = sound(p) && 2*p.Used >= p.Pages
+	}
+	layer := map[repo.Path][]run{}
+	for f, err := range manifest.Files() {
+		if err != nil {
+			return err
+		}
+		page := 0
+		for _, e := range f.Extents {
+			if usable[e.Pack()] {
+				layer[f.Path] = append(layer[f.Path], run{int32(page), int32(e.Count()), int32(len(b.packs) + e.Pack()), int32(e.First())})
+			}
+			page += e.Count()
+		}
+	}
+	b.packs, b.layers = append(b.packs, manifest.Packs...), append(b.layers, layer)
+	return nil
+}
+
+func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, sound func(repo.Pack) bool) error {
+	layers := map[repo.BackupID]map[repo.Path][]run{}
+	for _, o := range objects { // in the order of their packs, and so of their pages
+		receipt, err := b.system.ReadReceipt(ctx, o.Key)
+		if errors.Is(err, repo.ErrDamaged) || err == nil && !sound(receipt.Pack) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		if layers[o.Backup] == nil {
+			layers[o.Backup] = map[repo.Path][]run{}
+			b.layers = append(b.layers, layers[o.Backup])
+		}
+		first := int32(0)
+		for _, r := range receipt.Runs {
+			layers[o.Backup][r.Path] = append(layers[o.Backup][r.Path], run{r.Page, r.Count, int32(len(b.packs)), first})
+			first += r.Count
+		}
+		b.packs = append(b.packs, receipt.Pack)
+	}
+	return nil
+}
+
+// find fills in where the bases have the same content at the same place.
+func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages []page) error {
+	for _, layer := range b.layers {
+		runs := layer[path]
+		at := sort.Search(len(runs), func(i int) bool { return int(runs[i].page+runs[i].count) > firstPage })
+		for _, r := range runs[at:] {
+			from, to := max(int(r.page), firstPage), min(int(r.page+r.count), firstPage+len(pages))
+			if from >= to {
+				break
+			}
+			index, err := b.index(ctx, int(r.pack))
+			if errors.Is(err, repo.ErrDamaged) {
+				continue
+			} else if err != nil {
+				return err
+			}
+			for n := from; n < to; n++ {
+				p, old := &pages[n-firstPage], int(r.first)+n-int(r.page)
+				if !p.reused && old >= 0 && old < len(index.Pages) && index.Pages[old] == p.info {
+					p.reused, p.pack, p.number = true, int(r.pack), old
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
+	b.mu.Lock()
+	load := b.indexes[pack]
+	if load == nil {
+		load = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.packs[pack]) })
+		b.indexes[pack], b.loaded, b.pages = load, append(b.loaded, pack), b.pages+b.packs[pack].Pages
+		for b.pages > cachedPages {
+			delete(b.indexes, b.loaded[0])
+			b.pages, b.loaded = b.pages-b.packs[b.loaded[0]].Pages, b.loaded[1:]
+		}
+	}
+	b.mu.Unlock()
+	return load()
+}

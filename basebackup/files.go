@@ -1,0 +1,48 @@
+package basebackup
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"path"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// twoPhaseHeader is enough of a file in pg_twophase to hold its gid.
+const twoPhaseHeader = 512
+
+// addFile adds a file of the server's, and notes what it says about the server.
+func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error {
+	switch {
+	case name == pg.LogFile, strings.HasPrefix(string(name), path.Dir(pgconf.CapturedPath)+"/"):
+		return nil
+	case name == "pg_hba.conf":
+		j.hasHBA = true
+	case path.Dir(string(name)) == "pg_twophase":
+		header := make([]byte, min(size, twoPhaseHeader))
+		if _, err := io.ReadFull(r, header); err != nil {
+			return err
+		}
+		// One that is unreadable was being written or removed, and is in the WAL.
+		if x, err := wal.ParsePrepare(j.conn.Version, header); err == nil {
+			j.facts.Prepared = append(j.facts.Prepared, wal.Prepared{XID: x.XID, GID: x.GID, Time: x.Time})
+		}
+		r = io.MultiReader(bytes.NewReader(header), r)
+	}
+	return to.addStream(name, size, r)
+}
+
+// warnOfConfiguration speaks up if the configuration is neither in the data
+// directory nor could be captured.
+func (j *job) warnOfConfiguration() {
+	if j.configProblem != nil && !j.hasHBA {
+		j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf(
+			"the server's configuration is outside its data directory and could not all be read (%v); a recovered server will admit local peers only. Run the agent on the server's host as its system user, with a role that has pg_read_all_settings",
+			j.configProblem))
+	}
+}

@@ -1,0 +1,210 @@
+package basebackup
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// batchSize is the plain size of a chunk of file pages.
+const batchSize = 512 << 10
+
+// packer is the front of a pipeline. Its caller cuts files into batches;
+// workers hash, compare and compress them side by side; the shelver takes them
+// back in order. Memory is bounded by the number of batches and pack buffers.
+type packer struct {
+	job   *job
+	bases *bases
+	ctx   context.Context //nolint:containedctx // of the pipeline, which lives for one call of copyFiles
+	fail  context.CancelCauseFunc
+	group *errgroup.Group
+
+	free, work, ordered chan *batch
+	filling             *batch
+	shelver             *shelver
+
+	started time.Time
+	read    int64
+}
+
+// batch is up to batchSize bytes from one or more files.
+type batch struct {
+	plain []byte
+	items []item
+	done  chan struct{}
+
+	// Set by a worker.
+	pages []page
+	fresh []repo.PageInfo // of the pages that are in chunk
+	chunk repo.Chunk
+}
+
+// item is a part of a file within a batch. It starts at a page boundary.
+type item struct {
+	file      *repo.File
+	firstPage int
+	length    int
+	last      bool
+
+	// fill, if set, is called by a worker to read the part.
+	fill func(buf []byte, offset int64) error
+}
+
+// page is a page of a batch, and where it is stored if it need not be again.
+type page struct {
+	info         repo.PageInfo
+	reused       bool
+	pack, number int
+}
+
+func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, context.Context) {
+	ctx, fail := context.WithCancelCause(ctx)
+	group, pipeline := errgroup.WithContext(ctx)
+	batches := 4*j.Jobs + 4
+	p := &packer{
+		job: j, bases: bases, ctx: pipeline, fail: fail, group: group, started: time.Now(),
+		free: make(chan *batch, batches), work: make(chan *batch, batches), ordered: make(chan *batch, batches),
+		shelver: newShelver(j, bases, size),
+	}
+	for range batches {
+		p.free <- &batch{}
+	}
+	for range j.Jobs {
+		group.Go(func() error {
+			for b := range p.work {
+				if err := p.process(b); err != nil {
+					return err
+				}
+				close(b.done)
+			}
+			return nil
+		})
+	}
+	group.Go(func() error { return p.shelver.run(pipeline, group, p.ordered, p.free) })
+	return p, pipeline
+}
+
+func (p *packer) addDir(path repo.Path) error {
+	return p.add(&repo.File{Path: path, Dir: true}, nil, nil)
+}
+
+// addStream adds a file whose bytes come in order.
+func (p *packer) addStream(path repo.Path, size int64, r io.Reader) error {
+	return p.add(&repo.File{Path: path, Size: size}, r, nil)
+}
+
+func (p *packer) add(f *repo.File, r io.Reader, fill func([]byte, int64) error) error {
+	if !f.Path.Valid() {
+		return fmt.Errorf("the server sent a file named %q, which is not within its data directory", f.Path)
+	}
+	for offset := int64(0); ; {
+		if err := p.makeRoom(); err != nil {
+			return err
+		}
+		b := p.filling
+		n := int(min(f.Size-offset, int64(batchSize-len(b.plain))/repo.PageSize*repo.PageSize))
+		b.plain = b.plain[:len(b.plain)+n]
+		if r != nil {
+			if _, err := io.ReadFull(r, b.plain[len(b.plain)-n:]); err != nil {
+				return err
+			}
+		}
+		b.items = append(b.items, item{file: f, firstPage: int(offset / repo.PageSize), length: n, last: offset+int64(n) == f.Size, fill: fill})
+		p.read += int64(n)
+		if offset += int64(n); offset == f.Size {
+			return nil
+		}
+	}
+}
+
+// makeRoom leaves a batch filling that can take at least a page.
+func (p *packer) makeRoom() error {
+	if b := p.filling; b != nil && len(b.plain)+repo.PageSize <= batchSize && len(b.items) < 1024 {
+		return nil
+	}
+	p.dispatch()
+	if rate := p.job.MaxRate; rate > 0 {
+		select {
+		case <-time.After(time.Until(p.started.Add(time.Duration(float64(p.read) / float64(rate) * float64(time.Second))))):
+		case <-p.ctx.Done():
+		}
+	}
+	select {
+	case b := <-p.free:
+		if b.plain == nil {
+			b.plain = make([]byte, batchSize)
+		}
+		b.plain, b.items, b.done = b.plain[:0], b.items[:0], make(chan struct{})
+		p.filling = b
+		return context.Cause(p.ctx)
+	case <-p.ctx.Done():
+		return context.Cause(p.ctx)
+	}
+}
+
+func (p *packer) dispatch() {
+	if p.filling != nil {
+		p.ordered <- p.filling
+		p.work <- p.filling
+		p.filling = nil
+	}
+}
+
+// process makes a chunk of the batch's pages that are not stored yet.
+func (p *packer) process(b *batch) error {
+	b.pages, b.fresh = b.pages[:0], b.fresh[:0]
+	rest, kept := b.plain, 0
+	for _, it := range b.items {
+		data := rest[:it.length]
+		if it.fill != nil && it.length > 0 {
+			if err := it.fill(data, int64(it.firstPage)*repo.PageSize); err != nil {
+				return err
+			}
+		}
+		first := len(b.pages)
+		for at := 0; at < len(data); at += repo.PageSize {
+			b.pages = append(b.pages, page{info: repo.DescribePage(data[at:min(at+repo.PageSize, len(data))])})
+		}
+		if err := p.bases.find(p.ctx, it.file.Path, it.firstPage, b.pages[first:]); err != nil {
+			return err
+		}
+		for _, pg := range b.pages[first:] {
+			if !pg.reused {
+				if kept != len(b.plain)-len(rest) {
+					copy(b.plain[kept:], rest[:pg.info.Len])
+				}
+				kept, b.fresh = kept+int(pg.info.Len), append(b.fresh, pg.info)
+			}
+			rest = rest[pg.info.Len:]
+		}
+	}
+	if kept > 0 {
+		b.chunk = p.job.Compression.Compress(b.chunk, b.plain[:kept])
+	}
+	return nil
+}
+
+// close ends the pipeline. Unless it is given a failure, it stores the manifest
+// and returns the packs that it uses.
+func (p *packer) close(failure error) ([]repo.Pack, error) {
+	defer p.fail(nil)
+	if failure != nil {
+		// A failure further down shows up at the front as a cancelled read.
+		failure = cmp.Or(context.Cause(p.ctx), failure)
+		p.fail(failure)
+	} else {
+		p.dispatch()
+	}
+	close(p.work)
+	close(p.ordered)
+	if err := cmp.Or(failure, p.group.Wait()); err != nil {
+		return nil, err
+	}
+	return p.shelver.packs, nil
+}

@@ -1,0 +1,230 @@
+package basebackup
+
+import (
+	"archive/tar"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	codeCorrupt = "XX001"
+
+	// silentServer is how long a server may send nothing in mid-copy.
+	silentServer = 10 * time.Minute
+)
+
+// protocol copies a server with BASE_BACKUP. It speaks the protocol itself:
+// pglogrepl leaves the newer framing in the data, and drops a late error's text.
+type protocol struct {
+	*job
+	archives []repo.Path // where each of the server's tar streams belongs
+
+	unread []byte // of the current tar stream
+	ended  bool   // that stream is over
+	opened bool   // and the next has been announced
+}
+
+func (p *protocol) begin(ctx context.Context) (position, int64, error) {
+	p.conn.OnNotice = func(n *pgconn.Notice) {
+		switch {
+		case n.SeverityUnlocalized != "WARNING":
+		case strings.Contains(n.Message, "checksum") && !strings.Contains(n.Message, "total of"):
+			p.corrupt = append(p.corrupt, n.Message)
+		case len(p.facts.Warnings) < 100:
+			p.facts.Warnings = append(p.facts.Warnings, "the server says: "+n.Message)
+		}
+	}
+	command := fmt.Sprintf("BASE_BACKUP (LABEL 'tidemark %s', PROGRESS, CHECKPOINT 'fast', WAIT false)", p.record.ID)
+	if p.conn.Version < 15 {
+		command = fmt.Sprintf("BASE_BACKUP LABEL 'tidemark %s' PROGRESS FAST NOWAIT", p.record.ID)
+	}
+	p.conn.PG.Frontend().Send(&pgproto3.Query{String: command})
+	if err := p.conn.PG.Frontend().Flush(); err != nil {
+		return position{}, 0, err
+	}
+	start, err := p.position(ctx)
+	if err != nil {
+		return position{}, 0, fmt.Errorf("start the backup: %w", err)
+	}
+	rows, err := p.rows(ctx, 3)
+	var size int64
+	for _, row := range rows {
+		kilobytes, _ := strconv.ParseInt(row[2], 10, 64)
+		size += kilobytes << 10
+		if row[0] == "" {
+			p.archives = append(p.archives, "")
+			continue
+		}
+		oid, err := strconv.ParseUint(row[0], 10, 32)
+		if err != nil {
+			return position{}, 0, fmt.Errorf("the server lists a tablespace %q", row[0])
+		}
+		p.archives = append(p.archives, repo.Path("pg_tblspc/"+row[0]))
+		p.facts.Tablespaces = append(p.facts.Tablespaces, repo.Tablespace{OID: wal.OID(oid), Location: row[1]})
+	}
+	return start, size, err
+}
+
+func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
+	// One watcher for the whole copy costs less than one for each message.
+	stop := context.AfterFunc(ctx, func() { _ = p.conn.PG.Conn().Close() })
+	defer stop()
+	for _, dir := range p.archives {
+		if err := p.copyArchive(to, dir); err != nil {
+			return position{}, fmt.Errorf("copy the server's files: %w", err)
+		}
+	}
+	_ = p.conn.PG.Conn().SetReadDeadline(time.Time{})
+	end, err := p.position(ctx)
+	for done := false; err == nil && !done; {
+		var message pgproto3.BackendMessage
+		message, err = p.receive(ctx)
+		_, done = message.(*pgproto3.ReadyForQuery)
+	}
+	// The server finishes the backup before it complains of corrupt pages.
+	if pg.Code(err) == codeCorrupt && end.lsn != 0 {
+		if len(p.corrupt) == 0 { // its warnings were in another language
+			p.corrupt = append([]string{err.Error()}, p.facts.Warnings...)
+		}
+		return end, nil
+	} else if err != nil {
+		return position{}, fmt.Errorf("end the backup: %w", err)
+	}
+	return end, nil
+}
+
+func (p *protocol) copyArchive(to *packer, dir repo.Path) error {
+	for !p.opened {
+		if err := p.advance(); err != nil {
+			return err
+		}
+	}
+	p.opened, p.ended = false, false
+	if dir != "" {
+		if err := to.addDir(dir); err != nil {
+			return err
+		}
+	}
+	files := tar.NewReader(p)
+	for {
+		header, err := files.Next()
+		if errors.Is(err, io.EOF) {
+			_, err = io.Copy(io.Discard, p)
+			return err
+		} else if err != nil {
+			return err
+		}
+		name := repo.Path(path.Join(string(dir), header.Name))
+		switch {
+		case header.Typeflag == tar.TypeDir:
+			err = to.addDir(name)
+		case header.Typeflag == tar.TypeReg:
+			err = p.addFile(to, name, header.Size, files)
+		} // the only links are those to tablespaces
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// Read returns the bytes of the current tar stream.
+func (p *protocol) Read(buf []byte) (int, error) {
+	for len(p.unread) == 0 {
+		if p.ended {
+			return 0, io.EOF
+		}
+		if err := p.advance(); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(buf, p.unread)
+	p.unread = p.unread[n:]
+	return n, nil
+}
+
+// advance takes one message. Up to version 14 each tar stream is a COPY of its
+// own. Later there is one COPY, in which each message starts with a type byte.
+func (p *protocol) advance() error {
+	_ = p.conn.PG.Conn().SetReadDeadline(time.Now().Add(silentServer))
+	message, err := p.receive(context.Background())
+	typed := p.conn.Version >= 15
+	switch m := message.(type) {
+	case *pgproto3.CopyOutResponse:
+		p.opened = !typed
+	case *pgproto3.CopyDone:
+		p.ended = true
+	case *pgproto3.CopyData:
+		switch {
+		case !typed:
+			p.unread = m.Data
+		case bytes.HasPrefix(m.Data, []byte("d")):
+			p.unread = m.Data[1:]
+		case bytes.HasPrefix(m.Data, []byte("n")):
+			p.ended, p.opened = true, true
+		}
+	case *pgproto3.RowDescription, *pgproto3.ReadyForQuery:
+		return errors.New("the server sent fewer archives than it announced")
+	}
+	if errors.Is(err, io.EOF) { // must not pass for the end of a tar stream
+		return errors.New("the server closed the connection")
+	}
+	return err
+}
+
+func (p *protocol) receive(ctx context.Context) (pgproto3.BackendMessage, error) {
+	message, err := p.conn.PG.ReceiveMessage(ctx)
+	if failure, ok := message.(*pgproto3.ErrorResponse); ok {
+		return nil, pgconn.ErrorResponseToPgError(failure)
+	}
+	return message, err
+}
+
+// rows reads one result set.
+func (p *protocol) rows(ctx context.Context, columns int) ([][]string, error) {
+	var rows [][]string
+	for {
+		message, err := p.receive(ctx)
+		switch m := message.(type) {
+		case nil:
+			return nil, err
+		case *pgproto3.DataRow:
+			if len(m.Values) < columns {
+				return nil, errors.New("the server's answer has too few columns")
+			}
+			var row []string
+			for _, value := range m.Values {
+				row = append(row, string(value))
+			}
+			rows = append(rows, row)
+		case *pgproto3.CommandComplete:
+			return rows, nil
+		}
+	}
+}
+
+func (p *protocol) position(ctx context.Context) (position, error) {
+	rows, err := p.rows(ctx, 2)
+	if err != nil {
+		return position{}, err
+	}
+	if len(rows) != 1 {
+		return position{}, errors.New("the server did not give its position")
+	}
+	lsn, errLSN := wal.ParseLSN(rows[0][0])
+	timeline, errTimeline := strconv.ParseUint(rows[0][1], 10, 32)
+	return position{wal.Timeline(timeline), lsn}, errors.Join(errLSN, errTimeline)
+}
