@@ -1,0 +1,237 @@
+package fork
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"path"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+// cleanupLimit bounds the removal of what a failed recovery made.
+const cleanupLimit = 10 * time.Minute
+
+// builder rebuilds one node, on this host or another. It is a *restore.Node.
+type builder interface {
+	Replay(context.Context) (restore.Report, error)
+	Detach(context.Context, citus.Addresses) error
+	Open(ctx context.Context, start bool) (restore.Result, error)
+	Discard(context.Context) error
+	Release()
+}
+
+type member struct {
+	spec    restore.Spec
+	remote  *remote // nil on this host
+	builder builder
+}
+
+// crew is the nodes being rebuilt.
+type crew []*member
+
+// each runs a step on all members at once. The first failure stops the others.
+func (c crew) each(ctx context.Context, step func(ctx context.Context, i int, m *member) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	for i, m := range c {
+		g.Go(func() error {
+			if err := step(ctx, i, m); err != nil {
+				return fmt.Errorf("node %s: %w", m.spec.Node, err)
+			}
+			return nil
+		})
+	}
+	return g.Wait()
+}
+
+// assemble prepares every node, which checks everything and changes nothing.
+func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
+	if err := r.checkNames(ctx, p); err != nil {
+		return nil, err
+	}
+	var c crew
+	for i, n := range p.Nodes {
+		if r.Node != "" && r.Node != n.Name {
+			continue
+		}
+		spec := r.spec(p, i)
+		switch {
+		case spec.Port > math.MaxUint16:
+			return nil, fmt.Errorf("node %s would get port %d; choose a lower --port", n.Name, spec.Port)
+		case path.IsAbs(spec.Dir):
+			c = append(c, &member{spec: spec})
+		case r.DryRun: // there is no place to check
+			return nil, nil
+		default:
+			return nil, fmt.Errorf("node %s has no directory; name one with --dir", n.Name)
+		}
+	}
+	if len(c) == 0 {
+		return nil, fmt.Errorf("the plan has no node %q", r.Node)
+	}
+	err := c.each(ctx, func(step context.Context, _ int, m *member) (err error) {
+		if host, ok := r.Hosts[m.spec.Node]; ok && r.Saved == nil {
+			m.remote, err = dial(step, r.Connect, host, r.Progress)
+		}
+		return err
+	})
+	if err == nil {
+		c.learnAddresses()
+		err = c.each(ctx, func(ctx context.Context, _ int, m *member) error {
+			if m.remote != nil {
+				m.builder = m.remote
+				return m.remote.prepare(ctx, m.spec)
+			}
+			node, err := restore.Prepare(ctx, r.Formation.Repo, m.spec, r.Progress)
+			if err == nil {
+				m.builder = node
+			}
+			return err
+		})
+	}
+	if err != nil {
+		c.release()
+		return nil, err
+	}
+	return c, nil
+}
+
+// checkNames catches an option for a node that the formation does not have.
+func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
+	known, err := r.Formation.Nodes(ctx)
+	if err != nil {
+		return err
+	}
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(r.Hosts)), slices.Collect(maps.Keys(r.Settings)), slices.Collect(maps.Keys(r.Tablespaces))) {
+		if name != "" && !slices.Contains(known, name) {
+			return fmt.Errorf("an option names the node %q, and the formation's nodes are %s", name, catalog.Join(known))
+		}
+	}
+	if r.Node != "" && r.Saved != nil && r.Port == 0 && slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return len(n.Seats) > 0 && n.Name != r.Node }) {
+		return errors.New("the nodes of a Citus formation must know each other's ports; give every node of the plan the same --port")
+	}
+	return nil
+}
+
+func (r *run) spec(p *plan.Plan, i int) restore.Spec {
+	name := p.Nodes[i].Name
+	spec := restore.Spec{
+		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name,
+		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta,
+		Settings: slices.Concat(r.Settings[""], r.Settings[name]), Tablespaces: map[string]string{},
+	}
+	maps.Copy(spec.Tablespaces, r.Tablespaces[""])
+	maps.Copy(spec.Tablespaces, r.Tablespaces[name])
+	host, placed := r.Hosts[name]
+	if spec.Dir == "" {
+		spec.Dir = path.Join(cmp.Or(host.Dir, r.Dir), string(name))
+	}
+	if placed && r.Saved != nil {
+		spec.Address = host.Name
+	}
+	if r.Port != 0 {
+		spec.Port = r.Port + i
+	}
+	return spec
+}
+
+// learnAddresses gives each node the address by which the others reach it. The
+// ends of the ssh connections are addresses that are known to work.
+func (c crew) learnAddresses() {
+	var here string
+	for _, m := range c {
+		if m.remote != nil {
+			m.spec.Address, here = m.remote.hello.Server, m.remote.hello.Client
+		}
+	}
+	for _, m := range c {
+		at := slices.IndexFunc(m.spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == m.spec.Node })
+		if m.remote == nil && here != "" && len(m.spec.Plan.Nodes[at].Seats) > 0 {
+			m.spec.Address = here
+		}
+	}
+}
+
+// build takes all nodes through each step before any takes the next.
+func (r *run) build(ctx context.Context, p *plan.Plan, c crew) ([]restore.Result, error) {
+	reports, results := make([]restore.Report, len(c)), make([]restore.Result, len(c))
+	err := c.each(ctx, func(ctx context.Context, i int, m *member) (err error) {
+		reports[i], err = m.builder.Replay(ctx)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	addresses := r.addresses(p, reports)
+	if err := c.each(ctx, func(ctx context.Context, _ int, m *member) error { return m.builder.Detach(ctx, addresses) }); err != nil {
+		return nil, err
+	}
+	err = c.each(ctx, func(ctx context.Context, i int, m *member) (err error) {
+		results[i], err = m.builder.Open(ctx, !r.NoStart)
+		return err
+	})
+	return results, err
+}
+
+// addresses seats the nodes by what they say of themselves. Nodes that another
+// run rebuilds from the same plan are seated by the plan.
+func (r *run) addresses(p *plan.Plan, reports []restore.Report) citus.Addresses {
+	var all citus.Addresses
+	for _, report := range reports {
+		for _, state := range report.Citus {
+			if state.Group != 0 || state.Coordinates() {
+				all = append(all, citus.Placement{Seat: state.Seat, Address: report.Address})
+			}
+		}
+	}
+	for i, n := range p.Nodes {
+		if spec := r.spec(p, i); r.Node != "" && n.Name != r.Node {
+			for _, seat := range n.Seats {
+				all = append(all, citus.Placement{Seat: seat, Address: citus.Address{Host: cmp.Or(spec.Address, "127.0.0.1"), Port: spec.Port}})
+			}
+		}
+	}
+	return all
+}
+
+// discard removes what every member made, even though ctx has ended.
+func (c crew) discard(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupLimit)
+	defer cancel()
+	failures := make([]error, len(c))
+	// The second round removes the directory that the nodes shared.
+	for range 2 {
+		var wg sync.WaitGroup
+		for i, m := range c {
+			wg.Go(func() {
+				if err := m.builder.Discard(ctx); err != nil && failures[i] == nil {
+					failures[i] = fmt.Errorf("node %s: could not clean up %s: %w", m.spec.Node, m.spec.Dir, err)
+				}
+			})
+		}
+		wg.Wait()
+	}
+	c.release()
+	return errors.Join(failures...)
+}
+
+func (c crew) release() {
+	for _, m := range c {
+		if m.remote != nil {
+			m.remote.Release()
+		} else if m.builder != nil {
+			m.builder.Release()
+		}
+	}
+}

@@ -1,0 +1,166 @@
+// Package fork rebuilds a formation: it plans, runs every node, and opens them
+// only when all have been detached from the source.
+package fork
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+// Options say what to rebuild, and where.
+type Options struct {
+	Formation repo.Formation
+	Log       *slog.Logger
+	Progress  progress.Func
+	// Planned is told of the plan before anything is downloaded.
+	Planned func(*plan.Plan)
+
+	// What to recover: a target, which Now replaces, or a saved plan.
+	Target plan.Request
+	Now    bool
+	Saved  *plan.Plan
+
+	// Restore makes the formation itself, not a copy. Force does so even while
+	// the formation is alive.
+	Restore, Force bool
+
+	Name string
+	Dir  string // each node goes in a directory of its name here
+	// Node, if set, is the one node to rebuild, and PGData is exactly where.
+	Node   repo.NodeName
+	PGData string
+
+	Hosts   map[repo.NodeName]Host
+	Connect Connector // how to reach the Hosts
+
+	Port          int // the first of consecutive ports; zero for free ones
+	PGBin, OSUser string
+	Jobs          int
+	// Settings and Tablespaces are by node. Those under "" are for all.
+	Settings    map[repo.NodeName][]pgconf.Setting
+	Tablespaces map[repo.NodeName]map[string]string
+
+	DryRun, NoStart, Delta bool
+}
+
+// State is how far a fork has come.
+type State string
+
+// The states.
+const (
+	Planned  State = "PLANNED" // by a dry run
+	Active   State = "ACTIVE"
+	Disabled State = "DISABLED"
+	Stopped  State = "STOPPED" // rebuilt, and not started
+)
+
+// Result is a rebuilt formation, or for a dry run the plan of one.
+type Result struct {
+	Name       string           `json:"name"`
+	State      State            `json:"state"`
+	TargetTime time.Time        `json:"target_time"`
+	Nodes      []restore.Result `json:"nodes"`
+	Plan       *plan.Plan       `json:"plan"`
+}
+
+// Run rebuilds a formation. If it fails, it leaves nothing behind.
+func Run(ctx context.Context, o Options) (*Result, error) {
+	r := &run{Options: o}
+	if o.Restore && !o.Force && !o.DryRun {
+		if err := r.refuseIfAlive(ctx); err != nil {
+			return nil, err
+		}
+	}
+	for first := true; ; first = false {
+		p, err := r.plan(ctx, first)
+		if err != nil {
+			return nil, errors.Join(r.damage, err)
+		}
+		o.Planned(p)
+		result, err := r.carryOut(ctx, p)
+		var unusable *restore.BackupError
+		if !errors.As(err, &unusable) || o.Saved != nil || slices.Contains(r.Target.Avoid, unusable.Backup) {
+			return result, err
+		}
+		o.Log.Warn("trying an earlier backup", "error", err)
+		r.damage, r.Target.Avoid = err, append(r.Target.Avoid, unusable.Backup)
+	}
+}
+
+type run struct {
+	Options
+	damage error // why the last plan's backup was given up
+}
+
+func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
+	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p}
+	crew, err := r.assemble(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	if r.DryRun {
+		crew.release()
+		for i := range p.Nodes {
+			spec := r.spec(p, i)
+			if !filepath.IsAbs(spec.Dir) {
+				spec.Dir = ""
+			}
+			result.Nodes = append(result.Nodes, restore.Result{Name: spec.Node, PGData: spec.Dir, Host: spec.Address, Port: spec.Port})
+		}
+		return result, nil
+	}
+
+	release, err := r.hold(ctx, p)
+	if err == nil {
+		defer release()
+		result.Nodes, err = r.build(ctx, p, crew)
+	}
+	if err != nil {
+		return nil, errors.Join(err, crew.discard(ctx))
+	}
+	crew.release()
+	if result.State = Active; r.NoStart {
+		result.State = Stopped
+	}
+	return result, nil
+}
+
+// hold keeps the plan's backups and WAL from expiring, where the repository may
+// be written to. Where it may not, losing them fails the recovery.
+func (r *run) hold(ctx context.Context, p *plan.Plan) (func(), error) {
+	var releases []func()
+	releaseAll := func() {
+		for _, release := range releases {
+			release()
+		}
+	}
+	for _, n := range p.Nodes {
+		system := r.Formation.Node(n.Name).System(n.System)
+		if release, err := lease.Hold(ctx, system, n.Start, n.Backup); err == nil {
+			releases = append(releases, release)
+		} else if !errors.Is(err, store.ErrDenied) {
+			r.Log.Warn("cannot protect the backup from expiry; going on without", "node", n.Name, "error", err)
+		}
+		if _, _, err := system.Backups().Record(string(n.Backup)).Get(ctx); err != nil {
+			releaseAll()
+			if errors.Is(err, store.ErrNotFound) {
+				err = fmt.Errorf("backup %s of node %s has expired since the plan was made; make a new plan", n.Backup, n.Name)
+			}
+			return nil, err
+		}
+	}
+	return releaseAll, nil
+}

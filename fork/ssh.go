@@ -1,0 +1,83 @@
+package fork
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"os/exec"
+	"strings"
+)
+
+// AgentCommand is the command that another host runs to rebuild a node.
+const AgentCommand = "remote-node"
+
+// Host is another machine, and where on it nodes go.
+type Host struct {
+	User, Name, Port string
+	Dir              string // empty for the same directory as on this host
+}
+
+// ParseHost reads ssh://[user@]host[:port][/directory].
+func ParseHost(text string) (Host, error) {
+	u, err := url.Parse(text)
+	if err != nil || u.Scheme != "ssh" || u.Hostname() == "" || u.RawQuery != "" || u.Fragment != "" {
+		return Host{}, errors.New("a host is written ssh://[user@]host[:port][/directory]")
+	}
+	if _, ok := u.User.Password(); ok {
+		return Host{}, errors.New("a host must not hold a password; use an ssh key")
+	}
+	h := Host{User: u.User.Username(), Name: u.Hostname(), Port: u.Port(), Dir: strings.TrimSuffix(u.Path, "/")}
+	if strings.HasPrefix(h.Name, "-") {
+		return Host{}, fmt.Errorf("%q is not a host's name", h.Name)
+	}
+	return h, nil
+}
+
+func (h Host) String() string {
+	u := url.URL{Scheme: "ssh", Host: h.Name, Path: h.Dir}
+	if strings.Contains(h.Name, ":") {
+		u.Host = "[" + h.Name + "]"
+	}
+	if h.Port != "" {
+		u.Host += ":" + h.Port
+	}
+	if h.User != "" {
+		u.User = url.User(h.User)
+	}
+	return u.String()
+}
+
+// Connector says how to start Tidemark on another host, and what to tell it.
+type Connector struct {
+	SSH     []string // the ssh program and its options
+	Program string   // tidemark's path there; empty to search
+	Self    string   // tidemark's path here, which is tried first
+
+	// Access is passed to Serve's opener on the other host. It goes through the
+	// connection, never on a command line.
+	Access []byte
+}
+
+func (c Connector) command(h Host) *exec.Cmd {
+	// The keepalives end a session whose host has gone away.
+	args := append(append([]string{}, c.SSH[1:]...), "-T", "-o", "BatchMode=yes", "-o", "ServerAliveInterval=15", "-o", "ConnectTimeout=30")
+	if h.User != "" {
+		args = append(args, "-l", h.User)
+	}
+	if h.Port != "" {
+		args = append(args, "-p", h.Port)
+	}
+	script := "exec " + ShellQuote(c.Program) + " " + AgentCommand
+	if c.Program == "" {
+		script = fmt.Sprintf("test -x %[1]s && exec %[1]s %[2]s; exec tidemark %[2]s", ShellQuote(c.Self), AgentCommand)
+	}
+	return exec.Command(c.SSH[0], append(args, "--", h.Name, script)...) //nolint:noctx // it must outlive a cancelled step, to clean up
+}
+
+// ShellQuote makes text one word for a POSIX shell.
+func ShellQuote(text string) string {
+	if text != "" && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_@%+=:,./-") == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}

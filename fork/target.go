@@ -1,0 +1,238 @@
+package fork
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+const (
+	// notStreaming is how long a wait puts up with an agent that has no server.
+	notStreaming = 20 * time.Second
+
+	// freshEdge is how near the window's end a target counts as being at it. A
+	// cut there would drop transactions for want of the WAL just after it.
+	freshEdge = 5 * time.Second
+
+	// freshenLimit bounds the wait for a target that is not stored yet.
+	freshenLimit = time.Minute
+)
+
+func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
+	if r.Saved != nil {
+		return r.Saved, nil
+	}
+	f, err := catalog.LoadFormation(ctx, r.Formation)
+	if err != nil {
+		return nil, err
+	}
+	if first && r.Now {
+		if err := r.awaitNow(ctx, f); err != nil {
+			return nil, err
+		}
+		return r.plan(ctx, false)
+	}
+	p, err := plan.Make(ctx, f, r.Target)
+	if first && r.mayBeUnshipped(f, p, err) && r.freshen(ctx, f) {
+		return r.plan(ctx, false)
+	}
+	return p, err
+}
+
+// mayBeUnshipped reports whether the plan could come out better if the agents
+// shipped now, as it does for a DROP a few seconds ago.
+func (r *run) mayBeUnshipped(f *catalog.Formation, p *plan.Plan, err error) bool {
+	t := r.Target
+	if t.Time.IsZero() {
+		return (t.Point != "" || t.LSN != 0) && (plan.IsOutside(err) || err == nil && len(p.Nodes) > 1)
+	}
+	last, _ := f.Window(t.Without).Last()
+	return t.Time.After(last.To.Add(-freshEdge)) && t.Time.Before(f.Repo.Clock().Now().Add(time.Minute)) &&
+		(plan.IsOutside(err) || err == nil && p.Nodes[0].Settled)
+}
+
+// freshen has the running agents ship, and reports whether they did.
+func (r *run) freshen(ctx context.Context, f *catalog.Formation) bool {
+	var running []repo.NodeName
+	for _, name := range r.current(f) {
+		if l, held, _ := lease.Read(ctx, r.Formation.Node(name)); held && l.State != repo.Starting {
+			running = append(running, name)
+		}
+	}
+	if len(running) == 0 {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, freshenLimit)
+	defer cancel()
+	request, err := archive.NewRequest(ctx, r.Formation)
+	if err != nil || !request.Written {
+		return false
+	}
+	_, _ = r.await(ctx, request, running) // the next plan says what is still lacking
+	return true
+}
+
+// current names the nodes that are part of the formation now, and wanted.
+func (r *run) current(f *catalog.Formation) []repo.NodeName {
+	workers := f.Workers()
+	var names []repo.NodeName
+	for _, n := range f.Nodes {
+		if f.IsMember(n, workers) && !r.Target.Without.Node(n) && (r.Target.Only == "" || r.Target.Only == n.Name) {
+			names = append(names, n.Name)
+		}
+	}
+	return names
+}
+
+// awaitNow waits until every node is covered past this moment, and makes that
+// the target. No clock decides it: each agent answers a request.
+func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
+	var marks map[repo.NodeName]repo.Mark
+	// With several nodes, a second round covers each beyond the last of the
+	// first answers, which can then be the one moment for all.
+	for round := 0; round == 0 || round == 1 && len(f.Nodes) > 1; round++ {
+		request, err := archive.NewRequest(ctx, r.Formation)
+		if err != nil {
+			return err
+		}
+		if round == 0 && !request.Written {
+			r.Log.Info("the repository is read-only here, so the agents cannot be asked to ship; waiting for their next ship interval")
+		}
+		if marks, err = r.await(ctx, request, r.current(f)); err != nil {
+			return fmt.Errorf("%w; start its agent, or use --to latest for what is already stored", err)
+		}
+		if round == 0 {
+			r.Target.Time = chooseNow(marks, request)
+			if !request.Written {
+				break
+			}
+			if f, err = catalog.LoadFormation(ctx, r.Formation); err != nil { // a worker may just have joined or left
+				return err
+			}
+		}
+	}
+	r.Target.Sooner = map[repo.NodeName]time.Time{}
+	for name, mark := range marks {
+		r.Target.Sooner[name] = mark.Time // for a node whose clock is behind
+	}
+	return nil
+}
+
+// chooseNow returns a time that no node's clock had passed when the request was
+// made.
+func chooseNow(marks map[repo.NodeName]repo.Mark, request *archive.Request) time.Time {
+	var now time.Time
+	for _, mark := range marks {
+		t := mark.Time
+		if bound := request.Made.Add(mark.Offset.Max); !request.Written && bound.Before(t) {
+			t = bound.Truncate(time.Microsecond).Add(time.Microsecond)
+		}
+		if t.After(now) {
+			now = t
+		}
+	}
+	return now
+}
+
+// await waits for the nodes' answers, for as long as their agents are at work.
+func (r *run) await(ctx context.Context, request *archive.Request, names []repo.NodeName) (map[repo.NodeName]repo.Mark, error) {
+	marks := map[repo.NodeName]repo.Mark{}
+	var mu sync.Mutex
+	g, ctx := errgroup.WithContext(ctx)
+	for _, name := range names {
+		g.Go(func() error {
+			var told time.Duration
+			head, err := request.Await(ctx, name, func(_ catalog.Head, waited time.Duration) error {
+				l, held, err := lease.Read(ctx, r.Formation.Node(name))
+				switch {
+				case err != nil:
+					return err
+				case !held:
+					return fmt.Errorf("node %s has no running agent", name)
+				case waited > notStreaming && (l.State == repo.Starting || l.Stalled):
+					return fmt.Errorf("the agent of node %s cannot cover it (%s)", name, l.Problem)
+				case waited > told+10*time.Second:
+					told = waited
+					r.Log.Info("waiting for WAL", "node", name, "agent", l.State)
+				}
+				return nil
+			})
+			mu.Lock()
+			defer mu.Unlock()
+			marks[name], _ = head.Page.LastMark()
+			return err
+		})
+	}
+	return marks, g.Wait()
+}
+
+var errAlive = errors.New("alive")
+
+// refuseIfAlive keeps a restore from making a second primary. An agent that has
+// just died still holds its lease, so this waits for an answer or for the lapse.
+func (r *run) refuseIfAlive(ctx context.Context) error {
+	names, err := catalog.NodeNames(ctx, r.Formation)
+	if err != nil {
+		return err
+	}
+	names = slices.DeleteFunc(names, func(name repo.NodeName) bool {
+		return r.Node != "" && name != r.Node || slices.Contains(r.Target.Without, string(name))
+	})
+	ask := sync.OnceValues(func() (*archive.Request, error) { return archive.NewRequest(ctx, r.Formation) })
+	g, ctx := errgroup.WithContext(ctx)
+	for _, name := range names {
+		g.Go(func() error {
+			l, err := r.watchAgent(ctx, name, ask)
+			if errors.Is(err, errAlive) {
+				return fmt.Errorf("node %s is alive: its agent on %s (pid %d) is archiving it. For a copy beside it use `tidemark fork` or `tidemark pitr`; to replace it, stop its server first",
+					name, l.Holder.Host, l.Holder.PID)
+			}
+			return err
+		})
+	}
+	return g.Wait()
+}
+
+// watchAgent returns errAlive if the node's agent shows that it has a server.
+func (r *run) watchAgent(ctx context.Context, name repo.NodeName, ask func() (*archive.Request, error)) (repo.Lease, error) {
+	first, held, err := lease.Read(ctx, r.Formation.Node(name))
+	if err != nil || !held || first.State == repo.Starting {
+		return first, err
+	}
+	request, err := ask()
+	if err != nil {
+		return first, err
+	}
+	errGone, told := errors.New("gone"), false
+	_, err = request.Await(ctx, name, func(_ catalog.Head, waited time.Duration) error {
+		l, held, err := lease.Read(ctx, r.Formation.Node(name))
+		switch {
+		case err != nil:
+			return err
+		case !held || l.State == repo.Starting:
+			return errGone
+		case l.Expires.After(first.Expires) && waited > 5*time.Second && !l.Stalled:
+			return errAlive
+		case waited > 5*time.Second && !told:
+			told = true
+			r.Log.Info("waiting to see whether the agent is alive", "node", name, "until", l.Expires.Round(time.Second))
+		}
+		return nil
+	})
+	if errors.Is(err, errGone) {
+		return first, nil
+	}
+	return first, cmp.Or(err, errAlive)
+}

@@ -1,0 +1,216 @@
+package plan
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// reader finds one node's two-phase events. It follows the index from a backup,
+// which together tell what is prepared at any position, and reads the WAL only
+// within the scope.
+type reader struct {
+	*member
+	offset repo.Offset
+	from   repo.Backup
+
+	scope    scope
+	open     map[wal.XID]wal.Prepared
+	promises map[wal.XID][]wal.Promise
+	events   []cut.Event
+	told     map[wal.XID]bool // the open transactions whose Prepare is in events
+	all      bool             // the floor has been passed
+	latest   time.Time
+}
+
+func (r *reader) early(t time.Time) time.Time { return t.Add(-r.offset.Max) }
+func (r *reader) late(t time.Time) time.Time  { return t.Add(-r.offset.Min) }
+
+func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
+	if s.wanted == nil {
+		s.depth, s.foreign = s.floor, s.floor
+	}
+	var ok bool
+	r.from, ok = r.newest(func(b repo.Backup) bool {
+		return b.WAL.End <= r.stop.LSN && !b.Started.After(s.foreign) && !slices.Contains(r.avoid, b.ID)
+	})
+	if !ok {
+		r.from = r.backup
+		if i := slices.IndexFunc(r.stretch.Backups, func(b repo.Backup) bool { return !slices.Contains(r.avoid, b.ID) }); i >= 0 {
+			r.from = r.stretch.Backups[i]
+		}
+	}
+	facts, err := r.factsOf(ctx, r.from)
+	if err != nil {
+		return cut.Node{}, err
+	}
+	r.scope, r.events, r.all, r.latest = s, nil, false, time.Time{}
+	r.open, r.promises, r.told = map[wal.XID]wal.Prepared{}, map[wal.XID][]wal.Promise{}, map[wal.XID]bool{}
+	for _, p := range facts.Prepared {
+		r.open[p.XID] = p
+	}
+
+	complete, err := r.walk(ctx, facts)
+	if err != nil {
+		return cut.Node{}, err
+	}
+	r.passFloor()
+	for _, gid := range facts.Decided {
+		if s.wanted[gid] {
+			r.events = append(r.events, cut.Event{Kind: cut.Decide, GID: gid})
+		}
+	}
+	slices.SortStableFunc(r.events, func(a, b cut.Event) int { return cmp.Compare(a.LSN, b.LSN) })
+
+	n := cut.Node{Stop: r.stop, Events: r.events, Horizon: catalog.Forever}
+	n.Stop.Time = r.early(r.stop.Time)
+	if mark := r.stretch.Mark; !complete {
+		if n.Horizon = r.early(later(mark.Flushed, later(r.latest, r.stretch.To))); mark.Sync {
+			n.Horizon = n.Horizon.Add(syncTrust)
+		}
+	}
+	return n, nil
+}
+
+// walk reports whether it got as far as the ceiling.
+func (r *reader) walk(ctx context.Context, facts repo.Facts) (bool, error) {
+	index := r.index(r.from)
+	for span, err := range index.Spans(ctx) {
+		if err != nil {
+			return false, err
+		}
+		if span.Start >= r.stop.LSN && r.pastCeiling(index, span) {
+			return true, nil
+		}
+		timed := !span.Latest.IsZero()
+		if span.End > r.stop.LSN || timed && !r.late(span.Latest).Before(r.scope.floor) {
+			r.passFloor()
+		}
+		inScope := r.all || timed && !r.late(span.Latest).Before(r.scope.depth)
+		// A backup can hold the file of a transaction that its own WAL prepares
+		// and finishes, which a summary leaves no trace of.
+		hidden := span.Start < r.from.WAL.End && slices.ContainsFunc(facts.Prepared, func(p wal.Prepared) bool {
+			return !p.Time.Before(span.Earliest) && !p.Time.After(span.Latest)
+		})
+		if (inScope || hidden) && (span.TwoPhase || timed && len(r.promises) > 0) {
+			if done, err := r.scan(ctx, span); done || err != nil {
+				return done, err
+			}
+		} else {
+			r.fold(span)
+		}
+		r.latest = later(r.latest, span.Latest)
+	}
+	return false, nil
+}
+
+func (r *reader) pastCeiling(index *catalog.Index, span wal.Span) bool {
+	if r.early(later(r.latest, span.Earliest)).After(r.scope.ceiling) {
+		return true
+	}
+	return slices.ContainsFunc(index.Marks, func(m repo.Mark) bool { return m.LSN <= span.Start && r.early(m.Flushed).After(r.scope.ceiling) })
+}
+
+func (r *reader) fold(span wal.Span) {
+	for _, xid := range span.Closed {
+		delete(r.open, xid)
+	}
+	for _, p := range span.Opened {
+		r.open[p.XID] = p
+	}
+	for _, p := range span.Promises {
+		r.promises[p.XID] = append(r.promises[p.XID], p)
+	}
+}
+
+// passFloor starts taking every event, beginning with what is prepared.
+func (r *reader) passFloor() {
+	if !r.all {
+		r.all = true
+		for _, xid := range slices.Sorted(maps.Keys(r.open)) {
+			r.tell(r.open[xid])
+		}
+	}
+}
+
+func (r *reader) tell(p wal.Prepared) {
+	if !r.told[p.XID] && (r.all || r.scope.wanted[p.GID]) {
+		r.told[p.XID] = true
+		r.events = append(r.events, cut.Event{Kind: cut.Prepare, GID: p.GID, XID: p.XID, LSN: p.LSN, Early: r.early(p.Time), Late: r.late(p.Time)})
+	}
+}
+
+// scan reads a span's records, and reports whether they passed the ceiling.
+func (r *reader) scan(ctx context.Context, span wal.Span) (done bool, err error) {
+	err = r.stretch.Line.Scan(ctx, span.Range, func(record *wal.Record) error {
+		if p, ok, err := record.Promise(); ok || err != nil {
+			r.promises[p.XID] = append(r.promises[p.XID], p)
+			return err
+		}
+		x, ok, err := record.Xact()
+		if !ok {
+			return err
+		}
+		if done = record.LSN >= r.stop.LSN && r.early(x.Time).After(r.scope.ceiling); done {
+			return catalog.ErrStop
+		}
+		r.take(record, x)
+		return nil
+	})
+	return done, err
+}
+
+func (r *reader) take(record *wal.Record, x wal.Xact) {
+	add := func(kind cut.Kind, gid wal.GID) {
+		if r.all || r.scope.wanted[gid] {
+			r.events = append(r.events, cut.Event{Kind: kind, GID: gid, XID: x.XID, LSN: record.LSN, Prev: record.Prev, Early: r.early(x.Time), Late: r.late(x.Time)})
+		}
+	}
+	switch x.Kind {
+	case wal.Prepare:
+		r.open[x.XID] = wal.Prepared{XID: x.XID, GID: x.GID, LSN: record.LSN, Time: x.Time}
+		r.tell(r.open[x.XID])
+		return
+	case wal.CommitPrepared, wal.AbortPrepared:
+		p, known := r.open[x.XID]
+		if known {
+			r.tell(p)
+		}
+		if x.Commits() {
+			add(cut.Commit, p.GID)
+		} else {
+			add(cut.Abort, p.GID)
+		}
+		delete(r.open, x.XID)
+		delete(r.told, x.XID)
+	case wal.Commit, wal.Abort:
+	}
+	for _, p := range r.promises[x.XID] {
+		if x.Commits() && r.genuine(p, record.LSN) {
+			add(cut.Decide, p.GID)
+		}
+	}
+	delete(r.promises, x.XID)
+}
+
+// genuine tells a row of pg_dist_transaction from one that only looks like it.
+// The table's files are known up to where the agent last read the roster.
+func (r *reader) genuine(p wal.Promise, at wal.LSN) bool {
+	line, known := r.stretch.Line, false
+	for _, roster := range line.System.Rosters {
+		for _, db := range roster.Databases {
+			if db.Transactions == p.Relation {
+				return true
+			}
+			known = known || db.Transactions.Database == p.Relation.Database
+		}
+	}
+	return !known || at > line.Head.Roster
+}

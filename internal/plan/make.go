@@ -1,0 +1,173 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// errTooEarly means that a consistent stop would lie before a node's first backup.
+var errTooEarly = errors.New("no backup is old enough")
+
+type planner struct {
+	formation *catalog.Formation
+	request   Request
+	workers   []catalog.Worker
+
+	time    time.Time
+	toEnds  bool // each node goes to the end of its WAL
+	members []*member
+	vacant  []catalog.Seat
+	notes   []string
+}
+
+// Make plans a recovery.
+func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
+	plan, err := attempt(ctx, f, r)
+	if IsOutside(err) && len(r.Avoid) == 0 {
+		return nil, refuse(ctx, f, r, err)
+	}
+	return plan, err
+}
+
+func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
+	p := &planner{formation: f, request: r, workers: f.Workers()}
+	if err := p.checkNames(); err != nil {
+		return nil, err
+	}
+	if err := p.resolveTarget(ctx); err != nil {
+		return nil, err
+	}
+	if err := p.gatherMembers(ctx); err != nil {
+		return nil, err
+	}
+	for again := true; again; {
+		if err := p.findStops(ctx); err != nil {
+			return nil, err
+		}
+		var err error
+		if again, err = p.reviseMembers(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return p.write(ctx)
+}
+
+func (p *planner) checkNames() error {
+	if p.request.Only != "" {
+		if _, err := p.formation.Node(p.request.Only); err != nil {
+			return err
+		}
+	}
+	for _, name := range p.request.Without {
+		if !slices.ContainsFunc(p.workers, func(w catalog.Worker) bool { return w.Address == name }) {
+			if _, err := p.formation.Node(repo.NodeName(name)); err != nil {
+				return fmt.Errorf("--without: %w", err)
+			}
+		}
+	}
+	return nil
+}
+
+// each runs a step on every member, a few at a time: a step holds a segment.
+func (p *planner) each(ctx context.Context, step func(context.Context, *member) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(4)
+	for _, m := range p.members {
+		g.Go(func() error {
+			if err := step(ctx, m); err != nil {
+				return fmt.Errorf("node %s: %w", m.node.Name, err)
+			}
+			return nil
+		})
+	}
+	return g.Wait()
+}
+
+// findStops starts from the target and moves stops back until none needs to.
+func (p *planner) findStops(ctx context.Context) error {
+	err := p.each(ctx, func(ctx context.Context, m *member) (err error) {
+		switch {
+		case m.asked.LSN != 0:
+		case p.toEnds:
+			m.asked, err = m.stopAtEnd(ctx)
+		default:
+			m.asked, err = m.stopAtTime(ctx)
+		}
+		m.stop = m.asked
+		return err
+	})
+	for moved := true; moved && err == nil; {
+		if err = p.each(ctx, func(ctx context.Context, m *member) error { return m.spareDatabases(ctx) }); err == nil {
+			moved, err = p.makeConsistent(ctx)
+		}
+	}
+	return err
+}
+
+func (p *planner) write(ctx context.Context) (*Plan, error) {
+	plan := &Plan{
+		Format: Format, Repository: p.formation.Repo.ID(), Formation: p.formation.Name, TargetTime: p.time.UTC(),
+		Alone: p.alone(), Vacant: p.vacant, Notes: p.notes,
+	}
+	for _, m := range p.members {
+		line := m.stretch.Line
+		timelines, err := line.System.Timelines(ctx)
+		if err != nil {
+			return nil, err
+		}
+		n := Node{
+			Name: m.node.Name, System: line.System.ID, SystemInfo: line.System.Info,
+			Backup: m.backup.ID, BackupTimeline: m.backup.Timeline, BackupSize: m.backup.Size,
+			Timeline: line.Timeline(), History: line.History, NewTimeline: slices.Max(append(timelines, line.Timeline())) + 1,
+			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.stretch.WAL.End),
+			MovedBytes: int64(m.asked.LSN - m.stop.LSN),
+			Settled:    m.settled, InDoubt: m.inDoubt,
+			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Seats: m.seats(),
+		}
+		if n.MovedBytes > 0 {
+			n.MovedSeconds = max(0, m.asked.Time.Sub(m.stop.Time).Seconds())
+		}
+		plan.Nodes = append(plan.Nodes, n)
+		for _, note := range append(m.notes, m.remarks(p)...) {
+			if note = fmt.Sprintf("node %s: %s", m.node.Name, note); !slices.Contains(plan.Notes, note) {
+				plan.Notes = append(plan.Notes, note)
+			}
+		}
+	}
+	return plan, nil
+}
+
+// alone reports whether one node is recovered without the others of its formation.
+func (p *planner) alone() bool { return p.request.Only != "" && len(p.formation.Nodes) > 1 }
+
+func (p *planner) latest() bool {
+	r := p.request
+	return r.Time.IsZero() && r.Point == "" && r.LSN == 0
+}
+
+// remarks tells of what a user might wrongly expect the node to have.
+func (m *member) remarks(p *planner) []string {
+	var notes []string
+	if m.backup.Corrupt > 0 {
+		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", m.backup.ID))
+	}
+	if !p.latest() {
+		return notes
+	}
+	if ahead := m.stretch.To.Sub(p.time); ahead > 2*time.Minute && !p.toEnds {
+		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
+			ahead.Round(time.Second), m.node.Name))
+	}
+	if current := m.node.Current(); current != nil && (current.System != m.stretch.Line.System || current.Head.Stored > m.stretch.WAL.End) {
+		notes = append(notes, "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable")
+	}
+	return notes
+}

@@ -1,0 +1,180 @@
+package plan
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func (p *planner) addMember(n *catalog.Node, s *catalog.Stretch) *member {
+	m := &member{node: n, stretch: s, time: p.timeFor(n), avoid: p.request.Avoid}
+	p.members = append(p.members, m)
+	slices.SortFunc(p.members, func(a, b *member) int { return strings.Compare(string(a.node.Name), string(b.node.Name)) })
+	return m
+}
+
+func (p *planner) timeFor(n *catalog.Node) time.Time {
+	if t, ok := p.request.Sooner[n.Name]; ok && t.Before(p.time) {
+		return t
+	}
+	return p.time
+}
+
+func (p *planner) has(n *catalog.Node) bool {
+	return slices.ContainsFunc(p.members, func(m *member) bool { return m.node == n })
+}
+
+// join adds a node if it can be recovered to the target's time.
+func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
+	if p.has(n) {
+		return true, nil
+	}
+	t := p.timeFor(n)
+	if !n.Window().Contains(t) && p.request.Timeline == 0 {
+		return false, nil
+	}
+	s, err := n.StretchAt(ctx, t, p.request.Timeline)
+	if s != nil && p.latest() && p.request.Timeline == 0 && n.Stretches[len(n.Stretches)-1].Contains(t) {
+		s = &n.Stretches[len(n.Stretches)-1]
+	}
+	if s != nil {
+		p.addMember(n, s)
+	}
+	return s != nil, err
+}
+
+// gatherMembers adds the nodes that belonged to the formation at the target.
+func (p *planner) gatherMembers(ctx context.Context) error {
+	for _, m := range p.members {
+		m.time = p.time
+	}
+	for _, n := range p.candidates() {
+		if p.request.Only == "" && !n.Required(p.workers).Contains(p.timeFor(n)) {
+			continue
+		}
+		if ok, err := p.join(ctx, n); err != nil {
+			return err
+		} else if !ok {
+			return p.lacks(n)
+		}
+	}
+	for _, w := range p.workers {
+		if p.request.Only == "" && w.Listed.Contains(p.time) {
+			if _, err := p.seat(ctx, w, false); err != nil {
+				return err
+			}
+		}
+	}
+	if len(p.members) == 0 {
+		return &outsideError{fmt.Sprintf("no node was part of the formation at %s", Stamp(p.time))}
+	}
+	p.decideEnds()
+	return nil
+}
+
+// seat finds a node for a worker's seat, and reports whether it added one.
+// With ended set, a node whose archive ends before the target will do.
+func (p *planner) seat(ctx context.Context, w catalog.Worker, ended bool) (added bool, err error) {
+	if p.request.Without.Worker(w) {
+		if !slices.Contains(p.vacant, w.Seat) {
+			p.vacant = append(p.vacant, w.Seat)
+			p.notes = append(p.notes, fmt.Sprintf("%s is left out; queries that need its shards will fail", w))
+		}
+		return false, nil
+	}
+	if slices.ContainsFunc(w.Nodes, p.has) {
+		return false, nil
+	}
+	for _, n := range w.Nodes {
+		if ok, err := p.join(ctx, n); ok || err != nil {
+			return ok, err
+		}
+	}
+	if len(w.Nodes) == 0 {
+		return false, &outsideError{fmt.Sprintf("%s has no agent, so the formation cannot be rebuilt whole; start one beside it, or pass --without %s to do without its shards", w, w.Address)}
+	}
+	n := w.Nodes[len(w.Nodes)-1]
+	if last := len(n.Stretches) - 1; ended && last >= 0 && n.Stretches[last].To.Before(p.time) {
+		p.addMember(n, &n.Stretches[last]).time = n.Stretches[last].To
+		return true, nil
+	}
+	return false, p.lacks(n)
+}
+
+// reviseMembers checks the members against what the coordinators list at their
+// stops, which the cut may have moved across a change. If it adds a member, the
+// stops must be found again.
+func (p *planner) reviseMembers(ctx context.Context) (again bool, err error) {
+	if p.request.Only != "" {
+		return false, nil
+	}
+	var listed []*catalog.Node
+	for _, m := range slices.Clone(p.members) {
+		for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
+			for _, seat := range catalog.Listed(roster) {
+				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.Seat == seat.Seat })]
+				added, err := p.seat(ctx, w, true)
+				if err != nil {
+					return false, err
+				}
+				again, listed = again || added, append(listed, w.Nodes...)
+			}
+		}
+	}
+	if !again {
+		p.members = slices.DeleteFunc(p.members, func(m *member) bool {
+			return !slices.Contains(listed, m.node) && m.node.Required(p.workers) == nil
+		})
+	}
+	return again, nil
+}
+
+// lacks explains why a needed node cannot be recovered to the target.
+func (p *planner) lacks(n *catalog.Node) error {
+	own := n.Window()
+	last, ok := own.Last()
+	subject, t := "the target, "+Stamp(p.time)+",", p.timeFor(n)
+	of := ""
+	if len(p.formation.Nodes) > 1 {
+		of = " of node " + string(n.Name)
+	}
+	switch {
+	case !ok:
+		return &outsideError{fmt.Sprintf("node %s has no backup yet", n.Name)}
+	case t.After(p.formation.Repo.Clock().Now().Add(time.Minute)) && t.After(last.To):
+		return &outsideError{subject + " is in the future"}
+	case t.After(last.To):
+		return &outsideError{subject + " is past the stored WAL" + of}
+	case t.Before(own[0].From):
+		return &outsideError{subject + " is before the oldest backup" + of}
+	case own.Contains(t):
+		return &outsideError{fmt.Sprintf("%s is not on timeline %d%s", subject, p.request.Timeline, of)}
+	}
+	return &outsideError{subject + " falls in a gap in the archive" + of}
+}
+
+// seats returns where the member sits in Citus's clusters at its stop.
+func (m *member) seats() []catalog.Seat {
+	groups := map[string]repo.Group{}
+	for _, seat := range m.node.Seats() { // a worker learns its group a little after it is listed
+		groups[seat.Database] = seat.Group
+	}
+	for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
+		for _, db := range roster.Databases {
+			if _, worker := groups[db.Name]; db.Group != 0 || !worker {
+				groups[db.Name] = db.Group
+			}
+		}
+	}
+	var seats []catalog.Seat
+	for _, name := range slices.Sorted(maps.Keys(groups)) {
+		seats = append(seats, catalog.Seat{Database: name, Group: groups[name]})
+	}
+	return seats
+}

@@ -1,0 +1,130 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// past is what happens between a backup's start and a stop.
+type past struct {
+	limits      wal.Limits
+	tablespaces []wal.Event
+	removals    []wal.Removal
+	condemned   []wal.Event
+}
+
+func (m *member) readPast(ctx context.Context) error {
+	facts, err := m.factsOf(ctx, m.backup)
+	if err != nil {
+		return err
+	}
+	p := past{limits: facts.Limits}
+	for span, err := range m.index(m.backup).Spans(ctx) {
+		if err == nil && span.Start > m.stop.Last {
+			break
+		}
+		eventful := len(span.Tablespaces) > 0 || span.Drops || span.Limits != wal.Limits{}
+		if err == nil && span.End > m.stop.LSN && eventful {
+			span, err = m.stretch.Line.Summarize(ctx, wal.Range{Start: span.Start, End: m.stop.LSN})
+		}
+		if err != nil {
+			return err
+		}
+		p.condemned = slices.DeleteFunc(p.condemned, func(e wal.Event) bool { return slices.Contains(span.Dropped, e.OID) })
+		p = past{p.limits.Max(span.Limits), append(p.tablespaces, span.Tablespaces...), append(p.removals, span.Removals...), append(p.condemned, span.Condemned...)}
+		if span.End >= m.stop.LSN {
+			break
+		}
+	}
+	m.past = p
+	return nil
+}
+
+// spareDatabases chooses the backup, and keeps a DROP DATABASE or DROP
+// TABLESPACE that commits after the stop from doing harm before it.
+func (m *member) spareDatabases(ctx context.Context) error {
+	for by := m.stop.LSN; ; {
+		var err error
+		if m.backup, err = m.chooseBackup(ctx, min(by, m.stop.LSN)); err != nil {
+			return err
+		}
+		if err := m.readPast(ctx); err != nil {
+			return err
+		}
+		if moved, err := m.stopBeforeRemoval(ctx); err != nil {
+			return err
+		} else if moved {
+			continue
+		}
+
+		m.revive = nil
+		before, again := m.stop, false
+		for _, e := range m.past.condemned {
+			if e.LSN < m.backup.WAL.End {
+				// Its files were going while this backup copied them.
+				if _, err := m.chooseBackup(ctx, e.LSN); errors.Is(err, errTooEarly) {
+					m.notes = append(m.notes, fmt.Sprintf("the database with OID %d was being dropped during the backup, and stays invalid", e.OID))
+					continue
+				}
+				by, again = e.LSN, true
+				break
+			}
+			// If nothing commits after the mark, stopping before it loses
+			// nothing. Otherwise it is replayed and then taken back.
+			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, x wal.Xact, ok bool) bool { return ok }); err != nil {
+				return err
+			}
+			if again = m.stop != before; again {
+				break
+			}
+			m.revive = append(m.revive, e.OID)
+		}
+		if !again {
+			return nil
+		}
+	}
+}
+
+// stopBeforeRemoval moves the stop before a directory's removal whose
+// transaction has not ended by then.
+func (m *member) stopBeforeRemoval(ctx context.Context) (bool, error) {
+	for _, removal := range m.past.removals {
+		moved, err := m.moveBackUnless(ctx, removal.LSN, func(r *wal.Record, x wal.Xact, ok bool) bool {
+			return ok && x.XID == removal.XID || r.Restarts()
+		})
+		if moved || err != nil {
+			return moved, err
+		}
+	}
+	return false, nil
+}
+
+// moveBackUnless moves the stop to before the record at a position, unless a
+// record between there and the stop passes the test.
+func (m *member) moveBackUnless(ctx context.Context, at wal.LSN, test func(r *wal.Record, x wal.Xact, isXact bool) bool) (bool, error) {
+	stop, found := cut.Stop{LSN: at, Time: m.stop.Time}, false
+	err := m.stretch.Line.Scan(ctx, wal.Range{Start: at, End: m.stop.LSN}, func(r *wal.Record) error {
+		if r.LSN == at {
+			stop.Last = r.Prev
+		}
+		x, ok, err := r.Xact()
+		if found = test(r, x, ok); found {
+			return catalog.ErrStop
+		}
+		if ok && x.Time.Before(stop.Time) {
+			stop.Time = x.Time
+		}
+		return err
+	})
+	if err != nil || found {
+		return false, err
+	}
+	m.stop = stop
+	return true, nil
+}

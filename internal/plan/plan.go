@@ -1,0 +1,126 @@
+// Package plan turns a target into one stop for each node, before anything is
+// downloaded.
+package plan
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Format is the version of a saved plan.
+const Format = 1
+
+// Plan is everything that a recovery does. It is a plain value: it can be
+// printed, saved, and carried out on another host.
+type Plan struct {
+	Format     int                `json:"format"`
+	Repository string             `json:"repository"` // its ID
+	Formation  repo.FormationName `json:"formation"`
+	TargetTime time.Time          `json:"target_time"`
+	Nodes      []Node             `json:"nodes"`
+
+	// Alone means that one node rejoins a formation which lives on, so nothing
+	// is settled or readdressed.
+	Alone bool `json:"alone,omitempty"`
+	// Vacant are the Citus seats that are knowingly left without a node.
+	Vacant []catalog.Seat `json:"vacant,omitempty"`
+
+	Notes []string `json:"notes,omitempty"`
+}
+
+// Node is the plan for one node.
+type Node struct {
+	Name   repo.NodeName `json:"name"`
+	System wal.SystemID  `json:"system"`
+	repo.SystemInfo
+
+	Backup         repo.BackupID `json:"backup"`
+	BackupTimeline wal.Timeline  `json:"backup_timeline"`
+	BackupSize     int64         `json:"backup_size"`
+
+	Timeline    wal.Timeline `json:"timeline"`
+	History     wal.History  `json:"history"`
+	NewTimeline wal.Timeline `json:"new_timeline"`
+
+	// Replay runs from Start through the record at LastRecord, and sees nothing
+	// from Stop on. Stored is where the bytes end if that is before Stop, as
+	// it can be within the padding after a segment switch.
+	Start      wal.LSN `json:"start_lsn"`
+	LastRecord wal.LSN `json:"last_record_lsn"`
+	Stop       wal.LSN `json:"stop_lsn"`
+	Stored     wal.LSN `json:"stored_lsn"`
+
+	// How far the stop moved back from the target's, to be consistent.
+	MovedBytes   int64   `json:"moved_back_bytes"`
+	MovedSeconds float64 `json:"moved_back_seconds"`
+
+	// InDoubt is every transaction that is prepared at the stop, if Settled.
+	Settled bool          `json:"settled"`
+	InDoubt []cut.InDoubt `json:"in_doubt,omitempty"`
+
+	Limits      wal.Limits     `json:"limits"`
+	Tablespaces []wal.Event    `json:"created_tablespaces,omitempty"`
+	Revive      []wal.OID      `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
+	Seats       []catalog.Seat `json:"seats,omitempty"`
+}
+
+// Replay is the WAL that the node replays.
+func (n Node) Replay() wal.Range { return wal.Range{Start: n.Start, End: n.Stored} }
+
+// Count returns how many of the node's in-doubt transactions have an outcome.
+func (n Node) Count(outcome cut.Outcome) int {
+	count := 0
+	for _, d := range n.InDoubt {
+		if d.Outcome == outcome {
+			count++
+		}
+	}
+	return count
+}
+
+// Check refuses a saved plan that is not for this repository or makes no sense.
+func (p *Plan) Check(r *repo.Repo) error {
+	switch {
+	case p.Format != Format:
+		return fmt.Errorf("the plan has format %d, and this tidemark reads format %d; make it with --dry-run --json", p.Format, Format)
+	case p.Repository != r.ID():
+		return fmt.Errorf("the plan was made from another repository than %s; check --repo", r)
+	case len(p.Nodes) == 0:
+		return errors.New("the plan has no nodes")
+	}
+	err := repo.CheckName("formation", string(p.Formation))
+	for _, n := range p.Nodes {
+		err = errors.Join(err, repo.CheckName("node", string(n.Name)), repo.CheckName("backup", string(n.Backup)))
+		if !n.SegmentSize.ValidSegment() || len(n.History) == 0 || n.History.Timeline() != n.Timeline ||
+			n.Start > n.LastRecord || n.LastRecord >= n.Stored || n.Stored > n.Stop {
+			err = errors.Join(err, fmt.Errorf("the plan for node %s contradicts itself; make it again with --dry-run --json", n.Name))
+		}
+	}
+	return err
+}
+
+// Request is what to plan. With no target in it, it asks for the latest moment.
+type Request struct {
+	Time time.Time
+	// Sooner gives some nodes an earlier time than Time, on their own clocks.
+	Sooner map[repo.NodeName]time.Time
+
+	// Point is the name of a restore point.
+	Point string
+
+	// LSN stops Node before a position. The others stop at Time, or if that is
+	// zero, at the last time known on Node by then.
+	LSN  wal.LSN
+	Node repo.NodeName
+
+	Timeline wal.Timeline // zero for the one that was current at the target
+	Only     repo.NodeName
+	Without  catalog.LeftOut
+	Avoid    []repo.BackupID
+}

@@ -1,0 +1,224 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// wrongClock is how far ahead of the target a commit must be stamped before
+// later, earlier-stamped coverage is believed instead of it.
+const wrongClock = time.Minute
+
+// member is a node being planned.
+type member struct {
+	node    *catalog.Node
+	stretch *catalog.Stretch
+	time    time.Time
+	avoid   []repo.BackupID
+
+	// Stops here carry the node's own time.
+	asked, stop cut.Stop
+
+	backup  repo.Backup
+	past    past
+	revive  []wal.OID
+	settled bool
+	inDoubt []cut.InDoubt
+	notes   []string
+
+	indexes map[repo.BackupID]*catalog.Index
+	facts   map[repo.BackupID]repo.Facts
+}
+
+// index returns the index from a backup's start.
+func (m *member) index(b repo.Backup) *catalog.Index {
+	if m.indexes[b.ID] == nil {
+		if m.indexes == nil {
+			m.indexes = map[repo.BackupID]*catalog.Index{}
+		}
+		m.indexes[b.ID] = m.stretch.Line.Index(b.WAL.Start)
+	}
+	return m.indexes[b.ID]
+}
+
+func (m *member) factsOf(ctx context.Context, b repo.Backup) (repo.Facts, error) {
+	facts, ok := m.facts[b.ID]
+	if ok {
+		return facts, nil
+	}
+	facts, err := m.stretch.Line.System.Facts(b.ID).Need(ctx)
+	if m.facts == nil {
+		m.facts = map[repo.BackupID]repo.Facts{}
+	}
+	if err == nil {
+		m.facts[b.ID] = facts
+	}
+	return facts, err
+}
+
+// newest returns the newest of the stretch's backups that passes a test.
+func (m *member) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
+	for _, b := range slices.Backward(m.stretch.Backups) {
+		if test(b) {
+			return b, true
+		}
+	}
+	return repo.Backup{}, false
+}
+
+// chooseBackup takes the newest sound backup that ends by a position. Replay
+// from an earlier one makes good a page that was corrupt in a later one.
+func (m *member) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
+	for {
+		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(m.avoid, b.ID) }
+		b, ok := m.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
+		if !ok {
+			if b, ok = m.newest(usable); !ok {
+				return b, fmt.Errorf("%w to stop at %s", errTooEarly, by)
+			}
+		}
+		_, err := m.factsOf(ctx, b)
+		if _, other := m.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID }); !other || !errors.Is(err, repo.ErrDamaged) {
+			return b, err
+		}
+		m.avoid = append(slices.Clone(m.avoid), b.ID)
+		m.notes = append(m.notes, fmt.Sprintf("using an earlier backup, because %v", err))
+	}
+}
+
+// stopAtTime stops before the first transaction that commits or is prepared
+// after the member's time.
+func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
+	b, ok := m.newest(func(b repo.Backup) bool { return !b.Finished.After(m.time) })
+	if !ok {
+		return cut.Stop{}, errTooEarly
+	}
+	index, from := m.index(b), b.WAL.End
+	for span, err := range index.Spans(ctx) {
+		for err == nil && span.End > from && span.Latest.After(m.time) {
+			var stop cut.Stop
+			if stop, err = m.firstAfter(ctx, wal.Range{Start: max(span.Start, from), End: span.End}); stop.LSN == 0 {
+				break
+			}
+			// Coverage that is later in the log but earlier in time shows a
+			// clock that was set back.
+			var back wal.LSN
+			for _, mark := range index.Marks {
+				if mark.LSN > stop.LSN && mark.Flushed.Before(m.time) {
+					back = max(back, mark.LSN)
+				}
+			}
+			if back == 0 || stop.Time.Sub(m.time) < wrongClock {
+				if stop.Time = m.time; back != 0 {
+					m.notes = append(m.notes, "its clock was set back across the target, which therefore came twice; the first is used")
+				}
+				return stop, nil
+			}
+			m.notes = append(m.notes, "its clock was ahead for a while; commits stamped then count as before the target")
+			from = back
+		}
+		if err != nil {
+			return cut.Stop{}, err
+		}
+	}
+	stop, err := m.endOf(ctx, index)
+	stop.Time = m.time
+	return stop, err
+}
+
+func (m *member) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, err error) {
+	err = m.stretch.Line.Scan(ctx, r, func(record *wal.Record) error {
+		x, ok, err := record.Xact()
+		if ok && x.Time.After(m.time) && (x.Commits() || x.Kind == wal.Prepare) {
+			stop = cut.Stop{LSN: record.LSN, Last: record.Prev, Time: x.Time}
+			return catalog.ErrStop
+		}
+		return err
+	})
+	return stop, err
+}
+
+// stopAtEnd stops after the last whole record that is stored.
+func (m *member) stopAtEnd(ctx context.Context) (cut.Stop, error) {
+	stop, err := m.endOf(ctx, m.index(m.stretch.Backups[len(m.stretch.Backups)-1]))
+	stop.Time = m.stretch.To
+	return stop, err
+}
+
+func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
+	var last wal.Span
+	for last, err = range index.Spans(ctx) {
+		if err != nil {
+			return stop, err
+		}
+	}
+	err = m.stretch.Line.Scan(ctx, last.Range, func(record *wal.Record) error {
+		stop = cut.Stop{LSN: record.End, Last: record.LSN}
+		return nil
+	})
+	if err == nil && (stop.LSN == 0 || stop.LSN != last.End) {
+		err = fmt.Errorf("the WAL does not end at %s, where its index does; run `tidemark verify --deep`", last.End)
+	}
+	return stop, err
+}
+
+// stopBefore stops after the last record that starts before a position.
+func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, err error) {
+	b, ok := m.newest(func(b repo.Backup) bool { return b.WAL.End <= lsn })
+	if !ok {
+		return stop, errTooEarly
+	}
+	index := m.index(b)
+	var known time.Time
+	for span, err := range index.Spans(ctx) {
+		if err != nil {
+			return stop, err
+		}
+		if span.End <= lsn {
+			known = later(known, span.Latest)
+			continue
+		}
+		err = m.stretch.Line.Scan(ctx, span.Range, func(record *wal.Record) error {
+			if record.LSN >= lsn {
+				stop = cut.Stop{LSN: record.LSN, Last: record.Prev}
+				return catalog.ErrStop
+			}
+			x, _, err := record.Xact()
+			known = later(known, x.Time)
+			return err
+		})
+		if err != nil {
+			return stop, err
+		}
+		if stop.LSN != 0 {
+			break
+		}
+	}
+	if stop.LSN == 0 {
+		stop, err = m.endOf(ctx, index)
+	}
+	// The first mark at the position tells when it was reached. Later ones
+	// only tell that the node was idle.
+	for i, mark := range index.Marks {
+		if mark.LSN <= stop.LSN && (i == 0 || index.Marks[i-1].LSN != mark.LSN || mark.LSN < stop.Last) {
+			known = later(known, mark.Time)
+		}
+	}
+	stop.Time = later(known, b.Started.Add(m.stretch.Mark.Offset.Min))
+	return stop, err
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}

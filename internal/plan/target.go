@@ -1,0 +1,173 @@
+package plan
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// syncTrust is how far past its last mark a synchronous node is taken to have
+// stored every commit. Much later, the server may have stopped waiting for it.
+const syncTrust = 5 * time.Minute
+
+// candidates are the nodes that the request does not rule out.
+func (p *planner) candidates() []*catalog.Node {
+	return slices.DeleteFunc(slices.Clone(p.formation.Nodes), func(n *catalog.Node) bool {
+		return p.request.Without.Node(n) || p.request.Only != "" && n.Name != p.request.Only
+	})
+}
+
+// resolveTarget sets the time, and adds the members whose stop is a position.
+func (p *planner) resolveTarget(ctx context.Context) error {
+	switch r := p.request; {
+	case r.Point != "":
+		return p.resolvePoint(ctx)
+	case r.LSN != 0:
+		return p.resolveLSN(ctx)
+	case !r.Time.IsZero():
+		p.time = r.Time
+		return nil
+	}
+	last, ok := window(p.formation, p.request).Last()
+	if !ok {
+		return &outsideError{"there is nothing to recover yet"}
+	}
+	p.time = last.To
+	return nil
+}
+
+// decideEnds lets `latest` use all that is stored when that is still one moment:
+// for one node, or when no node could have committed more than it stored.
+func (p *planner) decideEnds() {
+	if !p.latest() {
+		return
+	}
+	newest := p.time
+	for _, m := range p.members {
+		if len(p.members) > 1 && !m.stretch.Mark.Sync {
+			return
+		}
+		if m.stretch.To.After(newest) {
+			newest = m.stretch.To
+		}
+	}
+	if newest.Sub(p.time) < syncTrust {
+		p.toEnds, p.time = true, newest
+	}
+}
+
+func (p *planner) resolveLSN(ctx context.Context) error {
+	nodes, lsn := p.candidates(), p.request.LSN
+	if len(nodes) > 1 {
+		nodes = slices.DeleteFunc(nodes, func(n *catalog.Node) bool { return n.Name != p.request.Node })
+	}
+	if len(nodes) != 1 {
+		return fmt.Errorf("an LSN belongs to one node, and formation %q has several; name it with --node", p.formation.Name)
+	}
+	var ranges []string
+	for i, s := range slices.Backward(nodes[0].Stretches) {
+		if p.request.Timeline != 0 && s.Line.Timeline() != p.request.Timeline {
+			continue
+		}
+		reach := wal.Range{Start: s.Backups[0].WAL.End, End: s.WAL.End}
+		// A position read from a server can lie just past a page's header.
+		if lsn < reach.Start || lsn > reach.End && (reach.End%wal.PageSize != 0 || lsn > reach.End+40) {
+			ranges = append(ranges, fmt.Sprintf("%s on timeline %d", reach, s.Line.Timeline()))
+			continue
+		}
+		m := p.addMember(nodes[0], &nodes[0].Stretches[i])
+		var err error
+		if m.asked, err = m.stopBefore(ctx, lsn); err != nil {
+			return err
+		}
+		if p.time = p.request.Time; p.time.IsZero() {
+			p.time = m.asked.Time
+		}
+		return nil
+	}
+	if len(ranges) == 0 {
+		return &outsideError{fmt.Sprintf("node %s has nothing to recover on that timeline", nodes[0].Name)}
+	}
+	return &outsideError{fmt.Sprintf("%s is outside what node %s can reach (%s)", lsn, nodes[0].Name, strings.Join(ranges, "; "))}
+}
+
+type foundPoint struct {
+	wal.RestorePoint
+	stretch *catalog.Stretch
+	key     string
+}
+
+func (p *planner) resolvePoint(ctx context.Context) error {
+	var known []string
+	var lacking []repo.NodeName
+	for _, n := range p.candidates() {
+		points, err := p.restorePoints(ctx, n)
+		if err != nil {
+			return fmt.Errorf("node %s: %w", n.Name, err)
+		}
+		var choices []string
+		points = slices.DeleteFunc(points, func(f foundPoint) bool {
+			if f.Name != p.request.Point {
+				known = append(known, fmt.Sprintf("%q", f.Name))
+				return true
+			}
+			choices = append(choices, fmt.Sprintf("%s at %s", f.LSN, Stamp(f.Time)))
+			return false
+		})
+		switch {
+		case len(points) == 0:
+			lacking = append(lacking, n.Name)
+			continue
+		case len(points) > 1:
+			return fmt.Errorf("node %s has several restore points named %q (%s); choose one with --target-lsn or --target-time",
+				n.Name, p.request.Point, strings.Join(choices, ", "))
+		}
+		m := p.addMember(n, points[0].stretch)
+		if m.asked, err = m.stopBefore(ctx, points[0].LSN+1); err != nil {
+			return err
+		}
+		if m.asked.Time = points[0].Time; p.time.IsZero() || points[0].Time.Before(p.time) {
+			p.time = points[0].Time
+		}
+	}
+	if len(p.members) == 0 {
+		others := "it has none"
+		if slices.Sort(known); len(known) > 0 {
+			known = slices.Compact(known)
+			others = "it has " + strings.Join(known[:min(len(known), 20)], ", ")
+		}
+		return &outsideError{fmt.Sprintf("the window has no restore point named %q; %s", p.request.Point, others)}
+	}
+	if len(lacking) > 0 {
+		p.notes = append(p.notes, fmt.Sprintf("the restore point is not on %s; where needed, its time stands in for it", catalog.Join(lacking)))
+	}
+	return nil
+}
+
+// restorePoints lists a node's recoverable points, each with its newest stretch.
+func (p *planner) restorePoints(ctx context.Context, n *catalog.Node) ([]foundPoint, error) {
+	var found []foundPoint
+	for i, s := range slices.Backward(n.Stretches) {
+		if p.request.Timeline != 0 && s.Line.Timeline() != p.request.Timeline {
+			continue
+		}
+		for span, err := range s.Line.Index(s.Backups[0].WAL.Start).Spans(ctx) {
+			if err != nil {
+				return nil, err
+			}
+			for _, point := range span.Points {
+				key := fmt.Sprint(s.Line.System.ID, s.Line.History.At(point.LSN).Timeline, point.LSN)
+				if point.LSN >= s.Backups[0].WAL.End && !slices.ContainsFunc(found, func(f foundPoint) bool { return f.key == key }) {
+					found = append(found, foundPoint{point, &n.Stretches[i], key})
+				}
+			}
+		}
+	}
+	return found, nil
+}

@@ -1,0 +1,146 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// outsideError means that a target is not in the window.
+type outsideError struct{ reason string }
+
+func (e *outsideError) Error() string { return e.reason }
+
+// IsOutside reports whether a target was refused for lying outside the window.
+func IsOutside(err error) bool {
+	var outside *outsideError
+	return errors.As(err, &outside) || errors.Is(err, errTooEarly)
+}
+
+// Stamp writes a time in UTC, in a form that --target-time reads back exactly.
+func Stamp(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.999999Z") }
+
+// window is the request's window as the archives alone give it.
+func window(f *catalog.Formation, r Request) catalog.Periods {
+	var periods catalog.Periods
+	if n, err := f.Node(r.Only); err == nil {
+		periods = n.Window()
+	} else {
+		periods = f.Window(r.Without)
+	}
+	if r.Timeline != 0 {
+		var on catalog.Periods
+		for _, n := range f.Nodes {
+			for _, s := range n.Stretches {
+				if s.Line.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
+					on = append(on, s.Period)
+				}
+			}
+		}
+		periods = periods.Intersect(on)
+	}
+	return periods
+}
+
+// Window returns the periods to which a formation can be recovered. Where
+// transactions span nodes, the cut of a period's first moment may fall before a
+// node's first backup; the period then starts at a moment whose cut does not.
+func Window(ctx context.Context, f *catalog.Formation, r Request) (catalog.Periods, error) {
+	r = Request{Only: r.Only, Without: r.Without, Timeline: r.Timeline}
+	periods := window(f, r)
+	if spans, err := maySpanNodes(ctx, f); err != nil || !spans || r.Only != "" {
+		return periods, err
+	}
+	var out catalog.Periods
+	for _, period := range periods {
+		for step := 250 * time.Millisecond; ; step *= 2 {
+			r.Time = period.From
+			_, err := attempt(ctx, f, r)
+			if ctx.Err() != nil {
+				return nil, context.Cause(ctx)
+			}
+			if !IsOutside(err) && !unprovable(err) {
+				if err != nil {
+					return nil, err
+				}
+				out = append(out, period)
+				break
+			}
+			if period.From.Equal(period.To) {
+				break
+			}
+			if period.From = period.From.Add(step); period.From.After(period.To) {
+				period.From = period.To
+			}
+		}
+	}
+	return out, nil
+}
+
+// maySpanNodes reports whether any node can have prepared transactions.
+func maySpanNodes(ctx context.Context, f *catalog.Formation) (bool, error) {
+	if len(f.Nodes) < 2 {
+		return false, nil
+	}
+	for _, n := range f.Nodes {
+		for _, s := range n.Stretches {
+			facts, err := s.Line.System.Facts(s.Backups[0].ID).Need(ctx)
+			if errors.Is(err, repo.ErrDamaged) {
+				continue
+			}
+			if err != nil || facts.Limits.PreparedTransactions > 0 {
+				return true, err
+			}
+		}
+	}
+	return false, nil
+}
+
+// refuse adds the window to the reason why a target is outside it.
+func refuse(ctx context.Context, f *catalog.Formation, r Request, reason error) error {
+	periods, err := Window(ctx, f, r)
+	if err != nil {
+		return reason
+	}
+	if len(periods) == 0 {
+		return fmt.Errorf("%w; %s", reason, strings.Join(Obstacles(f, r), "; "))
+	}
+	var texts []string
+	for _, p := range periods {
+		texts = append(texts, fmt.Sprintf("from %s to %s", Stamp(p.From), Stamp(p.To)))
+	}
+	return fmt.Errorf("%w; choose a time %s", reason, strings.Join(texts, ", or "))
+}
+
+// Obstacles says why a formation has no window.
+func Obstacles(f *catalog.Formation, r Request) []string {
+	var reasons []string
+	workers := f.Workers()
+	for _, w := range workers {
+		if len(w.Nodes) == 0 && w.Listed.Contains(catalog.Forever) && r.Only == "" && !r.Without.Worker(w) {
+			reasons = append(reasons, fmt.Sprintf("%s has no agent (start one beside it, or pass --without %s)", w, w.Address))
+		}
+	}
+	for _, n := range f.Nodes {
+		if len(n.Stretches) > 0 || r.Without.Node(n) || r.Only != "" && r.Only != n.Name || n.Retired != nil {
+			continue
+		}
+		reason := fmt.Sprintf("node %s has no usable backup (its agent takes one when it starts)", n.Name)
+		for _, s := range n.Systems {
+			if len(s.Damage) > 0 {
+				reason = fmt.Sprintf("node %s has no usable backup: %v (run `tidemark verify`)", n.Name, s.Damage[0])
+			}
+		}
+		reasons = append(reasons, reason)
+	}
+	if len(reasons) == 0 {
+		reasons = []string{"the nodes' archives have no consistent moment in common (see `tidemark status`)"}
+	}
+	return slices.Compact(reasons)
+}

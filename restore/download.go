@@ -1,0 +1,192 @@
+package restore
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+const (
+	// A request fetches up to requestBytes, and reads through up to skipBytes
+	// of dead chunks rather than end.
+	requestBytes = 4 << 20
+	skipBytes    = 256 << 10
+
+	// earlyWrite is the size from which a write is sent to the disk at once.
+	earlyWrite = 256 << 10
+)
+
+// fetch writes the pieces gathered so far. It goes pack by pack, so each stored
+// byte is read once however many backups the files' pages come from.
+func (l *layer) fetch(ctx context.Context) error {
+	requests, ctx := errgroup.WithContext(ctx)
+	requests.SetLimit(min(4*l.spec.Jobs, 32)) // enough to hide a distant store's latency
+	var packs errgroup.Group
+	packs.SetLimit(max(l.spec.Jobs, 4))
+	for _, number := range slices.Sorted(maps.Keys(l.pieces)) {
+		pieces := l.pieces[number]
+		packs.Go(func() error {
+			if err := l.fetchPack(ctx, requests, l.manifest.Packs[number], pieces); err != nil {
+				requests.Go(func() error { return err })
+			}
+			return nil
+		})
+	}
+	_ = packs.Wait()
+	l.pieces, l.count = map[int][]piece{}, 0
+	return requests.Wait()
+}
+
+func (l *layer) fetchPack(ctx context.Context, requests *errgroup.Group, pack repo.Pack, pieces []piece) error {
+	index, err := l.system.ReadIndex(ctx, pack)
+	if err != nil {
+		return err
+	}
+	byChunk := make([][]piece, index.Chunks())
+	for _, whole := range pieces {
+		if !fits(index, whole) {
+			return &repo.DamageError{Key: l.system.PackKey(pack), Reason: "its pages do not fit the file " + whole.file.name}
+		}
+		needed, err := l.differing(index, whole)
+		if err != nil {
+			return err
+		}
+		for _, p := range needed {
+			for p.count > 0 {
+				chunk := index.ChunkOf(int(p.first))
+				n := min(p.count, int32(index.FirstPage(chunk+1))-p.first)
+				byChunk[chunk] = append(byChunk[chunk], piece{p.file, p.page, p.first, n})
+				p.page, p.first, p.count = p.page+n, p.first+n, p.count-n
+			}
+		}
+	}
+	for next := 0; next < len(byChunk) && ctx.Err() == nil; next++ {
+		if byChunk[next] == nil {
+			continue
+		}
+		from, to := next, next+1
+		for c := to; c < len(byChunk) && index.StoredSize(from, c+1) <= requestBytes && index.StoredSize(to, c) <= skipBytes; c++ {
+			if byChunk[c] != nil {
+				to = c + 1
+			}
+		}
+		requests.Go(func() error { return l.write(ctx, index, byChunk, from, to) })
+		next = to - 1
+	}
+	return context.Cause(ctx)
+}
+
+// fits reports whether each page has the length that its place in the file needs.
+func fits(index *repo.PackIndex, p piece) bool {
+	for i, page := range index.Pages[p.first : p.first+p.count] {
+		if int64(page.Len) != min(repo.PageSize, p.file.size-(int64(p.page)+int64(i))*repo.PageSize) {
+			return false
+		}
+	}
+	return true
+}
+
+// differing returns the parts of a piece that the file does not have already.
+func (l *layer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
+	offset := int64(p.page) * repo.PageSize
+	if p.file.old <= offset {
+		return []piece{p}, nil
+	}
+	f, err := l.open(p.file)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	var out []piece
+	var same int64
+	const stride = 32
+	buf := make([]byte, min(p.count, stride)*repo.PageSize)
+	for at := int32(0); at < p.count; at += stride {
+		n, err := f.ReadAt(buf, offset+int64(at)*repo.PageSize)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return nil, err
+		}
+		for i := at; i < min(at+stride, p.count); i++ {
+			want, start := index.Pages[p.first+i], int(i-at)*repo.PageSize
+			switch last := len(out) - 1; {
+			case start+int(want.Len) <= n && repo.DescribePage(buf[start:start+int(want.Len)]) == want:
+				same += int64(want.Len)
+			case last >= 0 && out[last].first+out[last].count == p.first+i:
+				out[last].count++
+			default:
+				out = append(out, piece{p.file, p.page + i, p.first + i, 1})
+			}
+		}
+	}
+	l.advance(same)
+	return out, nil
+}
+
+// write fetches a run of chunks and puts their pages into the files.
+func (l *layer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]piece, from, to int) error {
+	w := fileWriter{layer: l}
+	want := func(chunk int) bool { return byChunk[chunk] != nil }
+	err := index.ReadChunks(ctx, from, to, want, func(chunk int, plain []byte) error {
+		first := index.FirstPage(chunk)
+		starts := []int{0}
+		for _, page := range index.Pages[first:index.FirstPage(chunk+1)] {
+			starts = append(starts, starts[len(starts)-1]+int(page.Len))
+		}
+		var written int64
+		for _, p := range byChunk[chunk] {
+			data := plain[starts[int(p.first)-first]:starts[int(p.first+p.count)-first]]
+			if err := w.write(p.file, int64(p.page)*repo.PageSize, data); err != nil {
+				return err
+			}
+			written += int64(len(data))
+		}
+		l.advance(written)
+		return nil
+	})
+	return errors.Join(err, w.close())
+}
+
+// fileWriter keeps the last file open between writes.
+type fileWriter struct {
+	layer    *layer
+	target   *target
+	file     *os.File
+	from, to int64 // the latest unbroken run of writes
+}
+
+func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
+	if t != w.target {
+		if err := w.close(); err != nil {
+			return err
+		}
+		if w.file, err = w.layer.open(t); err != nil {
+			return err
+		}
+		w.target = t
+	}
+	if offset != w.to {
+		w.from = offset
+	}
+	w.to = offset + int64(len(data))
+	_, err = w.file.WriteAt(data, offset)
+	return err
+}
+
+func (w *fileWriter) close() error {
+	if w.file == nil {
+		return nil
+	}
+	if w.to-w.from >= earlyWrite {
+		startWriting(w.file, w.from, w.to-w.from)
+	}
+	err := w.file.Close()
+	*w = fileWriter{layer: w.layer}
+	return err
+}

@@ -1,0 +1,249 @@
+package restore
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	requestPipe = workDir + "/request"
+	replyPipe   = workDir + "/reply"
+	spoolDir    = "pg_wal/tidemark_spool"
+
+	// restoreCommand asks this process for each file. It has no path and no
+	// credential in it, and needs no program that the server's user can run.
+	// PostgreSQL takes 1 for the end of the archive, and 255 for a failure.
+	restoreCommand = `echo "%f %p" >` + requestPipe + ` && read status <` + replyPipe + ` && exit "$status"; exit 255`
+
+	// spoolBytes is the disk that WAL fetched ahead of replay may take.
+	spoolBytes = 512 << 20
+	fetchers   = 4
+)
+
+// feed serves a recovering server exactly the WAL of its plan. Nothing from the
+// stop on is in it, so replay cannot pass the stop, nor the copy reveal it.
+type feed struct {
+	*Node
+	line  *catalog.Line
+	edits []wal.Edit
+
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+	queue   chan *segment
+
+	// Only one goroutine at a time uses these.
+	spooled map[wal.LSN]*segment
+	last    wal.LSN // the segment last asked for
+}
+
+// segment is a file in the spool, which is complete once done is closed.
+type segment struct {
+	start wal.LSN
+	done  chan struct{}
+	err   error
+}
+
+// startFeed begins fetching WAL, so that it overlaps the download of the files.
+func (n *Node) startFeed(ctx context.Context) (*feed, error) {
+	size := n.plan.SegmentSize
+	needed := wal.Range{Start: n.plan.Start.Floor(size), End: n.plan.Stored}
+	line, err := catalog.Near(ctx, n.system, n.plan.SystemInfo, n.plan.History, needed)
+	if err != nil {
+		return nil, err
+	}
+	if reach := line.Reach(n.plan.Start); reach < needed.End {
+		return nil, &catalog.GapError{Timeline: n.plan.History.At(reach).Timeline, At: reach}
+	}
+	f := &feed{Node: n, line: line, spooled: map[wal.LSN]*segment{}, last: wal.MaxLSN}
+	for _, t := range n.plan.Tablespaces {
+		if err := f.hideLocation(ctx, t.LSN); err != nil {
+			return nil, err
+		}
+	}
+	if err := n.cluster.User.Mkdir(n.path(spoolDir)); err != nil {
+		return nil, err
+	}
+
+	ctx, f.cancel = context.WithCancel(ctx)
+	f.queue = make(chan *segment, 4*f.ahead())
+	for range fetchers {
+		f.workers.Go(func() {
+			for {
+				select {
+				case s := <-f.queue:
+					s.err = f.fetch(ctx, s.start)
+					close(s.done)
+				case <-ctx.Done():
+					return
+				}
+			}
+		})
+	}
+	f.spool(ctx, needed.Start, f.ahead())
+	return f, nil
+}
+
+func (f *feed) ahead() int { return max(2, spoolBytes/int(f.plan.SegmentSize)) }
+
+func (f *feed) hideLocation(ctx context.Context, at wal.LSN) error {
+	found := false
+	err := f.line.Scan(ctx, wal.Range{Start: at, End: f.plan.Stop}, func(r *wal.Record) error {
+		edits, err := r.WithoutLocation(f.plan.SegmentSize)
+		f.edits, found = append(f.edits, edits...), r.LSN == at
+		return cmp.Or(err, catalog.ErrStop)
+	})
+	if err == nil && !found {
+		return fmt.Errorf("the plan has a tablespace created at %s, and the WAL does not", at)
+	}
+	return err
+}
+
+func (f *feed) stop() {
+	f.cancel()
+	f.workers.Wait()
+	_ = os.RemoveAll(f.path(spoolDir))
+}
+
+func (f *feed) file(start wal.LSN) string {
+	return f.path(spoolDir, fmt.Sprintf("%016X", uint64(start)))
+}
+
+// spool queues count segments from start on, unless they are there already.
+func (f *feed) spool(ctx context.Context, start wal.LSN, count int) {
+	for ; count > 0 && start < f.plan.Stored; count, start = count-1, start+wal.LSN(f.plan.SegmentSize) {
+		if f.spooled[start] == nil {
+			f.spooled[start] = &segment{start: start, done: make(chan struct{})}
+			select {
+			case f.queue <- f.spooled[start]:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+func (f *feed) fetch(ctx context.Context, start wal.LSN) error {
+	file, err := f.cluster.User.Create(f.file(start), os.O_EXCL)
+	if err != nil {
+		return err
+	}
+	r := wal.Range{Start: start, End: min(start+wal.LSN(f.plan.SegmentSize), f.plan.Stored)}
+	err = f.line.WriteSegment(ctx, file, r)
+	for _, e := range f.edits {
+		if err == nil && r.Contains(e.LSN) {
+			_, err = file.WriteAt([]byte{e.Byte}, int64(e.LSN-start))
+		}
+	}
+	return errors.Join(err, file.Close())
+}
+
+// serve answers the server's requests until ctx ends or one fails.
+func (f *feed) serve(ctx context.Context, requests, replies *os.File) error {
+	defer context.AfterFunc(ctx, func() { _, _ = requests.WriteString("\n") })()
+	lines := bufio.NewScanner(requests)
+	for lines.Scan() && ctx.Err() == nil {
+		name, path, _ := strings.Cut(lines.Text(), " ")
+		if path != "pg_wal/RECOVERYXLOG" && path != "pg_wal/RECOVERYHISTORY" {
+			return fmt.Errorf("the server asked for %q", lines.Text())
+		}
+		found, err := f.deliver(ctx, name, f.path(path))
+		if err != nil {
+			return err // and no reply: the server is about to be killed
+		}
+		status := "1\n"
+		if found {
+			status = "0\n"
+		}
+		if _, err := replies.WriteString(status); err != nil {
+			return err
+		}
+	}
+	return lines.Err()
+}
+
+func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err error) {
+	if timeline, ok := wal.ParseHistoryName(name); ok {
+		file, err := f.historyFile(ctx, timeline)
+		if file == nil || err != nil {
+			return false, err
+		}
+		return true, f.cluster.User.WriteFile(path, file)
+	}
+	size := f.plan.SegmentSize
+	_, start, ok := wal.ParseSegmentName(name, size)
+	if !ok || start >= f.plan.Stored || start < f.plan.Start.Floor(size) {
+		return false, nil
+	}
+	// The server first looks ahead for the backup's checkpoint and then goes
+	// back, so only a step forward moves the spool on.
+	if f.spool(ctx, start, 1); start == f.last+wal.LSN(size) {
+		f.forget(f.last)
+		f.spool(ctx, start, f.ahead())
+		f.report(progress.Replay, int64(max(start, f.plan.Start)-f.plan.Start), f.plan.Replay().Len())
+	}
+	f.last = start
+	select {
+	case <-f.spooled[start].done:
+	case <-ctx.Done():
+		return false, context.Cause(ctx)
+	}
+	if err := f.spooled[start].err; err != nil {
+		return false, fmt.Errorf("fetch segment %s: %w", name, err)
+	}
+	return true, os.Link(f.file(start), path)
+}
+
+// forget removes the finished segments before a position.
+func (f *feed) forget(before wal.LSN) {
+	for start, s := range f.spooled {
+		select {
+		case <-s.done:
+			if start < before {
+				_ = os.Remove(f.file(start))
+				delete(f.spooled, start)
+			}
+		default:
+		}
+	}
+}
+
+// historyFile returns nil for the timeline that the server is to begin. Every
+// one before it must seem to exist, or the server would reuse its number.
+func (f *feed) historyFile(ctx context.Context, t wal.Timeline) ([]byte, error) {
+	if t >= f.plan.NewTimeline || t == 1 {
+		return nil, nil
+	}
+	for i, leg := range f.plan.History {
+		if leg.Timeline == t {
+			return f.plan.History[:i+1].File()
+		}
+	}
+	file, err := f.system.HistoryFile(ctx, t)
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
+		return []byte("# unknown\n"), nil
+	}
+	return file, err
+}
+
+// openPipe makes a named pipe and holds both its ends, so that neither side
+// ever sees it closed.
+func (f *feed) openPipe(name string) (*os.File, error) {
+	path := filepath.Join(f.cluster.Dir, name)
+	if err := errors.Join(syscall.Mkfifo(path, 0o600), f.cluster.User.Own(path)); err != nil {
+		return nil, fmt.Errorf("make the pipe %s: %w", path, err)
+	}
+	return os.OpenFile(path, os.O_RDWR, 0)
+}

@@ -1,0 +1,130 @@
+package restore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"strconv"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// closedSettings keep a server that is not yet detached from listening, from
+// loading anything that starts background work, and from waiting for the disk.
+func (n *Node) closedSettings() pg.Settings {
+	s := pg.Settings{
+		"listen_addresses": "", "ssl": "off", "archive_mode": "off", "autovacuum": "off",
+		"shared_preload_libraries": "", "session_preload_libraries": "", "local_preload_libraries": "",
+		"max_logical_replication_workers": "0",
+		"logging_collector":               "off", "log_destination": "stderr", "lc_messages": "C", "log_min_messages": "warning",
+		"fsync": "off", "wal_keep_size": strconv.Itoa(4 * int(n.plan.SegmentSize>>20)),
+	}
+	// The source may have raised a limit after the backup, and the user may
+	// have lowered one for the copy.
+	for name, limit := range n.plan.Limits.Settings() {
+		s[name] = strconv.Itoa(*limit)
+	}
+	return s
+}
+
+// replay runs the server through recovery and promotion, and stops it.
+func (n *Node) replay(ctx context.Context, feed *feed) error {
+	sockets, err := os.MkdirTemp("/tmp", "tidemark-") // a socket's path must be short
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(sockets)
+	requests, err := feed.openPipe(requestPipe)
+	if err != nil {
+		return err
+	}
+	defer requests.Close()
+	replies, err := feed.openPipe(replyPipe)
+	if err != nil {
+		return err
+	}
+	defer replies.Close()
+	if err := errors.Join(n.cluster.User.Own(sockets), n.cluster.User.WriteFile(n.path("recovery.signal"), nil)); err != nil {
+		return err
+	}
+	if err := n.releaseControl(); err != nil {
+		return err
+	}
+
+	settings := n.closedSettings()
+	maps.Copy(settings, pg.Settings{
+		"unix_socket_directories": sockets, "unix_socket_group": "",
+		// Without hot standby, replay is faster and never pauses for a limit.
+		"hot_standby":               "off",
+		"restore_command":           restoreCommand,
+		"recovery_target_lsn":       n.plan.LastRecord.String(),
+		"recovery_target_inclusive": "on",
+		"recovery_target_timeline":  fmt.Sprint(n.plan.Timeline),
+		"recovery_target_action":    "promote",
+		"wal_recycle":               "off",
+	})
+	total := n.plan.Replay().Len()
+	n.report(progress.Replay, 0, total)
+	server, err := n.cluster.Launch(ctx, settings)
+	if err != nil {
+		return err
+	}
+	defer server.Kill()
+
+	g, ctx := errgroup.WithContext(ctx)
+	serving, done := context.WithCancel(ctx)
+	g.Go(func() error { return feed.serve(serving, requests, replies) })
+	g.Go(func() error {
+		err := server.AwaitReady(ctx)
+		if err == nil {
+			done()
+			err = server.Shutdown(ctx)
+		}
+		return err
+	})
+	defer done()
+	if err := g.Wait(); err != nil {
+		return fmt.Errorf("replay: %w", err)
+	}
+	if err := n.checkStop(); err != nil {
+		return err
+	}
+	n.report(progress.Replay, total, total)
+	return nil
+}
+
+// releaseControl puts pg_control in place. It comes last, so that a directory
+// with files missing cannot start.
+func (n *Node) releaseControl() error {
+	// Without its label, the server would replay from a later checkpoint.
+	for _, name := range []string{heldControl, "backup_label"} {
+		if _, err := os.Stat(n.path(name)); err != nil {
+			return &BackupError{n.plan.Backup, fmt.Errorf("it is not a whole data directory: %w", err)}
+		}
+	}
+	return os.Rename(n.path(heldControl), n.path(pg.ControlFile))
+}
+
+// checkStop compares where the server says that it branched with the plan.
+func (n *Node) checkStop() error {
+	file, err := os.ReadFile(n.path("pg_wal", n.plan.NewTimeline.HistoryName()))
+	if err != nil {
+		return fmt.Errorf("the server did not begin timeline %d as planned: %w", n.plan.NewTimeline, err)
+	}
+	history, err := wal.ParseHistory(n.plan.NewTimeline, file)
+	if err != nil || len(history) < 2 {
+		return fmt.Errorf("the server wrote an unreadable history for timeline %d: %w", n.plan.NewTimeline, err)
+	}
+	reached, want := history[len(history)-2], n.plan.History.At(n.plan.LastRecord).Timeline
+	if reached.Timeline != want || reached.End <= n.plan.LastRecord || reached.End > n.plan.Stop {
+		return fmt.Errorf("replay ended at %s on timeline %d, and the plan was %s on timeline %d; the node was not opened",
+			reached.End, reached.Timeline, n.plan.Stop, want)
+	}
+	return nil
+}

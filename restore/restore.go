@@ -1,0 +1,283 @@
+// Package restore rebuilds one node from its plan: files, configuration and
+// replay. The server stays closed until its caller opens it.
+package restore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const loopback = "127.0.0.1"
+
+// Spec says where and how to rebuild a node. It can be sent to another host.
+type Spec struct {
+	Plan *plan.Plan
+	Node repo.NodeName
+	Dir  string
+
+	Fork bool   // a copy, to be detached from its source
+	Name string // of the fork or the restore
+
+	PGBin  string
+	OSUser string
+	Jobs   int
+
+	Port     int    // zero for a free one
+	Address  string // where other hosts reach this one, if any must
+	Settings []pgconf.Setting
+	// Tablespaces maps a tablespace's OID or source directory to a new directory.
+	Tablespaces map[string]string
+
+	Delta bool // keep what a directory already has right
+}
+
+// Node is a node being rebuilt. Its steps are Prepare, Replay, Detach and Open.
+// Until Open, the directory cannot be started by mistake.
+type Node struct {
+	spec     Spec
+	plan     plan.Node
+	system   repo.System
+	facts    repo.Facts
+	cluster  pg.Cluster
+	progress progress.Func
+
+	port      int
+	reserved  net.Listener // keeps the port until the server takes it
+	site      *site
+	databases []database
+	host      string // that clients connect to
+	socketDir string
+	notes     []string
+}
+
+// Report is what a node tells of itself once it has replayed.
+type Report struct {
+	Address citus.Address
+	Citus   []citus.State
+}
+
+// Result is how to reach a rebuilt node.
+type Result struct {
+	Name   repo.NodeName `json:"name"`
+	PGData string        `json:"pgdata"`
+	Host   string        `json:"host"`
+	Port   int           `json:"port"`
+	DSN    string        `json:"dsn"`
+
+	Socket   string       `json:"socket_directory,omitempty"`
+	PGBin    string       `json:"pg_bin"`
+	OSUser   string       `json:"os_user"`
+	Timeline wal.Timeline `json:"timeline"`
+	Prepared []wal.GID    `json:"prepared,omitempty"` // left for their transaction manager
+	Notes    []string     `json:"notes,omitempty"`
+}
+
+// Prepare checks that the node can be rebuilt as specified, and changes nothing.
+func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func) (*Node, error) {
+	at := slices.IndexFunc(spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == spec.Node })
+	if at < 0 {
+		return nil, fmt.Errorf("the plan has no node %q", spec.Node)
+	}
+	n := &Node{spec: spec, plan: spec.Plan.Nodes[at], progress: report}
+	n.system = r.Formation(spec.Plan.Formation).Node(spec.Node).System(n.plan.System)
+	n.spec.Jobs = cmp.Or(spec.Jobs, min(runtime.GOMAXPROCS(0), 16))
+
+	user, err := pg.FindUser(spec.OSUser)
+	if err != nil {
+		return nil, err
+	}
+	if n.cluster.Install, err = pg.FindInstall(ctx, n.plan.Version, spec.PGBin, user); err != nil {
+		return nil, err
+	}
+	if n.cluster.Dir, err = filepath.Abs(spec.Dir); err != nil {
+		return nil, err
+	}
+	if n.facts, err = n.system.Facts(n.plan.Backup).Need(ctx); err != nil {
+		return nil, err
+	}
+	if n.site, err = n.survey(ctx); err != nil {
+		return nil, err
+	}
+	if n.reserved, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(loopback, strconv.Itoa(spec.Port))); err != nil {
+		return nil, fmt.Errorf("port %d cannot be used (%w); choose another with --port", spec.Port, errors.Unwrap(err))
+	}
+	n.port = n.reserved.Addr().(*net.TCPAddr).Port
+	return n, nil
+}
+
+func (n *Node) report(phase progress.Phase, done, total int64) {
+	n.progress(progress.Update{Node: string(n.spec.Node), Phase: phase, Done: done, Total: total})
+}
+
+func (n *Node) notef(format string, args ...any) {
+	n.notes = append(n.notes, fmt.Sprintf(format, args...))
+}
+
+func (n *Node) path(parts ...string) string {
+	return filepath.Join(append([]string{n.cluster.Dir}, parts...)...)
+}
+
+// BackupError means that the planned backup cannot be used, though another might.
+type BackupError struct {
+	Backup repo.BackupID
+	Err    error
+}
+
+func (e *BackupError) Error() string { return fmt.Sprintf("backup %s: %v", e.Backup, e.Err) }
+func (e *BackupError) Unwrap() error { return e.Err }
+
+// Replay lays down the files, replays to the planned stop, checks that it was
+// reached, and settles the transactions that were in doubt there.
+func (n *Node) Replay(ctx context.Context) (Report, error) {
+	if err := n.site.claim(ctx); err != nil {
+		return Report{}, err
+	}
+	feed, err := n.startFeed(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	defer feed.stop()
+
+	if err := n.layFiles(ctx); errors.Is(err, repo.ErrDamaged) {
+		return Report{}, &BackupError{n.plan.Backup, err}
+	} else if err != nil {
+		return Report{}, explainDisk(err)
+	}
+	if err := n.configure(ctx); err != nil {
+		return Report{}, explainDisk(err)
+	}
+	if err := n.replay(ctx, feed); err != nil {
+		return Report{}, explainDisk(err)
+	}
+	feed.stop()
+
+	n.report(progress.Detach, 0, 0)
+	states, err := n.settle(ctx)
+	return Report{Address: citus.Address{Host: n.host, Port: n.port}, Citus: states}, explainDisk(err)
+}
+
+// Detach points the node's Citus metadata at the given addresses, switches off
+// whatever would reach the source, and makes the directory durable.
+func (n *Node) Detach(ctx context.Context, addresses citus.Addresses) error {
+	if err := n.detach(ctx, addresses); err != nil {
+		return explainDisk(err)
+	}
+	if err := n.recordOrigin(); err != nil {
+		return explainDisk(err)
+	}
+	return explainDisk(n.site.sync())
+}
+
+// Open makes the directory a finished one, and starts its server if asked to.
+func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
+	if err := n.unlock(); err != nil {
+		return Result{}, err
+	}
+	if err := n.site.finish(); err != nil {
+		return Result{}, err
+	}
+	_ = n.reserved.Close()
+	if start {
+		n.report(progress.Start, 0, 0)
+		if err := n.cluster.Start(ctx); err != nil {
+			return Result{}, err
+		}
+	}
+	return n.result(), nil
+}
+
+func (n *Node) result() Result {
+	host := n.host
+	if n.facts.Socket && n.spec.Address == "" {
+		host = n.socketDir
+	}
+	name := "postgres"
+	for _, want := range []string{"template1", "postgres", n.facts.Database} {
+		if slices.ContainsFunc(n.databases, func(d database) bool { return string(d.Name) == want }) {
+			name = want
+		}
+	}
+	r := Result{
+		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
+		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes,
+		DSN: pg.URL(host, n.port, n.facts.User, name),
+	}
+	for _, d := range n.databases {
+		r.Prepared = append(r.Prepared, d.left...)
+	}
+	return r
+}
+
+// Discard stops the node's server and removes what was made for it. It may be
+// called after any step.
+func (n *Node) Discard(ctx context.Context) error {
+	_ = n.reserved.Close()
+	return n.site.discard(ctx)
+}
+
+// Release gives up a node that was only prepared, or is open.
+func (n *Node) Release() { _ = n.reserved.Close() }
+
+// recordOrigin notes in the new timeline's history file where the node came from.
+func (n *Node) recordOrigin() error {
+	origin := wal.Origin{
+		Fork: n.spec.Fork, Name: n.spec.Name, Repository: n.spec.Plan.Repository, Formation: string(n.spec.Plan.Formation),
+		Node: string(n.spec.Node), Target: n.spec.Plan.TargetTime, Created: time.Now().UTC().Truncate(time.Microsecond),
+	}
+	comment, err := origin.Comment()
+	if err != nil {
+		return err
+	}
+	file := n.path("pg_wal", n.plan.NewTimeline.HistoryName())
+	history, err := os.ReadFile(file)
+	if err != nil {
+		return err
+	}
+	return n.cluster.User.WriteFile(file, append(history, comment...))
+}
+
+// Origin returns which recovery made the newest timeline of a data directory.
+func Origin(dir string) (wal.Origin, bool) {
+	entries, _ := os.ReadDir(filepath.Join(dir, "pg_wal"))
+	for _, e := range slices.Backward(entries) {
+		timeline, ok := wal.ParseHistoryName(e.Name())
+		if !ok {
+			continue
+		}
+		file, _ := os.ReadFile(filepath.Join(dir, "pg_wal", e.Name()))
+		history, _ := wal.ParseHistory(timeline, file)
+		for _, leg := range slices.Backward(history) {
+			if leg.Origin != nil {
+				return *leg.Origin, true
+			}
+		}
+		break
+	}
+	return wal.Origin{}, false
+}
+
+func explainDisk(err error) error {
+	if err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device")) {
+		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)
+	}
+	return err
+}
