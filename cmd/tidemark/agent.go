@@ -1,0 +1,70 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"log/slog"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/internal/agent"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+)
+
+func agentCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:  "agent",
+		Usage: "ship a node's WAL, back it up and expire what is old",
+		Description: `Runs until it is stopped. The server needs no restart and no change of settings.
+
+Example:
+  tidemark agent --repo s3://backups/shop --source "host=/var/run/postgresql"`,
+		Flags: slices.Concat(repoFlags(), backupFlags(), []cli.Flag{
+			text("ship-interval", "60s", "ship the open segment after this `TIME`"),
+			text("backup-schedule", "@daily", "when to take backups, as `CRON` in the local zone, or never"),
+			retentionFlag(),
+			toggle("sync", "confirm each commit as a synchronous standby, once it is stored"),
+			text("lease-ttl", "30s", "the `TIME` after which a silent agent can be replaced"),
+			text("lease-renew", "", "the `TIME` between renewals of the lease (default: a third of --lease-ttl)"),
+			toggle("force-takeover", "take the lease from a living agent"),
+			text("log-format", "text", "the log's `FORMAT`: text or json"),
+		}),
+		Action: func(c *cli.Context) error { return runAgent(e, &values{Context: c}) },
+	}
+}
+
+func runAgent(e *env, v *values) error {
+	var handler slog.Handler = slog.NewTextHandler(e.stderr, nil)
+	if format := v.String("log-format"); format == "json" {
+		handler = slog.NewJSONHandler(e.stderr, nil)
+	} else if format != "text" {
+		v.fail("log-format", errors.New("it is text or json"))
+	}
+	log := slog.New(handler).With("node", v.node())
+
+	schedule, err := agent.ParseSchedule(v.String("backup-schedule"))
+	v.fail("backup-schedule", err)
+	terms := lease.Options{Command: "agent", TTL: v.duration("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
+	if terms.Renew = cmp.Or(v.duration("lease-renew", 100*time.Millisecond), terms.TTL/3); terms.Renew >= terms.TTL {
+		v.fail("lease-renew", errors.New("it must be shorter than --lease-ttl"))
+	}
+	interval, retention := v.duration("ship-interval", time.Second), v.duration("retention", time.Second)
+	o, err := agentOptions(v, log)
+	if err != nil {
+		return err
+	}
+	o.Schedule, o.Lease, o.ShipInterval, o.Retention, o.Sync = schedule, terms, interval, retention, v.Bool("sync")
+
+	// The agent shares its host with a database. A larger heap would buy it
+	// nothing: its buffers are few, large and reused.
+	debug.SetGCPercent(25)
+	if err := agent.Run(v.Context.Context, o); err != nil {
+		return err
+	}
+	log.Info("stopped")
+	return show(e, map[string]string{"node": string(o.Node), "state": "offline"}, func(io.Writer) {})
+}

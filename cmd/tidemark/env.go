@@ -1,0 +1,157 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/internal/config"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// env is what every command runs in: its outputs and its configuration file.
+type env struct {
+	stdout, stderr io.Writer
+	display        *progress.Display
+	log            *slog.Logger
+
+	known   []string // every option of every command
+	file    *config.File
+	json    bool
+	printed bool
+}
+
+func newEnv(stdout, stderr io.Writer) *env {
+	display := progress.New(stderr)
+	return &env{stdout: stdout, stderr: stderr, display: display, log: slog.New(plainHandler{out: display}), file: &config.File{}}
+}
+
+// prepare gives a command what all have in common.
+func (e *env) prepare(command *cli.Command) {
+	command.HideHelpCommand = true
+	command.OnUsageError = func(c *cli.Context, err error, _ bool) error { return explainFlag(c.Command, err) }
+	if len(command.Subcommands) > 0 {
+		for _, sub := range command.Subcommands {
+			e.prepare(sub)
+		}
+		command.Action = func(c *cli.Context) error { return unknownCommand(c.Args().First(), command.Subcommands) }
+		return
+	}
+	// The options that name a formation are taken everywhere, so that one set of
+	// them serves a whole script. A command lists only those that it uses.
+	for _, flag := range slices.Concat(repoFlags(), []cli.Flag{nodeFlag(""), sourceFlag()}, serverFlags()) {
+		if !slices.ContainsFunc(command.Flags, func(f cli.Flag) bool { return f.Names()[0] == flag.Names()[0] }) {
+			flag.(*cli.StringFlag).Hidden = true
+			command.Flags = append(command.Flags, flag)
+		}
+	}
+	command.Flags = append(command.Flags,
+		text("config", "", "read options from this YAML `FILE`"), toggle("json", "print one JSON document on stdout"))
+	for _, flag := range command.Flags {
+		if name := flag.Names()[0]; name != "config" && !slices.Contains(e.known, name) {
+			e.known = append(e.known, name)
+		}
+	}
+	action := command.Action
+	command.Action = func(c *cli.Context) error {
+		e.json = c.Bool("json")
+		if want := len(strings.Fields(command.ArgsUsage)); c.NArg() > want || c.NArg() < want && !strings.Contains(command.ArgsUsage, "[") {
+			return usagef("%s takes %s, and was given %d; quote a value that has spaces in it",
+				command.Name, cmp.Or(command.ArgsUsage, "no arguments"), c.NArg())
+		}
+		if err := e.configure(c); err != nil {
+			return usageError{err}
+		}
+		e.json = c.Bool("json")
+		return action(c)
+	}
+}
+
+func explainFlag(command *cli.Command, err error) error {
+	help := fmt.Sprintf("see `tidemark %s --help`", command.Name)
+	name, unknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
+	if !unknown {
+		return usagef("%w; %s", err, help)
+	}
+	var names []string
+	for _, f := range command.VisibleFlags() {
+		names = append(names, f.Names()[0])
+	}
+	return usagef("%s has no option --%s; did you mean --%s? Or %s", command.Name, name, human.Nearest(name, names), help)
+}
+
+// perNode are the options that a recovery takes from every node's section.
+var perNode = []string{"host", "set", "tablespace"}
+
+// configure fills in from the file what neither a flag nor the environment set.
+// The section of the node that the command is about beats the top level.
+func (e *env) configure(c *cli.Context) error {
+	path := c.String("config")
+	if path == "" {
+		return nil
+	}
+	var err error
+	if e.file, err = config.Load(path, e.known); err != nil {
+		return err
+	}
+	apply := func(name string, value config.Value) error {
+		at := slices.IndexFunc(c.Command.Flags, func(f cli.Flag) bool { return f.Names()[0] == name })
+		if at < 0 || c.IsSet(name) {
+			return nil
+		}
+		if _, many := c.Command.Flags[at].(*cli.StringSliceFlag); !many && len(value.Texts) != 1 {
+			return fmt.Errorf("%s: line %d: %s takes one value", path, value.Line, name)
+		}
+		for _, t := range value.Texts {
+			if _, isBool := c.Command.Flags[at].(*cli.BoolFlag); isBool {
+				t = cmp.Or(map[string]string{"yes": "true", "on": "true", "no": "false", "off": "false"}[strings.ToLower(t)], t)
+			}
+			if c.Set(name, t) != nil {
+				return fmt.Errorf("%s: line %d: %s must be true or false", path, value.Line, name)
+			}
+		}
+		return nil
+	}
+	if value, ok := e.file.Options["node"]; ok {
+		err = apply("node", value)
+	}
+	for name, value := range e.file.Nodes[repo.NodeName(c.String("node"))] {
+		if !slices.Contains(perNode, name) {
+			err = errors.Join(err, apply(name, value))
+		}
+	}
+	for name, value := range e.file.Options {
+		err = errors.Join(err, apply(name, value))
+	}
+	return err
+}
+
+// show ends a command's output, as JSON or as text.
+func show[T any](e *env, document T, asText func(w io.Writer)) error {
+	e.display.Close()
+	e.printed = true
+	if !e.json {
+		asText(e.stdout)
+		return nil
+	}
+	out := json.NewEncoder(e.stdout)
+	out.SetIndent("", "  ")
+	out.SetEscapeHTML(false)
+	return out.Encode(document)
+}
+
+// printFailure keeps the promise of one document when a command had none.
+func (e *env) printFailure(err error) {
+	if e.json && !e.printed {
+		_ = show(e, map[string]string{"error": err.Error()}, nil)
+	}
+}

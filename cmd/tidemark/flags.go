@@ -1,0 +1,124 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func variable(name string) []string {
+	return []string{"TIDEMARK_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))}
+}
+
+func text(name, value, usage string) cli.Flag {
+	return &cli.StringFlag{Name: name, Value: value, Usage: usage, EnvVars: variable(name)}
+}
+
+func toggle(name, usage string) cli.Flag {
+	return &cli.BoolFlag{Name: name, Usage: usage, EnvVars: variable(name), DisableDefaultText: true}
+}
+
+func list(name, usage string) cli.Flag {
+	return &cli.StringSliceFlag{Name: name, Usage: usage, EnvVars: variable(name), KeepSpace: true}
+}
+
+func repoFlags() []cli.Flag {
+	return []cli.Flag{
+		text("repo", "", "the repository's `URL`: s3://bucket/prefix, file:///path or a path"),
+		text("formation", "default", "the formation's `NAME`"),
+		text("s3-endpoint", "", "the `URL` of a store other than AWS"),
+		text("store-timeout", "15s", "the `TIME` that the store has to answer, plus a second for each MiB"),
+		text("store-patience", "2m", "the `TIME` for which a failing request is tried again"),
+	}
+}
+
+func nodeFlag(usage string) cli.Flag { return text("node", "main", usage) }
+
+func sourceFlag() cli.Flag {
+	return text("source", "", "the server's libpq `CONNINFO`; PG variables and ~/.pgpass apply")
+}
+
+func serverFlags() []cli.Flag {
+	return []cli.Flag{
+		text("pg-bin", "", "the `DIRECTORY` of postgres and pg_ctl (default: found by major version)"),
+		text("os-user", "postgres", "the `USER` who runs servers when this is started as root"),
+	}
+}
+
+func jobsFlag() cli.Flag { return text("jobs", "", "use `N` cores (default: all, up to 16)") }
+
+// values reads options into precise types. It keeps the first mistake, so that
+// a command checks once, after reading them all.
+type values struct {
+	*cli.Context
+	err error
+}
+
+func (v *values) fail(name string, err error) {
+	if err != nil && v.err == nil {
+		v.err = usagef("--%s: %w", name, err)
+	}
+}
+
+func (v *values) refuse(format string, args ...any) {
+	if v.err == nil {
+		v.err = usagef(format, args...)
+	}
+}
+
+func (v *values) name(option string) string {
+	name := v.String(option)
+	v.fail(option, repo.CheckName(option, name))
+	return name
+}
+
+func (v *values) node() repo.NodeName           { return repo.NodeName(v.name("node")) }
+func (v *values) formation() repo.FormationName { return repo.FormationName(v.name("formation")) }
+
+// chosenNode is empty unless a node was named.
+func (v *values) chosenNode() repo.NodeName {
+	if !v.IsSet("node") {
+		return ""
+	}
+	return v.node()
+}
+
+// duration is zero for an option that is not given.
+func (v *values) duration(option string, least time.Duration) time.Duration {
+	if v.String(option) == "" && !v.IsSet(option) {
+		return 0
+	}
+	d, err := human.ParseDuration(v.String(option))
+	if err == nil && d < least {
+		err = fmt.Errorf("it must be at least %s", least)
+	}
+	v.fail(option, err)
+	return d
+}
+
+func (v *values) size(option string) int64 {
+	if v.String(option) == "" {
+		return 0
+	}
+	n, err := human.ParseSize(v.String(option))
+	v.fail(option, err)
+	return n
+}
+
+// number is zero for an option that is not given.
+func (v *values) number(option string, most int) int {
+	if v.String(option) == "" {
+		return 0
+	}
+	n, err := strconv.Atoi(strings.TrimSpace(v.String(option)))
+	if err != nil || n < 1 || n > most {
+		v.fail(option, fmt.Errorf("%q is not a number from 1 to %d", v.String(option), most))
+	}
+	return n
+}

@@ -1,0 +1,179 @@
+// Tidemark is backup, WAL archiving and point-in-time recovery for PostgreSQL.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/human"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+
+	// PostgreSQL reads any status from 1 to 125 as the end of the archive.
+	exitFetchAbsent = 1
+	exitFetchFailed = 200
+)
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+func main() {
+	ctx := context.Background()
+	if fetching(os.Args) {
+		// A panic must end in a signal, not in status 2, and a signal from the
+		// server must be seen to have killed the process.
+		debug.SetTraceback("crash")
+	} else {
+		ctx = interruptible()
+	}
+	os.Exit(run(ctx, os.Args, os.Stdout, os.Stderr))
+}
+
+func fetching(args []string) bool { return slices.Contains(args, "wal-fetch") }
+
+// interruptible ends a context at the first signal, so that the command cleans
+// up, and lets a second one kill the process.
+func interruptible() context.Context {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) {
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a closed pipe is no reason to skip cleaning up
+	go func() {
+		<-signals
+		signal.Reset(os.Interrupt, syscall.SIGTERM)
+		cancel(errors.New("interrupted"))
+	}()
+	return ctx
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	e := newEnv(stdout, stderr)
+	app := newApp(e)
+	err := app.RunContext(ctx, optionsFirst(app, args))
+	e.display.Close()
+	if err == nil {
+		return 0
+	}
+	if errors.Is(err, archive.ErrAbsent) {
+		return exitFetchAbsent // which the server expects, and need not log
+	}
+	fmt.Fprintf(stderr, "tidemark: %s\n", strings.ReplaceAll(err.Error(), "\n", "; "))
+	e.printFailure(err)
+	var usage usageError
+	switch {
+	case fetching(args):
+		return exitFetchFailed
+	case errors.As(err, &usage):
+		return exitUsage
+	}
+	return exitFailure
+}
+
+func newApp(e *env) *cli.App {
+	app := &cli.App{
+		Name:                      "tidemark",
+		Usage:                     "backup, WAL archiving and point-in-time recovery for PostgreSQL",
+		UsageText:                 "tidemark COMMAND [OPTIONS]",
+		Description:               "Every option can also come from TIDEMARK_<NAME> or from the file that --config names.",
+		Version:                   version(),
+		Writer:                    e.stdout,
+		ErrWriter:                 e.stderr,
+		DisableSliceFlagSeparator: true,
+		EnableBashCompletion:      true,
+		ExitErrHandler:            func(*cli.Context, error) {},
+		Commands: []*cli.Command{
+			agentCommand(e), backupCommand(e), statusCommand(e),
+			forkCommand(e), pitrCommand(e), restoreCommand(e),
+			verifyCommand(e), expireCommand(e),
+			walFetchCommand(e), demoCommand(e), versionCommand(e), remoteCommand(e),
+		},
+		OnUsageError: func(_ *cli.Context, err error, _ bool) error {
+			return usagef("%w; options follow the command, as in `tidemark status --repo PATH`", err)
+		},
+		Action: func(c *cli.Context) error {
+			if !c.Args().Present() {
+				c.App.Writer = e.stderr
+				_ = cli.ShowAppHelp(c)
+				return usagef("name a command")
+			}
+			return unknownCommand(c.Args().First(), c.App.VisibleCommands())
+		},
+	}
+	for _, command := range app.Commands {
+		e.prepare(command)
+	}
+	return app
+}
+
+func unknownCommand(word string, commands []*cli.Command) error {
+	var names []string
+	for _, c := range commands {
+		names = append(names, c.Name)
+	}
+	return usagef("there is no command %q; did you mean %q? `tidemark --help` lists them", word, human.Nearest(word, names))
+}
+
+// optionsFirst moves a command's arguments behind its options, since the parser
+// stops at the first argument and people do not.
+func optionsFirst(app *cli.App, args []string) []string {
+	commands, at := app.Commands, 1
+	var command *cli.Command
+	for ; at < len(args); at++ {
+		i := slices.IndexFunc(commands, func(c *cli.Command) bool { return c.HasName(args[at]) })
+		if i < 0 {
+			break
+		}
+		command, commands = commands[i], commands[i].Subcommands
+	}
+	if command == nil || len(command.Subcommands) > 0 {
+		return args
+	}
+	head, rest := slices.Clone(args[:at]), []string{"--"}
+	for ; at < len(args); at++ {
+		switch arg := args[at]; {
+		case arg == "--":
+			rest, at = append(rest, args[at+1:]...), len(args)
+		case len(arg) < 2 || arg[0] != '-':
+			rest = append(rest, arg)
+		case takesValue(command, strings.TrimLeft(arg, "-")):
+			if at++; at == len(args) {
+				return append(head, arg) // for the parser to complain of
+			}
+			head = append(head, arg, args[at])
+		default:
+			head = append(head, arg)
+		}
+	}
+	if len(rest) == 1 {
+		return head
+	}
+	return append(head, rest...)
+}
+
+func takesValue(command *cli.Command, name string) bool {
+	return slices.ContainsFunc(command.Flags, func(f cli.Flag) bool {
+		_, isBool := f.(*cli.BoolFlag)
+		return !isBool && slices.Contains(f.Names(), name)
+	})
+}

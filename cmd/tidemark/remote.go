@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+var (
+	// credentials are lent to another host only if it has none of its own.
+	credentials = []string{"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"}
+	// whereabouts are lent where the other host does not set them.
+	whereabouts = []string{"AWS_REGION", "AWS_DEFAULT_REGION", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_CA_BUNDLE", "AWS_EC2_METADATA_DISABLED"}
+)
+
+// lentAccess is what another host needs to read the repository.
+type lentAccess struct {
+	Access access
+	Env    map[string]string
+}
+
+func (v *values) connector() fork.Connector {
+	lent := lentAccess{Access: v.access(), Env: map[string]string{}}
+	for _, name := range slices.Concat(credentials, whereabouts) {
+		if value := os.Getenv(name); value != "" && lent.Access.Dir == "" {
+			lent.Env[name] = value
+		}
+	}
+	c := fork.Connector{SSH: strings.Fields(v.String("ssh-command")), Program: v.String("remote-program")}
+	if len(c.SSH) == 0 {
+		v.fail("ssh-command", errors.New("it is empty"))
+	}
+	c.Self, _ = os.Executable()
+	var err error
+	c.Access, err = json.Marshal(lent)
+	v.fail("host", err)
+	return c
+}
+
+func remoteCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:   fork.AgentCommand,
+		Usage:  "rebuild a node at the orders of a recovery on another host",
+		Hidden: true,
+		Action: func(c *cli.Context) error {
+			return fork.Serve(c.Context, os.Stdin, e.stdout, func(ctx context.Context, data []byte) (*repo.Repo, error) {
+				var lent lentAccess
+				if err := json.Unmarshal(data, &lent); err != nil {
+					return nil, err
+				}
+				borrow(lent.Env)
+				return lent.Access.open(ctx, e.log)
+			})
+		},
+	}
+}
+
+func borrow(env map[string]string) {
+	names := whereabouts
+	home, _ := os.UserHomeDir()
+	if _, err := os.Stat(home + "/.aws/credentials"); err != nil && os.Getenv(credentials[0]) == "" && os.Getenv("AWS_PROFILE") == "" {
+		names = slices.Concat(names, credentials)
+	}
+	if _, err := os.Stat(env["AWS_CA_BUNDLE"]); err != nil {
+		delete(env, "AWS_CA_BUNDLE")
+	}
+	for _, name := range names {
+		if os.Getenv(name) == "" && env[name] != "" {
+			_ = os.Setenv(name, env[name])
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"text/tabwriter"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+func printPlan(w io.Writer, p *plan.Plan) {
+	fmt.Fprintf(w, "Plan: formation %s as of %s\n", p.Formation, plan.Stamp(p.TargetTime))
+	settled := slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return n.Settled })
+	var text bytes.Buffer
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	fmt.Fprint(table, "  NODE\tBACKUP\tFILES\tWAL\tSTOP\tTIMELINE")
+	if settled {
+		fmt.Fprint(table, "\tMOVED BACK\tCOMMIT\tROLL BACK\tLEAVE")
+	}
+	for _, n := range p.Nodes {
+		timeline := fmt.Sprint(n.Timeline)
+		if n.BackupTimeline != n.Timeline {
+			timeline = fmt.Sprintf("%d (backup on %d)", n.Timeline, n.BackupTimeline)
+		}
+		fmt.Fprintf(table, "\n  %s\t%s\t%s\t%s\t%s\t%s", n.Name, n.Backup, progress.Bytes(n.BackupSize), progress.Bytes(n.Replay().Len()), n.Stop, timeline)
+		if settled {
+			fmt.Fprintf(table, "\t%.3fs, %s\t%d\t%d\t%d", n.MovedSeconds, progress.Bytes(n.MovedBytes),
+				n.Count(cut.MustCommit), n.Count(cut.MustRollBack), n.Count(cut.Undecided))
+		}
+	}
+	fmt.Fprintln(table)
+	_ = table.Flush()
+	for _, note := range p.Notes {
+		fmt.Fprintf(&text, "  note: %s\n", note)
+	}
+	_, _ = w.Write(text.Bytes())
+}
+
+func printResult(w io.Writer, r *fork.Result, o fork.Options) {
+	if r.State == fork.Planned {
+		printPlan(w, r.Plan)
+		return
+	}
+	state := "is running"
+	if r.State == fork.Stopped {
+		state = "is recovered and stopped"
+	}
+	fmt.Fprintf(w, "%s %s, as of %s.\n", r.Name, state, plan.Stamp(r.TargetTime))
+	for _, n := range r.Nodes {
+		host, remote := o.Hosts[n.Name]
+		where := ""
+		if remote && o.Saved == nil {
+			where = " on " + host.Name
+		}
+		fmt.Fprintf(w, "\n%s, in %s%s\n", n.Name, n.PGData, where)
+		if r.State == fork.Stopped {
+			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), fork.ShellQuote(n.PGData+"/tidemark.log"))
+		}
+		prefix := ""
+		if n.Host == n.Socket {
+			prefix = become(n.OSUser)
+		}
+		fmt.Fprintf(w, "  connect:  %spsql %s\n", prefix, fork.ShellQuote(n.DSN))
+		switch {
+		case o.Restore:
+			fmt.Fprintf(w, "  protect:  %stidemark agent --repo %s --formation %s --node %s --source %s\n",
+				prefix, fork.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, fork.ShellQuote(n.DSN))
+		case r.State != fork.Stopped:
+			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
+		}
+		if len(n.Prepared) > 0 {
+			fmt.Fprintf(w, "  note: still prepared, for their transaction manager to finish: %s\n", catalog.Join(n.Prepared))
+		}
+		for _, note := range n.Notes {
+			fmt.Fprintf(w, "  note: %s\n", note)
+		}
+	}
+	if o.Restore {
+		fmt.Fprintln(w, "\nStart the agents soon: each server keeps its WAL in a replication slot until its agent takes it.")
+	}
+}
+
+func control(n restore.Result) string {
+	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), fork.ShellQuote(n.PGBin+"/pg_ctl"), fork.ShellQuote(n.PGData))
+}
+
+// become is what root types before a command that is the server's user's to run.
+func become(user string) string {
+	if os.Geteuid() != 0 {
+		return ""
+	}
+	return "runuser -u " + fork.ShellQuote(user) + " -- "
+}

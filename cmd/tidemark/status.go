@@ -1,0 +1,112 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/status"
+)
+
+func statusCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:        "status",
+		Usage:       "show the window, and each node's backups, lag and state",
+		Description: "Reads the repository alone. Any time in the window, its ends included, can be recovered.",
+		Flags:       repoFlags(),
+		Action: func(c *cli.Context) error {
+			f, err := e.openFormation(&values{Context: c})
+			if err != nil {
+				return err
+			}
+			s, err := status.Read(c.Context, f)
+			if err != nil {
+				return err
+			}
+			return show(e, s, func(w io.Writer) { printStatus(w, s) })
+		},
+	}
+}
+
+// ends writes a period's ends to the second, rounded inwards so that both can
+// be recovered as printed.
+func ends(p catalog.Period) (from, to string) {
+	inner := catalog.Period{From: p.From.Add(time.Second - 1).Truncate(time.Second), To: p.To.Truncate(time.Second)}
+	if inner.To.Before(inner.From) {
+		inner = p
+	}
+	return plan.Stamp(inner.From), plan.Stamp(inner.To)
+}
+
+func printStatus(w io.Writer, s *status.Formation) {
+	fmt.Fprintf(w, "Formation %s in %s\n\n", s.Name, s.Repository)
+	if s.Earliest == nil {
+		fmt.Fprintln(w, "Window   none: nothing can be recovered")
+	} else {
+		from, to := ends(catalog.Period{From: *s.Earliest, To: *s.Latest})
+		fmt.Fprintf(w, "Window   %s to %s (%s, ending %s ago)\n", from, to,
+			human.Duration(s.Latest.Sub(*s.Earliest)), human.Duration(max(0, s.Time.Sub(*s.Latest))))
+	}
+	for _, p := range slices.Backward(s.Earlier) {
+		from, to := ends(p)
+		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)
+	}
+
+	fmt.Fprintln(w)
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NODE\tSTATE\tLAG\tEARLIEST\tLATEST\tTIMELINE\tBACKUPS\tLAST BACKUP\tAGENT")
+	problems := slices.Clone(s.Problems)
+	for _, n := range s.Nodes {
+		fmt.Fprintln(table, strings.Join(nodeRow(n, s.Time), "\t"))
+		for _, problem := range n.Problems {
+			problems = append(problems, fmt.Sprintf("node %s: %s", n.Name, problem))
+		}
+	}
+	_ = table.Flush()
+	if len(problems) > 0 {
+		fmt.Fprintf(w, "\n! %s\n", strings.Join(problems, "\n! "))
+	}
+}
+
+func nodeRow(n status.Node, now time.Time) []string {
+	name, state := string(n.Name), string(n.State)
+	lag, from, to, timeline, last, agent := "-", "-", "-", "-", "-", "-"
+	switch {
+	case !n.Member:
+		name += " (left)"
+	case n.Role != "":
+		name += " (" + n.Role + ")"
+	}
+	if n.Sync && n.State == repo.Live {
+		state += ", sync"
+	}
+	if n.Earliest != nil {
+		from, to = ends(catalog.Period{From: *n.Earliest, To: *n.Latest})
+	}
+	if n.Lag != nil {
+		lag = human.Duration(time.Duration(*n.Lag * float64(time.Second)))
+	}
+	if n.Timeline != 0 {
+		timeline = fmt.Sprint(n.Timeline)
+	}
+	if len(n.Backups) > 0 {
+		b := n.Backups[len(n.Backups)-1]
+		last = fmt.Sprintf("%s ago, %s", human.Duration(max(0, now.Sub(b.Started))), progress.Bytes(b.Size))
+	}
+	if a := n.Agent; a != nil {
+		agent = fmt.Sprintf("%s, pid %d, %s", a.Host, a.PID, map[repo.StartKind]string{
+			repo.StartNormal: "normal start", repo.StartCrash: "started after a crash", repo.StartForced: "forced takeover",
+		}[a.Start])
+	}
+	return []string{name, state, lag, from, to, timeline, fmt.Sprint(len(n.Backups)), last, agent}
+}

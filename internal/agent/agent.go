@@ -1,0 +1,247 @@
+// Package agent runs beside a server: it holds the node's lease, ships WAL,
+// takes backups on schedule and expires old ones.
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/basebackup"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+const (
+	// firstContact is how long an agent waits for a server that it has never
+	// archived, which is more likely a mistake than an outage.
+	firstContact = 5 * time.Second
+
+	// releaseLimit bounds the attempt to free the lease, which lapses anyway.
+	releaseLimit = 5 * time.Second
+)
+
+// Options configure an agent.
+type Options struct {
+	Open      func(ctx context.Context, create bool) (*repo.Repo, error)
+	Formation repo.FormationName
+	Node      repo.NodeName
+	Log       *slog.Logger
+
+	// Backup has the source, and how to take backups. Its Node is filled in.
+	Backup   basebackup.Options
+	Schedule Schedule // nil for no backups but those that the window needs
+
+	ShipInterval time.Duration
+	Sync         bool
+	Retention    time.Duration
+	Lease        lease.Options
+}
+
+type agent struct {
+	Options
+	node repo.Node
+
+	// standIn ships only for the length of one backup.
+	standIn bool
+	// worked is set once the settings have been seen to work. From then on a
+	// refused login is an outage, not a mistake.
+	worked  atomic.Bool
+	shipper atomic.Pointer[archive.Shipper]
+}
+
+// Run protects a node until ctx ends, or until it meets a problem that waiting
+// does not solve.
+func Run(ctx context.Context, o Options) error {
+	a := &agent{Options: o}
+	if err := a.open(ctx); err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	return a.serve(ctx)
+}
+
+// open checks the repository and the server before it creates anything.
+func (a *agent) open(ctx context.Context) error {
+	r, err := a.Open(ctx, false)
+	if err != nil && !errors.Is(err, repo.ErrNoRepository) {
+		return err
+	}
+	known := false
+	if r != nil {
+		a.node = r.Formation(a.Formation).Node(a.Node)
+		systems, err := a.node.Systems(ctx)
+		if err != nil {
+			return err
+		}
+		known = len(systems) > 0
+	}
+	for start, pause := time.Now(), newBackoff(); ; {
+		err := a.checkSource(ctx)
+		if err == nil {
+			break
+		}
+		if pg.IsSetup(err) || a.standIn || !known && time.Since(start) > firstContact {
+			return err
+		}
+		if known {
+			pause.log(a.Log, "waiting for the server", err)
+		}
+		if !pause.wait(ctx) {
+			return context.Cause(ctx)
+		}
+	}
+	if r, err = a.Open(ctx, true); err != nil {
+		return err
+	}
+	if r.Unconditional() {
+		a.Log.Warn("the store ignores conditional writes, so two agents that start together could both take the lease; run one agent for each node")
+	}
+	a.node = r.Formation(a.Formation).Node(a.Node)
+	a.Backup.Node, a.Backup.Log = a.node, a.Log
+	return nil
+}
+
+func (a *agent) checkSource(ctx context.Context) error {
+	conn, err := a.Backup.Source.Connect(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if a.node.Repo == nil {
+		return nil
+	}
+	return archive.Admit(ctx, a.node, conn)
+}
+
+// fatal reports whether an error should end the agent.
+func (a *agent) fatal(err error) bool {
+	return pg.IsSetup(err) && (!a.worked.Load() || !errors.Is(err, pg.ErrRefused))
+}
+
+// serve takes the lease whenever it can, and is a spare otherwise.
+func (a *agent) serve(ctx context.Context) error {
+	options, pause := a.Lease, newBackoff()
+	var holder string
+	for ctx.Err() == nil {
+		l, err := a.acquire(ctx, options)
+		var held *lease.HeldError
+		switch {
+		case err == nil:
+			options.Force, holder, pause = false, "", newBackoff()
+			if err = a.hold(ctx, l); err == nil || a.fatal(err) {
+				return err
+			}
+			a.Log.Warn("no longer the node's writer", "reason", err)
+		case a.fatal(err), !a.worked.Load() && errors.Is(err, store.ErrDenied):
+			return err
+		case !errors.As(err, &held):
+			if ctx.Err() == nil {
+				pause.log(a.Log, "cannot start archiving", err)
+			}
+		case held.Token != holder && !a.standIn:
+			holder = held.Token
+			a.Log.Info("waiting as a spare: " + held.Error())
+		}
+		pause.wait(ctx)
+	}
+	return nil
+}
+
+func (a *agent) acquire(ctx context.Context, options lease.Options) (*lease.Lease, error) {
+	if current, held, err := lease.Read(ctx, a.node); err != nil {
+		return nil, err
+	} else if held && !options.Force {
+		return nil, &lease.HeldError{Lease: current}
+	}
+	// An agent without a server must not keep out one that has.
+	if err := a.checkSource(ctx); err != nil {
+		return nil, err
+	}
+	return lease.Acquire(ctx, a.node, options)
+}
+
+// hold works as the node's writer until ctx ends or the lease is given up.
+func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
+	value := l.Value()
+	if !a.standIn {
+		attrs := []any{"repository", a.node.Repo.String(), "formation", a.Formation, "generation", value.Generation, "start", value.Start}
+		if from := value.Displaced; from != nil {
+			attrs = append(attrs, "from", fmt.Sprintf("%s, pid %d", from.Host, from.PID))
+		}
+		a.Log.Info("took the node's lease", attrs...)
+	}
+	if _, _, err := a.node.Retirement().Get(ctx); err == nil { // it is back
+		_ = a.node.Retirement().Delete(ctx) // or else at the next start
+	}
+	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1)}
+	t.shipper = &archive.Shipper{
+		Node: a.node, Source: a.Backup.Source, Generation: value.Generation, Interval: a.ShipInterval,
+		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Log: a.Log, Changed: t.report,
+	}
+	a.shipper.Store(t.shipper)
+	defer a.shipper.Store(nil)
+
+	// The lease is kept until the last WAL is stored.
+	working, lose := context.WithCancelCause(ctx)
+	defer lose(nil)
+	keeping, stopKeeping := context.WithCancel(context.WithoutCancel(ctx))
+	kept := make(chan error, 1)
+	go func() {
+		err := l.Keep(keeping)
+		lose(archive.ErrAbandon)
+		kept <- err
+	}()
+	g, working := errgroup.WithContext(working)
+	g.Go(func() error { return t.ship(working) })
+	if !a.standIn {
+		g.Go(func() error { t.maintain(working); return nil })
+	}
+	err := g.Wait()
+	stopKeeping()
+	if lost := <-kept; lost != nil {
+		return lost
+	}
+	release, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseLimit)
+	defer cancel()
+	if releaseErr := l.Release(release); releaseErr != nil {
+		a.Log.Warn("could not release the lease; it lapses by itself", "error", releaseErr)
+	}
+	return err
+}
+
+// backoff paces attempts, and keeps a lasting failure from flooding the log.
+type backoff struct {
+	pause  time.Duration
+	last   string
+	logged time.Time
+}
+
+func newBackoff() *backoff { return &backoff{pause: 100 * time.Millisecond} }
+
+func (b *backoff) wait(ctx context.Context) bool {
+	defer func() { b.pause = min(2*b.pause, 2*time.Second) }()
+	select {
+	case <-time.After(b.pause):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (b *backoff) log(log *slog.Logger, message string, err error) {
+	if err.Error() != b.last || time.Since(b.logged) > time.Minute {
+		b.last, b.logged = err.Error(), time.Now()
+		log.Warn(message, "error", err)
+	}
+}

@@ -1,0 +1,153 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/robfig/cron/v3"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/basebackup"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/retention"
+)
+
+const (
+	// reviewEvery is how often the archive is looked over when nothing prompts it.
+	reviewEvery = time.Hour
+
+	firstRetry = 2 * time.Second
+	lastRetry  = 15 * time.Minute
+)
+
+// Schedule says when backups are due.
+type Schedule = cron.Schedule
+
+// ParseSchedule reads a cron expression, a descriptor such as @daily, or "never".
+func ParseSchedule(text string) (Schedule, error) {
+	if text = strings.TrimSpace(text); text == "never" {
+		return nil, nil
+	}
+	var s Schedule
+	err := errors.New("it has no fields")
+	if !strings.Contains(text, "TZ=") || strings.Contains(text, " ") { // the parser panics on a zone alone
+		s, err = cron.NewParser(cron.SecondOptional | cron.Minute | cron.Hour | cron.Dom | cron.Month | cron.Dow | cron.Descriptor).Parse(text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%q is not a cron schedule (%w); write it like '30 2 * * *', @daily or '@every 6h'", text, err)
+	}
+	if s.Next(time.Now()).IsZero() {
+		return nil, fmt.Errorf("the schedule %q never comes round; check its day and month", text)
+	}
+	return s, nil
+}
+
+// maintain takes backups and expires, beside the shipping and never in its way.
+func (t *term) maintain(ctx context.Context) {
+	retry, session := firstRetry, 0
+	var next time.Time
+	for {
+		if p := t.shipper.Progress(); p.Streaming && !p.Covered.IsZero() && (p.Session != session || !time.Now().Before(next)) {
+			session = p.Session
+			wait, err := t.review(ctx, p)
+			switch {
+			case ctx.Err() != nil:
+				return
+			case err != nil:
+				t.Log.Error("the backup failed", "error", err, "retry_in", retry)
+				t.set(func() { t.backupFailed = "the last backup failed: " + err.Error() })
+				wait, retry = retry, min(2*retry, lastRetry)
+			default:
+				retry = firstRetry
+			}
+			next = time.Now().Add(wait)
+			debug.FreeOSMemory()
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-t.changed:
+		case <-time.After(max(time.Until(next), 100*time.Millisecond)):
+		}
+	}
+}
+
+// review takes a backup if one is due, expires, and returns when to look again.
+func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, error) {
+	last, err := t.lastBackup(ctx, p)
+	if err != nil {
+		return 0, err
+	}
+	t.set(func() { t.protected = !last.IsZero() })
+	clock := t.node.Repo.Clock()
+	// A backup from the future means that a clock was set back.
+	if last.IsZero() || last.After(clock.Now().Add(reviewEvery)) || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(clock.Now()) {
+		if last, err = t.backup(ctx); err != nil {
+			return 0, err
+		}
+	} else {
+		t.set(func() { t.backupFailed = "" })
+	}
+	t.expire(ctx)
+
+	wait := min(reviewEvery, max(t.Retention/4, time.Second))
+	if t.Schedule != nil {
+		wait = min(wait, t.Schedule.Next(last.Local()).Sub(clock.Now()))
+	}
+	return wait, nil
+}
+
+// lastBackup returns when the newest backup began that the stream follows on
+// from, or zero if there is none.
+func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, error) {
+	system, err := catalog.LoadSystem(ctx, t.node.System(p.System))
+	if err != nil {
+		return time.Time{}, err
+	}
+	line := system.Line(p.History)
+	for _, b := range slices.Backward(system.Backups) {
+		if line.Serves(b) && line.Reach(b.WAL.Start) >= p.Stored {
+			return b.Started, nil
+		}
+	}
+	return time.Time{}, nil
+}
+
+func (t *term) backup(ctx context.Context) (time.Time, error) {
+	t.Log.Info("taking a backup")
+	start := time.Now()
+	b, err := basebackup.Take(ctx, t.Backup)
+	var corrupt *basebackup.CorruptError
+	problem := ""
+	if errors.As(err, &corrupt) {
+		problem = err.Error()
+		t.Log.Error(problem)
+	} else if err != nil {
+		return time.Time{}, err
+	}
+	t.Log.Info("the backup is stored", "backup", b.ID, "size", progress.Bytes(b.Size), "stored", progress.Bytes(b.Stored),
+		"took", time.Since(start).Round(100*time.Millisecond))
+	t.set(func() { t.protected, t.backupFailed = true, problem })
+	return b.Started, nil
+}
+
+func (t *term) expire(ctx context.Context) {
+	reports, err := retention.Expire(ctx, retention.Options{Formation: t.node.Formation, Node: t.Node, Retention: t.Retention})
+	if err != nil && ctx.Err() == nil {
+		t.Log.Error("expiry failed; it is tried again later", "error", err)
+	}
+	for _, r := range reports {
+		if len(r.Backups) > 0 {
+			t.Log.Info("expired", "of", r.Node, "backups", len(r.Backups), "freed", progress.Bytes(r.Bytes))
+		}
+		for _, note := range r.Notes {
+			t.Log.Warn(note)
+		}
+	}
+}

@@ -1,0 +1,138 @@
+// Package human reads times, durations and sizes as people write and paste them.
+package human
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	_ "time/tzdata" // a static binary may run where there is none
+)
+
+var (
+	timePattern = regexp.MustCompile(`^(?:(\d{4})[-/](\d{1,2})[-/](\d{1,2}))?[Tt ]?` +
+		`(?:(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?` + ` ?([-+A-Za-z].*)?$`)
+	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)(Z)$`)
+	offsetPattern  = regexp.MustCompile(`^(?:UTC|GMT)?([-+])(\d{1,2})(?::?(\d\d))?(?::(\d\d))?(?: [A-Z]{3,5})?$`)
+	dayFirst       = regexp.MustCompile(`^\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b`)
+
+	// Abbreviations that mean one thing to PostgreSQL and to nearly everyone,
+	// in hours east.
+	abbreviations = map[string]int{
+		"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9,
+		"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+	}
+)
+
+// ParseTime reads a moment, to the microsecond. One without a zone is in now's.
+// Anything that could mean two moments is refused.
+func ParseTime(text string, now time.Time) (time.Time, error) {
+	text = strings.Join(strings.Fields(strings.Trim(text, " \t\r\n'\"\u00a0")), " ")
+	if ago, ok := strings.CutSuffix(strings.ToLower(text), " ago"); ok {
+		d, err := ParseDuration(ago)
+		return now.Add(-d).UTC().Truncate(time.Microsecond), err
+	}
+	m := compactPattern.FindStringSubmatch(text)
+	if m != nil {
+		m = []string{m[0], m[1], m[2], m[3], m[4], m[5], m[6], "", m[7]}
+	} else {
+		m = timePattern.FindStringSubmatch(text)
+	}
+	switch {
+	case strings.EqualFold(text, "now"), strings.EqualFold(text, "latest"):
+		return time.Time{}, fmt.Errorf("for %[1]s, use `tidemark fork --to %[1]s`", strings.ToLower(text))
+	case dayFirst.MatchString(text):
+		return time.Time{}, fmt.Errorf("%q is ambiguous, since day and month could be either way round; write the year first, as in 2026-03-04 14:05", text)
+	case m == nil || m[1] == "" && m[4] == "":
+		return time.Time{}, fmt.Errorf("%q is not a time; write it like '2026-03-01 14:05:09+01', 2026-03-01T13:05:09Z or '15 minutes ago'", text)
+	}
+
+	zone, err := parseZone(m[8], now.Location())
+	if err != nil {
+		return time.Time{}, err
+	}
+	var f [8]int
+	m[7] = (m[7] + "000000")[:6]
+	for i := 1; i < len(f); i++ {
+		f[i], _ = strconv.Atoi(m[i])
+	}
+	if m[1] == "" {
+		today := now.In(zone)
+		f[1], f[2], f[3] = today.Year(), int(today.Month()), today.Day()
+	}
+	wall := time.Date(f[1], time.Month(f[2]), f[3], f[4], f[5], f[6], f[7]*1000, time.UTC)
+	if int(wall.Month()) != f[2] || wall.Day() != f[3] || wall.Hour() != f[4] || wall.Minute() != f[5] || wall.Second() != f[6] || f[1] < 1970 {
+		return time.Time{}, fmt.Errorf("%q is not a date and time that exists", text)
+	}
+	return resolve(wall, zone, m[8], text)
+}
+
+// parseZone returns the local zone for no zone, and for an abbreviation that
+// only the local zone can give a meaning.
+func parseZone(text string, local *time.Location) (*time.Location, error) {
+	if m := offsetPattern.FindStringSubmatch(text); m != nil {
+		hours, _ := strconv.Atoi(m[2])
+		minutes, _ := strconv.Atoi(m[3])
+		seconds, _ := strconv.Atoi(m[4])
+		if hours > 15 || minutes > 59 || text[0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
+			return nil, fmt.Errorf("the zone %q is unclear; write it like +02 or -05:30", text)
+		}
+		if seconds += 60*minutes + 3600*hours; m[1] == "-" {
+			seconds = -seconds
+		}
+		return time.FixedZone(text, seconds), nil
+	}
+	if hours, ok := abbreviations[strings.ToUpper(text)]; ok {
+		return time.FixedZone(text, hours*3600), nil
+	}
+	if !strings.Contains(text, "/") {
+		return local, nil
+	}
+	zone, err := time.LoadLocation(text)
+	if err != nil {
+		return nil, fmt.Errorf("there is no time zone %q; write an offset such as +01, or a name such as Europe/Berlin", text)
+	}
+	return zone, nil
+}
+
+// resolve finds the one moment at which a zone's clocks showed a wall time.
+func resolve(wall time.Time, zone *time.Location, zoneText, text string) (time.Time, error) {
+	_, known := abbreviations[strings.ToUpper(zoneText)]
+	localName := zoneText != "" && !known && zone.String() != zoneText
+	var moments []time.Time
+	for _, day := range []time.Duration{-24, 0, 24} {
+		_, offset := wall.Add(day * time.Hour).In(zone).Zone()
+		t := wall.Add(-time.Duration(offset) * time.Second)
+		name, actual := t.In(zone).Zone()
+		if actual == offset && (!localName || strings.EqualFold(name, zoneText)) && !slices.ContainsFunc(moments, t.Equal) {
+			moments = append(moments, t)
+		}
+	}
+	switch {
+	case len(moments) == 1:
+		return moments[0], nil
+	case localName:
+		return time.Time{}, fmt.Errorf("the zone %q is unknown or has several meanings; write an offset such as +01, or a name such as Europe/Berlin", zoneText)
+	case len(moments) == 0:
+		return time.Time{}, fmt.Errorf("%q never happened in %s: daylight saving skipped that hour; add the offset that you mean", text, zone)
+	}
+	return time.Time{}, fmt.Errorf("%q is ambiguous in %s: daylight saving repeated that hour; add the offset, %s or %s",
+		text, zone, moments[0].In(zone).Format("-07:00"), moments[1].In(zone).Format("-07:00"))
+}
+
+// LocalNow is the time in the local zone. Where Go would take a misspelt TZ for
+// UTC in silence, this fails.
+func LocalNow(tz string) (time.Time, error) {
+	name := strings.TrimPrefix(tz, ":")
+	if name == "" || strings.HasPrefix(name, "/") || name == "UTC0" {
+		return time.Now(), nil
+	}
+	zone, err := time.LoadLocation(name)
+	if err != nil {
+		return time.Time{}, errors.New("TZ is not the name of a time zone; set it to one such as Europe/Berlin, or unset it")
+	}
+	return time.Now().In(zone), nil
+}

@@ -1,0 +1,198 @@
+// Package status sums up a formation for people and for programs.
+package status
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Window is the latest unbroken period that can be recovered, and any before it.
+type Window struct {
+	Earliest *time.Time      `json:"earliest"`
+	Latest   *time.Time      `json:"latest"`
+	Earlier  catalog.Periods `json:"earlier_windows"`
+}
+
+// Formation is the state of a formation.
+type Formation struct {
+	Repository string             `json:"repository"`
+	Name       repo.FormationName `json:"formation"`
+	Time       time.Time          `json:"time"` // of the reading, on the store's clock
+	Window
+	Nodes []Node `json:"nodes"`
+
+	// Unprotected are the Citus workers that have no agent.
+	Unprotected []Worker `json:"unprotected_workers"`
+	Problems    []string `json:"problems"`
+}
+
+// Worker is a Citus worker as its coordinator lists it.
+type Worker struct {
+	catalog.Seat
+	Address string `json:"address"`
+}
+
+// Node is the state of a node.
+type Node struct {
+	Name   repo.NodeName   `json:"name"`
+	State  repo.AgentState `json:"state"`
+	Member bool            `json:"member"` // of the formation, now
+	Role   string          `json:"role,omitempty"`
+	Window
+
+	// Lag is how old the newest covered moment is.
+	Lag      *float64     `json:"lag_seconds"`
+	System   wal.SystemID `json:"system_id,omitempty"`
+	Version  wal.Version  `json:"version,omitempty"`
+	Timeline wal.Timeline `json:"timeline,omitempty"`
+	Stored   wal.LSN      `json:"stored_lsn,omitempty"`
+	Sync     bool         `json:"sync"`
+
+	Agent    *Agent      `json:"agent"`
+	Backups  []Backup    `json:"backups"`
+	Gaps     []wal.Range `json:"gaps"`
+	Verified *time.Time  `json:"verified"`
+	Problems []string    `json:"problems"`
+}
+
+// Agent is the node's last writer.
+type Agent struct {
+	Host       string          `json:"host"`
+	PID        int             `json:"pid"`
+	Generation repo.Generation `json:"generation"`
+	Start      repo.StartKind  `json:"start"`
+	Since      time.Time       `json:"since"`
+}
+
+// Backup is a finished backup.
+type Backup struct {
+	ID        repo.BackupID `json:"id"`
+	Timeline  wal.Timeline  `json:"timeline"`
+	Started   time.Time     `json:"started"`
+	Finished  time.Time     `json:"finished"`
+	Size      int64         `json:"size"`
+	Stored    int64         `json:"stored"`
+	KeepUntil time.Time     `json:"keep_until,omitzero"`
+	Corrupt   int           `json:"corrupt_pages,omitempty"`
+	Usable    bool          `json:"usable"`
+}
+
+// DescribeBackup is a backup as the JSON output has it.
+func DescribeBackup(b repo.Backup, usable bool) Backup {
+	return Backup{b.ID, b.Timeline, b.Started, b.Finished, b.Size, b.Stored, b.KeepUntil, b.Corrupt, usable}
+}
+
+// Read works out a formation's state.
+func Read(ctx context.Context, formation repo.Formation) (*Formation, error) {
+	f, err := catalog.LoadFormation(ctx, formation)
+	if err != nil {
+		return nil, err
+	}
+	periods, err := plan.Window(ctx, f, plan.Request{})
+	if err != nil {
+		return nil, err
+	}
+	s := &Formation{
+		Repository: formation.Repo.String(), Name: formation.Name, Time: formation.Repo.Clock().Now(), Window: window(periods),
+		Nodes: make([]Node, len(f.Nodes)), Unprotected: []Worker{}, Problems: []string{},
+	}
+	workers := f.Workers()
+	for _, w := range workers {
+		if len(w.Nodes) == 0 && w.Listed.Contains(catalog.Forever) {
+			s.Unprotected = append(s.Unprotected, Worker{w.Seat, w.Address})
+			s.Problems = append(s.Problems, fmt.Sprintf("%s has no agent, so the formation cannot be recovered to any time since it joined; start one beside it", w))
+		}
+	}
+	if len(periods) == 0 && len(s.Problems) == 0 {
+		s.Problems = plan.Obstacles(f, plan.Request{})
+	}
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(8)
+	for i, n := range f.Nodes {
+		g.Go(func() (err error) {
+			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers))
+			return err
+		})
+	}
+	return s, g.Wait()
+}
+
+func window(periods catalog.Periods) Window {
+	last, ok := periods.Last()
+	if !ok {
+		return Window{Earlier: catalog.Periods{}}
+	}
+	return Window{&last.From, &last.To, periods[:len(periods)-1]}
+}
+
+func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
+	s := Node{
+		Name: n.Name, State: repo.Offline, Member: member, Role: role(n), Window: window(n.Window()),
+		Backups: []Backup{}, Gaps: []wal.Range{}, Problems: []string{},
+	}
+	l, held, err := lease.Read(ctx, n.Node)
+	if err != nil {
+		return s, err
+	}
+	if held {
+		s.State = l.State
+	}
+	if l.Generation != 0 {
+		s.Agent = &Agent{l.Holder.Host, l.Holder.PID, l.Generation, l.Start, l.Since}
+	}
+	if l.Problem != "" && member {
+		s.Problems = append(s.Problems, l.Problem)
+	}
+
+	if line := n.Current(); line != nil {
+		mark, _ := line.Head.LastMark()
+		s.System, s.Version, s.Timeline, s.Stored, s.Sync = line.System.ID, line.System.Info.Version, line.Timeline(), line.Head.Stored, mark.Sync
+		if s.Latest != nil {
+			s.Lag = new(max(0, n.Repo.Clock().Now().Sub(s.Latest.Add(-mark.Offset.Min))).Round(time.Millisecond).Seconds())
+		}
+		for _, gap := range line.Gaps() {
+			s.Gaps = append(s.Gaps, gap)
+			s.Problems = append(s.Problems, fmt.Sprintf("the WAL from %s is missing; no recovery can cross that gap", gap))
+		}
+		if t := line.System.Findings.Time; !t.IsZero() {
+			s.Verified = &t
+		}
+	}
+	for _, system := range n.Systems {
+		for _, b := range system.Backups {
+			usable := slices.ContainsFunc(n.Stretches, func(s catalog.Stretch) bool { return slices.Contains(s.Backups, b) })
+			if s.Backups = append(s.Backups, DescribeBackup(b, usable)); b.Corrupt > 0 {
+				s.Problems = append(s.Problems, fmt.Sprintf("backup %s has pages that were corrupt on the source", b.ID))
+			}
+		}
+		for _, damage := range system.Damage {
+			s.Problems = append(s.Problems, damage.Error())
+		}
+		if count := len(system.Findings.Damaged); count > 0 {
+			s.Problems = append(s.Problems, fmt.Sprintf("damaged objects: %d; `tidemark verify` lists them", count))
+		}
+	}
+	slices.SortStableFunc(s.Backups, func(a, b Backup) int { return a.Started.Compare(b.Started) })
+	return s, nil
+}
+
+func role(n *catalog.Node) string {
+	roster, _ := n.Roster()
+	switch {
+	case len(catalog.Listed(roster)) > 0:
+		return "coordinator"
+	case slices.ContainsFunc(roster.Databases, func(db repo.CitusDatabase) bool { return db.Group != 0 }):
+		return "worker"
+	}
+	return ""
+}

@@ -1,0 +1,270 @@
+package verify
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// chunksPerRead is about 4 MiB of a pack.
+const chunksPerRead = 16
+
+var always = catalog.Period{To: catalog.Forever}
+
+func missing(key, reason string) error {
+	return &repo.DamageError{Key: key, Reason: reason, Missing: true}
+}
+
+func (c *checker) group(ctx context.Context) (*errgroup.Group, context.Context) {
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(max(4, c.Jobs))
+	return g, ctx
+}
+
+// records reports what loading could not read, and reads the history files.
+func (c *checker) records(ctx context.Context) error {
+	for _, damage := range c.system.Damage {
+		if err := c.found(damage, always); err != nil {
+			return err
+		}
+	}
+	timelines, err := c.system.Timelines(ctx)
+	if err != nil {
+		return err
+	}
+	for _, l := range c.system.Lines {
+		for _, leg := range l.History {
+			timelines = append(timelines, leg.Timeline)
+		}
+	}
+	slices.Sort(timelines)
+	for _, t := range slices.Compact(timelines) {
+		_, err := c.system.History(ctx, t)
+		if err := c.found(err, always); err != nil {
+			return err
+		}
+	}
+	c.count(1+len(c.system.Rosters), 0)
+	return nil
+}
+
+// journal reads every page, and looks for holes in their numbering. Expiry
+// removes pages from the front only.
+func (c *checker) journal(ctx context.Context) error {
+	pages := c.system.Pages
+	g, ctx := c.group(ctx)
+	for i, ref := range pages {
+		g.Go(func() error {
+			if before := pages[max(i, 1)-1]; before.Generation == ref.Generation && before.Timeline == ref.Timeline &&
+				before.Sequence+1 < ref.Sequence && c.needs(before.Start) {
+				_ = c.found(missing(c.system.Page(ref).Key(), "the journal page before it is missing"), always)
+			}
+			_, err := c.system.Page(ref).Need(ctx)
+			return c.found(err, always)
+		})
+	}
+	c.count(len(pages), 0)
+	return g.Wait()
+}
+
+// needs reports whether a position is after the start of the oldest backup that
+// is kept for the window.
+func (c *checker) needs(at wal.LSN) bool {
+	held := slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return !b.KeepUntil.IsZero() })
+	return !held || slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return b.KeepUntil.IsZero() && b.WAL.Start <= at })
+}
+
+// checkLease uses the lease's note of the newest page to find that page missing.
+func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
+	l, _, err := n.Lease().Get(ctx)
+	var d *repo.DamageError
+	switch {
+	case errors.As(err, &d):
+		report.Damage = append(report.Damage, Damage{Object: d.Key, Reason: d.Reason + "; the next agent replaces it"})
+	case errors.Is(err, store.ErrNotFound):
+	case err != nil:
+		return err
+	case len(n.Systems) > 0:
+		head, err := catalog.ReadHead(ctx, n.Node)
+		if err == nil && l.Journal.After(head.Ref) {
+			system := n.Systems[len(n.Systems)-1]
+			report.Damage = append(report.Damage, Damage{Object: system.Page(l.Journal).Key(), Reason: "it is missing", suspect: always})
+		}
+		return err
+	}
+	return nil
+}
+
+// from returns the time from which a recovery may use a backup.
+func from(b repo.Backup) catalog.Period { return catalog.Period{From: b.Finished, To: catalog.Forever} }
+
+func (c *checker) backups(ctx context.Context) error {
+	s := c.system
+	objects, err := s.ListData(ctx)
+	if err != nil {
+		return err
+	}
+	sizes := map[string]int64{}
+	for _, o := range objects {
+		sizes[o.Key] = o.Size
+	}
+	packs, users := map[string]repo.Pack{}, map[string][]repo.Backup{}
+	for _, b := range s.Backups {
+		manifest, err := c.manifest(ctx, b)
+		if err != nil {
+			if err := c.found(err, from(b), b.ID); err != nil {
+				return err
+			}
+			continue
+		}
+		for _, p := range manifest.Packs {
+			packs[s.PackKey(p)], users[s.PackKey(p)] = p, append(users[s.PackKey(p)], b)
+		}
+	}
+	c.report.Backups += len(s.Backups)
+	c.count(3*len(s.Backups)+len(packs), 0)
+
+	g, gctx := c.group(ctx)
+	for _, key := range slices.Sorted(maps.Keys(packs)) {
+		g.Go(func() error {
+			var err error
+			switch size, ok := sizes[key]; {
+			case !ok:
+				err = missing(key, "it is missing")
+			case size != packs[key].Size:
+				err = &repo.DamageError{Key: key, Reason: fmt.Sprintf("it has %d bytes and should have %d", size, packs[key].Size)}
+			case c.readsAll(key):
+				err = c.readPack(gctx, packs[key])
+			}
+			var ids []repo.BackupID
+			for _, b := range users[key] {
+				ids = append(ids, b.ID)
+			}
+			return c.found(err, from(users[key][0]), ids...)
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	return c.lostRecords(ctx, objects)
+}
+
+func (c *checker) manifest(ctx context.Context, b repo.Backup) (*repo.Manifest, error) {
+	if _, err := c.system.Facts(b.ID).Need(ctx); err != nil {
+		return nil, err
+	}
+	manifest, err := c.system.ReadManifest(ctx, b.ID)
+	if err != nil {
+		return nil, err
+	}
+	for _, err := range manifest.Files() {
+		if err != nil {
+			return nil, err
+		}
+	}
+	return manifest, nil
+}
+
+func (c *checker) readPack(ctx context.Context, p repo.Pack) error {
+	index, err := c.system.ReadIndex(ctx, p)
+	for first := 0; err == nil && first < index.Chunks(); first += chunksPerRead {
+		err = index.ReadChunks(ctx, first, min(first+chunksPerRead, index.Chunks()), func(int) bool { return true }, func(chunk int, plain []byte) error {
+			for _, page := range index.Pages[index.FirstPage(chunk):index.FirstPage(chunk+1)] {
+				if repo.DescribePage(plain[:page.Len]) != page {
+					return &repo.DamageError{Key: c.system.PackKey(p), Reason: "a page does not match its hash"}
+				}
+				plain = plain[page.Len:]
+			}
+			return nil
+		})
+	}
+	c.count(0, p.Size)
+	return err
+}
+
+// lostRecords looks for backups that have everything but their record. The
+// facts are written just before it, and expiry deletes them just after.
+func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) error {
+	s := c.system
+	holds, err := s.Holds().All(ctx)
+	if err != nil {
+		return err
+	}
+	names, err := s.System.Backups().Names(ctx)
+	for _, o := range objects {
+		busy := slices.ContainsFunc(holds, func(h repo.Entry[repo.Hold]) bool { return slices.Contains(h.Value.Backups, o.Backup) })
+		if err != nil || o.Key != s.Facts(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) {
+			continue
+		}
+		_ = c.found(missing(s.System.Backups().Record(string(o.Backup)).Key(),
+			"it is missing, though the backup's data is there; if expiry was interrupted, `tidemark expire` finishes it"), always)
+	}
+	return err
+}
+
+// wal looks for gaps, and when asked reads the objects.
+func (c *checker) wal(ctx context.Context) error {
+	s := c.system
+	used := map[repo.WALObject]bool{}
+	for _, l := range s.Lines {
+		for _, gap := range l.Gaps() {
+			o := repo.WALObject{Range: gap, Timeline: l.History.At(gap.Start).Timeline}
+			if l == s.Current() || len(l.Objects(wal.Range{Start: gap.End, End: wal.MaxLSN})) > 0 { // an old timeline may have expired
+				c.report.Damage = append(c.report.Damage, Damage{
+					Object: s.WALKey(o), Reason: fmt.Sprintf("the WAL from %s on timeline %d is missing", gap, o.Timeline), suspect: c.around(gap.Start),
+				})
+			}
+		}
+		for _, o := range l.Objects(wal.Range{End: wal.MaxLSN}) {
+			used[o] = true
+		}
+	}
+	c.report.Damage = slices.CompactFunc(c.report.Damage, func(a, b Damage) bool { return a.Object == b.Object })
+	c.count(len(used), 0)
+	g, ctx := c.group(ctx)
+	buffers := make(chan []byte, max(4, c.Jobs))
+	for _, o := range s.WAL {
+		if !c.readsAll(s.WALKey(o)) {
+			continue
+		}
+		g.Go(func() error {
+			var buf []byte
+			select {
+			case buf = <-buffers:
+			default:
+			}
+			buf, err := s.ReadWAL(ctx, buf[:0], o)
+			buffers <- buf
+			if c.count(0, int64(o.Size)); repo.IsMissing(err) && !used[o] {
+				return nil // a piece that its segment has replaced
+			}
+			return c.found(err, c.around(o.Start))
+		})
+	}
+	return g.Wait()
+}
+
+// around returns the times whose recovery may replay a position: from the
+// backup before it to the backup after.
+func (c *checker) around(at wal.LSN) catalog.Period {
+	p := always
+	for _, b := range c.system.Backups {
+		if b.WAL.Start > at {
+			p.To = b.Finished
+			break
+		}
+		if b.WAL.End <= at {
+			p.From = b.Finished
+		}
+	}
+	return p
+}

@@ -1,0 +1,164 @@
+package retention
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file decides, and does no I/O.
+
+// unwatched is how long a node can go without coverage before the time stops
+// counting towards retention.
+const unwatched = time.Hour
+
+// windowStart returns the time from which a node must stay recoverable: the
+// retention back from now, not counting pauses. latest is the node's newest
+// coverage; a silence since then is a pause still going on.
+func windowStart(now, latest time.Time, retention time.Duration, pauses []repo.Pause) time.Time {
+	at := now
+	if !latest.IsZero() && now.Sub(latest) > unwatched {
+		at = latest
+	}
+	slices.SortFunc(pauses, func(a, b repo.Pause) int { return b.To.Compare(a.To) })
+	for _, p := range pauses {
+		if !p.From.Before(at) {
+			continue
+		}
+		watched := max(0, at.Sub(p.To))
+		if watched >= retention {
+			break
+		}
+		at, retention = p.From, retention-watched
+	}
+	return at.Add(-retention)
+}
+
+// need is the WAL that one history must keep.
+type need struct {
+	history wal.History
+	wal.Range
+}
+
+// verdict is what one system keeps.
+type verdict struct {
+	backups map[repo.BackupID]bool
+	needs   []need
+}
+
+// decide works out what a node needs to be recoverable from start on. A node
+// that has departed keeps nothing older; any other keeps its last stretch
+// however old that is.
+func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.System]*verdict {
+	verdicts := map[*catalog.System]*verdict{}
+	for _, s := range n.Systems {
+		v := &verdict{backups: map[repo.BackupID]bool{}}
+		verdicts[s] = v
+		for _, b := range s.Backups {
+			if b.Finished.After(start) || b.KeepUntil.After(now) {
+				v.backups[b.ID] = true
+				v.needs = append(v.needs, need{historyOf(s, b.EndTimeline), wal.Range{Start: b.WAL.Start, End: max(b.WAL.End, b.Covered)}})
+			}
+		}
+	}
+	for i, s := range n.Stretches {
+		if s.To.Before(start) && (departed || i < len(n.Stretches)-1) {
+			continue
+		}
+		// The stretch's first moment that is wanted needs the last backup before it.
+		first, base := start, 0
+		if s.From.After(first) {
+			first = s.From
+		}
+		for j, b := range s.Backups {
+			if !b.Finished.After(first) && (b.Corrupt == 0 || s.Backups[base].Corrupt > 0) {
+				base = j
+			}
+		}
+		v, from := verdicts[s.Line.System], wal.MaxLSN
+		for j, b := range s.Backups {
+			if j >= base || v.backups[b.ID] && b.Finished.After(start) {
+				v.backups[b.ID], from = true, min(from, b.WAL.Start)
+			}
+		}
+		// What follows a gap stays too, in case the gap is filled.
+		v.needs = append(v.needs, need{s.Line.History, wal.Range{Start: from, End: wal.MaxLSN}})
+	}
+	if l := n.Current(); l != nil && !departed {
+		// The agent resumes from its last unit, and a next backup needs what follows.
+		from := max(l.Head.Stored, l.HeadRef.Start, 1) - 1
+		verdicts[l.System].needs = append(verdicts[l.System].needs, need{l.History, wal.Range{Start: from.Floor(l.System.Info.Unit()), End: wal.MaxLSN}})
+	}
+	return verdicts
+}
+
+func historyOf(s *catalog.System, t wal.Timeline) wal.History {
+	for _, l := range s.Lines {
+		if l.Timeline() == t {
+			return l.History
+		}
+	}
+	return nil
+}
+
+// uses reports whether some need has a use for a timeline's WAL in a range.
+func (v *verdict) uses(t wal.Timeline, r wal.Range, segment wal.Size) bool {
+	return slices.ContainsFunc(v.needs, func(n need) bool {
+		leg, ok := n.history.Leg(t)
+		// Replay reads whole segments.
+		return ok && r.Clip(wal.Range{Start: n.Start.Floor(segment), End: min(n.End, leg.End)}).Len() > 0
+	})
+}
+
+// expiredWAL returns the objects that nothing needs: those outside the verdict
+// and before every hold, and pieces that a larger object has replaced.
+func (v *verdict) expiredWAL(s *catalog.System, held wal.LSN, now time.Time) []repo.WALObject {
+	var expired []repo.WALObject
+	objects := slices.SortedFunc(slices.Values(s.WAL), func(a, b repo.WALObject) int {
+		return cmp.Or(cmp.Compare(a.Timeline, b.Timeline), cmp.Compare(a.Start, b.Start), cmp.Compare(b.End, a.End))
+	})
+	var outer repo.WALObject
+	for _, o := range objects {
+		// A timeline without a journal is one that an agent has only just begun.
+		known := historyOf(s, o.Timeline) != nil || o.Age(now) > unwatched && s.Current() != nil && o.Timeline < s.Current().Timeline()
+		switch {
+		case o.Timeline == outer.Timeline && o.End <= outer.End:
+			expired = append(expired, o)
+		case known && o.End <= held.Floor(s.Info.SegmentSize) && !v.uses(o.Timeline, o.Range, s.Info.SegmentSize):
+			expired = append(expired, o)
+		case o.Age(now) > replacedGrace && !slices.Contains(s.Findings.Damaged, s.WALKey(o)):
+			outer = o
+		}
+	}
+	return expired
+}
+
+// replacedGrace is how long a piece outlives the object that replaces it, so
+// that a listing in progress finds one or the other.
+const replacedGrace = time.Minute
+
+// expiredPages returns the journal pages that describe no WAL that is needed.
+func (v *verdict) expiredPages(s *catalog.System, held wal.LSN) []repo.PageRef {
+	var expired []repo.PageRef
+	ends := map[wal.Timeline]wal.LSN{}
+	for i, p := range slices.Backward(s.Pages) {
+		end, followed := ends[p.Timeline]
+		if ends[p.Timeline] = p.Start; !followed {
+			end = wal.MaxLSN - 1
+			// A timeline's last page is what makes it known, so it goes last.
+			if i == len(s.Pages)-1 || slices.ContainsFunc(s.WAL, func(o repo.WALObject) bool { return o.Timeline == p.Timeline }) {
+				continue
+			}
+		}
+		// A page's marks reach a little past the start of the next one.
+		covers := wal.Range{Start: p.Start, End: max(end, p.Start) + 1}
+		if (end < held || !followed && held == wal.MaxLSN) && !v.uses(p.Timeline, covers, s.Info.SegmentSize) {
+			expired = append(expired, p)
+		}
+	}
+	return expired
+}

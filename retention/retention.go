@@ -1,0 +1,180 @@
+// Package retention deletes what a formation's window does not need.
+package retention
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// Default is the retention when none is given.
+const Default = 10 * 24 * time.Hour
+
+// Options say what to expire.
+type Options struct {
+	Formation repo.Formation
+	Retention time.Duration
+	DryRun    bool
+
+	// Node, if set, limits expiry to that node and to those that have left the
+	// formation, which have no agent to do it for them.
+	Node repo.NodeName
+}
+
+// Report is what was deleted from one node, or would be.
+type Report struct {
+	Node    repo.NodeName   `json:"node"`
+	Start   time.Time       `json:"window_start"` // the node stays recoverable from here on
+	Backups []repo.BackupID `json:"backups"`
+	Objects int             `json:"objects"`
+	Bytes   int64           `json:"bytes"`
+	Notes   []string        `json:"notes,omitempty"`
+}
+
+// Expire deletes what is not needed. It can be stopped anywhere: records go
+// before the data that they point to, and the next run finishes the work.
+func Expire(ctx context.Context, o Options) ([]Report, error) {
+	f, err := catalog.LoadFormation(ctx, o.Formation)
+	if err != nil {
+		return nil, err
+	}
+	if o.Node != "" {
+		if _, err := f.Node(o.Node); err != nil {
+			return nil, err
+		}
+	}
+	workers, now := f.Workers(), o.Formation.Repo.Clock().Now()
+	reports := []Report{}
+	var failures error
+	for _, n := range f.Nodes {
+		_, running, err := lease.Read(ctx, n.Node)
+		if err != nil {
+			return reports, err
+		}
+		departed := !running && !f.IsMember(n, workers)
+		if o.Node != "" && o.Node != n.Name && !departed {
+			continue
+		}
+		e := &expiry{Options: o, node: n, now: now, departed: departed, report: Report{Node: n.Name, Backups: []repo.BackupID{}}}
+		if err := e.run(ctx, f); err != nil {
+			failures = errors.Join(failures, fmt.Errorf("node %s: %w", n.Name, err))
+		}
+		reports = append(reports, e.report)
+	}
+	return reports, failures
+}
+
+// Retire takes a node out of its formation. It stays part of recoveries to the
+// times that it covers, and is deleted once those have expired.
+func Retire(ctx context.Context, f repo.Formation, name repo.NodeName, dryRun bool) error {
+	all, err := catalog.LoadFormation(ctx, f)
+	if err != nil {
+		return err
+	}
+	if _, err := all.Node(name); err != nil {
+		return err
+	}
+	l, running, err := lease.Read(ctx, f.Node(name))
+	switch {
+	case err != nil:
+		return err
+	case running:
+		return fmt.Errorf("node %s has a running agent on %s (pid %d); stop it first", name, l.Holder.Host, l.Holder.PID)
+	case dryRun:
+		return nil
+	}
+	return f.Node(name).Retirement().Set(ctx, repo.Retirement{Time: f.Repo.Clock().Now()})
+}
+
+type expiry struct {
+	Options
+	node     *catalog.Node
+	now      time.Time
+	departed bool
+	report   Report
+}
+
+func (e *expiry) run(ctx context.Context, f *catalog.Formation) error {
+	stocks := map[*catalog.System]*stock{}
+	for _, s := range e.node.Systems {
+		if s.Opaque {
+			return fmt.Errorf("%w; nothing of it is expired until that is mended (see `tidemark verify`)", s.Damage[len(s.Damage)-1])
+		}
+		var err error
+		if stocks[s], err = takeStock(ctx, s); err != nil {
+			return err
+		}
+	}
+	if err := e.node.Reconsider(ctx); err != nil {
+		return err
+	}
+	pauses, err := e.node.Pauses().All(ctx)
+	if err != nil {
+		return err
+	}
+	e.report.Start = e.start(f, pauses)
+
+	verdicts := decide(e.node, e.report.Start, e.now, e.departed)
+	for _, s := range e.node.Systems {
+		if err := e.expireSystem(ctx, s, stocks[s], verdicts[s]); err != nil {
+			return err
+		}
+	}
+	var old []string
+	for _, p := range pauses {
+		if p.Damage != nil || p.Value.To.Before(e.report.Start) {
+			old = append(old, p.Key)
+		}
+	}
+	return e.delete(ctx, old, 0)
+}
+
+// start is where the node's window must begin, on the node's clock.
+func (e *expiry) start(f *catalog.Formation, entries []repo.Entry[repo.Pause]) time.Time {
+	var pauses []repo.Pause
+	for _, p := range entries {
+		if p.Damage == nil {
+			pauses = append(pauses, p.Value)
+		}
+	}
+	var own repo.Mark
+	var offsets repo.Offset
+	var latest time.Time
+	for _, n := range f.Nodes {
+		if l := n.Current(); l != nil {
+			mark, _ := l.Head.LastMark()
+			if n == e.node {
+				own = mark
+			}
+			offsets = offsets.Union(mark.Offset)
+			if (n == e.node || e.departed) && mark.Time.After(latest) {
+				latest = mark.Time
+			}
+		}
+	}
+	start := windowStart(e.now.Add(min(0, own.Offset.Max)), latest, e.Retention, pauses)
+	if len(f.Nodes) == 1 {
+		return start
+	}
+	// While one node stands still, the others keep the last moment they share.
+	if shared, ok := f.Window(nil).Last(); ok && shared.To.Before(start) {
+		start = shared.To
+		e.report.Notes = append(e.report.Notes, "another node is not being archived, so the formation's last common moment is kept; if that node is gone for good, run `tidemark expire --retire NODE`")
+	}
+	// A cut can move a stop back by as much as the clocks differ.
+	return start.Add(offsets.Min - offsets.Max)
+}
+
+func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
+	e.report.Objects, e.report.Bytes = e.report.Objects+len(keys), e.report.Bytes+bytes
+	if e.DryRun || len(keys) == 0 {
+		return nil
+	}
+	return e.Formation.Repo.Delete(ctx, slices.Clip(keys)...)
+}

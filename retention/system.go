@@ -1,0 +1,224 @@
+package retention
+
+import (
+	"context"
+	"errors"
+	"path"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// stock is a system's backup data, and which of it each backup uses.
+type stock struct {
+	system  repo.System
+	objects []repo.DataObject
+	uses    map[repo.BackupID][]string
+}
+
+// takeStock also marks the backups that lack an object as damaged, so that no
+// sound backup is given up in favour of one.
+func takeStock(ctx context.Context, s *catalog.System) (*stock, error) {
+	objects, err := s.ListData(ctx)
+	if err != nil {
+		return nil, err
+	}
+	st := &stock{system: s.System, objects: objects, uses: map[repo.BackupID][]string{}}
+	present := map[string]bool{}
+	for _, o := range objects {
+		present[o.Key] = true
+	}
+	for _, b := range s.Backups {
+		keys, err := st.usedBy(ctx, b.ID)
+		if err != nil {
+			return nil, err
+		}
+		if keys == nil || slices.ContainsFunc(keys, func(key string) bool { return !present[key] }) {
+			s.Findings.Backups = append(s.Findings.Backups, b.ID)
+		}
+	}
+	return st, nil
+}
+
+// usedBy returns the keys of a backup's data, or nil if it has no readable manifest.
+func (st *stock) usedBy(ctx context.Context, id repo.BackupID) ([]string, error) {
+	if keys, ok := st.uses[id]; ok {
+		return keys, nil
+	}
+	manifest, err := st.system.ReadManifest(ctx, id)
+	if errors.Is(err, repo.ErrDamaged) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	keys := []string{st.system.ManifestKey(id), st.system.Facts(id).Key()}
+	for _, p := range manifest.Packs {
+		keys = append(keys, st.system.PackKey(p))
+	}
+	st.uses[id] = keys
+	return keys, nil
+}
+
+// holds is what running backups and recoveries have claimed.
+type holds struct {
+	backups []repo.BackupID
+	from    wal.LSN
+	lapsed  []string
+}
+
+func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error) {
+	entries, err := s.Holds().All(ctx)
+	h := holds{from: wal.MaxLSN}
+	for _, entry := range entries {
+		if entry.Damage == nil && lease.InForce(entry.Value, e.now) {
+			h.backups, h.from = append(h.backups, entry.Value.Backups...), min(h.from, entry.Value.From)
+		} else {
+			h.lapsed = append(h.lapsed, entry.Key)
+		}
+	}
+	return h, err
+}
+
+func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock, v *verdict) error {
+	held, err := e.readHolds(ctx, s)
+	if err != nil {
+		return err
+	}
+	expired, err := e.expireRecords(ctx, s, v, held)
+	if err != nil {
+		return err
+	}
+
+	// Whoever starts to use a backup writes a hold and then looks for its
+	// record, and a backup writes its record and then drops its hold. Reading
+	// in this order therefore misses neither.
+	if held, err = e.readHolds(ctx, s); err != nil {
+		return err
+	}
+	records, err := s.System.Backups().All(ctx)
+	if err != nil {
+		return err
+	}
+	live := slices.Clone(held.backups)
+	for _, r := range records {
+		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
+			if live = append(live, id); r.Damage == nil && !slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }) {
+				held.from = min(held.from, r.Value.WAL.Start) // it has only just finished
+			}
+		}
+	}
+	for _, b := range s.Backups {
+		if slices.Contains(held.backups, b.ID) && !v.backups[b.ID] {
+			held.from = min(held.from, b.WAL.Start)
+		}
+	}
+	if err := e.sweepData(ctx, st, live, held); err != nil {
+		return err
+	}
+	if len(live) == 0 && len(v.needs) == 0 && len(s.Pages) > 0 && e.overtaken(s) {
+		return e.removeSystem(ctx, s)
+	}
+
+	var keys []string
+	var bytes int64
+	for _, p := range v.expiredPages(s, held.from) {
+		keys = append(keys, s.Page(p).Key())
+	}
+	for _, o := range v.expiredWAL(s, held.from, e.now) {
+		keys, bytes = append(keys, s.WALKey(o)), bytes+int64(o.Size)
+	}
+	return e.delete(ctx, append(keys, held.lapsed...), bytes)
+}
+
+func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdict, held holds) ([]repo.BackupID, error) {
+	var expired []repo.BackupID
+	for _, b := range s.Backups {
+		if !v.backups[b.ID] && !slices.Contains(held.backups, b.ID) {
+			expired = append(expired, b.ID)
+		}
+	}
+	// An unreadable record goes once a backup that is older than the window
+	// is newer than it. Names sort by time.
+	for _, damage := range s.Damage {
+		var d *repo.DamageError
+		if !errors.As(damage, &d) {
+			continue
+		}
+		id := repo.BackupID(path.Base(d.Key))
+		if d.Key == s.System.Backups().Record(string(id)).Key() &&
+			slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID > id && b.Finished.Before(e.report.Start) }) {
+			expired = append(expired, id)
+		}
+	}
+	var keys []string
+	for _, id := range expired {
+		keys = append(keys, s.System.Backups().Record(string(id)).Key())
+	}
+	e.report.Backups = append(e.report.Backups, expired...)
+	return expired, e.delete(ctx, keys, 0)
+}
+
+// sweepData deletes the backup data that no live backup uses.
+func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID, held holds) error {
+	used, whole := map[string]bool{}, slices.Clone(held.backups)
+	for _, id := range live {
+		keys, err := st.usedBy(ctx, id)
+		if err != nil {
+			return err
+		}
+		if keys == nil {
+			whole = append(whole, id)
+		}
+		for _, key := range keys {
+			used[key] = true
+		}
+	}
+	var keys []string
+	var bytes int64
+	for _, o := range st.objects {
+		if !used[o.Key] && !slices.Contains(whole, o.Backup) {
+			keys, bytes = append(keys, o.Key), bytes+o.Size
+		}
+	}
+	return e.delete(ctx, keys, bytes)
+}
+
+// overtaken reports whether nothing has been written to a system within the window.
+func (e *expiry) overtaken(s *catalog.System) bool {
+	mark, _ := s.Current().Head.LastMark()
+	return mark.Time.Before(e.report.Start)
+}
+
+// removeSystem deletes all of a system. Its description goes last, so that what
+// is left after a kill can still be read.
+func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
+	if e.departed && e.node.Retired == nil && !e.DryRun {
+		// Without its rosters, a former worker would pass for a new node.
+		if err := e.node.Retirement().Set(ctx, repo.Retirement{Time: e.now}); err != nil {
+			return err
+		}
+	}
+	var keys []string
+	var bytes int64
+	for _, o := range s.WAL {
+		keys, bytes = append(keys, s.WALKey(o)), bytes+int64(o.Size)
+	}
+	for _, p := range s.Pages {
+		keys = append(keys, s.Page(p).Key())
+	}
+	if err := e.delete(ctx, keys, bytes); err != nil || e.DryRun {
+		return err
+	}
+	rest, err := s.Keys(ctx)
+	if err != nil {
+		return err
+	}
+	info := s.System.Info().Key()
+	if err := e.delete(ctx, slices.DeleteFunc(rest, func(key string) bool { return key == info }), 0); err != nil {
+		return err
+	}
+	return e.delete(ctx, []string{info}, 0)
+}
