@@ -1,0 +1,43 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo development)
+PREFIX ?= /usr/local
+TOOLS ?= $(or $(TIDEMARK_TEST_CACHE),/var/tmp/tidemark-tools-$(shell id -u))
+LINT = $(TOOLS)/bin/golangci-lint
+
+# Tests mostly wait for servers, so more of them than cores run at once.
+TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
+
+.PHONY: build install demo test test-full test-versions soak lint servers
+
+build:
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
+
+install: build
+	install -D -m 755 bin/tidemark $(DESTDIR)$(PREFIX)/bin/tidemark
+
+demo: build
+	@scripts/install-postgres.sh
+	bin/tidemark demo
+
+servers:
+	@scripts/install-postgres.sh faketime openssh-server
+
+# Verbose, so that what could not be tested is said; the rest is filtered out.
+test: SHELL = bash
+test: servers
+	set -o pipefail; $(TEST) -timeout 18m -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
+
+test-full: servers test-versions
+	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
+
+test-versions: servers
+	scripts/install-versions.sh 13 14 15 16 17 18
+	$(TEST) -timeout 1h -v -run TestVersions ./integration
+
+soak: servers
+	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v -run TestSoak ./integration
+
+lint: $(LINT)
+	$(LINT) run ./...
+
+$(LINT):
+	GOBIN=$(TOOLS)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
