@@ -137,9 +137,14 @@ type solver struct {
 
 func (s *solver) inside(e *event) bool { return e != nil && e.LSN < s.stops[e.node].LSN }
 
+// pastAHorizon reports whether some node's archive may end before the event.
+func (s *solver) pastAHorizon(e *event) bool {
+	return slices.ContainsFunc(s.nodes, func(n Node) bool { return e.Late.After(n.Horizon) })
+}
+
 // recent reports whether a cause of the event could lie outside the cut.
 func (s *solver) recent(e *event) bool {
-	if s.partial && !slices.ContainsFunc(s.nodes, func(n Node) bool { return e.Late.After(n.Horizon) }) {
+	if s.partial && !s.pastAHorizon(e) {
 		return false // its cause would be known, were it on one of these nodes
 	}
 	return e.LSN != 0 && !e.Late.Before(s.since)
@@ -202,12 +207,13 @@ func (s *solver) preparedEverywhere(t *transaction, commit *event) bool {
 	return true
 }
 
-// divides reports whether the cut runs through a transaction's events.
+// divides reports whether the cut runs through a transaction's events, counting
+// those that may be lost with the end of an archive.
 func (s *solver) divides(t *transaction) bool {
 	in, out := false, false
 	for _, p := range t.parts {
 		in = in || s.inside(p.prepare)
-		out = out || !s.inside(p.finish)
+		out = out || !s.inside(p.finish) || p.commit() != nil && s.pastAHorizon(p.finish)
 	}
 	return in && out
 }

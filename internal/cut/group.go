@@ -82,7 +82,7 @@ func group(nodes []Node) []*transaction {
 	}
 	var out []*transaction
 	for _, t := range all {
-		out = append(out, t.split()...)
+		out = append(out, t.split(nodes)...)
 	}
 	slices.SortStableFunc(out, func(a, b *transaction) int { return a.began().Compare(b.began()) })
 	return out
@@ -102,7 +102,7 @@ func (t *transaction) repeatsOnANode() bool {
 // split separates the uses of a gid that was used more than once. All the parts
 // of one transaction are prepared at the same moment, so parts that do not
 // overlap in time belong to different ones.
-func (t *transaction) split() []*transaction {
+func (t *transaction) split(nodes []Node) []*transaction {
 	if len(t.parts) < 2 {
 		return []*transaction{t}
 	}
@@ -113,15 +113,20 @@ func (t *transaction) split() []*transaction {
 	slices.SortStableFunc(t.parts, func(a, b part) int { return a.first().Early.Compare(b.first().Early) })
 	var uses []*transaction
 	var end time.Time
-	open := false
 	for _, p := range t.parts {
-		if len(uses) == 0 || !open && p.first().Early.After(end.Add(margin)) {
+		if len(uses) == 0 || p.first().Early.After(end.Add(margin)) {
 			uses = append(uses, &transaction{gid: t.gid, decision: t.decision})
 		}
 		use := uses[len(uses)-1]
 		use.parts = append(use.parts, p)
-		if open = open || p.finish == nil; !open && p.finish.Late.After(end) {
-			end = p.finish.Late
+		// Of a part whose archive ends first, nothing is known after that. A
+		// later commit is then excluded for want of that node's word.
+		until := nodes[p.node()].Horizon
+		if p.finish != nil {
+			until = p.finish.Late
+		}
+		if until.After(end) {
+			end = until
 		}
 	}
 	var out []*transaction
