@@ -49,6 +49,12 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			return nil, err
 		}
 	}
+	pauses := map[*catalog.Node][]repo.Entry[repo.Pause]{}
+	for _, n := range f.Nodes {
+		if pauses[n], err = n.Pauses().All(ctx); err != nil {
+			return nil, fmt.Errorf("node %s: %w", n.Name, err)
+		}
+	}
 	workers, now := f.Workers(), o.Formation.Repo.Clock().Now()
 	reports := []Report{}
 	var failures error
@@ -61,8 +67,11 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 		if o.Node != "" && o.Node != n.Name && !departed {
 			continue
 		}
-		e := &expiry{Options: o, node: n, now: now, departed: departed, report: Report{Node: n.Name, Backups: []repo.BackupID{}}}
-		if err := e.run(ctx, f); err != nil {
+		e := &expiry{
+			Options: o, node: n, now: now, running: running, departed: departed,
+			deleted: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
+		}
+		if err := e.run(ctx, f, pauses); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("node %s: %w", n.Name, err))
 		}
 		reports = append(reports, e.report)
@@ -96,11 +105,13 @@ type expiry struct {
 	Options
 	node     *catalog.Node
 	now      time.Time
+	running  bool
 	departed bool
+	deleted  map[string]bool // so that a dry run counts nothing twice
 	report   Report
 }
 
-func (e *expiry) run(ctx context.Context, f *catalog.Formation) error {
+func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[*catalog.Node][]repo.Entry[repo.Pause]) error {
 	stocks := map[*catalog.System]*stock{}
 	for _, s := range e.node.Systems {
 		if s.Opaque {
@@ -114,10 +125,6 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation) error {
 	if err := e.node.Reconsider(ctx); err != nil {
 		return err
 	}
-	pauses, err := e.node.Pauses().All(ctx)
-	if err != nil {
-		return err
-	}
 	e.report.Start = e.start(f, pauses)
 
 	verdicts := decide(e.node, e.report.Start, e.now, e.departed)
@@ -127,7 +134,7 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation) error {
 		}
 	}
 	var old []string
-	for _, p := range pauses {
+	for _, p := range pauses[e.node] {
 		if p.Damage != nil || p.Value.To.Before(e.report.Start) {
 			old = append(old, p.Key)
 		}
@@ -135,18 +142,20 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation) error {
 	return e.delete(ctx, old, 0)
 }
 
-// start is where the node's window must begin, on the node's clock.
-func (e *expiry) start(f *catalog.Formation, entries []repo.Entry[repo.Pause]) time.Time {
+// start is where the node's window must begin, on the node's clock. A node that
+// has departed has no agent to watch the time, and goes by the other nodes'
+// coverage and pauses.
+func (e *expiry) start(f *catalog.Formation, entries map[*catalog.Node][]repo.Entry[repo.Pause]) time.Time {
 	var pauses []repo.Pause
-	for _, p := range entries {
-		if p.Damage == nil {
-			pauses = append(pauses, p.Value)
-		}
-	}
 	var own repo.Mark
 	var offsets repo.Offset
 	var latest time.Time
 	for _, n := range f.Nodes {
+		for _, p := range entries[n] {
+			if p.Damage == nil && (n == e.node || e.departed) {
+				pauses = append(pauses, p.Value)
+			}
+		}
 		if l := n.Current(); l != nil {
 			mark, _ := l.Head.LastMark()
 			if n == e.node {
@@ -172,6 +181,9 @@ func (e *expiry) start(f *catalog.Formation, entries []repo.Entry[repo.Pause]) t
 }
 
 func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
+	for _, key := range keys {
+		e.deleted[key] = true
+	}
 	e.report.Objects, e.report.Bytes = e.report.Objects+len(keys), e.report.Bytes+bytes
 	if e.DryRun || len(keys) == 0 {
 		return nil

@@ -118,7 +118,7 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 	if err := e.sweepData(ctx, st, live, held); err != nil {
 		return err
 	}
-	if len(live) == 0 && len(v.needs) == 0 && len(s.Pages) > 0 && e.overtaken(s) {
+	if len(live) == 0 && len(v.needs) == 0 && e.overtaken(s) {
 		return e.removeSystem(ctx, s)
 	}
 
@@ -188,6 +188,10 @@ func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID,
 
 // overtaken reports whether nothing has been written to a system within the window.
 func (e *expiry) overtaken(s *catalog.System) bool {
+	if len(s.Pages) == 0 {
+		// This is what a killed removal leaves, and also how an agent begins.
+		return len(s.WAL) == 0 && !e.running && (e.departed || e.node.Current() != nil)
+	}
 	mark, _ := s.Current().Head.LastMark()
 	return mark.Time.Before(e.report.Start)
 }
@@ -209,7 +213,7 @@ func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 	for _, p := range s.Pages {
 		keys = append(keys, s.Page(p).Key())
 	}
-	if err := e.delete(ctx, keys, bytes); err != nil || e.DryRun {
+	if err := e.delete(ctx, keys, bytes); err != nil {
 		return err
 	}
 	rest, err := s.Keys(ctx)
@@ -217,7 +221,7 @@ func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 		return err
 	}
 	info := s.System.Info().Key()
-	if err := e.delete(ctx, slices.DeleteFunc(rest, func(key string) bool { return key == info }), 0); err != nil {
+	if err := e.delete(ctx, slices.DeleteFunc(rest, func(key string) bool { return key == info || e.deleted[key] }), 0); err != nil {
 		return err
 	}
 	return e.delete(ctx, []string{info}, 0)
