@@ -169,10 +169,10 @@ func (b *bucket) pages(ctx context.Context, dir string, delimiter *string, visit
 func (b *bucket) Delete(ctx context.Context, keys []string) error {
 	for batch := range slices.Chunk(keys, maxDelete) {
 		if len(batch) > 1 && !b.noBatchDelete.Load() {
-			err := b.deleteBatch(ctx, batch)
+			failed, err := b.deleteBatch(ctx, batch)
 			if errorCode(err) != "NotImplemented" {
 				if err != nil {
-					return b.explain(batch[0], err)
+					return b.explain(failed, err)
 				}
 				continue
 			}
@@ -188,7 +188,8 @@ func (b *bucket) Delete(ctx context.Context, keys []string) error {
 	return nil
 }
 
-func (b *bucket) deleteBatch(ctx context.Context, keys []string) error {
+// deleteBatch returns with an error the key that it is about.
+func (b *bucket) deleteBatch(ctx context.Context, keys []string) (string, error) {
 	ids := make([]types.ObjectIdentifier, len(keys))
 	for i, key := range keys {
 		ids[i].Key = aws.String(b.prefix + key)
@@ -198,12 +199,12 @@ func (b *bucket) deleteBatch(ctx context.Context, keys []string) error {
 		Delete: &types.Delete{Objects: ids, Quiet: aws.Bool(true)},
 	}, withContentMD5)
 	if err != nil {
-		return err
+		return keys[0], err
 	}
 	for _, e := range out.Errors { // a batch fails key by key, under status 200
 		if code := aws.ToString(e.Code); code != "NoSuchKey" {
-			return apiError(code, aws.ToString(e.Key)+": "+aws.ToString(e.Message))
+			return strings.TrimPrefix(aws.ToString(e.Key), b.prefix), apiError(code, aws.ToString(e.Message))
 		}
 	}
-	return nil
+	return "", nil
 }
