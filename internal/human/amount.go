@@ -3,6 +3,7 @@ package human
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -49,7 +50,7 @@ func ParseDuration(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%q is not a length of time; write it with a unit, like 60s, 90m, 12h or 10d", text)
 		}
 		n, _ := strconv.ParseFloat(m[1], 64)
-		total, rest = total+n*float64(unit), rest[len(m[0]):]
+		total, rest = total+math.Round(n*float64(unit)), rest[len(m[0]):]
 	}
 	if total > float64(200*365*day) {
 		return 0, fmt.Errorf("%q is too long a time", text)

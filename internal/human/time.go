@@ -13,7 +13,7 @@ import (
 )
 
 var (
-	timePattern = regexp.MustCompile(`^(?:(\d{4})[-/](\d{1,2})[-/](\d{1,2}))?[Tt ]?` +
+	timePattern = regexp.MustCompile(`^(?:(\d{4})[-/](\d{1,2})[-/](\d{1,2})(?:[Tt ]|$))?` +
 		`(?:(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?` + ` ?([-+A-Za-z].*)?$`)
 	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)(Z)$`)
 	offsetPattern  = regexp.MustCompile(`^(?:UTC|GMT)?([-+])(\d{1,2})(?::?(\d\d))?(?::(\d\d))?(?: [A-Z]{3,5})?$`)
@@ -67,6 +67,12 @@ func ParseTime(text string, now time.Time) (time.Time, error) {
 	if int(wall.Month()) != f[2] || wall.Day() != f[3] || wall.Hour() != f[4] || wall.Minute() != f[5] || wall.Second() != f[6] || f[1] < 1970 {
 		return time.Time{}, fmt.Errorf("%q is not a date and time that exists", text)
 	}
+	// A local server's log means the local zone, as with PST in Manila.
+	if name, _ := wall.In(now.Location()).Zone(); strings.EqualFold(name, m[8]) {
+		if t, err := resolve(wall, now.Location(), name, text); err == nil {
+			return t, nil
+		}
+	}
 	return resolve(wall, zone, m[8], text)
 }
 
@@ -77,7 +83,7 @@ func parseZone(text string, local *time.Location) (*time.Location, error) {
 		hours, _ := strconv.Atoi(m[2])
 		minutes, _ := strconv.Atoi(m[3])
 		seconds, _ := strconv.Atoi(m[4])
-		if hours > 15 || minutes > 59 || text[0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
+		if hours > 15 || minutes > 59 || seconds > 59 || text[0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
 			return nil, fmt.Errorf("the zone %q is unclear; write it like +02 or -05:30", text)
 		}
 		if seconds += 60*minutes + 3600*hours; m[1] == "-" {
@@ -100,8 +106,7 @@ func parseZone(text string, local *time.Location) (*time.Location, error) {
 
 // resolve finds the one moment at which a zone's clocks showed a wall time.
 func resolve(wall time.Time, zone *time.Location, zoneText, text string) (time.Time, error) {
-	_, known := abbreviations[strings.ToUpper(zoneText)]
-	localName := zoneText != "" && !known && zone.String() != zoneText
+	localName := zoneText != "" && zone.String() != zoneText
 	var moments []time.Time
 	for _, day := range []time.Duration{-24, 0, 24} {
 		_, offset := wall.Add(day * time.Hour).In(zone).Zone()
