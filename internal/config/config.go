@@ -70,6 +70,8 @@ func Parse(data []byte, known []string) (*File, error) {
 		switch err := decoder.Decode(&document); {
 		case errors.Is(err, io.EOF):
 			return file, nil
+		case err != nil && strings.Contains(err.Error(), "unknown anchor"): // the library's text has the value in it
+			return nil, errors.New("a value starts with * and names no anchor; put it in quotes")
 		case err != nil && bytes.Contains(text, []byte("\n\t")):
 			return nil, fmt.Errorf("%s; YAML is indented with spaces, not tabs", strings.TrimPrefix(err.Error(), "yaml: "))
 		case err != nil:
@@ -139,6 +141,8 @@ func (f *File) read(mapping *yaml.Node, into Options, known []string, top bool) 
 		switch _, repeated := into[name]; {
 		case name == "nodes" && top:
 			return f.readNodes(value, known)
+		case strings.ContainsAny(name, ":="): // a value has run into its name
+			return fmt.Errorf("line %d: expected `name: value`, with a space after the colon", key.Line)
 		case !slices.Contains(known, name):
 			return fmt.Errorf("line %d: there is no option %q; did you mean %q?", key.Line, key.Value, human.Nearest(name, append(slices.Clip(known), "nodes")))
 		case repeated:
@@ -178,7 +182,7 @@ func texts(n *yaml.Node) ([]string, error) {
 		return nil
 	}
 	var err error
-	switch n.Kind { //nolint:exhaustive // add refuses the rest
+	switch n.Kind {
 	case yaml.SequenceNode:
 		for _, item := range n.Content {
 			err = errors.Join(err, add("", item))
