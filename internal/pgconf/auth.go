@@ -24,8 +24,11 @@ var (
 	includeLine = regexp.MustCompile(`^\s*(include|include_if_exists|include_dir)\s+("[^"]*"|[^\s#]+)\s*(?:#.*\s*)?$`)
 	// A list in a file of its own, named with @. The other branches keep
 	// quotes and comments from being searched.
-	listToken = regexp.MustCompile(`"[^"]*"|#.*|(?:^|[\s,])@[^\s,#]+`)
+	listToken = regexp.MustCompile(`"[^"]*"|#.*|(?:^|[\s,])@(?:"[^"]*"|[^\s,#"])+`)
 	listEntry = regexp.MustCompile(`"[^"]*"|#.*|[^\s,#]+`)
+
+	// A backslash joins two lines, even within a comment or quotes.
+	continuation = strings.NewReplacer("\\\r\n", "", "\\\n", "")
 )
 
 // FlattenAuth returns pg_hba.conf or pg_ident.conf with every file that it
@@ -39,7 +42,7 @@ func flatten(files Files, file string, depth int) (string, error) {
 		return "", err
 	}
 	var out strings.Builder
-	for line := range strings.Lines(string(data)) {
+	for line := range strings.Lines(continuation.Replace(string(data))) {
 		if m := includeLine.FindStringSubmatch(line); m != nil {
 			line, err = include(files, m[1], beside(file, strings.Trim(m[2], `"`)), depth+1)
 		} else {
@@ -64,11 +67,13 @@ func read(files Files, file string, depth int) ([]byte, error) {
 
 func include(files Files, directive, target string, depth int) (string, error) {
 	if directive != "include_dir" {
-		text, err := flatten(files, target, depth)
-		if directive == "include_if_exists" && errors.Is(err, fs.ErrNotExist) {
-			return "", nil
+		// Only the file itself may be missing, not one that it refers to.
+		if directive == "include_if_exists" {
+			if _, err := files.ReadFile(target); errors.Is(err, fs.ErrNotExist) {
+				return "", nil
+			}
 		}
-		return text, err
+		return flatten(files, target, depth)
 	}
 	names, err := ConfFiles(files, target)
 	var out strings.Builder
@@ -89,9 +94,9 @@ func expandLists(files Files, file, line string, depth int) (string, error) {
 		if !ok || strings.Trim(lead, " \t,") != "" {
 			return token
 		}
-		name = beside(file, name)
+		name = beside(file, strings.ReplaceAll(name, `"`, ""))
 		data, err := read(files, name, depth)
-		entries := slices.DeleteFunc(listEntry.FindAllString(string(data), -1), func(e string) bool { return e[0] == '#' })
+		entries := slices.DeleteFunc(listEntry.FindAllString(continuation.Replace(string(data)), -1), func(e string) bool { return e[0] == '#' })
 		list := `""` // matches no name
 		if err == nil && len(entries) > 0 {
 			list, err = expandLists(files, name, strings.Join(entries, ","), depth+1)

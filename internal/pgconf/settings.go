@@ -20,7 +20,7 @@ type Setting struct {
 
 var (
 	namePattern = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_$]*(?:\.[A-Za-z_][A-Za-z0-9_$]*)*$`)
-	linePattern = regexp.MustCompile(`^\s*([A-Za-z_][A-Za-z0-9_$.]*)\s*=?\s*('(?:[^'\\\n]|\\.|'')*'|[^\s'#]+)\s*(?:#.*\s*)?$`)
+	linePattern = regexp.MustCompile(`^\s*([A-Za-z_][A-Za-z0-9_$.]*)(?:\s*=\s*|\s+|\b)('(?:[^'\\\n]|\\.|'')*'|[^\s'#=][^\s'#]*)\s*(?:#.*\s*)?$`)
 	escape      = regexp.MustCompile(`''|\\[0-7]{1,3}|\\.`)
 )
 
@@ -60,7 +60,7 @@ func (s Setting) Line() string {
 // On reports whether a value is PostgreSQL's true.
 func On(value string) bool {
 	value = strings.ToLower(value)
-	return value != "" && (value == "on" || value == "1" || strings.HasPrefix("true", value) || strings.HasPrefix("yes", value))
+	return value != "" && (value == "on" || value == "1" || strings.HasPrefix("true", value) || strings.HasPrefix("yes", value)) //nolint:gocritic // any prefix of these words counts
 }
 
 // Reaches reports whether a setting ties a server to other servers or to an
