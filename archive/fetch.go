@@ -119,6 +119,23 @@ func promisedEnd(ctx context.Context, line *catalog.Line) (wal.LSN, error) {
 			end = max(end, o.End)
 		}
 	}
+	// A later timeline's history tells how far this one went, shipped or not.
+	timelines, err := line.System.Timelines(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for _, t := range timelines {
+		if t <= line.Timeline() {
+			continue
+		}
+		history, err := line.System.History(ctx, t)
+		if err != nil {
+			return 0, err
+		}
+		if leg, ok := history.Leg(line.Timeline()); ok && leg.Len() > 0 {
+			end = max(end, leg.End)
+		}
+	}
 	pages, err := line.System.System.Pages(ctx)
 	for _, ref := range slices.Backward(pages) {
 		if ref.Timeline == line.Timeline() {

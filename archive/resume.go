@@ -45,11 +45,12 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
-	sl, err := s.openSlot(ctx, conn)
-	if err != nil {
+	if err := register(ctx, s.Node.System(conn.System), conn, history); err != nil {
 		return nil, err
 	}
-	if err := register(ctx, s.Node.System(conn.System), conn, history); err != nil {
+	// From here on no command may fail: that would drop a temporary slot.
+	sl, err := s.openSlot(ctx, conn)
+	if err != nil {
 		return nil, err
 	}
 	system, err := catalog.LoadSystem(ctx, s.Node.System(conn.System))

@@ -35,6 +35,7 @@ type Options struct {
 	Log         *slog.Logger
 	Progress    progress.Func // may be nil
 
+	Method  Method        // empty for Auto
 	Full    bool          // store every page, though an earlier backup has it
 	Keep    time.Duration // keep the backup this long, whatever the retention
 	Jobs    int           // zero for one on each core
@@ -121,6 +122,14 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 		return nil, err
 	}
 	var source copier = &protocol{job: j}
+	if j.Method != Protocol {
+		if d, err := j.openDirect(ctx); err == nil {
+			defer d.db.Close()
+			source, j.record.Direct = d, true
+		} else if j.Method == Direct {
+			return nil, fmt.Errorf("cannot read the server's files directly: %w; use --copy protocol", err)
+		}
+	}
 	start, size, err := source.begin(ctx)
 	if err != nil {
 		return nil, err

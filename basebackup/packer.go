@@ -156,6 +156,24 @@ func (p *packer) dispatch() {
 	}
 }
 
+// drain returns once everything that was added has been read.
+func (p *packer) drain() error {
+	p.dispatch()
+	idle := make([]*batch, 0, cap(p.free))
+	for len(idle) < cap(idle) {
+		select {
+		case b := <-p.free:
+			idle = append(idle, b)
+		case <-p.ctx.Done():
+			return context.Cause(p.ctx)
+		}
+	}
+	for _, b := range idle {
+		p.free <- b
+	}
+	return nil
+}
+
 // process makes a chunk of the batch's pages that are not stored yet.
 func (p *packer) process(b *batch) error {
 	b.pages, b.fresh = b.pages[:0], b.fresh[:0]

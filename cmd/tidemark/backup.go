@@ -42,6 +42,7 @@ func backupFlags() []cli.Flag {
 	return []cli.Flag{
 		nodeFlag("the node's `NAME`"), sourceFlag(), jobsFlag(),
 		text("compression", "lz4", "the `METHOD`: lz4 for speed, or zstd for size"),
+		text("copy", "auto", "the `WAY` to read the server's files: direct, protocol, or auto for direct where possible"),
 		text("max-rate", "", "read at most this `SIZE` a second for a backup"),
 	}
 }
@@ -50,7 +51,10 @@ func backupFlags() []cli.Flag {
 func agentOptions(v *values, log *slog.Logger) (agent.Options, error) {
 	a := v.access()
 	o := agent.Options{Formation: v.formation(), Node: v.node(), Log: log}
-	o.Backup = basebackup.Options{Jobs: v.number("jobs", 256), MaxRate: v.size("max-rate")}
+	o.Backup = basebackup.Options{Jobs: v.number("jobs", 256), MaxRate: v.size("max-rate"), Method: basebackup.Method(v.String("copy"))}
+	if !slices.Contains([]basebackup.Method{basebackup.Auto, basebackup.Direct, basebackup.Protocol}, o.Backup.Method) {
+		v.fail("copy", errors.New("it is auto, direct or protocol"))
+	}
 	var err error
 	o.Backup.Compression, err = repo.ParseCompression(v.String("compression"))
 	v.fail("compression", err)

@@ -2,7 +2,6 @@ package pg
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -16,8 +15,6 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // LogFile is where a local server logs, within its data directory.
@@ -211,19 +208,4 @@ func LastWords(log string) string {
 		words = lines[max(0, len(lines)-3):]
 	}
 	return strings.Join(words, "; ")
-}
-
-// ControlFile is the file without which a data directory does not start.
-const ControlFile = "global/pg_control"
-
-// ReadSystemID returns the identifier of the cluster in a data directory.
-func ReadSystemID(dir string) (wal.SystemID, error) {
-	control, err := os.ReadFile(filepath.Join(dir, ControlFile))
-	if err != nil {
-		return 0, err
-	}
-	if len(control) < 8 {
-		return 0, fmt.Errorf("%s/%s is cut short", dir, ControlFile)
-	}
-	return wal.SystemID(binary.LittleEndian.Uint64(control)), nil
 }

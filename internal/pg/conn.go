@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -154,12 +155,10 @@ func (c *Conn) Command(ctx context.Context, command string) ([][]string, error) 
 	return textRows(results[0].Rows), nil
 }
 
-// Show returns a setting, or nothing if the server has none of that name.
+// Show returns a setting.
 func (c *Conn) Show(ctx context.Context, name string) (string, error) {
 	rows, err := c.Command(ctx, "SHOW "+name)
-	if Code(err) == "42704" {
-		return "", nil
-	} else if err != nil || len(rows) != 1 {
+	if err != nil || len(rows) != 1 {
 		return "", fmt.Errorf("read %s: %w", name, err)
 	}
 	return rows[0][0], nil
@@ -183,10 +182,11 @@ func (c *Conn) ShowNumber(ctx context.Context, name string) (int64, error) {
 	return n * scale, nil
 }
 
-// HasCitus reports whether the server has Citus loaded.
+// HasCitus reports whether the server has Citus loaded. Asking for the one
+// setting would put an error in the log of every other server.
 func (c *Conn) HasCitus(ctx context.Context) (bool, error) {
-	version, err := c.Show(ctx, "citus.version")
-	return version != "", err
+	settings, err := c.Command(ctx, "SHOW ALL")
+	return slices.ContainsFunc(settings, func(row []string) bool { return row[0] == "citus.version" }), err
 }
 
 // HistoryFile returns a timeline's history file. Timeline 1 has none.

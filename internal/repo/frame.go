@@ -117,6 +117,9 @@ func (c Chunk) PlainLen() int { return int(le.Uint32(c[1:])) }
 // expand appends the chunk's plain bytes to dst.
 func (c Chunk) expand(dst []byte) ([]byte, bool) {
 	size, start := c.PlainLen(), len(dst)
+	if size == 0 && Compression(c[0]) != uncompressed {
+		return nil, false // never written, and lz4 crashes on a nil buffer
+	}
 	dst = slices.Grow(dst, size)[:start+size]
 	plain, payload := dst[start:len(dst):len(dst)], c[chunkHeader:]
 	var n int

@@ -152,6 +152,9 @@ func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
 	if len(d.data) < 4 { // alignment keeps the length on one page
 		n := min(len(p), 4-len(d.data))
 		d.data = append(d.data, p[:n]...)
+		if len(d.data) == 4 && le.Uint32(d.data) == 0 && d.prev == 0 { // the stream began in the tail of a switch
+			d.data, d.synced, d.skipTo = d.data[:0], false, d.start.Ceil(PageSize)
+		}
 		if len(d.data) == 4 && (le.Uint32(d.data) < recordHeader || le.Uint32(d.data) > maxRecord) {
 			return 0, d.invalid(d.start, "a record of %d bytes", le.Uint32(d.data))
 		}

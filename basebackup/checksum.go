@@ -1,0 +1,61 @@
+package basebackup
+
+import (
+	"encoding/binary"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	// pagesPerFile is how many pages a relation has in each of its files.
+	pagesPerFile = 1 << 30 / repo.PageSize
+
+	lanes    = 32
+	rowBytes = 4 * lanes
+	fnvPrime = 16777619
+)
+
+// laneSeeds are part of PostgreSQL's page format.
+var laneSeeds = [lanes]uint32{
+	0x5B1F36E9, 0xB8525960, 0x02AB50AA, 0x1DE66D2A, 0x79FF467A, 0x9BB9F8A3, 0x217E7CD2, 0x83E13D2C,
+	0xF8D4474F, 0xE39EB970, 0x42C6AE16, 0x993216FA, 0x7B093B5D, 0x98DAFF3C, 0xF718902A, 0x0B1C9CDB,
+	0xE58F764B, 0x187636BC, 0x5D7B3BB1, 0xE73DE7DE, 0x92BEC979, 0xCCA6C0B2, 0x304A0979, 0x85AA43D4,
+	0x783125BB, 0x6CA8EAA2, 0xE407EAC6, 0x4B5CFC3E, 0x9FBF8C76, 0x15CA20BE, 0xF2CA9FD3, 0x959BD756,
+}
+
+// soundPage reports whether a data page passes its checksum, or need not: it is
+// new, or it changed after the backup began and replay will replace it.
+func soundPage(page []byte, block uint32, since wal.LSN) bool {
+	le := binary.LittleEndian
+	lsn := wal.LSN(le.Uint32(page))<<32 | wal.LSN(le.Uint32(page[4:]))
+	isNew := le.Uint16(page[14:]) == 0
+	return isNew || lsn >= since || pageChecksum((*[repo.PageSize]byte)(page), block) == le.Uint16(page[8:])
+}
+
+// pageChecksum hashes the page as 32 interleaved streams of words. Eight streams
+// at a time stay in registers.
+func pageChecksum(page *[repo.PageSize]byte, block uint32) uint16 {
+	le := binary.LittleEndian
+	mix := func(sum, word uint32) uint32 {
+		sum ^= word
+		return sum*fnvPrime ^ sum>>17
+	}
+	result := block
+	for lane := 0; lane < lanes; lane += 8 {
+		s := laneSeeds[lane : lane+8]
+		a, b, c, d, e, f, g, h := s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
+		if lane == 0 {
+			c ^= uint32(le.Uint16(page[8:])) // cancels the stored checksum, which counts as zero
+		}
+		for at := 4 * lane; at < len(page); at += rowBytes {
+			w := (*[32]byte)(page[at:])
+			a, b, c, d = mix(a, le.Uint32(w[0:])), mix(b, le.Uint32(w[4:])), mix(c, le.Uint32(w[8:])), mix(d, le.Uint32(w[12:]))
+			e, f, g, h = mix(e, le.Uint32(w[16:])), mix(f, le.Uint32(w[20:])), mix(g, le.Uint32(w[24:])), mix(h, le.Uint32(w[28:]))
+		}
+		for _, sum := range [...]uint32{a, b, c, d, e, f, g, h} {
+			result ^= mix(mix(sum, 0), 0)
+		}
+	}
+	return uint16(result%65535 + 1)
+}

@@ -1,0 +1,216 @@
+package basebackup
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Method is how a backup reads the server's files.
+type Method string
+
+// The methods. Both give the same manifest.
+const (
+	Auto     Method = "auto"     // Direct where that is possible
+	Protocol Method = "protocol" // the server sends them
+	Direct   Method = "direct"   // they are read from the data directory, in parallel
+)
+
+// direct copies a data directory between pg_backup_start and pg_backup_stop.
+type direct struct {
+	*job
+	db        *pg.SQL
+	dir       string
+	checksums bool
+	start     position
+	entries   []entry
+
+	mu sync.Mutex // guards the job's corrupt pages
+}
+
+// openDirect checks that this process can read the very directory that the
+// server runs in. The error says why not.
+func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
+	if j.conn.Standby {
+		return nil, errors.New("the server is a standby")
+	}
+	db, err := j.conn.Host.SQL(ctx, "")
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			db.Close()
+		}
+	}()
+	start, stop := "pg_backup_start(text, boolean)", "pg_backup_stop(boolean)"
+	if j.conn.Version < 15 {
+		start, stop = "pg_start_backup(text, boolean, boolean)", "pg_stop_backup(boolean, boolean)"
+	}
+	row, err := db.Row(ctx, `SELECT current_setting('data_directory'), current_setting('data_checksums'),
+		has_function_privilege($1, 'EXECUTE') AND has_function_privilege($2, 'EXECUTE'), pg_backend_pid()`, start, stop)
+	switch {
+	case err != nil:
+		return nil, err
+	case row[2] != "t":
+		return nil, fmt.Errorf("role %s may not run %s and %s", j.conn.User, start, stop)
+	case !holdsSystem(row[0], j.conn.System):
+		return nil, fmt.Errorf("this user cannot read the server's data directory, %s, on this host", row[0])
+	}
+	// A standby or a copy has the same identifier, and may have the same path.
+	backend, _ := strconv.Atoi(row[3])
+	if postmaster, _ := pg.Postmaster(row[0]); postmaster == 0 || parentOf(backend) != postmaster {
+		return nil, fmt.Errorf("the server at %s is not a process that runs in %s here", j.conn.Host, row[0])
+	}
+	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on"}, nil
+}
+
+// parentOf is zero where the system does not tell.
+func parentOf(pid int) int {
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
+	if len(fields) < 2 {
+		return 0
+	}
+	parent, _ := strconv.Atoi(string(fields[1]))
+	return parent
+}
+
+func (d *direct) begin(ctx context.Context) (position, int64, error) {
+	query := "SELECT pg_backup_start($1, true)"
+	if d.conn.Version < 15 {
+		query = "SELECT pg_start_backup($1, true, false)"
+	}
+	row, err := d.db.Row(ctx, query, "tidemark "+string(d.record.ID))
+	if err != nil {
+		return position{}, 0, fmt.Errorf("start the backup: %w", err)
+	}
+	d.start.timeline = d.conn.Timeline // which a primary keeps as long as it runs
+	if d.start.lsn, err = wal.ParseLSN(row[0]); err != nil {
+		return position{}, 0, err
+	}
+	// A file that appears or grows from here on does so in the backup's WAL.
+	l := lister{version: d.conn.Version}
+	if err := l.walk(d.dir, ""); err != nil {
+		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
+	}
+	d.entries, d.facts.Tablespaces, d.facts.Warnings = l.entries, l.tablespaces, append(d.facts.Warnings, l.warnings...)
+	return d.start, l.size, nil
+}
+
+func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
+	for _, e := range d.entries {
+		if err := d.add(to, e); err != nil {
+			return position{}, err
+		}
+	}
+	d.entries = nil
+	if err := to.drain(); err != nil { // every read must come before the stop
+		return position{}, err
+	}
+	control, err := pg.ReadControl(d.dir)
+	if err != nil {
+		return position{}, err
+	}
+
+	query := "SELECT lsn, labelfile FROM pg_backup_stop(false)"
+	if d.conn.Version < 15 {
+		query = "SELECT lsn, labelfile FROM pg_stop_backup(false, false)"
+	}
+	row, err := d.db.Row(ctx, query)
+	if err != nil {
+		return position{}, fmt.Errorf("end the backup: %w", err)
+	}
+	end, err := wal.ParseLSN(row[0])
+	if !strings.Contains(row[1], fmt.Sprintf("START TIMELINE: %d\n", d.start.timeline)) {
+		err = errors.New("the server changed its timeline as the backup began; take another")
+	}
+	return position{d.start.timeline, end}, errors.Join(err,
+		to.addStream("backup_label", int64(len(row[1])), strings.NewReader(row[1])),
+		to.addStream(pg.ControlFile, int64(len(control)), bytes.NewReader(control)))
+}
+
+func (d *direct) add(to *packer, e entry) error {
+	if e.dir {
+		return to.addDir(e.name)
+	}
+	if e.relation {
+		return to.add(&repo.File{Path: e.name, Size: e.size}, nil, func(buf []byte, offset int64) error { return d.read(e, buf, offset) })
+	}
+	// Anything else is small, and is not mended by replay if it changes size.
+	f, err := os.Open(d.source(e))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	return d.addFile(to, e.name, info.Size(), io.MultiReader(f, zeros{}))
+}
+
+func (d *direct) source(e entry) string { return filepath.Join(d.dir, string(e.name)) }
+
+type zeros struct{}
+
+func (zeros) Read(p []byte) (int, error) {
+	clear(p)
+	return len(p), nil
+}
+
+// read fills buf from a relation's file. What has vanished or been cut off
+// since the listing reads as zeros, and replay removes it again.
+func (d *direct) read(e entry, buf []byte, offset int64) error {
+	f, err := os.Open(d.source(e))
+	if errors.Is(err, fs.ErrNotExist) {
+		clear(buf)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer f.Close()
+	readAt := func(buf []byte, offset int64) error {
+		n, err := f.ReadAt(buf, offset)
+		if clear(buf[n:]); errors.Is(err, io.EOF) {
+			return nil
+		}
+		return err
+	}
+	if err := readAt(buf, offset); err != nil || !d.checksums {
+		return err
+	}
+	segment, _ := strconv.Atoi(strings.TrimPrefix(path.Ext(string(e.name)), "."))
+	for at := 0; at+repo.PageSize <= len(buf); at += repo.PageSize {
+		page, block := buf[at:at+repo.PageSize], (offset+int64(at))/repo.PageSize
+		number := uint32(segment*pagesPerFile) + uint32(block)
+		// A page can be caught in mid-write. Read again, it is whole or newer.
+		for attempt := 0; !soundPage(page, number, d.start.lsn); attempt++ {
+			if attempt == 3 {
+				d.mu.Lock()
+				d.corrupt = append(d.corrupt, fmt.Sprintf("checksum verification failed in file %q, block %d", e.name, block))
+				d.mu.Unlock()
+				break
+			}
+			if err := readAt(page, offset+int64(at)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
