@@ -91,6 +91,10 @@ func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 	case errors.As(err, &d):
 		report.Damage = append(report.Damage, Damage{Object: d.Key, Reason: d.Reason + "; the next agent replaces it"})
 	case errors.Is(err, store.ErrNotFound):
+		// No page is written without a lease, and a lease is never deleted.
+		if slices.ContainsFunc(n.Systems, func(s *catalog.System) bool { return len(s.Pages) > 0 }) {
+			report.Damage = append(report.Damage, Damage{Object: n.Lease().Key(), Reason: "it is missing; the next agent replaces it"})
+		}
 	case err != nil:
 		return err
 	case len(n.Systems) > 0:

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -110,7 +111,11 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 				return report, err
 			}
 		}
-		promised = append(promised, c.promised()...)
+		period, err := c.promised(ctx)
+		if err != nil {
+			return report, err
+		}
+		promised = append(promised, period...)
 	}
 	if err := checkLease(ctx, n, &report); err != nil {
 		return report, err
@@ -132,10 +137,11 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 }
 
 // promised is what the system's newest timeline would cover if nothing were lost.
-func (c *checker) promised() catalog.Periods {
-	line := c.system.Current()
+func (c *checker) promised(ctx context.Context) (catalog.Periods, error) {
+	s := c.system
+	line := s.Current()
 	var p catalog.Period
-	for _, b := range c.system.Backups {
+	for _, b := range s.Backups {
 		if line == nil || line.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
 			if p.From.IsZero() {
 				p.From = b.Finished
@@ -143,15 +149,32 @@ func (c *checker) promised() catalog.Periods {
 			p.To = b.Finished
 		}
 	}
-	if p.From.IsZero() {
-		return nil
-	}
-	if line != nil {
-		if mark, ok := line.Head.LastMark(); ok {
-			p.To = mark.Time
+	// Of a backup without a record, only the start is known, from its name.
+	for _, key := range s.Findings.Damaged {
+		name := path.Base(key)
+		stamp, _, _ := strings.Cut(name, "-")
+		started, err := time.Parse("20060102T150405Z", stamp)
+		if err == nil && key == s.System.Backups().Record(name).Key() && (p.From.IsZero() || started.Before(p.From)) {
+			p.From = started
 		}
 	}
-	return catalog.Periods{p}
+	// The journal tells the end even where damage has left it without a line.
+	for _, ref := range slices.Backward(s.Pages) {
+		page, err := s.Page(ref).Need(ctx)
+		if err != nil && !errors.Is(err, repo.ErrDamaged) {
+			return nil, err
+		}
+		if mark, ok := page.LastMark(); ok {
+			if mark.Time.After(p.To) {
+				p.To = mark.Time
+			}
+			break
+		}
+	}
+	if p.From.IsZero() || p.To.Before(p.From) {
+		return nil, nil
+	}
+	return catalog.Periods{p}, nil
 }
 
 // found notes damage, and returns any other error.
