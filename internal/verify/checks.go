@@ -18,6 +18,9 @@ import (
 // chunksPerRead is about 4 MiB of a pack.
 const chunksPerRead = 16
 
+// pendingSuffix follows the key of the facts while a backup has no record yet.
+const pendingSuffix = ".pending"
+
 var always = catalog.Period{To: catalog.Forever}
 
 func missing(key, reason string) error {
@@ -196,7 +199,8 @@ func (c *checker) readPack(ctx context.Context, p repo.Pack) error {
 }
 
 // lostRecords looks for backups that have everything but their record. The
-// facts are written just before it, and expiry deletes them just after.
+// facts are written just before it, and expiry deletes them just after. A backup
+// that failed in between is still marked as pending.
 func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) error {
 	s := c.system
 	holds, err := s.Holds().All(ctx)
@@ -206,7 +210,8 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 	names, err := s.System.Backups().Names(ctx)
 	for _, o := range objects {
 		busy := slices.ContainsFunc(holds, func(h repo.Entry[repo.Hold]) bool { return slices.Contains(h.Value.Backups, o.Backup) })
-		if err != nil || o.Key != s.Facts(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) {
+		if err != nil || o.Key != s.Facts(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) ||
+			slices.ContainsFunc(objects, func(p repo.DataObject) bool { return p.Key == o.Key+pendingSuffix }) {
 			continue
 		}
 		_ = c.found(missing(s.System.Backups().Record(string(o.Backup)).Key(),
