@@ -9,6 +9,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -96,6 +97,10 @@ func register(ctx context.Context, system repo.System, conn *pg.Conn, history wa
 	info := repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(size)}
 	switch stored, err := system.Info().Need(ctx); {
 	case errors.Is(err, repo.ErrDamaged):
+		arrival := repo.Arrival{Time: system.Repo.Clock().Now(), Created: conn.System.Created()}
+		if err := system.Arrival().Create(ctx, arrival); err != nil && !errors.Is(err, store.ErrConflict) {
+			return err
+		}
 		if err := system.Info().Set(ctx, info); err != nil {
 			return err
 		}

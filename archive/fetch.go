@@ -27,7 +27,7 @@ const overtaken = 10 * time.Minute
 func Fetch(ctx context.Context, system repo.System, name, path string) error {
 	info, err := system.Info().Need(ctx)
 	if err != nil {
-		return fmt.Errorf("node %s has no readable archive of system %s: %w", system.Node.Name, system.ID, err)
+		return fmt.Errorf("node %s has no readable archive of system %s: %w", system.Name, system.ID, err)
 	}
 	if timeline, ok := wal.ParseHistoryName(name); ok {
 		file, err := system.HistoryFile(ctx, timeline)

@@ -42,11 +42,11 @@ type journal struct {
 	spans   []wal.Span
 	waiting []repo.Mark
 
-	// Only the writer uses these.
-	ref    repo.PageRef
-	page   repo.Page
-	weight int
-	last   repo.Mark
+	writing sync.Mutex // guards the rest
+	ref     repo.PageRef
+	page    repo.Page
+	weight  int
+	last    repo.Mark
 }
 
 func (j *journal) startPage(timeline wal.Timeline, at wal.LSN) {
@@ -106,12 +106,12 @@ func (j *journal) run(ctx context.Context, finish <-chan struct{}) error {
 			}
 			continue
 		case <-finish:
-			return j.publish(ctx)
+			return j.publish(ctx, false)
 		case <-timer:
 		case <-j.now:
 		}
 		timer = nil
-		if err := j.publish(ctx); err != nil {
+		if err := j.publish(ctx, false); err != nil {
 			return err
 		}
 	}
@@ -128,9 +128,12 @@ func (j *journal) take() (stored wal.LSN, spans []wal.Span, mark repo.Mark) {
 	return j.stored, spans, mark
 }
 
-func (j *journal) publish(ctx context.Context) error {
+// publish writes the page if there is news, or if it must.
+func (j *journal) publish(ctx context.Context, must bool) error {
+	j.writing.Lock()
+	defer j.writing.Unlock()
 	stored, spans, mark := j.take()
-	if len(spans) == 0 && mark.Time.IsZero() {
+	if len(spans) == 0 && mark.Time.IsZero() && !must {
 		return nil
 	}
 	if j.weight >= pageWeight {
@@ -144,7 +147,7 @@ func (j *journal) publish(ctx context.Context) error {
 		j.shipper.sequence++
 		j.ref.Sequence = j.shipper.sequence
 	}
-	if j.roster != nil {
+	if j.roster != nil && !must {
 		j.page.Roster = j.roster(ctx, mark.Request != "" && mark.Request != j.last.Request)
 	}
 	j.page.Stored, j.page.Spans = stored, append(j.page.Spans, spans...)

@@ -21,9 +21,6 @@ const (
 
 	// silenceLimit is how long a server may say nothing, though asked to.
 	silenceLimit = 30 * time.Second
-
-	// shutdownLimit is how long a server's shutdown may wait for the store.
-	shutdownLimit = 10 * time.Second
 )
 
 // link is the replication protocol on a streaming connection. One goroutine
@@ -39,8 +36,7 @@ type link struct {
 	pongs           chan pong
 
 	listening atomic.Int64 // since when receive has waited; zero while it works
-	hurried   atomic.Int64 // since when the server has waited for a confirmation
-	awaited   atomic.Uint64
+	received  atomic.Uint64
 }
 
 type pong struct {
@@ -112,11 +108,6 @@ func (l *link) heartbeat(ctx context.Context) error {
 		if silent > silenceLimit {
 			return fmt.Errorf("the server at %s has said nothing for %s", l.conn.Host, silenceLimit)
 		}
-		if t := l.hurried.Load(); uint64(l.stored()) >= l.awaited.Load() {
-			l.hurried.Store(0)
-		} else if t != 0 && since(t) > shutdownLimit {
-			return errors.New("the server is waiting to shut down and the store is slow; its slot keeps the WAL")
-		}
 		_ = l.report(silent > 2*time.Second) // receive meets the same failure, with the server's reason
 	}
 }
@@ -165,16 +156,14 @@ func (l *link) handle(data []byte, h handlers) (time.Time, error) {
 		if err != nil {
 			return time.Time{}, err
 		}
+		l.received.Store(uint64(m.WALStart) + uint64(len(m.WALData)))
 		return m.ServerTime.UTC(), h.data(wal.LSN(m.WALStart), m.WALData)
 	case len(data) > 0 && data[0] == pglogrepl.PrimaryKeepaliveMessageByteID:
 		m, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
 		if err != nil {
 			return time.Time{}, err
 		}
-		if m.ReplyRequested {
-			l.awaited.Store(uint64(m.ServerWALEnd))
-			l.hurried.CompareAndSwap(0, tick())
-		} else {
+		if !m.ReplyRequested {
 			select {
 			case <-l.pongs:
 			default:

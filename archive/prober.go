@@ -2,9 +2,7 @@ package archive
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -13,7 +11,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
-	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 const (
@@ -29,6 +26,8 @@ const (
 
 	// A standby is probed by SQL, with a connection each time.
 	standbyPoll = 2 * time.Second
+
+	pingLimit = 5 * time.Second
 )
 
 // prober turns looks at the server into marks.
@@ -39,6 +38,7 @@ const (
 type prober struct {
 	node   repo.Node
 	source *pg.Conn // for its description only; the stream owns the connection
+	hosts  []pg.Host
 	ping   func(context.Context) (time.Time, error)
 
 	// settle is how long a commit that did not wait for the disk may take to
@@ -65,6 +65,8 @@ type reading struct {
 	mark repo.Mark
 	// named is set when the server may be waiting for this agent to confirm.
 	named bool
+	// doubt is a reason to trust the archive less than its settings suggest.
+	doubt string
 }
 
 // watchRequests polls the formation's request until ctx ends.
@@ -124,22 +126,16 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 	}
 	var local time.Time // no later than the moment that the mark's Flushed tells of
 	if p.standby {
-		local, r.mark, err = p.askReceiver(ctx)
+		local, r, err = p.askUpstream(ctx)
 	} else {
-		local, r.mark, err = p.askPrimary(ctx)
+		local, r, err = p.askPrimary(ctx)
 	}
-	if err != nil {
+	if err != nil || r.mark.Flushed.IsZero() {
 		return r, err
 	}
 	r.mark.Time = r.mark.Flushed.Add(-p.settle)
 	r.mark.Request = p.seenBy(local.Add(-p.settle))
-
 	r.mark.Offset = p.offset()
-	if !p.standby {
-		names, err := p.conn.Show(ctx, "synchronous_standby_names")
-		r.named, r.mark.Sync = waitsFor(names, p.source.Application)
-		return r, err
-	}
 	return r, nil
 }
 
@@ -151,54 +147,35 @@ func (p *prober) offset() repo.Offset {
 	return repo.Offset{Min: nodeLo.Sub(storeHi), Max: nodeHi.Sub(storeLo)}
 }
 
-func (p *prober) askPrimary(ctx context.Context) (time.Time, repo.Mark, error) {
-	sent := time.Now()
-	serverTime, err := p.ping(ctx)
-	if err != nil {
-		return sent, repo.Mark{}, err
-	}
-	p.clock.Observe(sent, time.Now(), serverTime, time.Microsecond)
+// askPrimary leaves the mark without a time when the stream is too backed up to
+// bring one.
+func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err error) {
 	ctx, cancel := context.WithTimeout(ctx, silenceLimit)
 	defer cancel()
+	pinging, stop := context.WithTimeout(ctx, pingLimit)
+	defer stop()
+	sent = time.Now()
+	if serverTime, err := p.ping(pinging); err == nil {
+		p.clock.Observe(sent, time.Now(), serverTime, time.Microsecond)
+		r.mark.Flushed = serverTime.UTC()
+	}
 	id, err := p.conn.Identify(ctx)
-	if err == nil && (id.System != p.source.System || id.Timeline != p.source.Timeline) {
-		err = fmt.Errorf("another server now answers at %s", p.source.Host)
-	}
-	return sent, repo.Mark{Flushed: serverTime.UTC(), LSN: id.Flush}, err
-}
-
-// askReceiver takes the primary's time and position from the last message that
-// a standby had from it. The standby's own would claim coverage while it lags.
-func (p *prober) askReceiver(ctx context.Context) (time.Time, repo.Mark, error) {
-	ctx, cancel := context.WithTimeout(ctx, silenceLimit)
-	defer cancel()
-	db, err := p.source.Host.SQL(ctx, "")
 	if err != nil {
-		return time.Time{}, repo.Mark{}, err
+		return sent, r, err
 	}
-	defer db.Close()
-	sent := time.Now()
-	rows, err := db.Query(ctx, `SELECT (extract(epoch FROM last_msg_send_time) * 1e6)::int8,
-		(extract(epoch FROM clock_timestamp() - last_msg_receipt_time) * 1e6)::int8, latest_end_lsn, received_tli, status
-		FROM pg_stat_wal_receiver`)
-	switch {
-	case err != nil:
-		return sent, repo.Mark{}, err
-	case len(rows) == 0:
-		return sent, repo.Mark{}, errors.New("the standby is not streaming from a primary, so it may lack recent commits")
-	case rows[0][4] == "":
-		return sent, repo.Mark{}, pg.Setupf("to archive from a standby, Tidemark must see how far it lags; run GRANT pg_read_all_stats TO %s", pg.QuoteIdent(p.source.User))
+	if id.System != p.source.System || id.Timeline != p.source.Timeline {
+		return sent, r, fmt.Errorf("another server now answers at %s", p.source.Host)
 	}
-	row := rows[0]
-	micros, errTime := strconv.ParseInt(row[0], 10, 64)
-	age, errAge := strconv.ParseInt(row[1], 10, 64)
-	end, errEnd := wal.ParseLSN(row[2])
-	if errTime != nil || errAge != nil || errEnd != nil || row[4] != "streaming" || row[3] != strconv.Itoa(int(p.source.Timeline)) {
-		return sent, repo.Mark{}, errors.New("the standby has not yet heard from its primary on this timeline")
+	names, err := p.conn.Show(ctx, "synchronous_standby_names")
+	r.named, r.mark.Sync = waitsFor(names, p.source.Application)
+	if r.mark.LSN = id.Flush; r.named {
+		var level string
+		level, err = p.conn.Show(ctx, "synchronous_commit")
+		if level == "off" || level == "local" {
+			r.mark.Sync, r.doubt = false, "synchronous_commit is "+level+", so commits do not wait for this agent"
+		}
 	}
-	ago, flushed := time.Duration(age)*time.Microsecond, time.UnixMicro(micros).UTC()
-	p.clock.Observe(sent.Add(-ago), time.Now().Add(-ago), flushed, sharpClock) // the allowance is for the network
-	return sent.Add(-ago), repo.Mark{Flushed: flushed, LSN: end}, nil
+	return sent, r, err
 }
 
 // waitsFor reads synchronous_standby_names: whether the application may be

@@ -101,7 +101,7 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn,
 		}
 	}
 	unit := line.System.Info.Unit()
-	starts := startingPoints(line.History, unit, end, sl.restart, conn.Flush)
+	starts := startingPoints(line.History, line.System.Info, end, sl.restart, conn.Flush)
 	if s.refused >= len(starts) {
 		s.refused = 0
 		return resumption{}, fmt.Errorf("the server at %s has none of the WAL that it was asked for", conn.Host)
@@ -149,10 +149,13 @@ func archiveEnd(line *catalog.Line) (end, indexed wal.LSN) {
 // startingPoints lists where to ask for WAL, best first. The first overlaps the
 // archive, so that a server whose WAL differs is caught. The later ones leave a
 // gap, and are for a server that has removed what the archive lacks.
-func startingPoints(h wal.History, unit wal.Size, archived, slot, flush wal.LSN) []start {
+func startingPoints(h wal.History, info repo.SystemInfo, archived, slot, flush wal.LSN) []start {
 	var starts []start
 	add := func(t wal.Timeline, at wal.LSN) {
-		if s := (start{t, at.Floor(unit)}); !slices.Contains(starts, s) {
+		if at > archived { // replay reads a segment from its first byte
+			at = max(at.Floor(info.SegmentSize), archived)
+		}
+		if s := (start{t, at.Floor(info.Unit())}); !slices.Contains(starts, s) {
 			starts = append(starts, s)
 		}
 	}

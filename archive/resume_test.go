@@ -4,6 +4,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -20,7 +21,7 @@ func TestStartingPoints(t *testing.T) {
 		{"before a failover", 250, 720, 910, []start{{1, 200}, {2, 500}, {2, 700}, {2, 900}}},
 		{"at the failover", 550, 0, 560, []start{{2, 500}}},
 	} {
-		if got := startingPoints(h, 100, c.archived, c.slot, c.flush); !slices.Equal(got, c.want) {
+		if got := startingPoints(h, repo.SystemInfo{SegmentSize: 100}, c.archived, c.slot, c.flush); !slices.Equal(got, c.want) {
 			t.Errorf("%s: got %v, want %v", c.name, got, c.want)
 		}
 	}

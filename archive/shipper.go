@@ -71,8 +71,8 @@ func (s *Shipper) update(change func(*Progress)) {
 	}
 }
 
-// ErrAbandon, as the cause of a context's end, stops a Shipper without the wait
-// that it takes to cover that moment.
+// ErrAbandon is a cause for a context's end that stops a Shipper without the
+// wait that it takes to cover that moment.
 var ErrAbandon = errors.New("no last coverage is wanted")
 
 // errAgain asks for a new stream at once: on the next timeline, from another

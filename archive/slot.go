@@ -12,12 +12,13 @@ import (
 
 // The SQLSTATEs that steer the shipper.
 const (
-	codeNoFile      = "58P01" // the server has removed the WAL asked for
-	codeDuplicate   = "42710"
-	codeUndefined   = "42704"
-	codeInUse       = "55006"
-	codeInvalidated = "55000"
-	codeSlotsFull   = "53400"
+	codeNoFile       = "58P01" // the server has removed the WAL asked for
+	codeDuplicate    = "42710"
+	codeUndefined    = "42704"
+	codeInUse        = "55006"
+	codeInvalidated  = "55000"
+	codeShuttingDown = "57P03"
+	codeSlotsFull    = "53400"
 )
 
 // slot is a physical replication slot.
@@ -66,6 +67,27 @@ func (s *Shipper) dropLostSlot(ctx context.Context, conn *pg.Conn) error {
 		return fmt.Errorf("drop the replication slot: %w", err)
 	}
 	return nil
+}
+
+// dropIdleSlots removes the node's slot from the hosts that the stream has left,
+// where it would keep WAL until the disk is full. The server refuses to drop
+// one that is in use.
+func (st *stream) dropIdleSlots(ctx context.Context) {
+	name := st.Node.SlotName()
+	for _, host := range st.Source.Hosts() {
+		if host == st.conn.Host {
+			continue
+		}
+		conn, err := host.Replicate(ctx)
+		if err != nil {
+			continue
+		}
+		if restart, known, err := readSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System &&
+			pglogrepl.DropReplicationSlot(ctx, conn.PG, name, pglogrepl.DropReplicationSlotOptions{}) == nil {
+			st.Log.Info("dropped the replication slot on a host that is no longer streamed from", "host", host.String(), "slot", name)
+		}
+		conn.Close()
+	}
 }
 
 // readSlot returns where the slot's WAL starts, which is zero for a lost slot.

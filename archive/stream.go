@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,9 @@ const (
 	// hostCheck is how often a stream from a second-best host looks for a better.
 	hostCheck = 5 * time.Second
 
+	// stuckLimit is how long a server may send none of the WAL that it lacks.
+	stuckLimit = 10 * time.Second
+
 	// backlogWarning is the unshipped WAL at which to warn of the server's disk.
 	backlogWarning = 4 << 30
 )
@@ -34,10 +38,11 @@ const (
 // stream ships one timeline from one connection.
 type stream struct {
 	*Shipper
-	conn    *pg.Conn
-	history wal.History
-	from    resumption
-	slotCap int64 // max_slot_wal_keep_size; negative for none
+	conn        *pg.Conn
+	history     wal.History
+	from        resumption
+	newTimeline bool  // it has no journal yet
+	slotCap     int64 // max_slot_wal_keep_size; negative for none
 
 	link    *link
 	prober  *prober
@@ -53,8 +58,10 @@ type stream struct {
 	mu        sync.Mutex
 	assembler *assembler
 	indexer   *indexer
-	wanted    wal.LSN // ship and publish when this has arrived
-	arrived   chan struct{}
+
+	// When the position wanted has arrived, all is shipped and published.
+	wanted         atomic.Uint64
+	asked, arrived chan struct{}
 }
 
 func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption) (*stream, error) {
@@ -81,7 +88,7 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	indexFrom := max(from.at, leg.Start, min(from.indexed, stored))
 	st := &stream{
 		Shipper: s, conn: conn, history: line.History, from: from, slotCap: slotCap,
-		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
+		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
 		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, leg.Start),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
 		journal: &journal{
@@ -90,12 +97,13 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 		},
 	}
 	st.from.overlap = nil
+	st.newTimeline = !slices.ContainsFunc(system.Pages, func(p repo.PageRef) bool { return p.Timeline == from.timeline })
 	st.eager.Store(s.Sync)
 	st.journal.startPage(from.timeline, indexFrom)
 	st.uploads = newUploader(system.System, from.timeline, stored, st.confirm)
 	st.link = newLink(conn, st.uploads.position)
 	st.prober = &prober{
-		node: s.Node, source: conn, ping: st.link.ping, wake: make(chan struct{}, 1),
+		node: s.Node, source: conn, hosts: s.Source.Hosts(), ping: st.link.ping, wake: make(chan struct{}, 1),
 		settle: 3 * time.Duration(writerDelay) * time.Millisecond,
 	}
 	if hasCitus && from.timeline == conn.Timeline {
@@ -138,10 +146,11 @@ func (st *stream) run(ctx context.Context) error {
 	streaming.Go(func() error { return st.link.heartbeat(live) })
 	streaming.Go(func() error { return st.cutOnTime(live, work) })
 	streaming.Go(func() error { return st.watchHosts(live) })
+	streaming.Go(func() error { return st.watchShutdown(live) })
 	if st.from.timeline == st.conn.Timeline { // an ancestor's WAL says nothing of the present
 		streaming.Go(func() error { st.prober.watchRequests(live); return nil })
 	}
-	streaming.Go(func() error { return st.watchServer(ctx, live, work) })
+	streaming.Go(func() error { return st.watchServer(ctx, live) })
 	interrupt := context.AfterFunc(live, st.link.interrupt)
 	defer interrupt()
 
@@ -164,20 +173,31 @@ var errStopped = errors.New("stopped")
 // receive feeds the server's WAL to the assembler.
 func (st *stream) receive(work context.Context) error {
 	started := false
-	start := func() {
-		if !started {
-			started = true
-			st.announce()
+	start := func() error {
+		if started {
+			return nil
 		}
+		started = true
+		st.announce()
+		// A recovery finds a timeline by its journal, so that must exist before
+		// any of the timeline's WAL is confirmed.
+		if !st.newTimeline {
+			return nil
+		}
+		return st.journal.publish(work, true)
 	}
 	end, err := st.link.receive(handlers{
 		data: func(at wal.LSN, p []byte) error {
-			start()
+			if err := start(); err != nil {
+				return err
+			}
 			return st.take(work, at, p)
 		},
 		keepalive: func(sent wal.LSN, waiting bool) error {
 			if sent >= st.conn.Flush {
-				start()
+				if err := start(); err != nil {
+					return err
+				}
 			}
 			if waiting { // a server that is shutting down waits until all is confirmed
 				return st.ship(work, never)
@@ -242,7 +262,7 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 	if st.eager.Load() {
 		nudge(st.dirty)
 	}
-	if st.wanted != 0 && st.assembler.received >= st.wanted || st.roster != nil && st.roster.Touched() {
+	if st.due() || st.roster != nil && st.roster.Touched() {
 		return st.shipLocked(work, now)
 	}
 	return nil
@@ -263,8 +283,7 @@ func (st *stream) shipLocked(work context.Context, publish urgency) error {
 	if publish != never {
 		d.span = st.indexer.cut()
 		nudge(st.shipped)
-		if st.wanted != 0 && st.assembler.received >= st.wanted {
-			st.wanted = 0
+		if wanted := st.wanted.Load(); st.due() && st.wanted.CompareAndSwap(wanted, 0) {
 			nudge(st.arrived)
 		}
 	} else if d.parcel == nil {
@@ -273,11 +292,23 @@ func (st *stream) shipLocked(work context.Context, publish urgency) error {
 	return st.uploads.send(work, d)
 }
 
-// shipThrough ships and publishes as soon as WAL has arrived up to a position.
-func (st *stream) shipThrough(work context.Context, lsn wal.LSN) error {
+// want asks for WAL to be shipped and published as soon as it has arrived up to
+// a position. It does not wait, even for a store that is down.
+func (st *stream) want(lsn wal.LSN) {
+	st.wanted.Store(uint64(lsn))
+	nudge(st.asked)
+}
+
+// due reports whether what is wanted has arrived. The caller holds the lock.
+func (st *stream) due() bool {
+	wanted := wal.LSN(st.wanted.Load())
+	return wanted != 0 && st.assembler.received >= wanted
+}
+
+func (st *stream) shipIfDue(work context.Context) error {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if st.wanted = lsn; st.assembler.received < lsn {
+	if !st.due() {
 		return nil
 	}
 	return st.shipLocked(work, now)
@@ -309,6 +340,8 @@ func (st *stream) cutOnTime(live, work context.Context) error {
 		case <-timer.C:
 			timer.Reset(st.Interval)
 			err = st.ship(work, now)
+		case <-st.asked:
+			err = st.shipIfDue(work)
 		case <-st.dirty:
 			if st.uploads.idle() {
 				err = st.ship(work, never)

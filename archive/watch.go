@@ -11,28 +11,35 @@ import (
 )
 
 // watchServer probes the server until ctx ends, and takes a last look then.
-func (st *stream) watchServer(ctx, live, work context.Context) error {
+func (st *stream) watchServer(ctx, live context.Context) error {
 	defer st.prober.close()
 	var request string
 	first, failures := true, 0
+	var received uint64
+	moved := time.Now()
 	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
 		r, err := st.prober.probe(live)
+		if now := st.link.received.Load(); now != received || r.mark.LSN <= max(wal.LSN(now), st.uploads.position()) {
+			received, moved = now, time.Now()
+		} else if err == nil && st.prober.standby && time.Since(moved) > stuckLimit {
+			err = errors.New("the standby is not getting its primary's WAL")
+		}
 		switch {
 		case live.Err() != nil:
 			return nil
-		case pg.IsSetup(err) && first:
+		case pg.IsSetup(err) && st.Progress().Covered.IsZero() && len(st.Source.Hosts()) == 1:
 			return err
 		case err != nil:
 			if failures++; failures > 2 { // a server that shuts down ends this connection first
 				st.warn(fmt.Sprintf("coverage is not advancing: %v", err))
 				st.update(func(p *Progress) { p.Stalled = true })
 			}
+		case r.mark.Time.IsZero():
+			st.assess(r)
 		default:
 			st.journal.addMark(r.mark)
 			if first || r.mark.Request != request {
-				if err := st.shipThrough(work, r.mark.LSN); err != nil {
-					return err
-				}
+				st.want(r.mark.LSN)
 			}
 			st.assess(r)
 			request, first, failures = r.mark.Request, false, 0
@@ -53,13 +60,13 @@ func (st *stream) watchServer(ctx, live, work context.Context) error {
 	case <-live.Done():
 		return nil
 	case <-ctx.Done():
-		st.coverTheEnd(ctx, live, work)
+		st.coverTheEnd(ctx, live)
 		return errStopped
 	}
 }
 
 // coverTheEnd tries to cover the moment at which the agent was told to stop.
-func (st *stream) coverTheEnd(ctx, live, work context.Context) {
+func (st *stream) coverTheEnd(ctx, live context.Context) {
 	if st.from.timeline != st.conn.Timeline || errors.Is(context.Cause(ctx), ErrAbandon) {
 		return
 	}
@@ -71,26 +78,17 @@ func (st *stream) coverTheEnd(ctx, live, work context.Context) {
 		return
 	}
 	r, err := st.prober.probe(live)
-	if err != nil {
+	if err != nil || r.mark.Time.IsZero() {
 		return
 	}
 	st.journal.addMark(r.mark)
-	if st.shipThrough(work, r.mark.LSN) != nil {
-		return
-	}
-	for st.received() < r.mark.LSN {
+	for st.want(r.mark.LSN); st.wanted.Load() != 0; {
 		select {
 		case <-st.arrived:
 		case <-live.Done():
 			return
 		}
 	}
-}
-
-func (st *stream) received() wal.LSN {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return st.assembler.received
 }
 
 // assess reports how the stream stands against the server.
@@ -103,6 +101,8 @@ func (st *stream) assess(r reading) {
 		warning = "the backlog is over half of max_slot_wal_keep_size; past it the server drops WAL that is not archived"
 	case backlog > backlogWarning:
 		warning = "the server is keeping more than 4 GiB of WAL for this agent; watch its disk"
+	case r.doubt != "":
+		warning = r.doubt
 	case r.named && !st.Sync:
 		warning = "synchronous_standby_names makes commits wait for this agent, so it ships as with --sync"
 	case st.Sync && !r.named:
@@ -131,10 +131,35 @@ func (st *stream) warn(warning string) {
 	st.update(func(p *Progress) { p.Warning = warning })
 }
 
+// watchShutdown hangs up on a server that is shutting down while the store is
+// not taking its WAL. The server would wait for as long as the outage lasts.
+func (st *stream) watchShutdown(live context.Context) error {
+	var stuckAt wal.LSN
+	for {
+		select {
+		case <-live.Done():
+			return nil
+		case <-time.After(hostCheck):
+		}
+		stored := st.uploads.position()
+		if st.uploads.idle() || stored != stuckAt {
+			stuckAt = stored
+			continue
+		}
+		conn, err := st.conn.Host.Replicate(live)
+		if err == nil {
+			conn.Close()
+		} else if pg.Code(err) == codeShuttingDown {
+			_ = st.conn.PG.Conn().Close()
+			return errors.New("the server is shutting down and the store is not answering; the server's slot keeps the WAL")
+		}
+	}
+}
+
 // watchHosts ends the stream when another host of the source should serve it:
 // a primary has appeared, or one with a newer timeline.
 func (st *stream) watchHosts(live context.Context) error {
-	for len(st.Source.Hosts()) > 1 {
+	for round := 0; len(st.Source.Hosts()) > 1; round++ {
 		select {
 		case <-live.Done():
 			return nil
@@ -147,6 +172,9 @@ func (st *stream) watchHosts(live context.Context) error {
 		best.Close()
 		if best.Host != st.conn.Host && st.Source.Better(best, st.conn) {
 			return errAgain
+		}
+		if p := st.Progress(); round%12 == 0 && p.Streaming && !p.Behind {
+			st.dropIdleSlots(live)
 		}
 	}
 	return nil

@@ -207,12 +207,13 @@ func (j *job) awaitWAL(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	line, err := catalog.Near(ctx, j.system, info, history, j.record.WAL)
+	needed := wal.Range{Start: j.record.WAL.Start.Floor(info.SegmentSize), End: j.record.WAL.End}
+	line, err := catalog.Near(ctx, j.system, info, history, needed)
 	if err != nil {
 		return err
 	}
 	mark, _ := head.Page.LastMark()
-	switch reach := line.Reach(j.record.WAL.Start); {
+	switch reach := line.Reach(needed.Start); {
 	case !history.Includes(j.record.EndTimeline, j.record.WAL.End):
 		return errors.New("a failover abandoned the timeline that the backup was on; take another")
 	case reach < j.record.WAL.End || mark.LSN < j.record.WAL.End:

@@ -129,10 +129,10 @@ func (p *protocol) copyArchive(to *packer, dir repo.Path) error {
 			return err
 		}
 		name := repo.Path(path.Join(string(dir), header.Name))
-		switch {
-		case header.Typeflag == tar.TypeDir:
+		switch header.Typeflag {
+		case tar.TypeDir:
 			err = to.addDir(name)
-		case header.Typeflag == tar.TypeReg:
+		case tar.TypeReg:
 			err = p.addFile(to, name, header.Size, files)
 		} // the only links are those to tablespaces
 		if err != nil {

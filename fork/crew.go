@@ -9,6 +9,7 @@ import (
 	"math"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -80,6 +81,9 @@ func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
 	if len(c) == 0 {
 		return nil, fmt.Errorf("the plan has no node %q", r.Node)
 	}
+	if err := r.checkPlaces(c); err != nil {
+		return nil, err
+	}
 	err := c.each(ctx, func(step context.Context, _ int, m *member) (err error) {
 		if host, ok := r.Hosts[m.spec.Node]; ok && r.Saved == nil {
 			m.remote, err = dial(step, r.Connect, host, r.Progress)
@@ -120,6 +124,28 @@ func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
 	}
 	if r.Node != "" && r.Saved != nil && r.Port == 0 && slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return len(n.Seats) > 0 && n.Name != r.Node }) {
 		return errors.New("the nodes of a Citus formation must know each other's ports; give every node of the plan the same --port")
+	}
+	return nil
+}
+
+// checkPlaces refuses directories that overlap on one host. Two nodes would
+// write files of the same names there, and each then serve the other's rows.
+func (r *run) checkPlaces(c crew) error {
+	type place struct{ host, dir string }
+	var places []place
+	for _, m := range c {
+		host := r.Hosts[m.spec.Node].Name
+		places = append(places, place{host, m.spec.Dir + "/"})
+		for _, dir := range m.spec.Tablespaces {
+			places = append(places, place{host, path.Clean(dir) + "/"})
+		}
+	}
+	for i, a := range places {
+		for j, b := range places {
+			if i != j && a.host == b.host && strings.HasPrefix(a.dir, b.dir) {
+				return fmt.Errorf("%s would be used twice; give each tablespace of each node a directory of its own, with --tablespace NODE:OLD=NEW", b.dir)
+			}
+		}
 	}
 	return nil
 }

@@ -186,7 +186,7 @@ func (r *remote) Release() {
 	r.release.Do(func() {
 		_ = json.NewEncoder(r.orders).Encode(order{Step: stepRelease})
 		_ = r.orders.Close()
-		for range r.replies { //nolint:revive // until the other end has exited
+		for range r.replies { // until the other end has exited
 		}
 	})
 }

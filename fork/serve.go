@@ -50,7 +50,7 @@ func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx conte
 		case o = <-orders:
 		case <-ctx.Done():
 		}
-		switch o.Step { //nolint:exhaustive // the rest are steps of the node
+		switch o.Step {
 		case stepRelease:
 			return nil
 		case "":

@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -61,6 +62,7 @@ func (n *Node) configure(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	hba, ident := n.authFiles(files, tree, captured)
 	tree.Comment("Set by Tidemark when it recovered this server.")
 	for _, s := range captured.Settings {
 		if _, have := tree.Get(s.Name); pgconf.ValidName(s.Name) && (s.Outside || !have) {
@@ -76,7 +78,7 @@ func (n *Node) configure(ctx context.Context) error {
 
 	texts := tree.Files()
 	texts[pgconf.AutoFile] += lockLines
-	texts["pg_hba.conf"], texts["pg_ident.conf"] = n.authFiles(files, captured)
+	texts["pg_hba.conf"], texts["pg_ident.conf"] = hba, ident
 	for name, text := range texts {
 		if err := n.cluster.User.WriteFile(n.path(name), []byte(text)); err != nil {
 			return err
@@ -202,18 +204,22 @@ func (n *Node) chooseSockets(ctx context.Context, source string, set bool) strin
 }
 
 // authFiles returns pg_hba.conf and pg_ident.conf, each standing alone.
-func (n *Node) authFiles(files pgconf.Files, captured pgconf.Captured) (hba, ident string) {
-	hba, ident = string(captured.HBA), string(captured.Ident)
-	if hba != "" {
-		return hba, ident
+func (n *Node) authFiles(files pgconf.Files, tree *pgconf.Tree, captured pgconf.Captured) (hba, ident string) {
+	if len(captured.HBA) > 0 {
+		return string(captured.HBA), string(captured.Ident)
 	}
-	hba, err := pgconf.FlattenAuth(files, "pg_hba.conf")
+	// Where the source names another file, the one that initdb left is not in use.
+	flatten := func(setting, usual string) (string, error) {
+		name, _ := tree.Get(setting)
+		return pgconf.FlattenAuth(files, cmp.Or(name, usual))
+	}
+	hba, err := flatten("hba_file", "pg_hba.conf")
 	if err != nil {
 		n.notef("the source's pg_hba.conf is not all in the backup, so only local peers are admitted; edit %s", n.path("pg_hba.conf"))
-		n.facts.Socket = true
+		n.facts.Socket, n.facts.User = true, n.cluster.User.Name
 		return "local all all peer\nlocal replication all peer\n", ""
 	}
-	ident, _ = pgconf.FlattenAuth(files, "pg_ident.conf")
+	ident, _ = flatten("ident_file", "pg_ident.conf")
 	return hba, ident
 }
 

@@ -65,7 +65,7 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	if reach := line.Reach(n.plan.Start); reach < needed.End {
+	if reach := line.Reach(needed.Start); reach < needed.End {
 		return nil, &catalog.GapError{Timeline: n.plan.History.At(reach).Timeline, At: reach}
 	}
 	f := &feed{Node: n, line: line, spooled: map[wal.LSN]*segment{}, last: wal.MaxLSN}

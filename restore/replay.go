@@ -69,6 +69,15 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		"recovery_target_action":    "promote",
 		"wal_recycle":               "off",
 	})
+	if n.plan.LastRecord == n.plan.Start {
+		// A shutdown checkpoint is the whole WAL. The server starts after it, and
+		// would wait for a record at the target in vain.
+		delete(settings, "recovery_target_lsn")
+	}
+	if n.plan.Libraries {
+		delete(settings, "shared_preload_libraries")
+		settings["max_worker_processes"] = "0" // so that they still start nothing
+	}
 	total := n.plan.Replay().Len()
 	n.report(progress.Replay, 0, total)
 	server, err := n.cluster.Launch(ctx, settings)
@@ -121,7 +130,7 @@ func (n *Node) checkStop() error {
 	if err != nil || len(history) < 2 {
 		return fmt.Errorf("the server wrote an unreadable history for timeline %d: %w", n.plan.NewTimeline, err)
 	}
-	reached, want := history[len(history)-2], n.plan.History.At(n.plan.LastRecord).Timeline
+	reached, want := history[len(history)-2], n.plan.Timeline
 	if reached.Timeline != want || reached.End <= n.plan.LastRecord || reached.End > n.plan.Stop {
 		return fmt.Errorf("replay ended at %s on timeline %d, and the plan was %s on timeline %d; the node was not opened",
 			reached.End, reached.Timeline, n.plan.Stop, want)

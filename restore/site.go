@@ -40,7 +40,7 @@ type site struct {
 
 	made    []string // directories that did not exist, outermost first
 	sockets string   // a directory made for the socket
-	lock    *os.File
+	locks   []*os.File
 	claimed bool
 }
 
@@ -79,16 +79,16 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 // checkPlace makes sure that the server's user could use a directory there.
 func (s *site) checkPlace(ctx context.Context, dir string) error {
 	existing := nearestExisting(dir)
-	real, err := filepath.EvalSymlinks(existing)
+	resolved, err := filepath.EvalSymlinks(existing)
 	if err != nil {
 		return err
 	}
-	if info, err := os.Stat(real); err != nil || !info.IsDir() {
+	if info, err := os.Stat(resolved); err != nil || !info.IsDir() {
 		return fmt.Errorf("%s is not a directory; choose another place", existing)
 	}
 	parent := existing
 	if existing == dir { // its own owner and mode are set later
-		parent, real = filepath.Dir(real), filepath.Dir(real)
+		parent, resolved = filepath.Dir(resolved), filepath.Dir(resolved)
 	}
 	switch {
 	case syscall.Access(existing, 0o2) != nil:
@@ -96,9 +96,9 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 	case !s.user.Can(ctx, "-x", parent):
 		return fmt.Errorf("user %s, who runs the server, cannot enter %s; choose a directory such as one under /var/lib/postgresql or /srv", s.user.Name, parent)
 	}
-	for ; real != "/"; real = filepath.Dir(real) {
-		if _, err := os.Stat(filepath.Join(real, pg.ControlFile)); err == nil {
-			return fmt.Errorf("%s is inside the data directory %s; choose another place", dir, real)
+	for ; resolved != "/"; resolved = filepath.Dir(resolved) {
+		if _, err := os.Stat(filepath.Join(resolved, pg.ControlFile)); err == nil {
+			return fmt.Errorf("%s is inside the data directory %s; choose another place", dir, resolved)
 		}
 	}
 	return nil
@@ -153,11 +153,12 @@ func (n *Node) checkDelta() error {
 		return fmt.Errorf("%s is not a data directory of node %s, and nothing in it was touched; --delta needs one that is", dir, n.spec.Node)
 	}
 	origin, ok := Origin(dir)
-	if ok && origin.Repository == n.spec.Plan.Repository && origin.Formation == string(n.spec.Plan.Formation) && origin.Node != string(n.spec.Node) {
+	ours := ok && origin.Repository == n.spec.Plan.Repository && origin.Formation == string(n.spec.Plan.Formation)
+	if ours && origin.Node != string(n.spec.Node) {
 		return fmt.Errorf("%s is a data directory of node %s, not of node %s", dir, origin.Node, n.spec.Node)
 	}
-	if n.spec.Fork && (!ok || !origin.Fork) {
-		return fmt.Errorf("%s is not a fork, and may be the source itself; only `tidemark restore --delta` overwrites that", dir)
+	if n.spec.Fork && (!ours || !origin.Fork) {
+		return fmt.Errorf("%s is not a fork of this formation, and may be the source itself; only `tidemark restore --delta` overwrites that", dir)
 	}
 	// A copied data directory has links to the original's files.
 	if target, err := os.Readlink(n.path("pg_wal")); err == nil {
@@ -198,6 +199,12 @@ func (n *Node) mapTablespaces(ctx context.Context, s *site, mayHaveData bool) er
 		if empty, err := isEmpty(dir); err != nil || !empty && (!mayHaveData || linked != dir) {
 			return fmt.Errorf("--tablespace: %s is not empty, and nothing in it was touched; choose a new or empty directory", dir)
 		}
+		entries, _ := os.ReadDir(dir)
+		for _, e := range entries {
+			if e.Name() != lostAndFound && !strings.HasPrefix(e.Name(), fmt.Sprintf("PG_%d_", n.plan.Version)) {
+				return fmt.Errorf("--tablespace: %s also holds %s, which is not this node's; move that away, or choose another directory", dir, e.Name())
+			}
+		}
 		s.mapped[oid] = dir
 	}
 	return nil
@@ -226,7 +233,18 @@ func (s *site) claim(ctx context.Context) error {
 		_ = lock.Close()
 		return fmt.Errorf("another recovery is writing to %s; wait for it, or choose another directory", s.dir)
 	}
-	s.lock, s.claimed = lock, true
+	s.locks = append(s.locks, lock)
+	for _, dir := range s.mapped {
+		lock, err := os.Open(dir)
+		if err != nil {
+			return err
+		}
+		if s.locks = append(s.locks, lock); syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
+			s.mapped, s.claimed = nil, true // which keeps the clean-up out of it
+			return fmt.Errorf("another recovery is writing to %s; give each tablespace of each node a directory of its own", dir)
+		}
+	}
+	s.claimed = true
 	if err := errors.Join(pg.SyncDir(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir)); err != nil {
 		return err
 	}
@@ -254,12 +272,12 @@ func (s *site) makeDir(dir string) error {
 			return err
 		}
 	}
-	real, err := filepath.EvalSymlinks(dir)
+	resolved, err := filepath.EvalSymlinks(dir)
 	if err != nil {
 		return err
 	}
-	_ = s.user.Own(filepath.Join(real, lostAndFound)) // the server reads all of its directory
-	return errors.Join(s.user.Own(real), os.Chmod(real, 0o700))
+	_ = s.user.Own(filepath.Join(resolved, lostAndFound)) // the server reads all of its directory
+	return errors.Join(s.user.Own(resolved), os.Chmod(resolved, 0o700))
 }
 
 func (s *site) makeParents(dir string) error {
@@ -323,9 +341,15 @@ func (s *site) sync() error {
 	return syncTrees(append([]string{s.dir, filepath.Join(s.dir, "pg_wal") + "/"}, slices.Collect(maps.Values(s.mapped))...))
 }
 
+func (s *site) unlock() {
+	for _, lock := range s.locks {
+		_ = lock.Close()
+	}
+}
+
 // finish turns the directory into one that holds data.
 func (s *site) finish() error {
-	defer s.lock.Close()
+	defer s.unlock()
 	return errors.Join(os.RemoveAll(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
 }
 
@@ -334,7 +358,7 @@ func (s *site) finish() error {
 func (s *site) discard(ctx context.Context) error {
 	var err error
 	if s.claimed {
-		defer s.lock.Close()
+		defer s.unlock()
 		if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil || s.delta {
 			return err
 		}

@@ -4,6 +4,8 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"net/http"
 
 	"github.com/aws/smithy-go"
@@ -56,6 +58,11 @@ func (b *bucket) explain(key string, err error) error {
 	var unsent *smithyhttp.RequestSendError
 	if errors.As(err, &unsent) {
 		return store.Transient(fmt.Errorf("cannot reach the store (%w); check --s3-endpoint and the network", unsent.Err))
+	}
+	// A reply that was cut off says nothing yet, whatever its status.
+	var cut net.Error
+	if errors.Is(err, io.ErrUnexpectedEOF) || errors.As(err, &cut) {
+		return store.Transient(fmt.Errorf("%s: %w", key, err))
 	}
 	var answer *smithyhttp.ResponseError
 	if errors.As(err, &answer) {

@@ -126,6 +126,9 @@ func (a *agent) checkSource(ctx context.Context) error {
 
 // fatal reports whether an error should end the agent.
 func (a *agent) fatal(err error) bool {
+	if a.standIn && (store.IsTransient(err) || errors.Is(err, store.ErrDenied)) {
+		return true // a command has only so much patience
+	}
 	return pg.IsSetup(err) && (!a.worked.Load() || !errors.Is(err, pg.ErrRefused))
 }
 

@@ -112,7 +112,7 @@ func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, e
 	}
 	line := system.Line(p.History)
 	for _, b := range slices.Backward(system.Backups) {
-		if line.Serves(b) && line.Reach(b.WAL.Start) >= p.Stored {
+		if line.Serves(b) && line.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
 			return b.Started, nil
 		}
 	}

@@ -28,7 +28,11 @@ type Formation struct {
 type Node struct {
 	repo.Node
 	Systems []*System
+	Arrival repo.Arrival
 	Retired *repo.Retirement
+
+	// Since is when the node became part of its formation, if that was loaded.
+	Since time.Time
 
 	// Stretches are the node's recoverable periods, in the order in which
 	// their timelines were last written.
@@ -50,6 +54,8 @@ type System struct {
 	Damage []error
 	// Opaque is set when some of the damage hides which WAL is of use.
 	Opaque bool
+
+	timelines []wal.Timeline // whose lines have been loaded, or tried
 }
 
 // LoadFormation reads a formation, which must have at least one node.
@@ -72,6 +78,7 @@ func LoadFormation(ctx context.Context, f repo.Formation) (*Formation, error) {
 	}
 	// Of a retired node whose data has expired, only the note of it is left.
 	out.Nodes = slices.DeleteFunc(out.Nodes, func(n *Node) bool { return n.Retired != nil && len(n.Systems) == 0 })
+	out.findSince()
 	return out, nil
 }
 
@@ -121,6 +128,11 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 	case !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged):
 		return nil, err
 	}
+	// Without the record, the node counts as having always belonged.
+	var err error
+	if n.Arrival, err = node.Arrival().Need(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
+		return nil, err
+	}
 	ids, err := node.Systems(ctx)
 	if err != nil {
 		return nil, err
@@ -164,7 +176,7 @@ func (n *Node) Reconsider(ctx context.Context) error {
 }
 
 func compareLines(a, b *Line) int {
-	return cmp.Or(cmp.Compare(a.HeadRef.Generation, b.HeadRef.Generation), cmp.Compare(a.HeadRef.Sequence, b.HeadRef.Sequence))
+	return cmp.Or(cmp.Compare(a.rank.Generation, b.rank.Generation), cmp.Compare(a.rank.Sequence, b.rank.Sequence), cmp.Compare(a.Timeline(), b.Timeline()))
 }
 
 // Current returns the line that was written last, or nil.
@@ -227,6 +239,15 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	if s.WAL, err = system.ListWAL(ctx); err != nil {
 		return nil, err
 	}
+	// A timeline whose journal is lost must not pass for one that never was.
+	for i, o := range s.WAL {
+		if i == 0 || s.WAL[i-1].Timeline != o.Timeline {
+			if err := s.addLine(ctx, o.Timeline); err != nil {
+				return nil, err
+			}
+		}
+	}
+	slices.SortFunc(s.Lines, compareLines)
 	for _, l := range s.Lines {
 		l.arrange(s.WAL)
 	}
@@ -256,34 +277,42 @@ func values[T any](s *System, entries []repo.Entry[T]) []T {
 
 // loadLines makes a line of every timeline that has a journal or a backup.
 func (s *System) loadLines(ctx context.Context) error {
-	heads := map[wal.Timeline]repo.PageRef{}
 	for _, b := range s.Backups {
-		heads[b.EndTimeline] = repo.PageRef{}
+		if err := s.addLine(ctx, b.EndTimeline); err != nil {
+			return err
+		}
 	}
 	for _, p := range s.Pages {
-		heads[p.Timeline] = p
-	}
-	for timeline, head := range heads {
-		history, err := s.History(ctx, timeline)
-		if err != nil {
-			if err := s.tolerate(err); err != nil {
-				return err
-			}
-			s.Opaque = true
-			continue
+		if err := s.addLine(ctx, p.Timeline); err != nil {
+			return err
 		}
-		l := newLine(s, history)
-		if l.HeadRef = head; head.Timeline != 0 {
-			if l.Head, err = l.page(ctx, head); err != nil {
-				return err
-			}
-		}
-		s.Lines = append(s.Lines, l)
 	}
-	slices.SortFunc(s.Lines, func(a, b *Line) int {
-		return cmp.Or(compareLines(a, b), cmp.Compare(a.Timeline(), b.Timeline()))
-	})
 	return nil
+}
+
+func (s *System) addLine(ctx context.Context, timeline wal.Timeline) error {
+	if slices.Contains(s.timelines, timeline) {
+		return nil
+	}
+	s.timelines = append(s.timelines, timeline)
+	history, err := s.History(ctx, timeline)
+	if err != nil {
+		s.Opaque = true
+		return s.tolerate(err)
+	}
+	l := newLine(s, history)
+	for _, p := range s.Pages {
+		if p.Timeline == timeline {
+			l.HeadRef, l.rank = p, p
+		} else if p.Timeline < timeline && l.HeadRef.Timeline == 0 {
+			l.rank = p
+		}
+	}
+	if l.HeadRef.Timeline != 0 {
+		l.Head, err = l.page(ctx, l.HeadRef)
+	}
+	s.Lines = append(s.Lines, l)
+	return err
 }
 
 // Line returns the system's WAL as a server with the given history sees it.

@@ -87,23 +87,26 @@ func newFixture(t *testing.T) *fixture {
 	return f
 }
 
-// ship stores WAL in objects of 100 bytes, each with a mark.
+// position makes a segment of every hundred.
+func position(n int) wal.LSN { return wal.LSN(n) << 20 / 100 }
+
+// ship stores whole segments, each with a mark.
 func (f *fixture) ship(timeline wal.Timeline, from, to int) (keys []string) {
 	var page repo.Page
 	for n := from; n < to; n += 100 {
-		o := repo.WALObject{Timeline: timeline, Range: wal.Range{Start: wal.LSN(n), End: wal.LSN(n + 100)}}
+		o := repo.WALObject{Timeline: timeline, Range: wal.Range{Start: position(n), End: position(n + 100)}}
 		f.ok(f.system.PutWAL(f.Context(), o, nil))
 		keys, page.Stored, page.Marks = append(keys, f.system.WALKey(o)), o.End, append(page.Marks, repo.Mark{Time: at(n + 100), LSN: o.End})
 	}
 	f.sequence++
-	f.ok(f.system.Page(repo.PageRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: wal.LSN(from)}).Set(f.Context(), page))
+	f.ok(f.system.Page(repo.PageRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: position(from)}).Set(f.Context(), page))
 	return keys
 }
 
 func (f *fixture) backUp(timeline wal.Timeline, from, to int) repo.BackupID {
 	b := repo.Backup{
 		ID: repo.BackupID(fmt.Sprint("b", to)), Timeline: timeline, EndTimeline: timeline,
-		WAL: wal.Range{Start: wal.LSN(from), End: wal.LSN(to)}, Finished: at(to), Covered: wal.LSN(to),
+		WAL: wal.Range{Start: position(from), End: position(to)}, Finished: at(to), Covered: position(to),
 	}
 	f.ok(f.system.Backups().Record(string(b.ID)).Create(f.Context(), b))
 	return b.ID
@@ -130,7 +133,7 @@ func TestAGapSplitsTheWindow(t *testing.T) {
 	f.backUp(1, 390, 550) // its own WAL has the gap
 	f.shows([2]int{150, 400})
 	f.backUp(1, 610, 650)
-	if gaps := f.shows([2]int{150, 400}, [2]int{650, 1000}).Current().Gaps(); !slices.Equal(gaps, []wal.Range{{Start: 400, End: 500}}) {
+	if gaps := f.shows([2]int{150, 400}, [2]int{650, 1000}).Current().Gaps(); !slices.Equal(gaps, []wal.Range{{Start: position(400), End: position(500)}}) {
 		t.Errorf("the gaps are %v", gaps)
 	}
 
@@ -143,7 +146,7 @@ func TestAFailoverLeavesTheAbandonedBranchAside(t *testing.T) {
 	f.ship(1, 100, 700)
 	ancestor := f.backUp(1, 110, 150)
 	f.backUp(1, 510, 550)
-	f.ok(f.system.PutHistory(t.Context(), 2, []byte("1\t0/190\tpromoted at 400\n")))
+	f.ok(f.system.PutHistory(t.Context(), 2, []byte("1\t0/400000\tpromoted at 400\n")))
 	f.ship(2, 400, 900)
 	n := f.shows([2]int{150, 900})
 	for _, c := range []struct {
@@ -162,7 +165,7 @@ func TestWALLostInAFailoverEndsTheWindowUntilTheNextBackup(t *testing.T) {
 	f := newFixture(t)
 	f.ship(1, 100, 300)
 	f.backUp(1, 110, 150)
-	f.ok(f.system.PutHistory(t.Context(), 2, []byte("1\t0/190\tpromoted at 400\n")))
+	f.ok(f.system.PutHistory(t.Context(), 2, []byte("1\t0/400000\tpromoted at 400\n")))
 	f.ship(2, 400, 900)
 	f.shows([2]int{150, 300})
 	f.backUp(2, 610, 650)

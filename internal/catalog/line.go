@@ -26,6 +26,9 @@ type Line struct {
 	HeadRef repo.PageRef
 	Head    repo.Page
 
+	// rank orders the lines: HeadRef, or without one an older timeline's.
+	rank repo.PageRef
+
 	mu    sync.Mutex
 	parts []part // the fewest objects that cover what is stored, in order
 	runs  []wal.Range

@@ -127,12 +127,34 @@ func (n *Node) Required(workers []Worker) Periods {
 		return nil
 	}
 	if n.Retired == nil {
-		return Periods{{To: Forever}}
+		return Periods{{n.Since, Forever}}
 	}
 	if last, ok := n.Window().Last(); ok {
-		return Periods{{To: last.To}}
+		return Periods{{n.Since, last.To}}
 	}
 	return nil
+}
+
+// founding is how long after a formation's first node others still count as
+// having been part of it from the start.
+const founding = time.Hour
+
+// findSince works out from when each node belongs to the formation. Nothing in
+// a plain server says so. One whose agent came with the first ones belongs for
+// as long as it has existed; one that came later, from then on.
+func (f *Formation) findSince() {
+	first := Forever
+	for _, n := range f.Nodes {
+		first = earlier(first, n.Arrival.Time)
+	}
+	for _, n := range f.Nodes {
+		if n.Since = n.Arrival.Created; n.Arrival.Time.Sub(first) > founding {
+			n.Since = n.Arrival.Time
+		}
+		if window := n.Window(); len(window) > 0 {
+			n.Since = earlier(n.Since, window[0].From)
+		}
+	}
 }
 
 // LeftOut names nodes, or the addresses of Citus workers, that a recovery is to
@@ -149,13 +171,39 @@ func (l LeftOut) Worker(w Worker) bool {
 
 // Window returns the periods in which every member of the formation can be
 // recovered.
-func (f *Formation) Window(without LeftOut) Periods {
+func (f *Formation) Window(without LeftOut) Periods { return f.window(without, (*Node).Window) }
+
+// Latest returns the last moment to which the formation can be recovered if its
+// synchronous nodes hold every commit that they acknowledged, whenever their
+// coverage ended. It is Forever when they all are synchronous.
+func (f *Formation) Latest(without LeftOut) (time.Time, bool) {
+	last, ok := f.window(without, func(n *Node) Periods {
+		window := n.Window()
+		if n.Synchronous() {
+			window[len(window)-1].To = Forever
+		}
+		return window
+	}).Last()
+	return last.To, ok
+}
+
+// Synchronous reports whether the node's commits were waiting for the archive
+// when it was last heard of, and no gap has cut that end off.
+func (n *Node) Synchronous() bool {
+	if len(n.Stretches) == 0 || n.Retired != nil {
+		return false
+	}
+	s := n.Stretches[len(n.Stretches)-1]
+	return s.Mark.Sync && s.Line == n.Current() && s.WAL.End >= s.Line.Head.Stored
+}
+
+func (f *Formation) window(without LeftOut, of func(*Node) Periods) Periods {
 	workers := f.Workers()
 	window := Periods{{To: Forever}}
 	var some Periods
 	for _, n := range f.Nodes {
 		if !without.Node(n) {
-			own, required := n.Window(), n.Required(workers)
+			own, required := of(n), n.Required(workers)
 			window = window.Intersect(append(required.Complement(), own...))
 			some = append(some, own.Intersect(required)...)
 		}
@@ -164,7 +212,7 @@ func (f *Formation) Window(without LeftOut) Periods {
 		if !without.Worker(w) {
 			served := w.Listed.Complement()
 			for _, n := range w.Nodes {
-				served = append(served, n.Window()...)
+				served = append(served, of(n)...)
 			}
 			window = window.Intersect(served)
 		}

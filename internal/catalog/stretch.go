@@ -39,7 +39,7 @@ func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
 	for _, run := range l.Runs() {
 		s := Stretch{Line: l, WAL: run}
 		for _, b := range l.System.Backups {
-			if l.Serves(b) && run.Contains(b.WAL.Start) && b.WAL.End <= run.End {
+			if l.Serves(b) && run.Contains(b.WAL.Start.Floor(l.System.Info.SegmentSize)) && b.WAL.End <= run.End {
 				s.Backups = append(s.Backups, b)
 			}
 		}
@@ -52,6 +52,10 @@ func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
 		}
 		if err := s.findEnd(ctx); err != nil {
 			return nil, err
+		}
+		// A synchronous agent confirms commits before it has recorded any coverage.
+		if own := l.History[len(l.History)-1]; run.End > own.Start {
+			s.To = later(s.To, restored)
 		}
 		if s.From = later(s.From, restored); !s.To.Before(s.From) {
 			out = append(out, s)
@@ -88,7 +92,7 @@ func (s *Stretch) findEnd(ctx context.Context) error {
 				s.Mark = mark
 			}
 		}
-		if !s.Mark.Time.IsZero() || !commit.IsZero() || ref.Start < newest.WAL.Start && page.Stored != 0 {
+		if !s.Mark.Time.IsZero() || ref.Start < newest.WAL.Start && page.Stored != 0 {
 			break
 		}
 	}
@@ -171,7 +175,7 @@ func (l *Line) Gaps() []wal.Range {
 	at := wal.MaxLSN
 	for _, b := range l.System.Backups {
 		if l.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
-			at = min(at, b.WAL.Start)
+			at = min(at, b.WAL.Start.Floor(l.System.Info.SegmentSize))
 		}
 	}
 	end := l.Head.Stored

@@ -82,7 +82,7 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
 	}
-	now := node.Repo.Clock().Now()
+	now, absent := node.Repo.Clock().Now(), errors.Is(err, store.ErrNotFound)
 	value := repo.Lease{
 		Holder: Self(), Command: o.Command, Token: repo.NewID(),
 		Start: repo.StartNormal, Since: now, Expires: now.Add(o.TTL), State: repo.Starting,
@@ -102,7 +102,7 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	}
 	value.Generation, value.Journal = max(head.Ref.Generation, old.Generation)+1, head.Ref
 
-	version, err = node.Lease().Put(ctx, value, store.Condition{Absent: version == "", Match: version})
+	version, err = node.Lease().Put(ctx, value, store.Condition{Absent: absent, Match: version})
 	if err != nil {
 		return nil, err
 	}

@@ -125,6 +125,12 @@ func (s *Source) Better(a, b *Conn) bool {
 // Hosts returns the source's servers.
 func (s *Source) Hosts() []Host { return s.hosts }
 
+// At returns the same login on another server.
+func (h Host) At(name string, port uint16) Host {
+	h.Name, h.Port = name, port
+	return h
+}
+
 // Socket reports whether the host is a Unix socket.
 func (h Host) Socket() bool { return strings.HasPrefix(h.Name, "/") || strings.HasPrefix(h.Name, "@") }
 

@@ -69,12 +69,10 @@ func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	}
 	slices.SortStableFunc(r.events, func(a, b cut.Event) int { return cmp.Compare(a.LSN, b.LSN) })
 
-	n := cut.Node{Stop: r.stop, Events: r.events, Horizon: catalog.Forever}
+	n := cut.Node{Stop: r.stop, Events: r.events, Horizon: s.ceiling}
 	n.Stop.Time = r.early(r.stop.Time)
-	if mark := r.stretch.Mark; !complete {
-		if n.Horizon = r.early(later(mark.Flushed, later(r.latest, r.stretch.To))); mark.Sync {
-			n.Horizon = n.Horizon.Add(syncTrust)
-		}
+	if !complete {
+		n.Horizon = r.early(later(r.stretch.Mark.Flushed, later(r.latest, r.stretch.To)))
 	}
 	return n, nil
 }

@@ -104,6 +104,11 @@ func (p *planner) findStops(ctx context.Context) error {
 		m.stop = m.asked
 		return err
 	})
+	for _, m := range p.members {
+		if p.toEnds {
+			p.time = later(p.time, m.asked.Time)
+		}
+	}
 	for moved := true; moved && err == nil; {
 		if err = p.each(ctx, func(ctx context.Context, m *member) error { return m.spareDatabases(ctx) }); err == nil {
 			moved, err = p.makeConsistent(ctx)
@@ -126,11 +131,11 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 		n := Node{
 			Name: m.node.Name, System: line.System.ID, SystemInfo: line.System.Info,
 			Backup: m.backup.ID, BackupTimeline: m.backup.Timeline, BackupSize: m.backup.Size,
-			Timeline: line.Timeline(), History: line.History, NewTimeline: slices.Max(append(timelines, line.Timeline())) + 1,
+			Timeline: line.History.At(m.stop.Last).Timeline, History: line.History, NewTimeline: slices.Max(append(timelines, line.Timeline())) + 1,
 			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.stretch.WAL.End),
 			MovedBytes: int64(m.asked.LSN - m.stop.LSN),
 			Settled:    m.settled, InDoubt: m.inDoubt,
-			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Seats: m.seats(),
+			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, Seats: m.seats(),
 		}
 		if n.MovedBytes > 0 {
 			n.MovedSeconds = max(0, m.asked.Time.Sub(m.stop.Time).Seconds())
@@ -165,6 +170,10 @@ func (m *member) remarks(p *planner) []string {
 	if ahead := m.stretch.To.Sub(p.time); ahead > 2*time.Minute && !p.toEnds {
 		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
 			ahead.Round(time.Second), m.node.Name))
+	}
+	if behind := p.time.Sub(m.asked.Time); behind > 2*time.Minute {
+		notes = append(notes, fmt.Sprintf("its archive ends %s before the target; its commits were synchronous then, so that is taken to be all of them",
+			behind.Round(time.Second)))
 	}
 	if current := m.node.Current(); current != nil && (current.System != m.stretch.Line.System || current.Head.Stored > m.stretch.WAL.End) {
 		notes = append(notes, "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable")

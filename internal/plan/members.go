@@ -36,13 +36,16 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 		return true, nil
 	}
 	t := p.timeFor(n)
+	if last := len(n.Stretches) - 1; last >= 0 && p.latest() && p.request.Timeline == 0 {
+		if s := &n.Stretches[last]; s.Contains(t) || n.Synchronous() && t.After(s.To) {
+			p.addMember(n, s)
+			return true, nil
+		}
+	}
 	if !n.Window().Contains(t) && p.request.Timeline == 0 {
 		return false, nil
 	}
 	s, err := n.StretchAt(ctx, t, p.request.Timeline)
-	if s != nil && p.latest() && p.request.Timeline == 0 && n.Stretches[len(n.Stretches)-1].Contains(t) {
-		s = &n.Stretches[len(n.Stretches)-1]
-	}
 	if s != nil {
 		p.addMember(n, s)
 	}
@@ -55,7 +58,10 @@ func (p *planner) gatherMembers(ctx context.Context) error {
 		m.time = p.time
 	}
 	for _, n := range p.candidates() {
-		if p.request.Only == "" && !n.Required(p.workers).Contains(p.timeFor(n)) {
+		if required := n.Required(p.workers); p.request.Only == "" && !required.Contains(p.timeFor(n)) {
+			if required != nil && p.time.Before(n.Since) {
+				p.notes = append(p.notes, fmt.Sprintf("node %s is left out: it joined the formation only at %s", n.Name, Stamp(n.Since)))
+			}
 			continue
 		}
 		if ok, err := p.join(ctx, n); err != nil {
@@ -74,7 +80,8 @@ func (p *planner) gatherMembers(ctx context.Context) error {
 	if len(p.members) == 0 {
 		return &outsideError{fmt.Sprintf("no node was part of the formation at %s", Stamp(p.time))}
 	}
-	p.decideEnds()
+	// One node is one moment, so it can have all that is stored.
+	p.toEnds = p.toEnds || p.latest() && len(p.members) == 1
 	return nil
 }
 
@@ -142,7 +149,7 @@ func (p *planner) lacks(n *catalog.Node) error {
 	subject, t := "the target, "+Stamp(p.time)+",", p.timeFor(n)
 	of := ""
 	if len(p.formation.Nodes) > 1 {
-		of = " of node " + string(n.Name)
+		of = fmt.Sprintf(" of node %[1]s (--without %[1]s leaves it out)", n.Name)
 	}
 	switch {
 	case !ok:

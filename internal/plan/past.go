@@ -17,6 +17,7 @@ type past struct {
 	tablespaces []wal.Event
 	removals    []wal.Removal
 	condemned   []wal.Event
+	custom      bool
 }
 
 func (m *member) readPast(ctx context.Context) error {
@@ -37,7 +38,8 @@ func (m *member) readPast(ctx context.Context) error {
 			return err
 		}
 		p.condemned = slices.DeleteFunc(p.condemned, func(e wal.Event) bool { return slices.Contains(span.Dropped, e.OID) })
-		p = past{p.limits.Max(span.Limits), append(p.tablespaces, span.Tablespaces...), append(p.removals, span.Removals...), append(p.condemned, span.Condemned...)}
+		p.condemned, p.removals = append(p.condemned, span.Condemned...), append(p.removals, span.Removals...)
+		p.limits, p.tablespaces, p.custom = p.limits.Max(span.Limits), append(p.tablespaces, span.Tablespaces...), p.custom || span.Custom
 		if span.End >= m.stop.LSN {
 			break
 		}
@@ -77,7 +79,7 @@ func (m *member) spareDatabases(ctx context.Context) error {
 			}
 			// If nothing commits after the mark, stopping before it loses
 			// nothing. Otherwise it is replayed and then taken back.
-			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, x wal.Xact, ok bool) bool { return ok }); err != nil {
+			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, _ wal.Xact, ok bool) bool { return ok }); err != nil {
 				return err
 			}
 			if again = m.stop != before; again {

@@ -44,6 +44,8 @@ type Node struct {
 	BackupTimeline wal.Timeline  `json:"backup_timeline"`
 	BackupSize     int64         `json:"backup_size"`
 
+	// Timeline is the stop's. History may go on past it, since a later
+	// timeline's first segment can be the only copy of the last WAL.
 	Timeline    wal.Timeline `json:"timeline"`
 	History     wal.History  `json:"history"`
 	NewTimeline wal.Timeline `json:"new_timeline"`
@@ -67,6 +69,7 @@ type Node struct {
 	Limits      wal.Limits     `json:"limits"`
 	Tablespaces []wal.Event    `json:"created_tablespaces,omitempty"`
 	Revive      []wal.OID      `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
+	Libraries   bool           `json:"needs_libraries,omitempty"`  // an extension must be loaded to replay its own records
 	Seats       []catalog.Seat `json:"seats,omitempty"`
 }
 
@@ -97,7 +100,7 @@ func (p *Plan) Check(r *repo.Repo) error {
 	err := repo.CheckName("formation", string(p.Formation))
 	for _, n := range p.Nodes {
 		err = errors.Join(err, repo.CheckName("node", string(n.Name)), repo.CheckName("backup", string(n.Backup)))
-		if !n.SegmentSize.ValidSegment() || len(n.History) == 0 || n.History.Timeline() != n.Timeline ||
+		if !n.SegmentSize.ValidSegment() || len(n.History) == 0 || n.History.At(n.LastRecord).Timeline != n.Timeline ||
 			n.Start > n.LastRecord || n.LastRecord >= n.Stored || n.Stored > n.Stop {
 			err = errors.Join(err, fmt.Errorf("the plan for node %s contradicts itself; make it again with --dry-run --json", n.Name))
 		}

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -130,7 +131,9 @@ func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
 		}
 	}
 	stop, err := m.endOf(ctx, index)
-	stop.Time = m.time
+	if stop.Time.After(m.time) {
+		stop.Time = m.time
+	}
 	return stop, err
 }
 
@@ -148,20 +151,20 @@ func (m *member) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, er
 
 // stopAtEnd stops after the last whole record that is stored.
 func (m *member) stopAtEnd(ctx context.Context) (cut.Stop, error) {
-	stop, err := m.endOf(ctx, m.index(m.stretch.Backups[len(m.stretch.Backups)-1]))
-	stop.Time = m.stretch.To
-	return stop, err
+	return m.endOf(ctx, m.index(m.stretch.Backups[len(m.stretch.Backups)-1]))
 }
 
 func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
 	var last wal.Span
+	var commit time.Time
 	for last, err = range index.Spans(ctx) {
 		if err != nil {
 			return stop, err
 		}
+		commit = cmp.Or(last.LatestCommit, commit)
 	}
 	err = m.stretch.Line.Scan(ctx, last.Range, func(record *wal.Record) error {
-		stop = cut.Stop{LSN: record.End, Last: record.LSN}
+		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: later(commit, m.stretch.To)}
 		return nil
 	})
 	if err == nil && (stop.LSN == 0 || stop.LSN != last.End) {

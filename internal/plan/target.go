@@ -5,16 +5,11 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// syncTrust is how far past its last mark a synchronous node is taken to have
-// stored every commit. Much later, the server may have stopped waiting for it.
-const syncTrust = 5 * time.Minute
 
 // candidates are the nodes that the request does not rule out.
 func (p *planner) candidates() []*catalog.Node {
@@ -39,27 +34,17 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 		return &outsideError{"there is nothing to recover yet"}
 	}
 	p.time = last.To
+	if further, ok := p.formation.Latest(p.request.Without); ok && further.After(p.time) && p.request.Only == "" && p.request.Timeline == 0 {
+		if p.toEnds = further.Equal(catalog.Forever); !p.toEnds {
+			p.time = further
+		}
+	}
+	for _, n := range p.candidates() {
+		if own, ok := n.Window().Last(); ok && p.toEnds {
+			p.time = later(p.time, own.To)
+		}
+	}
 	return nil
-}
-
-// decideEnds lets `latest` use all that is stored when that is still one moment:
-// for one node, or when no node could have committed more than it stored.
-func (p *planner) decideEnds() {
-	if !p.latest() {
-		return
-	}
-	newest := p.time
-	for _, m := range p.members {
-		if len(p.members) > 1 && !m.stretch.Mark.Sync {
-			return
-		}
-		if m.stretch.To.After(newest) {
-			newest = m.stretch.To
-		}
-	}
-	if newest.Sub(p.time) < syncTrust {
-		p.toEnds, p.time = true, newest
-	}
 }
 
 func (p *planner) resolveLSN(ctx context.Context) error {

@@ -115,6 +115,17 @@ func (f Formation) Request() Record[Request] {
 	return Record[Request]{f.Repo, f.dir() + "request", smallRecord}
 }
 
+// Arrival says when a node was first archived, and when its cluster was made.
+type Arrival struct {
+	Time    time.Time `json:"time"`
+	Created time.Time `json:"created"`
+}
+
+// Arrival is written by the node's first agent.
+func (n Node) Arrival() Record[Arrival] {
+	return Record[Arrival]{n.Repo, n.dir() + "arrived", smallRecord}
+}
+
 // Retirement says that a node has left its formation for good.
 type Retirement struct {
 	Time time.Time `json:"time"`

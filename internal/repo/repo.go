@@ -4,6 +4,7 @@ package repo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -43,7 +44,7 @@ type Repo struct {
 
 // Open opens an existing repository and writes nothing.
 func Open(ctx context.Context, s store.Store) (*Repo, error) {
-	data, _, err := s.Get(ctx, markerKey, smallRecord)
+	data, err := readMarker(ctx, s)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
 	} else if err != nil {
@@ -80,17 +81,23 @@ func Create(ctx context.Context, s store.Store) (*Repo, error) {
 	return r, nil
 }
 
-func initialize(ctx context.Context, s store.Store) error {
+// readMarker tells a place with no repository from one that has lost its marker.
+func readMarker(ctx context.Context, s store.Store) ([]byte, error) {
+	data, _, absent := s.Get(ctx, markerKey, smallRecord)
+	if !errors.Is(absent, store.ErrNotFound) {
+		return data, absent
+	}
 	dirs, err := s.Dirs(ctx, "")
-	if err != nil {
-		return err
+	if err != nil || !slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
+		return nil, cmp.Or(err, absent)
 	}
-	if slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
-		if _, err := Open(ctx, s); !errors.Is(err, ErrNoRepository) {
-			return err // another writer has just made it
-		}
-		return fmt.Errorf("%s holds Tidemark's data but not its marker, %s; put the marker back from a copy, or use another --repo", s, markerKey)
+	if data, _, err = s.Get(ctx, markerKey, smallRecord); errors.Is(err, store.ErrNotFound) { // unless it has just been made
+		err = fmt.Errorf("it holds Tidemark's data but not its marker, %s; put the marker back from a copy, or use another --repo", markerKey)
 	}
+	return data, err
+}
+
+func initialize(ctx context.Context, s store.Store) error {
 	data, err := encodeMarker(marker{Format: Format, ID: NewID(), Created: time.Now().UTC().Truncate(time.Second)})
 	if err != nil {
 		return err

@@ -19,7 +19,8 @@ const (
 	tablespaceDrop   = 0x10
 
 	sharedTablespace OID = 1664
-	nameLen              = 64
+
+	nameLen = 64
 
 	// invalidConnectionLimit is -2, by which DROP DATABASE marks its victim.
 	invalidConnectionLimit = 0xFFFFFFFE

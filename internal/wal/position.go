@@ -7,6 +7,7 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // PageSize is the size of a WAL page and of a data page in a stock build.
@@ -80,6 +81,9 @@ func ParseSystemID(s string) (SystemID, error) {
 	n, err := strconv.ParseUint(s, 10, 64)
 	return SystemID(n), err
 }
+
+// Created is when initdb ran, which it puts in the upper half.
+func (id SystemID) Created() time.Time { return time.Unix(int64(id>>32), 0).UTC() }
 
 func (id SystemID) String() string { return strconv.FormatUint(uint64(id), 10) }
 

@@ -15,6 +15,8 @@ const (
 	RmgrDatabase   Rmgr = 4
 	RmgrTablespace Rmgr = 5
 	RmgrHeap       Rmgr = 10
+
+	firstCustomRmgr Rmgr = 128
 )
 
 // Record is one entry of the log.

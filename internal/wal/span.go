@@ -28,6 +28,7 @@ type Span struct {
 	Removals    []Removal      `json:"removals,omitempty"`  // by transactions that do not end here
 	Condemned   []Event        `json:"condemned,omitempty"` // databases marked invalid and not dropped here
 	Dropped     []OID          `json:"dropped,omitempty"`   // databases dropped and not marked here
+	Custom      bool           `json:"custom,omitempty"`    // it has records that only an extension can replay
 	Tablespaces []Event        `json:"tablespaces,omitempty"`
 	Points      []RestorePoint `json:"points,omitempty"`
 	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
@@ -99,6 +100,7 @@ func (s *Summary) Add(r *Record) error {
 	case RmgrDatabase, RmgrTablespace:
 		return s.addDirectory(r)
 	default:
+		s.span.Custom = s.span.Custom || r.Rmgr >= firstCustomRmgr
 		return nil
 	}
 }
