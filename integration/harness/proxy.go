@@ -10,6 +10,10 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 )
 
 // Fault is what a Proxy does with a request.
@@ -17,14 +21,15 @@ type Fault int
 
 // The faults.
 const (
-	Pass      Fault = iota
-	Deny            // 403 AccessDenied
-	Fail500         // without reaching the store
-	Fail503         // likewise
-	Reset           // the connection is closed without an answer
-	Stall           // no answer until the client gives up
-	LoseReply       // the store acts, and then the connection is closed
-	CutBody         // half of the answer's body, and then the connection is closed
+	Pass          Fault = iota
+	Deny                // 403 AccessDenied
+	Fail500             // without reaching the store
+	Fail503             // likewise
+	Reset               // the connection is closed without an answer
+	Stall               // no answer until the client gives up
+	LoseReply           // the store acts, and then the connection is closed
+	CutBody             // half of the answer's body, and then the connection is closed
+	Unconditional       // the store acts as if the request had no conditions
 )
 
 // Proxy stands between Tidemark and the S3 server, and injects faults.
@@ -105,6 +110,9 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, body []byte, fau
 		panic(err)
 	}
 	out.Header, out.Host = r.Header.Clone(), r.Host // the signature covers the host
+	if fault == Unconditional {
+		signAnew(out)
+	}
 	answer, err := p.client.Do(out)
 	if err != nil {
 		panic(http.ErrAbortHandler)
@@ -124,4 +132,16 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, body []byte, fau
 	}
 	n, _ := io.Copy(w, answer.Body)
 	p.Sent.Add(n)
+}
+
+// signAnew drops a request's conditions, which its signature covers.
+func signAnew(r *http.Request) {
+	for _, name := range []string{"If-Match", "If-None-Match", "Authorization", "User-Agent"} {
+		r.Header.Del(name)
+	}
+	err := v4.NewSigner().SignHTTP(r.Context(), aws.Credentials{AccessKeyID: AccessKey, SecretAccessKey: SecretKey},
+		r, r.Header.Get("X-Amz-Content-Sha256"), "s3", "us-east-1", time.Now())
+	if err != nil {
+		panic(err)
+	}
 }

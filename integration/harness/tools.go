@@ -22,7 +22,7 @@ import (
 
 // patience bounds every wait. It is long because it only matters when a test
 // is about to fail.
-const patience = 3 * time.Minute
+const patience = 2 * time.Minute
 
 var (
 	// root holds everything of this run. The servers' user can enter it.
