@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install demo test test-full test-versions soak lint servers
+.PHONY: build install demo test test-full soak bench lint servers
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -26,15 +26,16 @@ test: SHELL = bash
 test: servers
 	set -o pipefail; $(TEST) -timeout 18m -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
 
-test-full: servers test-versions
-	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
-
-test-versions: servers
+test-full: servers
 	scripts/install-versions.sh 13 14 15 16 17 18
-	$(TEST) -timeout 1h -v -run TestVersions ./integration
+	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
 
 soak: servers
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v -run TestSoak ./integration
+
+bench:
+	@scripts/install-postgres.sh pgbackrest
+	AWS_EC2_METADATA_DISABLED=true TIDEMARK_TEST_FULL=1 go test -timeout 6h -run '^$$' -bench . -benchtime 1x -p 1 ./integration/...
 
 lint: $(LINT)
 	$(LINT) run ./...

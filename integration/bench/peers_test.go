@@ -1,0 +1,222 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// dataset builds the database of dataset.sql, at a multiple of its size.
+func dataset(l *harness.Lab, times int) *harness.Server {
+	s := l.ServerWith("main", harness.Setup{
+		InitDB:   []string{"--data-checksums"},
+		Settings: []string{"shared_buffers = 1GB", "max_wal_size = 4GB", "autovacuum = off", "track_commit_timestamp = off"},
+	})
+	script, err := os.ReadFile("dataset.sql")
+	harness.Check(l, errors.Join(err, harness.User.WriteFile(l.Dir+"/dataset.sql", script)))
+	s.Restart("fsync = off", "wal_level = minimal", "max_wal_senders = 0", "maintenance_work_mem = 512MB")
+	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", fmt.Sprint(40*times), s.DSN)
+	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", fmt.Sprint("rows=", 2_000_000*times), "-f", l.Dir+"/dataset.sql", s.DSN)
+	s.Restart("fsync = on", "wal_level = replica", "max_wal_senders = 10")
+	fmt.Printf("\nPostgreSQL %s, %s in %d files, data checksums on\n", s.SQL("SHOW server_version"), progress.Bytes(sizeOf(s.Dir+"/base")), len(files(s.Dir+"/base")))
+	return s
+}
+
+// scatter updates about 1,250 rows all over the two large tables.
+func scatter(s *harness.Server, round int) {
+	s.SQL(fmt.Sprintf("UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid IN (SELECT generate_series(%d, 4000000, 4801))", 1+97*round),
+		fmt.Sprintf("UPDATE events SET amount = amount + 1 WHERE id IN (SELECT generate_series(%d, 2000000, 4801))", 1+97*round), "CHECKPOINT")
+}
+
+const fingerprint = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), count(*), sum(amount) FROM events"
+
+// BenchmarkPeers runs every tool in turn within each round, so that a machine
+// that changes speed affects all alike.
+func BenchmarkPeers(b *testing.B) {
+	l := harness.New(b, harness.OnDisk)
+	server, all := dataset(l, 1), sites(l)
+	for _, s := range all {
+		if wanted("TASKS", "files") {
+			backupsAndRestores(bench{l, server, s})
+		}
+	}
+	if wanted("TASKS", "daily") {
+		dailyBackups(bench{l, server, all[0]})
+	}
+	if wanted("TASKS", "overhead") {
+		overhead(bench{l, server, all[0]})
+	}
+	if wanted("TASKS", "wal") {
+		backlogs(l, server, all)
+	}
+}
+
+func backupsAndRestores(b bench) {
+	full, restore := &table{title: "Full backup to " + b.site.name}, &table{title: "Restore from " + b.site.name}
+	changed := &table{title: "Backup after scattered updates to " + b.site.name}
+	for round := range setting("RUNS", 3) {
+		tools := b.tools()
+		for _, t := range tools {
+			full.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, true) }))
+			dir := b.Path("restored")
+			restore.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
+			if got, want := sizeOf(dir+"/base"), sizeOf(b.server.Dir+"/base"); got < want*99/100 {
+				b.Fatalf("%s restored %d of %d bytes", t.name, got, want)
+			}
+			harness.Check(b, os.RemoveAll(dir))
+		}
+		scatter(b.server, round)
+		for _, t := range tools {
+			changed.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, false) }))
+			harness.Check(b, os.RemoveAll(t.objects))
+		}
+	}
+	full.print()
+	restore.print()
+	changed.print()
+}
+
+// dailyBackups compares a restore of the tenth backup with one of the first.
+func dailyBackups(b bench) {
+	restores := &table{title: "Restore of Tidemark's first and tenth daily backup from " + b.site.name}
+	first, tenth := b.tidemark(), b.tidemark()
+	setup := &meter{TB: b}
+	first.backup(setup, false)
+	for day := range 10 {
+		tenth.backup(setup, false)
+		scatter(b.server, 10+day)
+	}
+	for range setting("RUNS", 3) {
+		for i, t := range []tool{first, tenth} {
+			dir := b.Path("restored")
+			restores.add([]string{"first", "tenth"}[i], measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
+			harness.Check(b, os.RemoveAll(dir))
+		}
+	}
+	restores.print()
+}
+
+// writeBacklog writes a mix of page images, updates and inserts.
+func writeBacklog(s *harness.Server, start wal.LSN) wal.Range {
+	s.SQL("CREATE TABLE arrivals (LIKE events INCLUDING ALL)")
+	for round := 0; s.LSN()-start < wal.LSN(setting("WAL_MIB", 2048))<<20; round++ {
+		from := round % 10 * 200_000
+		s.SQL("CHECKPOINT",
+			fmt.Sprintf("UPDATE events SET amount = amount + 1 WHERE id BETWEEN %d AND %[1]d + 200000 AND id %% 20 = %d", from, round%20),
+			fmt.Sprintf("UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid BETWEEN 2 * %d AND 2 * %[1]d + 400000 AND aid %% 20 = %d", from, round%20),
+			fmt.Sprintf("INSERT INTO arrivals SELECT id + %d, request_id, tenant_id, at, amount, payload FROM events WHERE id BETWEEN %d AND %[2]d + 100000", round*2_000_000, from))
+	}
+	end := s.LSN()
+	s.SQL("SELECT pg_switch_wal()", "CHECKPOINT")
+	return wal.Range{Start: start, End: end.Ceil(16 << 20)}
+}
+
+// backlogs has each tool archive the same WAL, and then recover through it.
+func backlogs(l *harness.Lab, server *harness.Server, all []*site) {
+	server.SQL("SELECT pg_create_physical_replication_slot('keeper', true)")
+	start, base := server.LSN(), l.Path("base")
+	server.Tool("pg_basebackup", "-d", server.DSN, "-D", base, "-X", "none", "-c", "fast")
+	tools := map[*site][]tool{}
+	for _, s := range all {
+		tools[s] = bench{l, server, s}.tools()
+		for _, t := range tools[s] {
+			t.backup(&meter{TB: l}, true)
+		}
+	}
+	backlog, want := writeBacklog(server, start), server.SQL(fingerprint)
+
+	for i, s := range all {
+		b := bench{l, server, s}
+		size := progress.Bytes(backlog.Len())
+		drains, recoveries := &table{title: "Draining " + size + " of WAL to " + s.name}, &table{title: "Recovery through that WAL from " + s.name}
+		candidates := tools[s]
+		if i == 0 {
+			candidates = append(candidates, b.localReplay(base, backlog))
+		}
+		for range setting("RUNS", 3) {
+			for _, t := range candidates {
+				before := files(t.objects)
+				if t.drain != nil {
+					drains.add(t.name, measure(b, s, t.objects, func(m *meter) { t.drain(m, backlog) }))
+				}
+				dir, port := b.Path("recovered"), harness.FreePorts(1)
+				if t.prepare != nil {
+					t.prepare(dir)
+				}
+				recoveries.add(t.name, measure(b, s, t.objects, func(m *meter) { t.recover(m, dir, port) }))
+				recovered := *server
+				recovered.DSN = pg.URL("127.0.0.1", port, "postgres", "postgres")
+				recovered.Want(fingerprint, want)
+				harness.Check(b, errors.Join(pg.Stop(b.Context(), dir, syscall.SIGQUIT), os.RemoveAll(dir)))
+				for path := range files(t.objects) {
+					if _, old := before[path]; !old {
+						harness.Check(b, os.Remove(path))
+					}
+				}
+			}
+		}
+		drains.print()
+		recoveries.print()
+	}
+}
+
+// localReplay is the floor: the files and the WAL are already in place.
+func (b bench) localReplay(base string, backlog wal.Range) tool {
+	return tool{
+		name: "PostgreSQL alone, replay only",
+		prepare: func(dir string) {
+			m := &meter{TB: b}
+			m.run(b.command(nil, "cp", "-a", base, dir))
+			for at := backlog.Start.Floor(16 << 20); at < backlog.End; at += 16 << 20 {
+				m.run(b.command(nil, "cp", filepath.Join(b.server.Dir, "pg_wal", wal.SegmentName(1, at, 16<<20)), dir+"/pg_wal/"))
+			}
+		},
+		recover: func(_ *meter, dir string, port int) { b.start(nil, dir, port) },
+	}
+}
+
+// overhead compares pgbench beside the agent with pgbench beside pg_receivewal.
+func overhead(b bench) {
+	prefix, objects := b.place("tidemark")
+	command := b.tidemarkAt(prefix, objects)
+	(&meter{TB: b}).run(command("backup"))
+	rates, names := map[string][]float64{}, []string{"pg_receivewal", "Tidemark"}
+	var memory int64
+	for round := range setting("RUNS", 3) + 2 {
+		for i := range names {
+			name, cmd := names[(i+round)%2], command("agent", "--backup-schedule", "never")
+			if name == "pg_receivewal" {
+				cmd = b.server.Command(b.Context(), name, "-d", b.server.DSN, "-D", b.Mkdir("received"))
+			}
+			receiver := b.Launch(cmd)
+			b.await("SELECT FROM pg_stat_replication WHERE state = 'streaming'")
+			b.server.SQL("CHECKPOINT")
+			syscall.Sync()
+			_, rest, _ := strings.Cut(b.server.Tool("pgbench", "-n", "-c", "4", "-T", fmt.Sprint(setting("PGBENCH_SECONDS", 10)), b.server.DSN), "tps = ")
+			var tps float64
+			_, err := fmt.Sscan(rest, &tps)
+			harness.Check(b, err)
+			if rates[name] = append(rates[name], tps); name == "Tidemark" {
+				memory = max(memory, peakMemory(receiver.PID()))
+			}
+			receiver.Signal(syscall.SIGINT)
+			receiver.Wait()
+			b.server.Await("SELECT count(*) FROM pg_stat_replication", "0")
+		}
+	}
+	b.server.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots")
+	fmt.Printf("\npgbench with 4 clients beside a receiver; the agent's peak memory was %s\n\n| | Transactions a second | Range |\n|---|--:|--:|\n", progress.Bytes(memory))
+	for _, name := range names {
+		fmt.Printf("| %s | %.0f | %.0f–%.0f |\n", name, median(rates[name], func(tps float64) float64 { return tps }), slices.Min(rates[name]), slices.Max(rates[name]))
+	}
+}
