@@ -11,7 +11,8 @@ TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
 
-install: build
+# It builds only if it must, since root often has no Go on its PATH.
+install: $(if $(wildcard bin/tidemark),,build)
 	install -D -m 755 bin/tidemark $(DESTDIR)$(PREFIX)/bin/tidemark
 
 demo: build
