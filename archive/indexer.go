@@ -43,9 +43,7 @@ func (x *indexer) add(r *wal.Record) error {
 	if x.summary == nil {
 		x.summary = wal.NewSummary(max(start, x.from), x.citus)
 	}
-	if x.observe != nil {
-		x.observe(r)
-	}
+	x.observe(r)
 	return x.summary.Add(r)
 }
 

@@ -22,6 +22,9 @@ type Request struct {
 	// Made is no earlier than when the request was made, on the store's clock.
 	Made time.Time
 
+	// Enough, if set, accepts a head that is not an answer.
+	Enough func(catalog.Head) bool
+
 	formation repo.Formation
 
 	mu     sync.Mutex
@@ -62,7 +65,7 @@ func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head
 		select {
 		case <-ctx.Done():
 			return head, context.Cause(ctx)
-		case <-time.After(min(50*time.Millisecond+time.Since(start)/50, time.Second)):
+		case <-time.After(min(20*time.Millisecond+time.Since(start)/20, time.Second)):
 		}
 	}
 }
@@ -71,6 +74,9 @@ func (r *Request) answeredBy(ctx context.Context, head catalog.Head) (bool, erro
 	mark, ok := head.Page.LastMark()
 	if !ok {
 		return false, nil
+	}
+	if r.Enough != nil && r.Enough(head) {
+		return true, nil
 	}
 	if !r.Written {
 		return mark.Time.Add(-mark.Offset.Max).After(r.Made), nil

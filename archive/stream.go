@@ -52,6 +52,7 @@ type stream struct {
 
 	eager   atomic.Bool // every byte is shipped at once
 	sole    atomic.Bool // the server waits for this agent and no other
+	awaited atomic.Bool // the next mark should be published at once
 	dirty   chan struct{}
 	shipped chan struct{} // restarts the ship interval
 
@@ -108,9 +109,21 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	}
 	if hasCitus && from.timeline == conn.Timeline {
 		st.roster = citus.NewWatcher(conn.Host, system.System, line.History, system.Rosters, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
-		st.indexer.observe, st.journal.roster = st.roster.Observe, st.refreshRoster
+		st.journal.roster = st.refreshRoster
 	}
+	st.indexer.observe = st.observe
 	return st, nil
+}
+
+// observe is shown each new record.
+func (st *stream) observe(r *wal.Record) {
+	if st.roster != nil {
+		st.roster.Observe(r)
+	}
+	if r.EndsBackup() { // which is waiting for a mark
+		st.awaited.Store(true)
+		nudge(st.prober.wake)
+	}
 }
 
 func (st *stream) refreshRoster(ctx context.Context, urgent bool) wal.LSN {

@@ -18,6 +18,7 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 	var received uint64
 	moved := time.Now()
 	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
+		awaited := st.awaited.Swap(false)
 		r, err := st.prober.probe(live)
 		if now := st.link.received.Load(); now != received || r.mark.LSN <= max(wal.LSN(now), st.uploads.position()) {
 			received, moved = now, time.Now()
@@ -38,7 +39,7 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 			st.assess(r)
 		default:
 			st.journal.addMark(r.mark)
-			if first || r.mark.Request != request {
+			if first || awaited || r.mark.Request != request {
 				st.want(r.mark.LSN)
 			}
 			st.assess(r)

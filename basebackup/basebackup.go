@@ -184,6 +184,9 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 func (j *job) awaitWAL(ctx context.Context) error {
 	var stored wal.LSN
 	moved := time.Now()
+	j.request.Enough = func(head catalog.Head) bool {
+		return head.System == j.system.ID && quietSince(head.Page, j.record.WAL.End)
+	}
 	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
 		if head.Page.Stored != stored {
 			stored, moved = head.Page.Stored, time.Now()
@@ -223,10 +226,25 @@ func (j *job) awaitWAL(ctx context.Context) error {
 	return nil
 }
 
+// quietSince reports whether a page's last mark is past a position, and later
+// than every transaction before it. On a quiet node such a mark comes well
+// before the answer to a request, which must wait out asynchronous commits.
+func quietSince(page repo.Page, end wal.LSN) bool {
+	mark, ok := page.LastMark()
+	if !ok || mark.LSN < end || page.Marks[0].Flushed.After(mark.Time) || len(page.Spans) == 0 || page.Spans[len(page.Spans)-1].End < end {
+		return false
+	}
+	return !slices.ContainsFunc(page.Spans, func(s wal.Span) bool { return s.Latest.After(mark.Time) })
+}
+
 // commit writes the record that makes the backup exist.
 func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
 	j.warnOfConfiguration()
 	j.facts.Warnings = append(j.facts.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
+	pending := j.system.Pending(j.record.ID)
+	if err := pending.Set(ctx, struct{}{}); err != nil {
+		return err
+	}
 	if err := j.system.Facts(j.record.ID).Create(ctx, j.facts); err != nil {
 		return err
 	}
@@ -242,7 +260,11 @@ func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
 	if j.Keep > 0 {
 		j.record.KeepUntil = j.Node.Repo.Clock().Now().Add(j.Keep)
 	}
-	return j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record)
+	if err := j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record); err != nil {
+		return err
+	}
+	_ = pending.Delete(ctx) // or else expiry does
+	return nil
 }
 
 func (j *job) storedSizes(ctx context.Context) (map[string]int64, error) {

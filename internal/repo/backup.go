@@ -77,6 +77,12 @@ func (s System) Facts(id BackupID) Record[Facts] {
 	return Record[Facts]{s.Repo, s.dataDir(id) + "facts", largeRecord}
 }
 
+// Pending exists from before a backup's facts until after its record. It tells a
+// backup that failed at its last step from one whose record was lost.
+func (s System) Pending(id BackupID) Record[struct{}] {
+	return Record[struct{}]{s.Repo, s.Facts(id).key + ".pending", smallRecord}
+}
+
 // DataObject is a pack, a manifest or the facts of a backup.
 type DataObject struct {
 	Key      string

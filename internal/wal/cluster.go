@@ -11,6 +11,7 @@ import (
 const (
 	xlogShutdownCheckpoint = 0x00
 	xlogSwitch             = 0x40
+	xlogBackupEnd          = 0x50
 	xlogParameterChange    = 0x60
 	xlogRestorePoint       = 0x70
 	xlogEndOfRecovery      = 0x90
@@ -76,6 +77,9 @@ func (r *Record) restorePoint() (RestorePoint, error) {
 func (r *Record) Restarts() bool {
 	return r.Rmgr == RmgrXLog && (r.Info == xlogShutdownCheckpoint || r.Info == xlogEndOfRecovery)
 }
+
+// EndsBackup reports whether the record is the last that a backup needs.
+func (r *Record) EndsBackup() bool { return r.Rmgr == RmgrXLog && r.Info == xlogBackupEnd }
 
 func (r *Record) dropsDatabase() bool {
 	if r.Version < 15 {
