@@ -26,7 +26,7 @@ func crashEverywhere(t *testing.T, l *harness.Lab, s *harness.Server, sample int
 	harness.Rand(t).Shuffle(len(points), func(i, j int) { points[i], points[j] = points[j], points[i] })
 	reached, missed, want := 0, 0, harness.Pick(sample, len(points))
 	for _, point := range points {
-		if reached == want {
+		if reached == want || t.Failed() { // a failure leaves its mess for the next point
 			break
 		}
 		t.Run(point.String(), func(t *testing.T) {
