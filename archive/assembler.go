@@ -154,7 +154,8 @@ func (a *assembler) compressLater(block *[blockSize]byte) *chunk {
 	return c
 }
 
-// wait returns the parcel's chunks once they are all compressed.
+// wait returns the parcel's chunks once they are all compressed. The parcel lets
+// go of them, so that they are not held through the upload.
 func (p *parcel) wait() []repo.Chunk {
 	values := make([]repo.Chunk, len(p.chunks))
 	for i, c := range p.chunks {
@@ -163,5 +164,6 @@ func (p *parcel) wait() []repo.Chunk {
 		}
 		values[i] = c.value
 	}
+	p.chunks = nil
 	return values
 }

@@ -163,7 +163,9 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte, err error) {
 	host := j.conn.Host
 	j.facts = repo.Facts{User: j.conn.User, Database: host.Database(), Socket: host.Socket()}
-	for name, limit := range j.facts.Limits.Settings() {
+	numbers := j.facts.Limits.Settings()
+	numbers["port"] = &j.facts.Port
+	for name, limit := range numbers {
 		n, err := j.conn.ShowNumber(ctx, name)
 		if err != nil {
 			return false, nil, err

@@ -30,7 +30,7 @@ type shelver struct {
 
 func newShelver(j *job, bases *bases, estimate int64) *shelver {
 	// One buffer fills while the others are on their way.
-	s := &shelver{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 7))}
+	s := &shelver{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
 	for range cap(s.buffers) {
 		s.buffers <- nil
 	}

@@ -9,13 +9,16 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/status"
+	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
 // copyMethods are the two ways in which a backup reads a server.
@@ -229,4 +232,40 @@ func TestAgentKeepsItsScheduleAndItsWindow(t *testing.T) {
 	l.Must("verify", "--deep")
 	l.At(*window.Earliest).Main().WantLedger(s.LedgerAt(*window.Earliest))
 	l.At(kept.Finished).Main().WantLedger(atKept)
+}
+
+// The server's own backup is the reference for what to leave out.
+func TestBothMethodsCopyTheSameFiles(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.Server("main", "autovacuum = off")
+	s.SQL(fmt.Sprintf("CREATE TABLESPACE space LOCATION '%s'", l.Mkdir("space")), "CREATE TABLE placed TABLESPACE space AS SELECT 1",
+		"CREATE UNLOGGED TABLE volatile AS SELECT 1", "SELECT pg_create_physical_replication_slot('other', true)")
+	session, err := s.Connect(t.Context())
+	harness.Check(t, err)
+	defer session.Close(t.Context()) //nolint:errcheck // the server is about to go
+	_, err = session.Exec(t.Context(), "CREATE TEMP TABLE scratch AS SELECT 1").ReadAll()
+	harness.Check(t, errors.Join(err, harness.User.Mkdir(s.Dir+"/base/pgsql_tmp")))
+
+	var listings [][]repo.Path
+	for _, method := range copyMethods {
+		b := l.Backup(s, "--copy", method)
+		r, err := repo.Open(t.Context(), store.NewDir(l.Repo))
+		harness.Check(t, err)
+		manifest, err := r.Formation("default").Node("main").System(l.Node("main").System).ReadManifest(t.Context(), b.ID)
+		harness.Check(t, err)
+		var paths []repo.Path
+		for f, err := range manifest.Files() {
+			if harness.Check(t, err); !strings.HasPrefix(string(f.Path), "pg_wal/") {
+				paths = append(paths, f.Path)
+			}
+		}
+		listings = append(listings, paths)
+	}
+	for i, method := range copyMethods {
+		extra := slices.DeleteFunc(slices.Clone(listings[i]), func(p repo.Path) bool { return slices.Contains(listings[1-i], p) })
+		if len(extra) > 0 || len(listings[i]) < 500 {
+			t.Errorf("of %d entries, only the %s method has %q", len(listings[i]), method, extra)
+		}
+	}
 }

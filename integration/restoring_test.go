@@ -317,3 +317,18 @@ func TestCopyIsNeverOpenedWiderThanItsSource(t *testing.T) {
 		t.Errorf("the copy answered %v: %s", err, c.Process)
 	}
 }
+
+func TestScheduledJobsAreOffInACopy(t *testing.T) {
+	t.Parallel()
+	if found, _ := filepath.Glob(harness.Install(t, 0).Bin + "/../lib*/pg_cron.so"); len(found) == 0 {
+		harness.SkipLoudly(t, "pg_cron is not installed")
+	}
+	l := harness.New(t, harness.OnDisk)
+	s := l.Server("main", "shared_preload_libraries = pg_cron")
+	s.SQL("CREATE EXTENSION pg_cron", "SELECT cron.schedule('* * * * *', 'SELECT')")
+	l.Backup(s)
+	// A job names its server, which would still be the source.
+	copied := l.Recover("fork", "--to", "latest").Main()
+	copied.Want("SELECT active, nodeport FROM cron.job", fmt.Sprint("f|", copied.Port))
+	l.Recover("restore").Main().Want("SELECT active, nodeport <> "+fmt.Sprint(s.Port)+" FROM cron.job", "t|t")
+}

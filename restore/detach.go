@@ -182,8 +182,12 @@ func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
 				return err
 			}
 		}
-		if n.spec.Fork && slices.Contains(d.extensions, "pg_cron") {
-			statements = append(statements, fmt.Sprintf("UPDATE cron.job SET active = false, nodename = %s, nodeport = %d", pg.QuoteLiteral(n.host), n.port))
+		if slices.Contains(d.extensions, "pg_cron") && !n.spec.Plan.Alone { // each job names its server
+			statements = append(statements, fmt.Sprintf("UPDATE cron.job SET nodename = %s, nodeport = %d WHERE nodeport = %d OR %t",
+				pg.QuoteLiteral(n.host), n.port, n.facts.Port, n.spec.Fork))
+		}
+		if slices.Contains(d.extensions, "pg_cron") && n.spec.Fork {
+			statements = append(statements, "UPDATE cron.job SET active = false")
 			n.notef("the pg_cron jobs are switched off")
 		}
 		if n.spec.Fork && slices.Contains(d.extensions, "pglogical") {

@@ -27,7 +27,7 @@ const (
 // byte is read once however many backups the files' pages come from.
 func (l *layer) fetch(ctx context.Context) error {
 	requests, ctx := errgroup.WithContext(ctx)
-	requests.SetLimit(min(4*l.spec.Jobs, 32)) // enough to hide a distant store's latency
+	requests.SetLimit(min(4*l.spec.Jobs, 16)) // enough to hide a distant store's latency
 	var packs errgroup.Group
 	packs.SetLimit(max(l.spec.Jobs, 4))
 	for _, number := range slices.Sorted(maps.Keys(l.pieces)) {

@@ -40,7 +40,7 @@ type Report struct {
 // Expire deletes what is not needed. It can be stopped anywhere: records go
 // before the data that they point to, and the next run finishes the work.
 func Expire(ctx context.Context, o Options) ([]Report, error) {
-	f, err := catalog.LoadFormation(ctx, o.Formation)
+	f, err := catalog.LoadAround(ctx, o.Formation, o.Node)
 	if err != nil {
 		return nil, err
 	}
@@ -49,9 +49,9 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			return nil, err
 		}
 	}
-	pauses := map[*catalog.Node][]repo.Entry[repo.Pause]{}
+	pauses := map[repo.NodeName][]repo.Entry[repo.Pause]{}
 	for _, n := range f.Nodes {
-		if pauses[n], err = n.Pauses().All(ctx); err != nil {
+		if pauses[n.Name], err = n.Pauses().All(ctx); err != nil {
 			return nil, fmt.Errorf("node %s: %w", n.Name, err)
 		}
 	}
@@ -66,6 +66,11 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 		departed := !running && !f.IsMember(n, workers)
 		if o.Node != "" && o.Node != n.Name && !departed {
 			continue
+		}
+		if n.Name != o.Node {
+			if n, err = catalog.LoadNode(ctx, n.Node); err != nil {
+				return reports, err
+			}
 		}
 		e := &expiry{
 			Options: o, node: n, now: now, running: running, departed: departed,
@@ -111,7 +116,7 @@ type expiry struct {
 	report   Report
 }
 
-func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[*catalog.Node][]repo.Entry[repo.Pause]) error {
+func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.NodeName][]repo.Entry[repo.Pause]) error {
 	stocks := map[*catalog.System]*stock{}
 	for _, s := range e.node.Systems {
 		if s.Opaque {
@@ -134,7 +139,7 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[*cata
 		}
 	}
 	var old []string
-	for _, p := range pauses[e.node] {
+	for _, p := range pauses[e.node.Name] {
 		if p.Damage != nil || p.Value.To.Before(e.report.Start) {
 			old = append(old, p.Key)
 		}
@@ -145,24 +150,24 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[*cata
 // start is where the node's window must begin, on the node's clock. A node that
 // has departed has no agent to watch the time, and goes by the other nodes'
 // coverage and pauses.
-func (e *expiry) start(f *catalog.Formation, entries map[*catalog.Node][]repo.Entry[repo.Pause]) time.Time {
+func (e *expiry) start(f *catalog.Formation, entries map[repo.NodeName][]repo.Entry[repo.Pause]) time.Time {
 	var pauses []repo.Pause
 	var own repo.Mark
 	var offsets repo.Offset
 	var latest time.Time
 	for _, n := range f.Nodes {
-		for _, p := range entries[n] {
-			if p.Damage == nil && (n == e.node || e.departed) {
+		for _, p := range entries[n.Name] {
+			if p.Damage == nil && (n.Name == e.node.Name || e.departed) {
 				pauses = append(pauses, p.Value)
 			}
 		}
 		if l := n.Current(); l != nil {
 			mark, _ := l.Head.LastMark()
-			if n == e.node {
+			if n.Name == e.node.Name {
 				own = mark
 			}
 			offsets = offsets.Union(mark.Offset)
-			if (n == e.node || e.departed) && mark.Time.After(latest) {
+			if (n.Name == e.node.Name || e.departed) && mark.Time.After(latest) {
 				latest = mark.Time
 			}
 		}

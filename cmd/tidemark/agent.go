@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"runtime/debug"
 	"slices"
 	"time"
 
@@ -59,9 +58,6 @@ func runAgent(e *env, v *values) error {
 	}
 	o.Schedule, o.Lease, o.ShipInterval, o.Retention, o.Sync = schedule, terms, interval, retention, v.Bool("sync")
 
-	// The agent shares its host with a database. A larger heap would buy it
-	// nothing: its buffers are few, large and reused.
-	debug.SetGCPercent(25)
 	if err := agent.Run(v.Context.Context, o); err != nil {
 		return err
 	}

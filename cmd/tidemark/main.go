@@ -36,6 +36,11 @@ func (e usageError) Unwrap() error { return e.error }
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
 func main() {
+	// This shares its host with a database, and a larger heap would buy it
+	// little: its buffers are few, large and reused.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
+	}
 	ctx := context.Background()
 	if fetching(os.Args) {
 		// A panic must end in a signal, not in status 2, and a signal from the

@@ -60,16 +60,37 @@ type System struct {
 
 // LoadFormation reads a formation, which must have at least one node.
 func LoadFormation(ctx context.Context, f repo.Formation) (*Formation, error) {
+	return loadFormation(ctx, f, 8, func(*Node) {})
+}
+
+// LoadAround reads a formation in the memory of about one node. Of the others it
+// keeps the windows and the rosters, and not which objects they have.
+func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*Formation, error) {
+	return loadFormation(ctx, f, 1, func(n *Node) {
+		for _, s := range n.Systems {
+			if n.Name != name {
+				s.WAL = nil
+				for _, l := range s.Lines {
+					l.parts = nil
+				}
+			}
+		}
+	})
+}
+
+func loadFormation(ctx context.Context, f repo.Formation, atOnce int, loaded func(*Node)) (*Formation, error) {
 	names, err := NodeNames(ctx, f)
 	if err != nil {
 		return nil, err
 	}
 	out := &Formation{Formation: f, Nodes: make([]*Node, len(names))}
 	g, ctx := errgroup.WithContext(ctx)
-	g.SetLimit(8)
+	g.SetLimit(atOnce)
 	for i, name := range names {
 		g.Go(func() (err error) {
-			out.Nodes[i], err = LoadNode(ctx, f.Node(name))
+			if out.Nodes[i], err = LoadNode(ctx, f.Node(name)); err == nil {
+				loaded(out.Nodes[i])
+			}
 			return err
 		})
 	}

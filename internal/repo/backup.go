@@ -47,6 +47,7 @@ func (s System) Backups() Folder[Backup] { return Folder[Backup]{s.Repo, s.dir()
 // directory does not say.
 type Facts struct {
 	Limits wal.Limits `json:"limits"`
+	Port   int        `json:"port"`
 
 	// How the backup connected, which is the likeliest way into a copy.
 	User     string `json:"user"`

@@ -99,17 +99,11 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 	} else if err != nil {
 		return fmt.Errorf("compare with the WAL already stored: %w", err)
 	}
-	var plain []byte
-	for _, c := range chunks {
-		var ok bool
-		if plain, ok = c.expand(plain[:0]); ok {
-			stored, ok = bytes.CutPrefix(stored, plain)
-		}
-		if !ok {
-			return fmt.Errorf("%w for timeline %d, %s", ErrDiverged, o.Timeline, o.Range)
-		}
+	offered, err := f.open(nil, 0, *buf, int(maxUnit))
+	if err == nil && !bytes.Equal(stored, offered) {
+		return fmt.Errorf("%w for timeline %d, %s", ErrDiverged, o.Timeline, o.Range)
 	}
-	return nil
+	return err
 }
 
 // ReadWAL appends the plain bytes of a listed object to dst.

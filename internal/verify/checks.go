@@ -18,9 +18,6 @@ import (
 // chunksPerRead is about 4 MiB of a pack.
 const chunksPerRead = 16
 
-// pendingSuffix follows the key of the facts while a backup has no record yet.
-const pendingSuffix = ".pending"
-
 var always = catalog.Period{To: catalog.Forever}
 
 func missing(key, reason string) error {
@@ -211,7 +208,7 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 	for _, o := range objects {
 		busy := slices.ContainsFunc(holds, func(h repo.Entry[repo.Hold]) bool { return slices.Contains(h.Value.Backups, o.Backup) })
 		if err != nil || o.Key != s.Facts(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) ||
-			slices.ContainsFunc(objects, func(p repo.DataObject) bool { return p.Key == o.Key+pendingSuffix }) {
+			slices.ContainsFunc(objects, func(p repo.DataObject) bool { return p.Key == s.Pending(o.Backup).Key() }) {
 			continue
 		}
 		_ = c.found(missing(s.System.Backups().Record(string(o.Backup)).Key(),
