@@ -24,8 +24,7 @@ type damageCase struct {
 	spares func(*damageLab) time.Time
 }
 
-// damageOldPage leaves no trace when it is deleted, as expiry does the same. It
-// is an index, which recoveries make again from the WAL.
+// damageOldPage is an index, which recoveries make again from the WAL.
 const damageOldPage = "oldest journal page"
 
 func damageCases() []damageCase {
@@ -76,7 +75,8 @@ func TestDamageIsFoundAndNeverRestored(t *testing.T) {
 					d.Fails(1, key, "verify")
 					return
 				}
-				if c.kind == damageOldPage && harm.name == "deleted" {
+				if c.kind == damageOldPage && harm.name == "deleted" { // its name is lost with it
+					d.Fails(1, "damaged object", "verify")
 					proofEnds(d.Lab, d.server)
 					return
 				}

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -26,7 +27,11 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-const loopback = "127.0.0.1"
+const (
+	loopback = "127.0.0.1"
+
+	firstPort, ports = 15432, 4000
+)
 
 // Spec says where and how to rebuild a node. It can be sent to another host.
 type Spec struct {
@@ -117,11 +122,25 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 	if n.site, err = n.survey(ctx); err != nil {
 		return nil, err
 	}
-	if n.reserved, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(loopback, strconv.Itoa(spec.Port))); err != nil {
-		return nil, fmt.Errorf("port %d cannot be used (%w); choose another with --port", spec.Port, errors.Unwrap(err))
+	if err := n.reservePort(ctx); err != nil {
+		return nil, err
 	}
-	n.port = n.reserved.Addr().(*net.TCPAddr).Port
 	return n, nil
+}
+
+// reservePort finds a free port below those that the system hands out, one of
+// which any outgoing connection could take while the server starts or is down.
+func (n *Node) reservePort(ctx context.Context) (err error) {
+	for range 100 {
+		n.port = cmp.Or(n.spec.Port, firstPort+rand.IntN(ports))
+		n.reserved, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(loopback, strconv.Itoa(n.port)))
+		if err == nil {
+			return nil
+		} else if n.spec.Port != 0 {
+			break
+		}
+	}
+	return fmt.Errorf("port %d cannot be used (%w); choose another with --port", n.port, errors.Unwrap(err))
 }
 
 func (n *Node) report(phase progress.Phase, done, total int64) {

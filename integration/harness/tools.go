@@ -154,7 +154,7 @@ func Eventually(tb testing.TB, what string, done func() bool) {
 var ports = struct {
 	sync.Mutex
 	next int
-}{next: 10000 + os.Getpid()%40*500}
+}{next: 20000 + os.Getpid()%24*500}
 
 // FreePorts returns the first of consecutive free ports. They come from below
 // the range that the kernel hands out, so nothing takes one while its server is
@@ -164,7 +164,7 @@ func FreePorts(count int) int {
 	defer ports.Unlock()
 	for free := 0; ; {
 		if ports.next++; ports.next > 32000 {
-			ports.next, free = 10000, 0
+			ports.next, free = 20000, 0
 		}
 		l, err := net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(ports.next))
 		if free++; err != nil || l.Close() != nil {

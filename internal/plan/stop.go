@@ -112,8 +112,9 @@ func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
 			// Coverage that is later in the log but earlier in time shows a
 			// clock that was set back.
 			var back wal.LSN
-			for _, mark := range index.Marks {
-				if mark.LSN > stop.LSN && mark.Flushed.Before(m.time) {
+			for i, mark := range index.Marks {
+				// A mark's time is read before its own position, and after the last one's.
+				if i > 0 && index.Marks[i-1].LSN > stop.LSN && mark.Flushed.Before(m.time) {
 					back = max(back, mark.LSN)
 				}
 			}

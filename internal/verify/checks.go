@@ -72,6 +72,12 @@ func (c *checker) journal(ctx context.Context) error {
 			return c.found(err, always)
 		})
 	}
+	// A backup's WAL is shipped while it runs, so some page begins before it ends.
+	for _, b := range c.system.Backups {
+		if len(pages) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(pages, func(p repo.PageRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
+			_ = c.found(missing(c.system.Page(pages[0]).Key(), "the journal page before it is missing"), always)
+		}
+	}
 	c.count(len(pages), 0)
 	return g.Wait()
 }
