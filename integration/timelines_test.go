@@ -114,7 +114,7 @@ func testFailovers(l *harness.Lab, first *harness.Server) {
 	enter(first) // still in the open segment
 	first.SQL("SELECT pg_create_restore_point('on the first timeline')")
 	atPoint := first.Ledger()
-	first.SQL("SELECT txid_current()")
+	first.SQL("CREATE TABLE flushes_the_point ()")
 	failOver(first, second)
 	enter(second)
 	agent.AwaitLog("timeline=2")

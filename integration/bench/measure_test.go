@@ -68,6 +68,28 @@ func (m *meter) run(cmd *exec.Cmd) string {
 	return out.String()
 }
 
+// runAlone is run for a command whose children are servers. Their memory is left out.
+func (m *meter) runAlone(cmd *exec.Cmd) {
+	m.Helper()
+	var out bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &out, &out
+	harness.Check(m, cmd.Start())
+	ended, ticker := make(chan error), time.NewTicker(50*time.Millisecond)
+	defer ticker.Stop()
+	go func() { ended <- cmd.Wait() }()
+	for {
+		select {
+		case <-ticker.C:
+			m.memory = max(m.memory, peakMemory(cmd.Process.Pid))
+		case err := <-ended:
+			if err != nil {
+				m.Fatalf("%q: %v: %s", cmd.Args, err, &out)
+			}
+			return
+		}
+	}
+}
+
 // peakMemory reads a running process's.
 func peakMemory(pid int) int64 {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))

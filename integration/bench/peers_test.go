@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -24,10 +25,10 @@ func dataset(l *harness.Lab, times int) *harness.Server {
 	})
 	script, err := os.ReadFile("dataset.sql")
 	harness.Check(l, errors.Join(err, harness.User.WriteFile(l.Dir+"/dataset.sql", script)))
-	s.Restart("fsync = off", "wal_level = minimal", "max_wal_senders = 0", "maintenance_work_mem = 512MB")
+	s.Restart("fsync = off", "maintenance_work_mem = 512MB")
 	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", fmt.Sprint(40*times), s.DSN)
 	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", fmt.Sprint("rows=", 2_000_000*times), "-f", l.Dir+"/dataset.sql", s.DSN)
-	s.Restart("fsync = on", "wal_level = replica", "max_wal_senders = 10")
+	s.Restart("fsync = on")
 	fmt.Printf("\nPostgreSQL %s, %s in %d files, data checksums on\n", s.SQL("SHOW server_version"), progress.Bytes(sizeOf(s.Dir+"/base")), len(files(s.Dir+"/base")))
 	return s
 }
@@ -75,15 +76,36 @@ func backupsAndRestores(b bench) {
 			}
 			harness.Check(b, os.RemoveAll(dir))
 		}
+		if path, err := exec.LookPath("pgbackrest"); err == nil && wanted("PEERS", "pgbackrest") {
+			if t := b.pgBackRest(path, "--repo1-block"); t.name >= "pgBackRest 2.46" {
+				t.name += ", block mode"
+				t.backup(&meter{TB: b}, true)
+				tools = append(tools, t)
+			}
+		}
 		scatter(b.server, round)
 		for _, t := range tools {
-			changed.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, false) }))
+			before := withoutWAL(t.objects)
+			s := measure(b, b.site, t.objects, func(m *meter) { t.backup(m, false) })
+			s.stored = withoutWAL(t.objects) - before
+			changed.add(t.name, s)
 			harness.Check(b, os.RemoveAll(t.objects))
 		}
 	}
 	full.print()
 	restore.print()
 	changed.print()
+}
+
+// withoutWAL sizes a repository's backups. Tidemark's `backup` also ships the
+// WAL since the last one, which the peers leave to archive_command.
+func withoutWAL(objects string) (total int64) {
+	for path, size := range files(objects) {
+		if !strings.Contains(path, "/wal/") {
+			total += size
+		}
+	}
+	return total
 }
 
 // dailyBackups compares a restore of the tenth backup with one of the first.

@@ -58,7 +58,7 @@ func (b bench) place(name string) (prefix, objects string) {
 
 func (b bench) tools() []tool {
 	all := []tool{b.tidemark()}
-	for program, peer := range map[string]func(string) tool{"pgbackrest": b.pgBackRest, "wal-g": b.walG} {
+	for program, peer := range map[string]func(string) tool{"pgbackrest": func(path string) tool { return b.pgBackRest(path) }, "wal-g": b.walG} {
 		path, err := exec.LookPath(program)
 		if err != nil {
 			fmt.Printf("\n*** NOT MEASURED: %s is not installed ***\n", program)
@@ -75,7 +75,8 @@ func (b bench) tidemarkAt(prefix, objects string) func(args ...string) *exec.Cmd
 	if b.site.bucket != "" {
 		env[0] = "TIDEMARK_REPO=s3://" + b.site.bucket + "/" + prefix
 	}
-	return func(args ...string) *exec.Cmd { return b.command(env, harness.Binary(b), args...) }
+	program := harness.Binary(b)
+	return func(args ...string) *exec.Cmd { return b.command(env, program, args...) }
 }
 
 func (b bench) tidemark() tool {
@@ -86,7 +87,7 @@ func (b bench) tidemark() tool {
 		backup: func(m *meter, full bool) { m.run(command("backup", fmt.Sprint("--full=", full))) },
 		// There is no form that stops after the files, so this also replays the
 		// backup's own WAL.
-		restore: func(m *meter, dir string) { m.run(command("restore", "--pgdata", dir, "--no-start")) },
+		restore: func(m *meter, dir string) { m.runAlone(command("restore", "--pgdata", dir, "--no-start")) },
 		drain: func(m *meter, backlog wal.Range) {
 			agent := b.Launch(command("agent", "--backup-schedule", "never"))
 			b.await(fmt.Sprintf("SELECT FROM pg_stat_replication WHERE flush_lsn >= '%s'", backlog.End))
@@ -98,7 +99,7 @@ func (b bench) tidemark() tool {
 			}
 		},
 		recover: func(m *meter, dir string, port int) {
-			m.run(command("fork", "--to", "latest", "--pgdata", dir, "--port", fmt.Sprint(port)))
+			m.runAlone(command("fork", "--to", "latest", "--pgdata", dir, "--port", fmt.Sprint(port)))
 		},
 	}
 }
@@ -150,7 +151,7 @@ func (b bench) start(env []string, dir string, port int) {
 	}
 }
 
-func (b bench) pgBackRest(program string) tool {
+func (b bench) pgBackRest(program string, backupOptions ...string) tool {
 	prefix, objects := b.place("pgbackrest")
 	work := b.Mkdir("pgbackrest")
 	config := fmt.Sprintf(`[global]
@@ -185,11 +186,7 @@ log-path=%[2]s
 	return tool{
 		name: strings.TrimSpace(setup.run(exec.Command(program, "version"))), objects: objects, restore: restore,
 		backup: func(m *meter, full bool) {
-			args := []string{"backup", "--type", map[bool]string{true: "full", false: "incr"}[full]}
-			if os.Getenv("BENCH_BLOCKS") != "" { // smaller, and slower to restore
-				args = append(args, "--repo1-block")
-			}
-			m.run(command(args...))
+			m.run(command(append([]string{"backup", "--type", map[bool]string{true: "full", false: "incr"}[full]}, backupOptions...)...))
 		},
 		drain: func(m *meter, backlog wal.Range) {
 			harness.Check(b, os.RemoveAll(work+"/archive"))

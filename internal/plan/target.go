@@ -127,7 +127,7 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 			known = slices.Compact(known)
 			others = "it has " + strings.Join(known[:min(len(known), 20)], ", ")
 		}
-		return &outsideError{fmt.Sprintf("the window has no restore point named %q; %s", p.request.Point, others)}
+		return &outsideError{fmt.Sprintf("the window has no restore point named %q (a new one is flushed only by the next commit); %s", p.request.Point, others)}
 	}
 	if len(lacking) > 0 {
 		p.notes = append(p.notes, fmt.Sprintf("the restore point is not on %s; where needed, its time stands in for it", catalog.Join(lacking)))
