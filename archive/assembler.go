@@ -83,6 +83,7 @@ func (a *assembler) add(p []byte) (*parcel, error) {
 		}
 		if a.overlap = a.overlap[n:]; len(a.overlap) == 0 {
 			a.overlap = nil
+			runtime.GC() // or the heap would go on growing from a size that included it
 		}
 	}
 	copy(a.block[a.received%blockSize:], p)

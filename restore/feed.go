@@ -93,7 +93,8 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 			}
 		})
 	}
-	f.spool(ctx, needed.Start, f.ahead())
+	// The download needs the cores now; replay leaves all but one of them idle.
+	f.spool(ctx, needed.Start, max(2, f.ahead()/4))
 	return f, nil
 }
 

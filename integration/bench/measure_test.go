@@ -43,7 +43,7 @@ func wanted(name, item string) bool {
 type sample struct {
 	wall     time.Duration
 	cpu      time.Duration // of the whole machine: tool, server and store
-	memory   int64         // the peak of the largest process that the tool ran
+	memory   int64         // the peak of the tool's main process
 	stored   int64
 	requests int64
 }
@@ -56,36 +56,24 @@ type meter struct {
 	after func() // tidies up once the clock has stopped
 }
 
-// run runs a command to its end.
+// run runs a command to its end. Its memory is sampled, since the figure that
+// the kernel gives afterwards includes this process's and any server's.
 func (m *meter) run(cmd *exec.Cmd) string {
 	m.Helper()
 	var out bytes.Buffer
 	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &out, &out, 10*time.Millisecond
-	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		m.Fatalf("%q: %v: %s", cmd.Args, err, out.Bytes()[max(0, out.Len()-3000):])
-	}
-	m.memory = max(m.memory, cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss<<10) //nolint:unconvert // the type differs between systems
-	return out.String()
-}
-
-// runAlone is run for a command whose children are servers. Their memory is left out.
-func (m *meter) runAlone(cmd *exec.Cmd) {
-	m.Helper()
-	var out bytes.Buffer
-	cmd.Stdout, cmd.Stderr = &out, &out
 	harness.Check(m, cmd.Start())
-	ended, ticker := make(chan error), time.NewTicker(50*time.Millisecond)
-	defer ticker.Stop()
+	ended := make(chan error)
 	go func() { ended <- cmd.Wait() }()
-	for {
+	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		select {
-		case <-ticker.C:
+		case <-time.After(pause):
 			m.memory = max(m.memory, peakMemory(cmd.Process.Pid))
 		case err := <-ended:
-			if err != nil {
-				m.Fatalf("%q: %v: %s", cmd.Args, err, &out)
+			if err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+				m.Fatalf("%q: %v: %s", cmd.Args, err, out.Bytes()[max(0, out.Len()-3000):])
 			}
-			return
+			return out.String()
 		}
 	}
 }

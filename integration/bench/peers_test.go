@@ -17,17 +17,17 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// dataset builds the database of dataset.sql, at a multiple of its size.
-func dataset(l *harness.Lab, times int) *harness.Server {
+// dataset builds the database of dataset.sql.
+func dataset(l *harness.Lab) *harness.Server {
 	s := l.ServerWith("main", harness.Setup{
 		InitDB:   []string{"--data-checksums"},
-		Settings: []string{"shared_buffers = 1GB", "max_wal_size = 4GB", "autovacuum = off", "track_commit_timestamp = off"},
+		Settings: []string{"shared_buffers = 1GB", "max_wal_size = 4GB", "autovacuum = off", "track_commit_timestamp = off", "dynamic_shared_memory_type = posix"},
 	})
 	script, err := os.ReadFile("dataset.sql")
 	harness.Check(l, errors.Join(err, harness.User.WriteFile(l.Dir+"/dataset.sql", script)))
 	s.Restart("fsync = off", "maintenance_work_mem = 512MB")
-	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", fmt.Sprint(40*times), s.DSN)
-	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", fmt.Sprint("rows=", 2_000_000*times), "-f", l.Dir+"/dataset.sql", s.DSN)
+	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", "40", s.DSN)
+	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", "rows=2000000", "-f", l.Dir+"/dataset.sql", s.DSN)
 	s.Restart("fsync = on")
 	fmt.Printf("\nPostgreSQL %s, %s in %d files, data checksums on\n", s.SQL("SHOW server_version"), progress.Bytes(sizeOf(s.Dir+"/base")), len(files(s.Dir+"/base")))
 	return s
@@ -45,7 +45,7 @@ const fingerprint = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), count(
 // that changes speed affects all alike.
 func BenchmarkPeers(b *testing.B) {
 	l := harness.New(b, harness.OnDisk)
-	server, all := dataset(l, 1), sites(l)
+	server, all := dataset(l), sites(l)
 	for _, s := range all {
 		if wanted("TASKS", "files") {
 			backupsAndRestores(bench{l, server, s})
@@ -163,7 +163,7 @@ func backlogs(l *harness.Lab, server *harness.Server, all []*site) {
 		drains, recoveries := &table{title: "Draining " + size + " of WAL to " + s.name}, &table{title: "Recovery through that WAL from " + s.name}
 		candidates := tools[s]
 		if i == 0 {
-			candidates = append(candidates, b.localReplay(base, backlog))
+			candidates = append(candidates, b.localReplay(base, backlog)...)
 		}
 		for range setting("RUNS", 3) {
 			for _, t := range candidates {
@@ -192,19 +192,26 @@ func backlogs(l *harness.Lab, server *harness.Server, all []*site) {
 	}
 }
 
-// localReplay is the floor: the files and the WAL are already in place.
-func (b bench) localReplay(base string, backlog wal.Range) tool {
-	return tool{
-		name: "PostgreSQL alone, replay only",
-		prepare: func(dir string) {
-			m := &meter{TB: b}
-			m.run(b.command(nil, "cp", "-a", base, dir))
-			for at := backlog.Start.Floor(16 << 20); at < backlog.End; at += 16 << 20 {
-				m.run(b.command(nil, "cp", filepath.Join(b.server.Dir, "pg_wal", wal.SegmentName(1, at, 16<<20)), dir+"/pg_wal/"))
-			}
-		},
-		recover: func(_ *meter, dir string, port int) { b.start(nil, dir, port) },
+// localReplay gives the floors. The WAL is already on the local disk, and the
+// files are either in place or copied from there.
+func (b bench) localReplay(base string, backlog wal.Range) []tool {
+	run := func(args ...string) { (&meter{TB: b}).run(b.command(nil, args[0], args[1:]...)) }
+	placeWAL := func(dir string) {
+		run("mkdir", "-p", dir+"/pg_wal")
+		for at := backlog.Start.Floor(16 << 20); at < backlog.End; at += 16 << 20 {
+			run("cp", filepath.Join(b.server.Dir, "pg_wal", wal.SegmentName(1, at, 16<<20)), dir+"/pg_wal/")
+		}
 	}
+	placeFiles := func(dir string) { run("cp", "-a", base+"/.", dir) }
+	return []tool{{
+		name:    "PostgreSQL alone, files in place",
+		prepare: func(dir string) { placeWAL(dir); placeFiles(dir) },
+		recover: func(_ *meter, dir string, port int) { b.start(nil, dir, port) },
+	}, {
+		name:    "PostgreSQL alone, after `cp` of the files",
+		prepare: placeWAL,
+		recover: func(_ *meter, dir string, port int) { placeFiles(dir); b.start(nil, dir, port) },
+	}}
 }
 
 // overhead compares pgbench beside the agent with pgbench beside pg_receivewal.

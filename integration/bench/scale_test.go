@@ -35,7 +35,11 @@ func ownCosts(b bench, title string) {
 
 func BenchmarkTenTimesTheData(b *testing.B) {
 	l := harness.New(b, harness.OnDisk)
-	ownCosts(bench{l, dataset(l, 10), sites(l)[0]}, "Ten times the data")
+	s := dataset(l)
+	for n := range 9 {
+		s.On("template1").SQL(fmt.Sprintf("CREATE DATABASE copy%d TEMPLATE postgres STRATEGY file_copy", n))
+	}
+	ownCosts(bench{l, s, sites(l)[0]}, "Ten copies of the database")
 }
 
 func BenchmarkManyFiles(b *testing.B) {

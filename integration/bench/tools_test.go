@@ -87,7 +87,7 @@ func (b bench) tidemark() tool {
 		backup: func(m *meter, full bool) { m.run(command("backup", fmt.Sprint("--full=", full))) },
 		// There is no form that stops after the files, so this also replays the
 		// backup's own WAL.
-		restore: func(m *meter, dir string) { m.runAlone(command("restore", "--pgdata", dir, "--no-start")) },
+		restore: func(m *meter, dir string) { m.run(command("restore", "--pgdata", dir, "--no-start")) },
 		drain: func(m *meter, backlog wal.Range) {
 			agent := b.Launch(command("agent", "--backup-schedule", "never"))
 			b.await(fmt.Sprintf("SELECT FROM pg_stat_replication WHERE flush_lsn >= '%s'", backlog.End))
@@ -99,7 +99,7 @@ func (b bench) tidemark() tool {
 			}
 		},
 		recover: func(m *meter, dir string, port int) {
-			m.runAlone(command("fork", "--to", "latest", "--pgdata", dir, "--port", fmt.Sprint(port)))
+			m.run(command("fork", "--to", "latest", "--pgdata", dir, "--port", fmt.Sprint(port)))
 		},
 	}
 }

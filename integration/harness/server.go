@@ -55,7 +55,7 @@ func (l *Lab) ServerWith(name string, setup Setup) *Server {
 	s.Skew = setup.Skew
 	s.Tool("initdb", slices.Concat([]string{"-D", s.Dir, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"}, setup.InitDB)...)
 	s.place()
-	s.Append("postgresql.conf", slices.Concat([]string{"shared_buffers = 16MB", "track_commit_timestamp = on"}, setup.Settings)...)
+	s.Append("postgresql.conf", slices.Concat([]string{"shared_buffers = 16MB", "track_commit_timestamp = on", "dynamic_shared_memory_type = mmap"}, setup.Settings)...)
 	s.Start()
 	if !slices.ContainsFunc(l.Env, func(v string) bool { return strings.HasPrefix(v, "TIDEMARK_PG_BIN=") }) && strings.HasPrefix(s.Bin, cache()) {
 		l.Env = append(l.Env, "TIDEMARK_PG_BIN="+s.Bin)

@@ -125,7 +125,10 @@ func (s *stage) startServer(ctx context.Context, name string) (node, error) {
 		return "", fmt.Errorf("initdb: %w: %s", err, out)
 	}
 	var settings string
-	for _, s := range []pgconf.Setting{{Name: "listen_addresses"}, {Name: "unix_socket_directories", Value: c.Dir}, {Name: "max_prepared_transactions", Value: "10"}} {
+	for _, s := range []pgconf.Setting{
+		{Name: "listen_addresses"}, {Name: "unix_socket_directories", Value: c.Dir}, {Name: "max_prepared_transactions", Value: "10"},
+		{Name: "dynamic_shared_memory_type", Value: "mmap"}, // which leaves nothing outside the directory
+	} {
 		settings += s.Line()
 	}
 	if err := c.User.WriteFile(filepath.Join(c.Dir, pgconf.AutoFile), []byte(settings)); err != nil {

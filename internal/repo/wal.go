@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -56,8 +58,38 @@ func hexFields(name string, count int) ([5]uint64, bool) {
 	return out, true
 }
 
-// ListWAL lists the system's WAL objects by timeline and position.
-func (s System) ListWAL(ctx context.Context) ([]WALObject, error) { return s.listWAL(ctx, "") }
+// ListWAL lists the system's WAL objects by timeline and position. A listing
+// comes one page after another, so it takes each 64 GiB side by side.
+func (s System) ListWAL(ctx context.Context) ([]WALObject, error) {
+	timelines, err := s.Repo.store.Dirs(ctx, s.dir()+"wal/")
+	if err != nil {
+		return nil, err
+	}
+	var prefixes []string
+	for _, t := range timelines {
+		parts, err := s.Repo.store.Dirs(ctx, s.dir()+"wal/"+t+"/")
+		if err != nil {
+			return nil, err
+		}
+		for _, part := range parts {
+			prefixes = append(prefixes, t+"/"+part[:max(0, len(part)-1)])
+		}
+	}
+	prefixes = slices.Compact(prefixes)
+	lists := make([][]WALObject, len(prefixes))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(8)
+	for i, prefix := range prefixes {
+		g.Go(func() (err error) {
+			lists[i], err = s.listWAL(ctx, prefix)
+			return err
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.Concat(lists...), nil
+}
 
 // ListWALNear lists the objects of one timeline in the 4 GiB around a position.
 func (s System) ListWALNear(ctx context.Context, t wal.Timeline, at wal.LSN) ([]WALObject, error) {

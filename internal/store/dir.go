@@ -249,21 +249,25 @@ func (d *Dir) inherit(path string, mask fs.FileMode) error {
 }
 
 // List implements Store.
-func (d *Dir) List(ctx context.Context, dir string) ([]Object, error) {
+func (d *Dir) List(ctx context.Context, prefix string) ([]Object, error) {
 	var objects []Object
-	if err := d.walk(ctx, dir, &objects); err != nil {
+	if err := d.walk(ctx, prefix, &objects); err != nil {
 		return nil, err
 	}
 	slices.SortFunc(objects, func(a, b Object) int { return strings.Compare(a.Key, b.Key) })
 	return objects, nil
 }
 
-func (d *Dir) walk(ctx context.Context, dir string, objects *[]Object) error {
+func (d *Dir) walk(ctx context.Context, prefix string, objects *[]Object) error {
+	dir, start := filepath.Split(prefix)
 	entries, err := d.entries(ctx, dir)
 	if err != nil {
 		return err
 	}
 	for _, e := range entries {
+		if !strings.HasPrefix(e.Name(), start) {
+			continue
+		}
 		if e.IsDir() {
 			if err := d.walk(ctx, dir+e.Name()+"/", objects); err != nil {
 				return err

@@ -24,11 +24,12 @@ type Store interface {
 	// data after it returns.
 	Put(ctx context.Context, key string, data []byte, cond Condition) (Version, error)
 
-	// List returns every object under dir, sorted by key, or an error: never a
-	// part of the list. dir is empty or ends in a slash.
-	List(ctx context.Context, dir string) ([]Object, error)
+	// List returns every object whose key has the prefix, sorted by key, or an
+	// error: never a part of the list.
+	List(ctx context.Context, prefix string) ([]Object, error)
 
-	// Dirs returns the sorted names of the directories directly under dir.
+	// Dirs returns the sorted names of the directories directly under dir,
+	// which is empty or ends in a slash.
 	Dirs(ctx context.Context, dir string) ([]string, error)
 
 	// Delete removes objects. A key that does not exist is no error.

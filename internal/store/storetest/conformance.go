@@ -222,6 +222,7 @@ func (s suite) prefixes() {
 	s.lists("", keys...)
 	s.lists("n/worker1/", "n/worker1/a/x", "n/worker1/x")
 	s.lists("n/worker/")
+	s.lists("n/worker1", keys[:5]...)
 	s.hasDirs("", "n")
 	s.hasDirs("n/", "worker1", "worker1-b", "worker10")
 	s.hasDirs("n/worker1/", "a")
