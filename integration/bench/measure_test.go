@@ -1,4 +1,3 @@
-// Package bench measures Tidemark beside its peers. `make bench` runs it.
 package bench
 
 import (
@@ -20,12 +19,6 @@ import (
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 )
-
-func TestMain(m *testing.M) {
-	// Memory would hide the cost of syncing.
-	_ = os.Setenv("TIDEMARK_TEST_DIR", cmp.Or(os.Getenv("TIDEMARK_TEST_DIR"), "/var/tmp"))
-	os.Exit(harness.Main(m))
-}
 
 // setting reads a number from BENCH_<name>.
 func setting(name string, usual int) int {
