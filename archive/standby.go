@@ -20,6 +20,7 @@ const maxCascade = 4
 
 // view is what a server says of the primary's time and position.
 type view struct {
+	reached bool // the server is of this cluster, and answered
 	standby bool
 	time    time.Time
 	lsn     wal.LSN
@@ -44,6 +45,7 @@ func (p *prober) view(ctx context.Context, host pg.Host) (v view, err error) {
 	if id, _ := strconv.ParseInt(row[1], 10, 64); wal.SystemID(id) != p.source.System {
 		return v, fmt.Errorf("the server at %s is another cluster", host)
 	}
+	v.reached = true
 	query := `SELECT $1::int8, 0, pg_current_wal_flush_lsn(), ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int, 'streaming', '', 0`
 	if v.standby = row[0] == "t"; v.standby {
 		query = `SELECT (extract(epoch FROM last_msg_send_time) * 1e6)::int8, greatest(0, $1::int8 - (extract(epoch FROM last_msg_receipt_time) * 1e6)::int8),
@@ -91,6 +93,9 @@ func (p *prober) askUpstream(ctx context.Context) (local time.Time, r reading, e
 				pg.QuoteIdent(p.source.User))
 		}
 		next, nextErr := p.view(ctx, v.upstream)
+		if nextErr != nil && next.reached {
+			return local, r, nextErr
+		}
 		if nextErr != nil || depth == maxCascade {
 			r.doubt = fmt.Sprintf("cannot ask %s, so coverage takes it for the primary; if it is a standby too, add the primary to --source", v.upstream)
 			break

@@ -174,7 +174,7 @@ func (st *stream) watchHosts(live context.Context) error {
 		if best.Host != st.conn.Host && st.Source.Better(best, st.conn) {
 			return errAgain
 		}
-		if p := st.Progress(); round%12 == 0 && p.Streaming && !p.Behind {
+		if p := st.Progress(); round%12 == 0 && p.Streaming && !p.Behind && !st.Temporary {
 			st.dropIdleSlots(live)
 		}
 	}

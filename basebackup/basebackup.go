@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"runtime"
 	"slices"
@@ -21,11 +22,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// stalledWAL is how long a finished copy waits for an archive that stands still.
-const stalledWAL = 5 * time.Minute
 
 // Options say what to back up and how.
 type Options struct {
@@ -54,6 +53,16 @@ func (e *CorruptError) Error() string {
 // Take makes a backup. Something must be shipping the node's WAL meanwhile:
 // the backup is recorded only once the WAL that it needs is stored.
 func Take(ctx context.Context, o Options) (repo.Backup, error) {
+	b, err := take(ctx, o)
+	if errors.Is(err, fs.ErrPermission) && !errors.Is(err, store.ErrDenied) && cmp.Or(o.Method, Auto) == Auto {
+		o.Log.Warn("cannot read every file directly, so the server sends them", "error", err)
+		o.Method = Protocol
+		return take(ctx, o)
+	}
+	return b, err
+}
+
+func take(ctx context.Context, o Options) (repo.Backup, error) {
 	conn, err := o.Source.Connect(ctx)
 	if err != nil {
 		return repo.Backup{}, err
@@ -179,64 +188,6 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	captured, j.configProblem = capture(ctx, j.conn)
 	configuration, err = json.Marshal(captured)
 	return hasCitus, configuration, err
-}
-
-// awaitWAL returns when the backup's WAL is stored and the node is covered
-// beyond it.
-func (j *job) awaitWAL(ctx context.Context) error {
-	var stored wal.LSN
-	moved := time.Now()
-	j.request.Enough = func(head catalog.Head) bool {
-		return head.System == j.system.ID && quietSince(head.Page, j.record.WAL.End)
-	}
-	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
-		if head.Page.Stored != stored {
-			stored, moved = head.Page.Stored, time.Now()
-		}
-		if time.Since(moved) > stalledWAL {
-			return errors.New("its WAL is not reaching the repository; see `tidemark status` and the agent's log")
-		}
-		return nil
-	})
-	if err != nil {
-		return fmt.Errorf("finish the backup: %w", err)
-	}
-	if head.System != j.system.ID {
-		return fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
-	}
-	history, err := j.system.History(ctx, head.Ref.Timeline)
-	if err != nil {
-		return err
-	}
-	info, err := j.system.Info().Need(ctx)
-	if err != nil {
-		return err
-	}
-	needed := wal.Range{Start: j.record.WAL.Start.Floor(info.SegmentSize), End: j.record.WAL.End}
-	line, err := catalog.Near(ctx, j.system, info, history, needed)
-	if err != nil {
-		return err
-	}
-	mark, _ := head.Page.LastMark()
-	switch reach := line.Reach(needed.Start); {
-	case !history.Includes(j.record.EndTimeline, j.record.WAL.End):
-		return errors.New("a failover abandoned the timeline that the backup was on; take another")
-	case reach < j.record.WAL.End || mark.LSN < j.record.WAL.End:
-		return fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", min(reach, mark.LSN))
-	}
-	j.record.Finished, j.record.Covered = mark.Time, mark.LSN
-	return nil
-}
-
-// quietSince reports whether a page's last mark is past a position, and later
-// than every transaction before it. On a quiet node such a mark comes well
-// before the answer to a request, which must wait out asynchronous commits.
-func quietSince(page repo.Page, end wal.LSN) bool {
-	mark, ok := page.LastMark()
-	if !ok || mark.LSN < end || page.Marks[0].Flushed.After(mark.Time) || len(page.Spans) == 0 || page.Spans[len(page.Spans)-1].End < end {
-		return false
-	}
-	return !slices.ContainsFunc(page.Spans, func(s wal.Span) bool { return s.Latest.After(mark.Time) })
 }
 
 // commit writes the record that makes the backup exist.

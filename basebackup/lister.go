@@ -105,11 +105,15 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 		}
 		l.entries, l.size = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation}), l.size+info.Size()
 	case link && holdsData(name):
-		return fmt.Errorf("%s is a link, and a backup would lack the data behind it; mount that directory there, or make it a tablespace", name)
+		return linkError(name)
 	case link:
 		l.warnings = append(l.warnings, fmt.Sprintf("%s is a link, and is not backed up", name))
 	}
 	return nil
+}
+
+func linkError(name string) error {
+	return fmt.Errorf("%s is a link, and a backup would lack the data behind it; mount that directory there, or make it a tablespace", name)
 }
 
 // holdsData reports whether a server cannot do without a path.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"path"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -27,11 +28,16 @@ const (
 	silentServer = 10 * time.Minute
 )
 
+// warnedPath finds a file's name in a warning of any language.
+var warnedPath = regexp.MustCompile(`\./[\w./]+`)
+
 // protocol copies a server with BASE_BACKUP. It speaks the protocol itself:
 // pglogrepl leaves the newer framing in the data, and drops a late error's text.
 type protocol struct {
 	*job
 	archives []repo.Path // where each of the server's tar streams belongs
+
+	lacking string // a path with data that the server passed over
 
 	unread []byte // of the current tar stream
 	ended  bool   // that stream is over
@@ -40,10 +46,13 @@ type protocol struct {
 
 func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 	p.conn.OnNotice = func(n *pgconn.Notice) {
+		skipped := strings.TrimPrefix(warnedPath.FindString(n.Message), "./")
 		switch {
 		case n.SeverityUnlocalized != "WARNING":
 		case strings.Contains(n.Message, "checksum") && !strings.Contains(n.Message, "total of"):
 			p.corrupt = append(p.corrupt, n.Message)
+		case n.Routine == "sendDir" && holdsData(skipped):
+			p.lacking = skipped
 		case len(p.facts.Warnings) < 100:
 			p.facts.Warnings = append(p.facts.Warnings, "the server says: "+n.Message)
 		}
@@ -87,6 +96,9 @@ func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 		if err := p.copyArchive(to, dir); err != nil {
 			return position{}, fmt.Errorf("copy the server's files: %w", err)
 		}
+	}
+	if p.lacking != "" {
+		return position{}, linkError(p.lacking)
 	}
 	_ = p.conn.PG.Conn().SetReadDeadline(time.Time{})
 	end, err := p.position(ctx)

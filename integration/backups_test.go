@@ -269,3 +269,26 @@ func TestBothMethodsCopyTheSameFiles(t *testing.T) {
 		}
 	}
 }
+
+func TestBackupsThatCouldNotBeRestoredAreRefused(t *testing.T) {
+	t.Parallel()
+	l, s, _ := protected(t, harness.OnDisk)
+	s.SQL(fmt.Sprintf("CREATE TABLESPACE space LOCATION '%s'", l.Mkdir("space")), "CREATE DATABASE mover")
+	backup := l.Start("backup", "--source", s.DSN, "--max-rate", "8MB", "--copy", "protocol")
+	s.Await("SELECT phase FROM pg_stat_progress_basebackup", "streaming database files")
+	s.SQL("ALTER DATABASE mover SET TABLESPACE space")
+	if backup.Wait() != 1 || !strings.Contains(backup.Stderr(), "was moved") {
+		t.Errorf("%s", backup)
+	}
+
+	s.Stop()
+	elsewhere := l.Path("xact")
+	harness.Check(t, errors.Join(os.Rename(s.Dir+"/pg_xact", elsewhere), os.Symlink(elsewhere, s.Dir+"/pg_xact")))
+	s.Start()
+	for _, method := range copyMethods {
+		l.Fails(1, "pg_xact is a link", "backup", "--source", s.DSN, "--copy", method)
+	}
+	if backups := l.Node("main").Backups; len(backups) != 1 {
+		t.Errorf("backups: %+v", backups)
+	}
+}

@@ -281,7 +281,10 @@ func TestCitusMembership(t *testing.T) {
 	addWorker(coordinator, second)
 	unprotected, address := coordinator.Now(), fmt.Sprint("127.0.0.1:", second.Port)
 	harness.Eventually(t, "status to show the worker", func() bool { return strings.Contains(l.Must("status").Stdout(), address) })
-	l.Fails(1, address, "fork", "--dir", l.Path("copy"))
+	for _, moment := range []string{"now", "latest"} {
+		l.Fails(1, address, "fork", "--to", moment, "--dir", l.Path("copy"))
+	}
+	l.Must("pitr", "--target-time", plan.Stamp(*l.Status().Latest), "--dry-run")
 	agents = append(agents, l.Protect(second)...)
 	l.Fails(1, "node worker2", "pitr", "--target-time", plan.Stamp(unprotected), "--dir", l.Path("copy"))
 

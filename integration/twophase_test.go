@@ -140,7 +140,12 @@ func TestPlainNodesJoinAndLeave(t *testing.T) {
 	early := old.Enter(1)
 	l.Protect(late)
 	harness.Eventually(t, "the next second", func() bool { return old.Now().Truncate(time.Second).After(early) })
-	l.Protect(l.Server("new"))
+	fresh := l.Server("new")
+	slow := l.Agent(fresh, "--max-rate", "1kB")
+	slow.AwaitLog("taking a backup")
+	l.Fails(1, "node new", "fork", "--to", "latest", "--dir", l.Path("copy"))
+	slow.Stop()
+	l.Protect(fresh)
 
 	// The late node existed then, and the new one did not.
 	l.Fails(1, "oldest backup of node late", "pitr", "--target-time", plan.Stamp(early), "--dir", l.Path("copy"))

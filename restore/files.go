@@ -62,7 +62,7 @@ func skipped(p repo.Path) bool {
 		return true
 	}
 	top, _, _ := strings.Cut(string(p), "/")
-	return top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir && p != pgconf.CapturedPath
+	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir && p != pgconf.CapturedPath
 }
 
 func (n *Node) layFiles(ctx context.Context) (err error) {

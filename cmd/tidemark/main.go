@@ -74,6 +74,7 @@ func interruptible() context.Context {
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	e := newEnv(stdout, stderr)
+	e.json = slices.Contains(args, "--json") // for a mistake that keeps the options from being read
 	app := newApp(e)
 	err := app.RunContext(ctx, optionsFirst(app, args))
 	e.display.Close()

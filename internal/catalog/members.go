@@ -145,7 +145,9 @@ const founding = time.Hour
 func (f *Formation) findSince() {
 	first := Forever
 	for _, n := range f.Nodes {
-		first = earlier(first, n.Arrival.Time)
+		if !n.Arrival.Time.IsZero() {
+			first = earlier(first, n.Arrival.Time)
+		}
 	}
 	for _, n := range f.Nodes {
 		if n.Since = n.Arrival.Created; n.Arrival.Time.Sub(first) > founding {

@@ -57,6 +57,9 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 			return nil, err
 		}
 	}
+	if err := p.checkComplete(); err != nil {
+		return nil, err
+	}
 	return p.write(ctx)
 }
 

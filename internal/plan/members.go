@@ -124,6 +124,9 @@ func (p *planner) reviseMembers(ctx context.Context) (again bool, err error) {
 	var listed []*catalog.Node
 	for _, m := range slices.Clone(p.members) {
 		for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
+			if roster.Since.LSN > m.stop.LSN && m.time.Before(roster.From.Time) {
+				continue // the position leaves it open, but the time does not
+			}
 			for _, seat := range catalog.Listed(roster) {
 				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.Seat == seat.Seat })]
 				added, err := p.seat(ctx, w, true)
@@ -140,6 +143,26 @@ func (p *planner) reviseMembers(ctx context.Context) (again bool, err error) {
 		})
 	}
 	return again, nil
+}
+
+// checkComplete keeps "latest" from quietly meaning the last moment before a
+// member joined that cannot be recovered.
+func (p *planner) checkComplete() error {
+	if !p.latest() || p.request.Only != "" {
+		return nil
+	}
+	const advice = "%s is part of the formation and cannot be recovered together with the rest; pass --without %s, or --target-time"
+	for _, n := range p.candidates() {
+		if p.formation.IsMember(n, p.workers) && !p.has(n) {
+			return &outsideError{fmt.Sprintf(advice, "node "+n.Name, n.Name)}
+		}
+	}
+	for _, w := range p.workers {
+		if len(w.Nodes) == 0 && w.Listed.Contains(catalog.Forever) && !p.request.Without.Worker(w) {
+			return &outsideError{fmt.Sprintf(advice, w, w.Address)}
+		}
+	}
+	return nil
 }
 
 // lacks explains why a needed node cannot be recovered to the target.

@@ -88,6 +88,17 @@ func (r *Record) dropsDatabase() bool {
 	return r.Rmgr == RmgrDatabase && r.Info == 0x20
 }
 
+// copiesDatabase returns the database whose files the record's replay copies.
+func (r *Record) copiesDatabase() (OID, bool) {
+	if r.Rmgr != RmgrDatabase || r.Info != 0x00 {
+		return 0, false
+	}
+	c := r.main()
+	c.take(8) // the new database and its tablespace
+	source := OID(c.u32())
+	return source, !c.short
+}
+
 // firstOID returns the database or tablespace that a record is about.
 func (r *Record) firstOID() (OID, error) {
 	c := r.main()

@@ -29,6 +29,8 @@ type Span struct {
 	Condemned   []Event        `json:"condemned,omitempty"` // databases marked invalid and not dropped here
 	Dropped     []OID          `json:"dropped,omitempty"`   // databases dropped and not marked here
 	Custom      bool           `json:"custom,omitempty"`    // it has records that only an extension can replay
+	Copied      []Event        `json:"copied,omitempty"`    // databases whose files replay copies
+	Deleted     []Event        `json:"deleted,omitempty"`   // databases that lose a directory
 	Tablespaces []Event        `json:"tablespaces,omitempty"`
 	Points      []RestorePoint `json:"points,omitempty"`
 	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
@@ -173,6 +175,13 @@ func (s *Summary) addDirectory(r *Record) error {
 	}
 	if r.Rmgr == RmgrTablespace && r.Info == tablespaceCreate {
 		span.Tablespaces = append(span.Tablespaces, Event{r.LSN, oid})
+	}
+	if source, ok := r.copiesDatabase(); ok {
+		if span.Copied = append(span.Copied, Event{r.LSN, source}); source == oid { // a move, whose removal follows
+			span.Deleted = append(span.Deleted, Event{r.LSN, oid})
+		}
+	} else if r.dropsDatabase() {
+		span.Deleted = append(span.Deleted, Event{r.LSN, oid})
 	}
 	// Moving a database to another tablespace removes its old directory after
 	// the commit, outside any transaction.
