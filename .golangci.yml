@@ -92,7 +92,7 @@ linters:
     rules:
       - path: (cmd/tidemark/main|main_test)\.go
         linters: [forbidigo]
-      # The SQL in a test is its own context, and a test's helpers share one.
+      # Tests end their processes themselves, and pass constants freely.
       - path: (_test\.go|^integration/)
         linters: [noctx, unparam]
 

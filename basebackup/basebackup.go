@@ -134,7 +134,7 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 	if j.Method != Protocol {
 		if d, err := j.openDirect(ctx); err == nil {
 			defer d.db.Close()
-			source, j.record.Direct = d, true
+			source = d
 		} else if j.Method == Direct {
 			return nil, fmt.Errorf("cannot read the server's files directly: %w; use --copy protocol", err)
 		}

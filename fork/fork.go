@@ -61,10 +61,9 @@ type State string
 
 // The states.
 const (
-	Planned  State = "PLANNED" // by a dry run
-	Active   State = "ACTIVE"
-	Disabled State = "DISABLED"
-	Stopped  State = "STOPPED" // rebuilt, and not started
+	Planned State = "PLANNED" // by a dry run
+	Active  State = "ACTIVE"
+	Stopped State = "STOPPED" // rebuilt, and not started
 )
 
 // Result is a rebuilt formation, or for a dry run the plan of one.

@@ -8,8 +8,8 @@ import (
 	"strings"
 )
 
-// AgentCommand is the command that another host runs to rebuild a node.
-const AgentCommand = "remote-node"
+// RemoteCommand is the command that another host runs to rebuild a node.
+const RemoteCommand = "remote-node"
 
 // Host is another machine, and where on it nodes go.
 type Host struct {
@@ -67,9 +67,9 @@ func (c Connector) command(h Host) *exec.Cmd {
 	if h.Port != "" {
 		args = append(args, "-p", h.Port)
 	}
-	script := "exec " + ShellQuote(c.Program) + " " + AgentCommand
+	script := "exec " + ShellQuote(c.Program) + " " + RemoteCommand
 	if c.Program == "" {
-		script = fmt.Sprintf("test -x %[1]s && exec %[1]s %[2]s; exec tidemark %[2]s", ShellQuote(c.Self), AgentCommand)
+		script = fmt.Sprintf("test -x %[1]s && exec %[1]s %[2]s; exec tidemark %[2]s", ShellQuote(c.Self), RemoteCommand)
 	}
 	return exec.Command(c.SSH[0], append(args, "--", h.Name, script)...) //nolint:noctx // it must outlive a cancelled step, to clean up
 }

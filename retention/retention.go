@@ -13,9 +13,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// Default is the retention when none is given.
-const Default = 10 * 24 * time.Hour
-
 // Options say what to expire.
 type Options struct {
 	Formation repo.Formation

@@ -47,7 +47,7 @@ func (v *values) connector() fork.Connector {
 
 func remoteCommand(e *env) *cli.Command {
 	return &cli.Command{
-		Name:   fork.AgentCommand,
+		Name:   fork.RemoteCommand,
 		Usage:  "rebuild a node at the orders of a recovery on another host",
 		Hidden: true,
 		Action: func(c *cli.Context) error {

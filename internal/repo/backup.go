@@ -29,7 +29,6 @@ type Backup struct {
 	Finished time.Time `json:"finished"`
 	Covered  wal.LSN   `json:"covered"`
 
-	Direct bool  `json:"direct,omitempty"` // its files were read from the disk, not sent by the server
 	Files  int   `json:"files"`
 	Size   int64 `json:"size"`   // of the files
 	Stored int64 `json:"stored"` // what this backup added to the repository
