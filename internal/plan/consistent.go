@@ -71,7 +71,10 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 		} else if err != nil {
 			return false, err
 		}
-		if !slices.ContainsFunc(nodes, func(n cut.Node) bool { return len(n.Events) > 0 }) {
+		eventful := func(n cut.Node) bool {
+			return len(n.Events) > 0 || p.request.lasting && n.Horizon.Before(scope.ceiling)
+		}
+		if !slices.ContainsFunc(nodes, eventful) {
 			break
 		}
 		// Old transactions were sought only if they were alive after since.
@@ -98,6 +101,9 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 // checkEvidence makes sure that no node's WAL begins after the earliest stop. A
 // commit before that beginning could depend on something outside the cut.
 func (p *planner) checkEvidence(readers map[*member]*reader, solved cut.Cut) error {
+	if p.request.lasting { // later marks can widen the clocks' offsets
+		solved.Since = solved.Since.Add(-2 * vague)
+	}
 	for _, m := range p.members {
 		if readers[m].from.Started.After(solved.Since) {
 			return fmt.Errorf("node %s: %w to prove the cut consistent", m.node.Name, errTooEarly)

@@ -126,4 +126,7 @@ type Request struct {
 	Only     repo.NodeName
 	Without  catalog.LeftOut
 	Avoid    []repo.BackupID
+
+	// lasting asks for a cut that stays provable whatever the agents add later.
+	lasting bool
 }

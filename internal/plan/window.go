@@ -52,7 +52,7 @@ func window(f *catalog.Formation, r Request) catalog.Periods {
 // transactions span nodes, the cut of a period's first moment may fall before a
 // node's first backup; the period then starts at a moment whose cut does not.
 func Window(ctx context.Context, f *catalog.Formation, r Request) (catalog.Periods, error) {
-	r = Request{Only: r.Only, Without: r.Without, Timeline: r.Timeline}
+	r = Request{Only: r.Only, Without: r.Without, Timeline: r.Timeline, lasting: true}
 	periods := window(f, r)
 	if spans, err := maySpanNodes(ctx, f); err != nil || !spans || r.Only != "" {
 		return periods, err

@@ -41,7 +41,8 @@ func TestSummary(t *testing.T) {
 		Opened: []Prepared{{11, "open", w.records[1].LSN, second(3)}}, Closed: []XID{9},
 		Promises: []Promise{{13, "citus_0_1_3_3", transactions}},
 		Points:   []RestorePoint{{"point", w.records[8].LSN, second(9)}}, Limits: Limits{1, 2, 3, 4, 5},
-		Drops: true, Removals: []Removal{{w.records[10].LSN, 14}}, Dropped: []OID{16384}, Tablespaces: []Event{{w.records[11].LSN, 16400}},
+		Drops: true, Removals: []Removal{{w.records[10].LSN, 14}}, Dropped: []OID{16384}, Deleted: []Event{{w.records[10].LSN, 16384}},
+		Tablespaces: []Event{{w.records[11].LSN, 16400}},
 	}
 	if got := s.Cut(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
