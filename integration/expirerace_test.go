@@ -11,6 +11,7 @@ import (
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/status"
+	"github.com/tidemark-backup/tidemark/retention"
 )
 
 // expiryAge takes a backup that shares nothing, and waits until a retention of a
@@ -20,7 +21,12 @@ func expiryAge(l *harness.Lab, s *harness.Server) status.Backup {
 	s.Enter(100)
 	s.SQL("SELECT pg_switch_wal()")
 	b := l.Backup(s, "--full")
-	l.AwaitCovered(b.Finished.Add(1100 * time.Millisecond))
+	l.AwaitCovered(b.Finished)
+	// Expiry goes by the store's clock, which each run reads anew, to the second.
+	harness.Eventually(l, "the backup to age", func() bool {
+		plans := harness.Decode[struct{ Nodes []retention.Report }](l.Must("expire", "--retention", "1s", "--dry-run", "--json"))
+		return plans.Nodes[0].Start.Truncate(time.Second).Add(-time.Second).After(b.Finished)
+	})
 	return b
 }
 
