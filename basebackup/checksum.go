@@ -33,29 +33,34 @@ func soundPage(page []byte, block uint32, since wal.LSN) bool {
 	return isNew || lsn >= since || pageChecksum((*[repo.PageSize]byte)(page), block) == le.Uint16(page[8:])
 }
 
-// pageChecksum hashes the page as 32 interleaved streams of words. Eight streams
-// at a time stay in registers.
+// pageChecksum hashes the page as 32 interleaved streams of words.
 func pageChecksum(page *[repo.PageSize]byte, block uint32) uint16 {
-	le := binary.LittleEndian
-	mix := func(sum, word uint32) uint32 {
-		sum ^= word
-		return sum*fnvPrime ^ sum>>17
-	}
+	sums := laneSeeds
+	sums[2] ^= uint32(binary.LittleEndian.Uint16(page[8:])) // cancels the stored checksum, which counts as zero
+	mixPage(&sums, page)
 	result := block
+	for _, sum := range sums {
+		result ^= mix(mix(sum, 0), 0)
+	}
+	return uint16(result%65535 + 1)
+}
+
+func mix(sum, word uint32) uint32 {
+	sum ^= word
+	return sum*fnvPrime ^ sum>>17
+}
+
+// mixPagePortably takes eight streams at a time, which stay in registers.
+func mixPagePortably(sums *[lanes]uint32, page *[repo.PageSize]byte) {
+	le := binary.LittleEndian
 	for lane := 0; lane < lanes; lane += 8 {
-		s := laneSeeds[lane : lane+8]
+		s := sums[lane : lane+8]
 		a, b, c, d, e, f, g, h := s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
-		if lane == 0 {
-			c ^= uint32(le.Uint16(page[8:])) // cancels the stored checksum, which counts as zero
-		}
 		for at := 4 * lane; at < len(page); at += rowBytes {
 			w := (*[32]byte)(page[at:])
 			a, b, c, d = mix(a, le.Uint32(w[0:])), mix(b, le.Uint32(w[4:])), mix(c, le.Uint32(w[8:])), mix(d, le.Uint32(w[12:]))
 			e, f, g, h = mix(e, le.Uint32(w[16:])), mix(f, le.Uint32(w[20:])), mix(g, le.Uint32(w[24:])), mix(h, le.Uint32(w[28:]))
 		}
-		for _, sum := range [...]uint32{a, b, c, d, e, f, g, h} {
-			result ^= mix(mix(sum, 0), 0)
-		}
+		s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7] = a, b, c, d, e, f, g, h
 	}
-	return uint16(result%65535 + 1)
 }

@@ -1,0 +1,18 @@
+package basebackup
+
+import (
+	"golang.org/x/sys/cpu"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func mixPage(sums *[lanes]uint32, page *[repo.PageSize]byte) {
+	if cpu.X86.HasAVX2 {
+		mixPageAVX2(sums, page)
+	} else {
+		mixPagePortably(sums, page)
+	}
+}
+
+//go:noescape
+func mixPageAVX2(sums *[lanes]uint32, page *[repo.PageSize]byte)

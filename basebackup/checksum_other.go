@@ -1,0 +1,7 @@
+//go:build !amd64
+
+package basebackup
+
+import "github.com/tidemark-backup/tidemark/internal/repo"
+
+func mixPage(sums *[lanes]uint32, page *[repo.PageSize]byte) { mixPagePortably(sums, page) }
