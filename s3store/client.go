@@ -63,7 +63,7 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		// at the response's headers.
 		o.Retryer = aws.NopRetryer{}
 		o.RetryMaxAttempts = 0
-		// Checksum trailers break many other stores. Objects carry their own.
+		// Checksum trailers break many other stores; see addChecksum.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		o.ContinueHeaderThresholdBytes = -1

@@ -29,6 +29,7 @@ type bucket struct {
 	// Set once the store has said that it lacks the feature.
 	noBatchDelete atomic.Bool
 	noConditions  atomic.Bool
+	noCRC         atomic.Bool
 }
 
 func (b *bucket) String() string      { return strings.TrimSuffix("s3://"+b.name+"/"+b.prefix, "/") }
@@ -96,10 +97,15 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 			in.IfMatch = aws.String(string(cond.Match))
 		}
 	}
+	useMD5 := b.noCRC.Load()
+	addChecksum(in, data, useMD5)
 	out, err := b.client.PutObject(ctx, in)
 	switch {
 	case err == nil:
 		return store.Version(aws.ToString(out.ETag)), nil
+	case !useMD5 && mayRefuseCRC(err):
+		b.noCRC.Store(true)
+		return b.Put(ctx, key, data, cond)
 	case errorCode(err) == "NotImplemented" && (in.IfNoneMatch != nil || in.IfMatch != nil):
 		// From here on this is a store that ignores conditions, which the
 		// repository finds out and works around.

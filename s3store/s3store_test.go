@@ -60,7 +60,7 @@ func TestRequestsSuitOtherStores(t *testing.T) {
 	s := open(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		headers := strings.ToLower(fmt.Sprint(r.Header, r.Trailer, r.TransferEncoding))
-		for _, word := range []string{"chunked", "x-amz-trailer", "x-amz-checksum", "x-amz-sdk-checksum", "streaming-", "accept-encoding"} {
+		for _, word := range []string{"chunked", "x-amz-trailer", "x-amz-sdk-checksum", "streaming-", "accept-encoding"} {
 			if strings.Contains(headers, word) {
 				t.Errorf("%s %s has %s in %s", r.Method, r.URL, word, headers)
 			}
@@ -82,6 +82,28 @@ func TestRequestsSuitOtherStores(t *testing.T) {
 	_, errList := s.List(t.Context(), "")
 	if err := errors.Join(errPut, errGet, errList, s.Delete(t.Context(), []string{"a", "b"}), s.Delete(t.Context(), []string{"a"})); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestUploadsCarryAChecksumThatTheStoreKnows(t *testing.T) {
+	var seen []string
+	s := open(t, func(w http.ResponseWriter, r *http.Request) {
+		crc := r.Header.Get("X-Amz-Checksum-Crc32c")
+		if seen = append(seen, crc+r.Header.Get("Content-MD5")); crc != "" {
+			w.WriteHeader(http.StatusNotImplemented)
+			fmt.Fprint(w, "<Error><Code>NotImplemented</Code></Error>")
+		} else if r.Header.Get("If-None-Match") != "*" {
+			t.Error("the condition was given up with the CRC")
+		}
+	})
+	for range 2 {
+		if _, err := s.Put(t.Context(), "key", []byte("123456789"), store.Condition{Absent: true}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	const crc, sum = "4waSgw==", "JfnnlDI7RTiF9RgfG2JNCw==" // the algorithms' published check values
+	if got := strings.Join(seen, " "); got != crc+" "+sum+" "+sum {
+		t.Errorf("the checksums were %s", got)
 	}
 }
 
