@@ -47,9 +47,9 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 	readers, scope := map[*member]*reader{}, scope{since: catalog.Forever}
 	margin := reach
 	for _, m := range p.members {
-		r := &reader{member: m, offset: m.offset()}
+		r := &reader{member: m, offset: m.offset(nearby), settledMax: m.offset(0).Max}
 		readers[m], margin = r, max(margin, reach+2*(r.offset.Max-r.offset.Min))
-		if early := m.stop.Time.Add(-r.offset.Max); early.Before(scope.since) {
+		if early := r.early(m.stop.Time); early.Before(scope.since) {
 			scope.since = early
 		}
 		scope.ceiling = later(scope.ceiling, later(m.stop.Time, m.time).Add(-r.offset.Min))
@@ -92,7 +92,7 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 	for i, m := range p.members {
 		m.settled, m.inDoubt = true, solved.InDoubt[i]
 		if stop := solved.Stops[i]; stop.LSN != m.stop.LSN {
-			m.stop, moved = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(readers[m].offset.Max)}, true
+			m.stop, moved = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(readers[m].settledMax)}, true
 		}
 	}
 	return moved, nil
@@ -101,7 +101,7 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 // checkEvidence makes sure that no node's WAL begins after the earliest stop. A
 // commit before that beginning could depend on something outside the cut.
 func (p *planner) checkEvidence(readers map[*member]*reader, solved cut.Cut) error {
-	if p.request.lasting { // later marks can widen the clocks' offsets
+	if p.request.lasting { // an idle node's last mark is replaced by later ones
 		solved.Since = solved.Since.Add(-2 * vague)
 	}
 	for _, m := range p.members {
@@ -159,8 +159,9 @@ func (s *scope) wantOld(nodes []cut.Node) bool {
 	return len(s.wanted) > 0
 }
 
-// offset bounds the member's clock minus the store's around its stop.
-func (m *member) offset() repo.Offset {
+// offset bounds the member's clock minus the store's from shortly before its
+// stop until some time after it.
+func (m *member) offset(after time.Duration) repo.Offset {
 	marks := m.index(m.backup).Marks
 	if len(marks) == 0 {
 		return m.stretch.Mark.Offset
@@ -169,7 +170,7 @@ func (m *member) offset() repo.Offset {
 	for i, mark := range marks {
 		// The marks on either side count however far away they are.
 		afterStart := i+1 == len(marks) || marks[i+1].Time.After(m.stop.Time.Add(-nearby))
-		beforeEnd := i == 0 || marks[i-1].Time.Before(m.stop.Time.Add(nearby))
+		beforeEnd := i == 0 || marks[i-1].Time.Before(m.stop.Time.Add(after))
 		if afterStart && beforeEnd {
 			near = append(near, mark.Offset)
 		}

@@ -19,7 +19,11 @@ import (
 type reader struct {
 	*member
 	offset repo.Offset
-	from   repo.Backup
+	// settledMax stands in for the offset's Max up to the stop. No later mark
+	// changes it, so a cut that has been proved once stays proved.
+	settledMax time.Duration
+
+	from repo.Backup
 
 	scope    scope
 	open     map[wal.XID]wal.Prepared
@@ -30,8 +34,14 @@ type reader struct {
 	latest   time.Time
 }
 
-func (r *reader) early(t time.Time) time.Time { return t.Add(-r.offset.Max) }
-func (r *reader) late(t time.Time) time.Time  { return t.Add(-r.offset.Min) }
+func (r *reader) early(t time.Time) time.Time {
+	if t.After(r.stop.Time) {
+		return t.Add(-max(r.offset.Max, r.settledMax))
+	}
+	return t.Add(-r.settledMax)
+}
+
+func (r *reader) late(t time.Time) time.Time { return t.Add(-r.offset.Min) }
 
 func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	if s.wanted == nil {
