@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -47,12 +48,15 @@ type feed struct {
 
 	// Only one goroutine at a time uses these.
 	spooled map[wal.LSN]*segment
-	last    wal.LSN // the segment last asked for
+	last    wal.LSN  // the segment last asked for
+	spares  []string // files that replay has finished with
 }
 
 // segment is a file in the spool, which is complete once done is closed.
 type segment struct {
 	start wal.LSN
+	spare string   // a file to write over, if there is one
+	names []string // under which the server has taken it into pg_wal
 	done  chan struct{}
 	err   error
 }
@@ -85,7 +89,7 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 			for {
 				select {
 				case s := <-f.queue:
-					s.err = f.fetch(ctx, s.start)
+					s.err = f.fetch(ctx, s)
 					close(s.done)
 				case <-ctx.Done():
 					return
@@ -127,17 +131,26 @@ func (f *feed) file(start wal.LSN) string {
 func (f *feed) spool(ctx context.Context, start wal.LSN, count int) {
 	for ; count > 0 && start < f.plan.Stored; count, start = count-1, start+wal.LSN(f.plan.SegmentSize) {
 		if f.spooled[start] == nil {
-			f.spooled[start] = &segment{start: start, done: make(chan struct{})}
+			s := &segment{start: start, done: make(chan struct{})}
+			// The last segment must end in zeros, so it starts from nothing.
+			if n := len(f.spares) - 1; n >= 0 && start+wal.LSN(f.plan.SegmentSize) <= f.plan.Stored {
+				s.spare, f.spares = f.spares[n], f.spares[:n]
+			}
+			f.spooled[start] = s
 			select {
-			case f.queue <- f.spooled[start]:
+			case f.queue <- s:
 			case <-ctx.Done():
 			}
 		}
 	}
 }
 
-func (f *feed) fetch(ctx context.Context, start wal.LSN) error {
-	file, err := f.cluster.User.Create(f.file(start), os.O_EXCL)
+func (f *feed) fetch(ctx context.Context, s *segment) error {
+	start, flags := s.start, os.O_EXCL
+	if s.spare != "" && os.Rename(s.spare, f.file(start)) == nil {
+		flags = 0
+	}
+	file, err := f.cluster.User.Create(f.file(start), flags)
 	if err != nil {
 		return err
 	}
@@ -204,6 +217,7 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 	if err := f.spooled[start].err; err != nil {
 		return false, fmt.Errorf("fetch segment %s: %w", name, err)
 	}
+	f.spooled[start].names = append(f.spooled[start].names, name)
 	return true, os.Link(f.file(start), path)
 }
 
@@ -213,11 +227,30 @@ func (f *feed) forget(before wal.LSN) {
 		select {
 		case <-s.done:
 			if start < before {
-				_ = os.Remove(f.file(start))
+				f.recycle(s)
 				delete(f.spooled, start)
 			}
 		default:
 		}
+	}
+}
+
+// recycle takes a replayed segment back from the server, which would keep it
+// until a checkpoint. That bounds the disk used, and writing over a file costs
+// far less than filling a new one. Only for a prepared transaction does the
+// server look into pg_wal again without asking.
+func (f *feed) recycle(s *segment) {
+	if f.plan.Limits.PreparedTransactions == 0 {
+		for _, name := range s.names {
+			_ = os.Remove(f.path("pg_wal", name))
+		}
+	}
+	file := f.file(s.start)
+	spare := fmt.Sprintf("%s.%s", file, repo.NewID())
+	if info, err := os.Lstat(file); err == nil && soleFile(fs.FileInfoToDirEntry(info)) && len(f.spares) < fetchers && os.Rename(file, spare) == nil {
+		f.spares = append(f.spares, spare)
+	} else {
+		_ = os.Remove(file)
 	}
 }
 

@@ -68,6 +68,8 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		"recovery_target_timeline":  fmt.Sprint(n.plan.Timeline),
 		"recovery_target_action":    "promote",
 		"wal_recycle":               "off",
+		// Replay has one process, which should not also have to write pages out.
+		"bgwriter_delay": "10ms", "bgwriter_lru_maxpages": "4000", "bgwriter_lru_multiplier": "10",
 	})
 	if n.plan.LastRecord == n.plan.Start {
 		// A shutdown checkpoint is the whole WAL. The server starts after it, and
@@ -93,6 +95,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		err := server.AwaitReady(ctx)
 		if err == nil {
 			done()
+			g.Go(n.site.sync) // leaves little for the last one
 			err = server.Shutdown(ctx)
 		}
 		return err
