@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -219,7 +221,7 @@ func (st *stream) receive(work context.Context) error {
 		},
 	})
 	switch {
-	case pg.Code(err) == codeNoFile:
+	case removedWAL(err):
 		if !started {
 			st.refused++
 		}
@@ -251,4 +253,11 @@ func (st *stream) announce() {
 			Server: st.conn.Flush, Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
 		}
 	})
+}
+
+// removedWAL reports whether the server no longer has what it was to send. When
+// a segment goes while it is being read, the error's code is arbitrary.
+func removedWAL(err error) bool {
+	var server *pgconn.PgError
+	return errors.As(err, &server) && (server.Code == codeNoFile || server.Routine == "CheckXLogRemoved")
 }

@@ -14,6 +14,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
@@ -33,6 +35,10 @@ type Options struct {
 	Compression repo.Compression
 	Log         *slog.Logger
 	Progress    progress.Func // may be nil
+
+	// AwaitShipping, if set, returns once the node's WAL is being shipped. The
+	// backup gets ready meanwhile.
+	AwaitShipping func(context.Context) error
 
 	Method  Method        // empty for Auto
 	Full    bool          // store every page, though an earlier backup has it
@@ -80,11 +86,15 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 		return repo.Backup{}, err
 	}
 	defer release()
+	defer bases.prefetch(ctx)()
 	packs, err := j.copyFiles(ctx, bases)
 	if err != nil {
 		return repo.Backup{}, err
 	}
-	if err := j.awaitWAL(ctx); err != nil {
+	g, finishing := errgroup.WithContext(ctx)
+	g.Go(func() error { return j.awaitWAL(finishing) })
+	g.Go(func() error { return j.putFacts(finishing) })
+	if err := g.Wait(); err != nil {
 		return repo.Backup{}, err
 	}
 	if err := j.commit(ctx, packs); err != nil {
@@ -139,6 +149,11 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 			return nil, fmt.Errorf("cannot read the server's files directly: %w; use --copy protocol", err)
 		}
 	}
+	if j.AwaitShipping != nil {
+		if err := j.AwaitShipping(ctx); err != nil {
+			return nil, err
+		}
+	}
 	start, size, err := source.begin(ctx)
 	if err != nil {
 		return nil, err
@@ -190,23 +205,23 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	return hasCitus, configuration, err
 }
 
-// commit writes the record that makes the backup exist.
-func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
+func (j *job) putFacts(ctx context.Context) error {
 	j.warnOfConfiguration()
 	j.facts.Warnings = append(j.facts.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
-	pending := j.system.Pending(j.record.ID)
-	if err := pending.Set(ctx, struct{}{}); err != nil {
+	if err := j.system.Pending(j.record.ID).Set(ctx, struct{}{}); err != nil {
 		return err
 	}
-	if err := j.system.Facts(j.record.ID).Create(ctx, j.facts); err != nil {
-		return err
-	}
+	return j.system.Facts(j.record.ID).Create(ctx, j.facts)
+}
+
+// commit writes the record that makes the backup exist.
+func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
 	// If this process stood still until its hold lapsed, expiry may have been here.
 	sizes, err := j.storedSizes(ctx)
 	if err != nil {
 		return err
 	}
-	if sizes[j.system.ManifestKey(j.record.ID)] == 0 ||
+	if sizes[j.system.ManifestKey(j.record.ID)] == 0 || sizes[j.system.Facts(j.record.ID).Key()] == 0 ||
 		slices.ContainsFunc(packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
 		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
 	}
@@ -216,7 +231,7 @@ func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
 	if err := j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record); err != nil {
 		return err
 	}
-	_ = pending.Delete(ctx) // or else expiry does
+	_ = j.system.Pending(j.record.ID).Delete(ctx) // or else expiry does
 	return nil
 }
 

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -176,6 +178,30 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 		}
 	}
 	return nil
+}
+
+// prefetch reads the first indexes side by side, ahead of the workers, which
+// would each wait for one after another. The returned function ends it.
+func (b *bases) prefetch(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var readers errgroup.Group
+	readers.SetLimit(8)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for pack, pages := 0, 0; pack < len(b.packs) && pages < cachedPages/2 && ctx.Err() == nil; pack++ {
+			pages += b.packs[pack].Pages
+			readers.Go(func() error {
+				_, _ = b.index(ctx, pack) // whoever needs it is given the same error
+				return nil
+			})
+		}
+		_ = readers.Wait()
+	}()
+	return func() {
+		cancel()
+		<-done
+	}
 }
 
 func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {

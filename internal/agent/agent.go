@@ -25,6 +25,10 @@ const (
 	// archived, which is more likely a mistake than an outage.
 	firstContact = 5 * time.Second
 
+	// justChecked is how long the first look at the server stays good enough to
+	// take the lease on. The stream looks again before it writes anything.
+	justChecked = 500 * time.Millisecond
+
 	// releaseLimit bounds the attempt to free the lease, which lapses anyway.
 	releaseLimit = 5 * time.Second
 )
@@ -52,6 +56,8 @@ type agent struct {
 
 	// standIn ships only for the length of one backup.
 	standIn bool
+	// checked is when the server was first found fit to archive.
+	checked time.Time
 	// worked is set once the settings have been seen to work. From then on a
 	// refused login is an outage, not a mistake.
 	worked  atomic.Bool
@@ -80,6 +86,8 @@ func (a *agent) open(ctx context.Context) error {
 	known := false
 	if r != nil {
 		a.node = r.Formation(a.Formation).Node(a.Node)
+	}
+	if r != nil && !a.standIn {
 		systems, err := a.node.Systems(ctx)
 		if err != nil {
 			return err
@@ -89,6 +97,7 @@ func (a *agent) open(ctx context.Context) error {
 	for start, pause := time.Now(), newBackoff(); ; {
 		err := a.checkSource(ctx)
 		if err == nil {
+			a.checked = time.Now()
 			break
 		}
 		if pg.IsSetup(err) || a.standIn || !known && time.Since(start) > firstContact {
@@ -168,8 +177,10 @@ func (a *agent) acquire(ctx context.Context, options lease.Options) (*lease.Leas
 		return nil, &lease.HeldError{Lease: current}
 	}
 	// An agent without a server must not keep out one that has.
-	if err := a.checkSource(ctx); err != nil {
-		return nil, err
+	if time.Since(a.checked) > justChecked {
+		if err := a.checkSource(ctx); err != nil {
+			return nil, err
+		}
 	}
 	return lease.Acquire(ctx, a.node, options)
 }

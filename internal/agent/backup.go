@@ -34,10 +34,9 @@ func Backup(ctx context.Context, o Options) (repo.Backup, error) {
 		<-served
 	}()
 
-	if err := a.awaitShipping(ctx); err != nil {
-		return repo.Backup{}, err
-	}
-	b, err := basebackup.Take(ctx, a.Backup)
+	options := a.Backup
+	options.AwaitShipping = a.awaitShipping
+	b, err := basebackup.Take(ctx, options)
 	if ctx.Err() != nil && err != nil {
 		err = context.Cause(ctx)
 	}

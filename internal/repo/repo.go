@@ -112,15 +112,21 @@ func initialize(ctx context.Context, s store.Store) error {
 func ignoresConditions(ctx context.Context, s store.Store) (bool, error) {
 	const key = "probe"
 	probe := []byte("Tidemark tests conditional writes on this object.\n")
-	if _, err := s.Put(ctx, key, probe, store.Condition{Absent: true}); err != nil && !errors.Is(err, store.ErrConflict) {
-		return false, err
-	}
-	for _, cond := range []store.Condition{{Absent: true}, {Match: `"00000000000000000000000000000000"`}} {
-		if _, err := s.Put(ctx, key, probe, cond); !errors.Is(err, store.ErrConflict) {
-			return err == nil, err
+	accepts := func(cond store.Condition) (bool, error) {
+		_, err := s.Put(ctx, key, probe, cond)
+		if errors.Is(err, store.ErrConflict) {
+			return false, nil
 		}
+		return err == nil, err
 	}
-	return false, nil
+	ignores, err := accepts(store.Condition{Absent: true})
+	if ignores { // rightly, if that made the object
+		ignores, err = accepts(store.Condition{Absent: true})
+	}
+	if ignores || err != nil {
+		return ignores, err
+	}
+	return accepts(store.Condition{Match: `"00000000000000000000000000000000"`})
 }
 
 // NewID returns a random name that is safe in keys and paths.
