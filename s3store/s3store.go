@@ -119,14 +119,18 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 
 func (b *bucket) List(ctx context.Context, dir string) ([]store.Object, error) {
 	var objects []store.Object
+	var skimmed []store.Object
 	err := b.pages(ctx, dir, nil, func(page *s3.ListObjectsV2Output) {
 		for _, o := range page.Contents {
-			key, ok := strings.CutPrefix(aws.ToString(o.Key), b.prefix)
-			if ok && key != "" && !strings.HasSuffix(key, "/") { // consoles make "folders"
-				objects = append(objects, store.Object{Key: key, Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)})
+			skimmed = append(skimmed, store.Object{Key: aws.ToString(o.Key), Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)})
+		}
+		for _, o := range skimmed {
+			var ok bool
+			if o.Key, ok = strings.CutPrefix(o.Key, b.prefix); ok && o.Key != "" && !strings.HasSuffix(o.Key, "/") { // consoles make "folders"
+				objects = append(objects, o)
 			}
 		}
-	})
+	}, skimming(&skimmed))
 	if err != nil {
 		return nil, err
 	}
@@ -150,10 +154,10 @@ func (b *bucket) Dirs(ctx context.Context, dir string) ([]string, error) {
 
 // pages visits a whole listing. Only the store's word ends it: an empty page
 // does not, and a cut listing with no way to go on is an error.
-func (b *bucket) pages(ctx context.Context, dir string, delimiter *string, visit func(*s3.ListObjectsV2Output)) error {
+func (b *bucket) pages(ctx context.Context, dir string, delimiter *string, visit func(*s3.ListObjectsV2Output), options ...func(*s3.Options)) error {
 	in := &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: aws.String(b.prefix + dir), Delimiter: delimiter}
 	for {
-		page, err := b.client.ListObjectsV2(ctx, in)
+		page, err := b.client.ListObjectsV2(ctx, in, options...)
 		if err != nil {
 			return b.explain(dir, err)
 		}
