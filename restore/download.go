@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -21,6 +22,8 @@ const (
 
 	// earlyWrite is the size from which a write is sent to the disk at once.
 	earlyWrite = 256 << 10
+	// maxHole is what such a write may skip, for another pack to fill.
+	maxHole = 4 * repo.PageSize
 )
 
 // fetch writes the pieces gathered so far. It goes pack by pack, so each stored
@@ -30,7 +33,12 @@ func (l *layer) fetch(ctx context.Context) error {
 	requests.SetLimit(min(4*l.spec.Jobs, 16)) // enough to hide a distant store's latency
 	var packs errgroup.Group
 	packs.SetLimit(max(l.spec.Jobs, 4))
-	for _, number := range slices.Sorted(maps.Keys(l.pieces)) {
+	// The newest packs have the scattered pages. With those in place, the long
+	// runs around them leave no holes, and can go to the disk in one piece.
+	newestFirst := func(a, b int) int {
+		return cmp.Or(cmp.Compare(l.manifest.Packs[b].Backup, l.manifest.Packs[a].Backup), a-b)
+	}
+	for _, number := range slices.SortedFunc(maps.Keys(l.pieces), newestFirst) {
 		pieces := l.pieces[number]
 		packs.Go(func() error {
 			if err := l.fetchPack(ctx, requests, l.manifest.Packs[number], pieces); err != nil {
@@ -158,7 +166,7 @@ type fileWriter struct {
 	layer    *layer
 	target   *target
 	file     *os.File
-	from, to int64 // the latest unbroken run of writes
+	from, to int64 // the latest run of writes
 }
 
 func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
@@ -171,7 +179,8 @@ func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 		}
 		w.target = t
 	}
-	if offset != w.to {
+	if offset < w.to || offset > w.to+maxHole {
+		w.flush()
 		w.from = offset
 	}
 	w.to = offset + int64(len(data))
@@ -179,13 +188,17 @@ func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 	return err
 }
 
+func (w *fileWriter) flush() {
+	if w.to-w.from >= earlyWrite {
+		startWriting(w.file, w.from, w.to-w.from)
+	}
+}
+
 func (w *fileWriter) close() error {
 	if w.file == nil {
 		return nil
 	}
-	if w.to-w.from >= earlyWrite {
-		startWriting(w.file, w.from, w.to-w.from)
-	}
+	w.flush()
 	err := w.file.Close()
 	*w = fileWriter{layer: w.layer}
 	return err
