@@ -34,6 +34,9 @@ func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	if IsOutside(err) && len(r.Avoid) == 0 {
 		return nil, refuse(ctx, f, r, err)
 	}
+	if err == nil && len(r.Before) > 0 {
+		plan = reachBefore(ctx, f, r, plan)
+	}
 	return plan, err
 }
 
@@ -158,7 +161,7 @@ func (p *planner) alone() bool { return p.request.Only != "" && len(p.formation.
 
 func (p *planner) latest() bool {
 	r := p.request
-	return r.Time.IsZero() && r.Point == "" && r.LSN == 0
+	return r.Time.IsZero() && r.Point == "" && r.LSN == 0 && len(r.Before) == 0
 }
 
 // remarks tells of what a user might wrongly expect the node to have.

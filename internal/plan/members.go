@@ -23,6 +23,9 @@ func (p *planner) timeFor(n *catalog.Node) time.Time {
 	if t, ok := p.request.Sooner[n.Name]; ok && t.Before(p.time) {
 		return t
 	}
+	if last, ok := n.Window().Last(); ok && p.request.ahead > 0 && last.Contains(p.time) {
+		return p.time.Add(min(p.request.ahead, last.To.Sub(p.time)))
+	}
 	return p.time
 }
 

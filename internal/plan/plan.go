@@ -122,6 +122,10 @@ type Request struct {
 	LSN  wal.LSN
 	Node repo.NodeName
 
+	// Before stops some nodes before a record each. The others stop at the
+	// first one's time.
+	Before []Position
+
 	Timeline wal.Timeline // zero for the one that was current at the target
 	Only     repo.NodeName
 	Without  catalog.LeftOut
@@ -129,4 +133,6 @@ type Request struct {
 
 	// lasting asks for a cut that stays provable whatever the agents add later.
 	lasting bool
+	// ahead is how far the nodes that go by time may pass it.
+	ahead time.Duration
 }

@@ -21,6 +21,8 @@ func (p *planner) candidates() []*catalog.Node {
 // resolveTarget sets the time, and adds the members whose stop is a position.
 func (p *planner) resolveTarget(ctx context.Context) error {
 	switch r := p.request; {
+	case len(r.Before) > 0:
+		return p.resolveBefore(ctx)
 	case r.Point != "":
 		return p.resolvePoint(ctx)
 	case r.LSN != 0:

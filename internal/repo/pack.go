@@ -218,6 +218,21 @@ func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chun
 	return nil
 }
 
+// AppendPages appends some of the pack's pages to dst.
+func (x *PackIndex) AppendPages(ctx context.Context, dst []byte, first, count int) ([]byte, error) {
+	all := func(int) bool { return true }
+	err := x.ReadChunks(ctx, x.ChunkOf(first), x.ChunkOf(first+count-1)+1, all, func(chunk int, plain []byte) error {
+		for page := x.firsts[chunk]; page < x.firsts[chunk+1]; page++ {
+			if first <= page && page < first+count {
+				dst = append(dst, plain[:x.Pages[page].Len]...)
+			}
+			plain = plain[x.Pages[page].Len:]
+		}
+		return nil
+	})
+	return dst, err
+}
+
 // ReceiptSuffix ends the key of a receipt.
 const ReceiptSuffix = ".receipt"
 

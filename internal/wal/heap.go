@@ -35,8 +35,7 @@ func (r *Record) Changes() (Relation, bool) {
 	}
 	switch r.Info & heapKindMask {
 	case heapInsert, heapDelete, heapUpdate, heapHotUpdate:
-		_, b, err := r.body()
-		return b.relation, err == nil
+		return r.Touches()
 	}
 	return Relation{}, false
 }

@@ -99,6 +99,15 @@ func (id *SystemID) UnmarshalText(text []byte) (err error) {
 // XID is a transaction's number on one node.
 type XID uint32
 
+// ParseXID reads a transaction's number, with or without its epoch.
+func ParseXID(s string) (XID, error) {
+	n, err := strconv.ParseUint(strings.TrimSpace(s), 10, 64)
+	if err != nil || XID(n) <= Frozen {
+		return 0, fmt.Errorf("%q is not a transaction's number", s)
+	}
+	return XID(n), nil
+}
+
 // OID is an object's number on one node.
 type OID uint32
 

@@ -14,6 +14,8 @@ const (
 	RmgrXact       Rmgr = 1
 	RmgrDatabase   Rmgr = 4
 	RmgrTablespace Rmgr = 5
+	RmgrRelmap     Rmgr = 7
+	RmgrHeap2      Rmgr = 9
 	RmgrHeap       Rmgr = 10
 
 	firstCustomRmgr Rmgr = 128
@@ -49,6 +51,7 @@ const (
 	idDataLong    = 254
 	idDataShort   = 255
 
+	blockForkMask = 0x0F
 	blockHasImage = 0x10
 	blockSameRel  = 0x80
 
@@ -57,19 +60,31 @@ const (
 
 // block is a record's reference to a data page.
 type block struct {
+	id, fork   uint8
 	relation   Relation
+	number     uint32
 	data       []byte
 	image      []byte
 	imageFlags uint8
 	holeOffset int
 	holeLength int
+
+	imageLen, dataLen int
 }
 
-// body splits a record into its main data and its first block, which is the
-// only one that any record read here needs.
+// body splits a record into its main data and its first block.
 func (r *Record) body() (main []byte, first block, err error) {
+	var one [1]block
+	main, _, err = r.split(one[:0])
+	return main, one[0], err
+}
+
+// split returns a record's main data, and as many of its blocks as there is
+// room for.
+func (r *Record) split(blocks []block) ([]byte, []block, error) {
 	c := cursor{rest: r.raw[recordHeader:]}
-	var mainLen, payload, firstImage, firstData, blocks int
+	var mainLen, payload int
+	var b block
 	for len(c.rest) > payload && !c.short {
 		switch id := c.u8(); {
 		case id == idDataShort:
@@ -83,41 +98,54 @@ func (r *Record) body() (main []byte, first block, err error) {
 		case id == idTopLevelXID:
 			c.take(4)
 		case id <= maxBlockID:
-			b, imageLen, dataLen := r.blockHeader(&c)
-			if blocks++; blocks == 1 {
-				first, firstImage, firstData = b, imageLen, dataLen
+			b = block{id: id, relation: b.relation}
+			if r.blockHeader(&c, &b); len(blocks) < cap(blocks) {
+				blocks = append(blocks, b)
 			}
-			payload += imageLen + dataLen
+			payload += b.imageLen + b.dataLen
 		default:
-			return nil, block{}, r.malformed()
+			return nil, nil, r.malformed()
 		}
 	}
 	if c.short || len(c.rest) != payload {
-		return nil, block{}, r.malformed()
+		return nil, nil, r.malformed()
 	}
-	main = c.rest[payload-mainLen:]
-	first.image, first.data = c.take(firstImage), c.take(firstData)
-	return main, first, nil
+	main := c.rest[payload-mainLen:]
+	for i := range blocks {
+		blocks[i].image, blocks[i].data = c.take(blocks[i].imageLen), c.take(blocks[i].dataLen)
+	}
+	return main, blocks, nil
 }
 
-func (r *Record) blockHeader(c *cursor) (b block, imageLen, dataLen int) {
+func (r *Record) blockHeader(c *cursor, b *block) {
 	flags := c.u8()
-	dataLen = int(c.u16())
+	b.fork, b.dataLen = flags&blockForkMask, int(c.u16())
 	if flags&blockHasImage != 0 {
-		imageLen, b.holeOffset, b.imageFlags = int(c.u16()), int(c.u16()), c.u8()
+		b.imageLen, b.holeOffset, b.imageFlags = int(c.u16()), int(c.u16()), c.u8()
 		switch {
 		case b.imageFlags&imageHasHole == 0:
 		case imageCodec(r.Version, b.imageFlags) != imagePlain:
 			b.holeLength = int(c.u16())
 		default:
-			b.holeLength = PageSize - imageLen
+			b.holeLength = PageSize - b.imageLen
 		}
 	}
 	if flags&blockSameRel == 0 {
 		b.relation = Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}
 	}
-	c.take(4) // block number
-	return b, imageLen, dataLen
+	b.number = c.u32()
+}
+
+// Touches returns the relation of a record's first page, if the record is of a
+// kind that can change a table. It is cheap enough to ask of every record.
+func (r *Record) Touches() (Relation, bool) {
+	c := cursor{rest: r.raw[recordHeader:]}
+	if r.Rmgr != RmgrHeap && r.Rmgr != RmgrHeap2 && r.Rmgr != RmgrXLog || c.u8() > maxBlockID {
+		return Relation{}, false
+	}
+	var b block
+	r.blockHeader(&c, &b)
+	return b.relation, !c.short
 }
 
 // main returns a cursor on the record's main data.

@@ -9,7 +9,8 @@ import (
 
 // Span summarises a run of whole records, so that planning can pass over them
 // unread. A span depends on nothing outside its range, so whoever has the
-// bytes can make a missing one.
+// bytes can make a missing one; only its counts of rows would then lack what a
+// transaction did before the range.
 type Span struct {
 	Range
 
@@ -34,6 +35,10 @@ type Span struct {
 	Tablespaces []Event        `json:"tablespaces,omitempty"`
 	Points      []RestorePoint `json:"points,omitempty"`
 	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
+
+	Catalog bool   `json:"catalog,omitempty"` // it has records that may name, rename or remove something
+	Unlinks bool   `json:"unlinks,omitempty"` // a table or a database may be dropped or truncated in it
+	Bulk    []Bulk `json:"bulk,omitempty"`
 }
 
 // Prepared is a prepared transaction.
@@ -63,6 +68,7 @@ type Summary struct {
 	span     Span
 	opened   map[XID]Prepared
 	promises map[XID][]Promise
+	counter  *counter
 }
 
 // NewSummary starts a span at a record boundary. Looking for Citus's promises
@@ -70,7 +76,7 @@ type Summary struct {
 func NewSummary(start LSN, citus bool) *Summary {
 	return &Summary{
 		citus: citus, span: Span{Range: Range{start, start}},
-		opened: map[XID]Prepared{}, promises: map[XID][]Promise{},
+		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: newCounter(),
 	}
 }
 
@@ -81,20 +87,27 @@ func (s *Summary) Cut() Span {
 	for _, xid := range slices.Sorted(maps.Keys(s.promises)) {
 		span.Promises = append(span.Promises, s.promises[xid]...)
 	}
-	*s = *NewSummary(span.End, s.citus)
+	s.span, s.opened, s.promises = Span{Range: Range{span.End, span.End}}, map[XID]Prepared{}, map[XID][]Promise{}
 	return span
 }
 
 // Add takes the next record.
 func (s *Summary) Add(r *Record) error {
 	s.span.End = r.End
+	if table, ok := r.Touches(); ok {
+		s.addChange(r, table)
+	}
 	switch r.Rmgr {
 	case RmgrXact:
 		x, ok, err := r.Xact()
-		if ok {
-			s.addXact(r.LSN, x)
+		if !ok {
+			return err
 		}
-		return err
+		s.addXact(r.LSN, x)
+		return s.addEnding(r, x)
+	case RmgrRelmap:
+		s.span.Catalog = true
+		return nil
 	case RmgrHeap:
 		return s.addHeap(r)
 	case RmgrXLog:
@@ -105,6 +118,30 @@ func (s *Summary) Add(r *Record) error {
 		s.span.Custom = s.span.Custom || r.Rmgr >= firstCustomRmgr
 		return nil
 	}
+}
+
+func (s *Summary) addChange(r *Record, table Relation) {
+	s.counter.add(r, table)
+	s.span.Catalog = s.span.Catalog || table.Names()
+	// A partitioned table has no file whose removal would tell of its own.
+	if table.File == partitionedCatalog && r.Rmgr == RmgrHeap && r.Info&heapKindMask == heapDelete {
+		s.span.Catalog, s.span.Unlinks = true, true
+	}
+}
+
+func (s *Summary) addEnding(r *Record, x Xact) error {
+	if x.Kind == Prepare {
+		s.counter.prepared[x.XID] = s.opened[x.XID]
+		return nil
+	}
+	e, err := r.Ending()
+	if b, ok := s.counter.end(r.LSN, x, e.Subs); ok {
+		s.span.Bulk = append(s.span.Bulk, b)
+	}
+	if x.Commits() {
+		s.span.Catalog, s.span.Unlinks = s.span.Catalog || e.Invalidates || e.Unlinks, s.span.Unlinks || e.Unlinks
+	}
+	return err
 }
 
 func (s *Summary) addXact(at LSN, x Xact) {
@@ -154,6 +191,9 @@ func (s *Summary) addHeap(r *Record) error {
 }
 
 func (s *Summary) addXLog(r *Record) error {
+	if r.Restarts() {
+		s.counter.restart()
+	}
 	switch r.Info {
 	case xlogParameterChange:
 		limits, err := r.limits()
@@ -173,6 +213,7 @@ func (s *Summary) addDirectory(r *Record) error {
 	if err != nil {
 		return err
 	}
+	span.Catalog, span.Unlinks = span.Catalog || r.Rmgr == RmgrDatabase, span.Unlinks || r.dropsDatabase()
 	if r.Rmgr == RmgrTablespace && r.Info == tablespaceCreate {
 		span.Tablespaces = append(span.Tablespaces, Event{r.LSN, oid})
 	}

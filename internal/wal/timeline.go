@@ -37,6 +37,7 @@ type History []Leg
 // timeline, and shows it to any replication client.
 type Origin struct {
 	Fork       bool      `json:"fork"` // a copy, not the formation itself
+	ID         string    `json:"id,omitempty"`
 	Name       string    `json:"name"`
 	Repository string    `json:"repository"`
 	Formation  string    `json:"formation"`

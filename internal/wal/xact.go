@@ -62,22 +62,43 @@ func (r *Record) Xact() (x Xact, ok bool, err error) {
 		if r.Info&xactHasInfo == 0 {
 			return Xact{}, false, r.malformed()
 		}
-		x.XID = preparedXID(r.Version, &c)
+		_, twoPhase := readEnding(r.Version, &c)
+		x.XID = XID(c.u32())
+		c.short = c.short || !twoPhase
 	}
 	return x, !c.short, r.check(&c)
 }
 
-// preparedXID passes over the optional parts that precede the prepared
-// transaction's number.
-func preparedXID(v Version, c *cursor) XID {
+// Ending is what else a commit or an abort says.
+type Ending struct {
+	Subs        []XID // the subtransactions that end with it
+	Unlinks     bool  // it deletes the files of something that was not temporary
+	Invalidates bool  // it changed a catalog
+}
+
+// Ending decodes the rest of a record that Xact says is a commit or an abort.
+func (r *Record) Ending() (Ending, error) {
+	if r.Info&xactHasInfo == 0 {
+		return Ending{}, nil
+	}
+	c := r.main()
+	c.take(8)
+	e, _ := readEnding(r.Version, &c)
+	return e, r.check(&c)
+}
+
+// readEnding reads the optional parts that precede a prepared transaction's number.
+func readEnding(v Version, c *cursor) (e Ending, twoPhase bool) {
 	parts := c.u32()
 	if parts&hasDatabase != 0 {
 		c.take(8)
 	}
 	if parts&hasSubxacts != 0 {
-		c.skipArray(4)
+		for n := c.u32(); n > 0 && !c.short; n-- {
+			e.Subs = append(e.Subs, XID(c.u32()))
+		}
 	}
-	if parts&hasRelations != 0 {
+	if e.Unlinks = parts&hasRelations != 0; e.Unlinks {
 		c.skipArray(12)
 	}
 	if parts&hasDroppedStats != 0 {
@@ -87,11 +108,10 @@ func preparedXID(v Version, c *cursor) XID {
 			c.skipArray(12)
 		}
 	}
-	if parts&hasInvalidations != 0 {
+	if e.Invalidates = parts&hasInvalidations != 0; e.Invalidates {
 		c.skipArray(16)
 	}
-	c.short = c.short || parts&hasTwoPhase == 0
-	return XID(c.u32())
+	return e, parts&hasTwoPhase != 0
 }
 
 // ParsePrepare reads the start of a PREPARE record's data, or of a file in

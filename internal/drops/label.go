@@ -1,0 +1,70 @@
+package drops
+
+import (
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/schema"
+)
+
+var plainName = regexp.MustCompile(`^[a-z_][a-z0-9_]*$`)
+
+func label(loss schema.Loss) string {
+	switch {
+	case loss.Kind == schema.DropDatabase && loss.Database != "":
+		return qualified(loss.Database)
+	case loss.Table.Table == "":
+		return "(name unknown)"
+	case loss.Schema == "":
+		return qualified(loss.Table.Table) + " (schema unknown)"
+	}
+	return qualified(loss.Schema, loss.Table.Table)
+}
+
+// qualified writes a name as SQL would, and escapes what a terminal would obey.
+func qualified(parts ...string) string {
+	quoted := make([]string, len(parts))
+	for i, part := range parts {
+		switch {
+		case plainName.MatchString(part):
+			quoted[i] = part
+		case utf8.ValidString(part) && !strings.ContainsFunc(part, func(r rune) bool { return !unicode.IsPrint(r) }):
+			quoted[i] = pg.QuoteIdent(part)
+		default:
+			quoted[i] = strconv.Quote(part)
+		}
+	}
+	return strings.Join(quoted, ".")
+}
+
+// DatabaseLabel is the event's database, fit for a terminal.
+func (e Event) DatabaseLabel() string {
+	if e.Database == "" {
+		return "(unknown)"
+	}
+	return qualified(e.Database)
+}
+
+// Patterns returns the table and its partitions, as pg_dump's -t takes them.
+func (e Event) Patterns() []string {
+	var patterns []string
+	for _, n := range append([]schema.Name{e.Name}, e.Partitions...) {
+		patterns = append(patterns, Pattern(n.Schema)+"."+Pattern(n.Table))
+	}
+	return patterns
+}
+
+// Pattern matches exactly one name, or any if it is not known.
+func Pattern(name string) string {
+	switch {
+	case name == "":
+		return "*"
+	case plainName.MatchString(name):
+		return name
+	}
+	return pg.QuoteIdent(name)
+}

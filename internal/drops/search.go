@@ -1,0 +1,210 @@
+package drops
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/schema"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// search goes through one node's window, from each backup to the next.
+type search struct {
+	Options
+	node   *catalog.Node
+	done   map[interval]bool // timelines share their past
+	events []Event
+	notes  []string
+}
+
+type interval struct {
+	backup   repo.BackupID
+	timeline wal.Timeline
+	end      wal.LSN
+}
+
+func (s *search) run(ctx context.Context) error {
+	for _, stretch := range slices.Backward(s.node.Stretches) {
+		for i, b := range stretch.Backups {
+			end, until := stretch.WAL.End, stretch.To
+			if i+1 < len(stretch.Backups) {
+				end, until = stretch.Backups[i+1].WAL.End, stretch.Backups[i+1].Finished
+			}
+			key := interval{b.ID, stretch.Line.History.At(end - 1).Timeline, end}
+			if s.done[key] || until.Before(s.Since) {
+				continue
+			}
+			s.done[key] = true
+			r := &reading{search: s, line: stretch.Line, backup: b, within: wal.Range{Start: b.WAL.End, End: end}}
+			if err := r.run(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	type identity struct {
+		system   wal.SystemID
+		timeline wal.Timeline
+		lsn      wal.LSN
+		kind     schema.Kind
+		name     schema.Name
+	}
+	seen := map[identity]bool{}
+	s.events = slices.DeleteFunc(s.events, func(e Event) bool {
+		id := identity{e.system, e.Timeline, e.LSN, e.Kind, e.Name}
+		again := seen[id]
+		seen[id] = true
+		return again
+	})
+	return nil
+}
+
+// reading follows the catalogs from one backup on.
+type reading struct {
+	*search
+	line   *catalog.Line
+	backup repo.Backup
+	within wal.Range // the commits to tell of
+
+	mirror   *schema.Mirror
+	settled  bool
+	bulk     []wal.Bulk // that lie ahead
+	prepared map[wal.XID]wal.Prepared
+	promised map[wal.XID][]wal.GID
+}
+
+func (r *reading) run(ctx context.Context) error {
+	spans, last, err := r.survey(ctx)
+	if err != nil || last < 0 {
+		return err
+	}
+	files, err := openBackup(ctx, r.line.System.System, r.backup.ID)
+	if err != nil {
+		return err
+	}
+	if r.mirror, err = schema.Load(ctx, r.line.System.Info.Version, files); err != nil {
+		return err
+	}
+	r.prepared, r.promised = map[wal.XID]wal.Prepared{}, map[wal.XID][]wal.GID{}
+	unit := r.line.System.Info.Unit()
+	for i := 0; i < len(spans) && (i <= last || r.mirror.Busy()); i++ {
+		if !spans[i].Catalog && !r.mirror.Moved() && !r.mirror.Busy() {
+			continue
+		}
+		// An object is fetched whole, so what shares one is read together.
+		run := spans[i].Range
+		for i+1 < len(spans) && (i < last && (spans[i+1].Catalog || r.mirror.Moved()) || spans[i+1].End <= run.End.Ceil(unit)) {
+			i++
+			run.End = spans[i].End
+		}
+		if err := r.line.Scan(ctx, run, r.take); err != nil {
+			return err
+		}
+	}
+	r.passTo(wal.MaxLSN)
+	if files.damage != nil {
+		r.notes = append(r.notes, fmt.Sprintf("node %s: names may be missing or out of date, because %v", r.node.Name, files.damage))
+	}
+	return files.failure
+}
+
+// survey returns the spans, and the last in which something may have been lost.
+func (r *reading) survey(ctx context.Context) (spans []wal.Span, last int, err error) {
+	last = -1
+	for span, err := range r.line.Index(r.backup.WAL.Start).Spans(ctx) {
+		if err != nil {
+			return nil, 0, err
+		}
+		if span.Unlinks && span.End > r.within.Start && (span.Latest.IsZero() || !span.Latest.Before(r.Since)) {
+			last = len(spans)
+		}
+		for _, b := range span.Bulk {
+			if r.MinRows > 0 && r.within.Contains(b.LSN) && !b.Time.Before(r.Since) {
+				last, r.bulk = len(spans), append(r.bulk, b)
+			}
+		}
+		if spans = append(spans, span); span.End >= r.within.End {
+			break
+		}
+	}
+	return spans, last, nil
+}
+
+// passTo deals with all that lies before a position.
+func (r *reading) passTo(at wal.LSN) {
+	if !r.settled && at >= r.within.Start {
+		r.mirror.Settle()
+		r.settled = true
+	}
+	for len(r.bulk) > 0 && r.bulk[0].LSN < at {
+		r.addBulk(r.bulk[0])
+		r.bulk = r.bulk[1:]
+	}
+}
+
+func (r *reading) take(record *wal.Record) error {
+	r.passTo(record.LSN)
+	if r.mirror.Busy() {
+		if p, ok, _ := record.Promise(); ok {
+			r.promised[p.XID] = append(r.promised[p.XID], p.GID)
+		}
+	}
+	x, isXact, _ := record.Xact() // the mirror meets the same error
+	losses, err := r.mirror.Apply(record)
+	if !isXact || err != nil {
+		return err
+	}
+	if x.Kind == wal.Prepare {
+		r.prepared[x.XID] = wal.Prepared{XID: x.XID, GID: x.GID, LSN: record.LSN, Time: x.Time}
+		return nil
+	}
+	for _, loss := range losses {
+		if r.within.Contains(record.LSN) {
+			e := r.event(wal.Bulk{XID: x.XID, LSN: record.LSN, Time: x.Time, Prepared: r.prepared[x.XID]}, loss)
+			e.decided = r.promised[x.XID]
+			r.events = append(r.events, e)
+		}
+	}
+	delete(r.prepared, x.XID)
+	delete(r.promised, x.XID)
+	return nil
+}
+
+func (r *reading) event(commit wal.Bulk, loss schema.Loss) Event {
+	e := Event{
+		Time: commit.Time, Node: r.node.Name, XID: commit.XID, LSN: commit.LSN, Timeline: r.line.History.At(commit.LSN).Timeline,
+		Loss: loss, system: r.line.System.ID, gid: commit.Prepared.GID,
+	}
+	stop := plan.Position{Node: e.Node, System: e.system, Timeline: e.Timeline, LSN: e.LSN, Time: e.Time}
+	// Left prepared, it would keep its locks, or be committed after all.
+	if p := commit.Prepared; p.LSN != 0 {
+		stop.Timeline, stop.LSN, stop.Time = r.line.History.At(p.LSN).Timeline, p.LSN, p.Time
+	}
+	e.before = []plan.Position{stop}
+	return e
+}
+
+// addBulk makes an event for each table and verb. The names are those that the
+// commit left.
+func (r *reading) addBulk(b wal.Bulk) {
+	first := len(r.events)
+	for _, tally := range b.Tables {
+		owner, _ := r.mirror.Owner(tally.Relation)
+		for i, rows := range []int64{tally.Deleted, tally.Updated} {
+			if owner.Internal || rows == 0 {
+				continue
+			}
+			kind := []schema.Kind{schema.Delete, schema.Update}[i]
+			at := slices.IndexFunc(r.events[first:], func(e Event) bool { return e.Kind == kind && e.Name == owner.Name })
+			if at < 0 {
+				at, r.events = len(r.events)-first, append(r.events, r.event(b, schema.Loss{Kind: kind, Table: owner.Table}))
+				r.events[first+at].shards = map[schema.ShardID]int64{}
+			}
+			r.events[first+at].Rows += rows
+			r.events[first+at].shards[owner.Shard] += rows
+		}
+	}
+}

@@ -1,0 +1,88 @@
+package plan
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Position is a record of one node's log, with its time.
+type Position struct {
+	Node     repo.NodeName
+	System   wal.SystemID
+	Timeline wal.Timeline // that wrote it
+	LSN      wal.LSN
+	Time     time.Time
+}
+
+// resolveBefore adds the members that stop before a given record.
+func (p *planner) resolveBefore(ctx context.Context) error {
+	p.time = p.request.Before[0].Time.Add(-time.Microsecond)
+	for i, at := range p.request.Before {
+		n, err := p.formation.Node(at.Node)
+		if err != nil {
+			return err
+		}
+		if !slices.Contains(p.candidates(), n) {
+			if i == 0 {
+				return fmt.Errorf("the transaction is node %s's, which is left out", at.Node)
+			}
+			continue
+		}
+		s := stretchWith(n, at)
+		if s == nil {
+			return fmt.Errorf("node %s: %w to stop at %s", n.Name, errTooEarly, at.LSN)
+		}
+		m := p.addMember(n, s)
+		if m.asked, err = m.stopBefore(ctx, at.LSN); err != nil {
+			return err
+		}
+		m.asked.Time = at.Time
+	}
+	return nil
+}
+
+func stretchWith(n *catalog.Node, at Position) *catalog.Stretch {
+	for i, s := range slices.Backward(n.Stretches) {
+		if s.Line.System.ID == at.System && s.Line.History.At(at.LSN).Timeline == at.Timeline && s.Backups[0].WAL.End <= at.LSN && at.LSN < s.WAL.End {
+			return &n.Stretches[i]
+		}
+	}
+	return nil
+}
+
+// reachBefore plans again while the cut moves a given stop back. What was
+// committed there began before it on the other nodes too, so it is their clocks
+// that are ahead, and they are given a little longer.
+func reachBefore(ctx context.Context, f *catalog.Formation, r Request, best *Plan) *Plan {
+	short := func(n Node) bool {
+		return n.MovedBytes > 0 && n.Settled && slices.ContainsFunc(r.Before, func(at Position) bool { return at.Node == n.Name })
+	}
+	for r.ahead = 25 * time.Millisecond; r.ahead < time.Minute && len(r.Before) < len(best.Nodes); r.ahead *= 2 {
+		if !slices.ContainsFunc(best.Nodes, short) {
+			break
+		}
+		next, err := attempt(ctx, f, r)
+		if err != nil {
+			break
+		}
+		if moved(next, r) < moved(best, r) {
+			best = next
+		}
+	}
+	return best
+}
+
+func moved(p *Plan, r Request) (bytes int64) {
+	for _, n := range p.Nodes {
+		if slices.ContainsFunc(r.Before, func(at Position) bool { return at.Node == n.Name }) {
+			bytes += n.MovedBytes
+		}
+	}
+	return bytes
+}

@@ -1,0 +1,103 @@
+package schema
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// heap is one file of a catalog, with every version of its rows.
+type heap struct {
+	db      *database
+	catalog wal.OID
+	file    wal.OID
+	order   int
+	pages   map[uint32]map[uint16]wal.Tuple
+}
+
+func (h *heap) at(slot wal.Slot) (wal.Tuple, bool) {
+	t, ok := h.pages[slot.Block][slot.Item]
+	return t, ok
+}
+
+func (h *heap) put(slot wal.Slot, t wal.Tuple) {
+	if h.pages[slot.Block] == nil {
+		h.pages[slot.Block] = map[uint16]wal.Tuple{}
+	}
+	h.pages[slot.Block][slot.Item] = t
+}
+
+// database is one database's catalogs, and what exists according to them.
+type database struct {
+	oid   wal.OID
+	heaps map[wal.OID]*heap // by file
+
+	classes map[wal.OID]class
+	files   map[wal.OID]wal.OID // the class of each file
+	names   map[wal.OID]string  // of schemas; or, if this is shared, of databases
+	parents map[wal.OID]wal.OID
+	shards  map[ShardID]wal.OID // every one that a distributed table has had
+}
+
+func newDatabase(oid wal.OID) *database {
+	db := &database{oid: oid, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}}
+	db.forget()
+	if db.track(db.root(), db.root()); oid != shared {
+		db.track(wal.NamespaceCatalog, wal.NamespaceCatalog)
+		db.track(wal.InheritsCatalog, wal.InheritsCatalog)
+	}
+	return db
+}
+
+// root is the catalog whose file only pg_filenode.map tells.
+func (db *database) root() wal.OID {
+	if db.oid == shared {
+		return wal.DatabaseCatalog
+	}
+	return wal.ClassCatalog
+}
+
+func (db *database) forget() {
+	db.classes, db.files, db.names, db.parents = map[wal.OID]class{}, map[wal.OID]wal.OID{}, map[wal.OID]string{}, map[wal.OID]wal.OID{}
+}
+
+func (db *database) track(file, catalog wal.OID) {
+	if file != 0 && db.heaps[file] == nil {
+		db.heaps[file] = &heap{db: db, catalog: catalog, file: file, order: len(db.heaps), pages: map[uint32]map[uint16]wal.Tuple{}}
+	}
+}
+
+func (db *database) inOrder() []*heap {
+	return slices.SortedFunc(maps.Values(db.heaps), func(a, b *heap) int { return cmp.Compare(a.order, b.order) })
+}
+
+func (db *database) clone(oid wal.OID) *database {
+	clone := newDatabase(oid)
+	maps.Copy(clone.shards, db.shards)
+	for _, h := range db.inOrder() {
+		clone.track(h.file, h.catalog)
+		for block, page := range h.pages {
+			clone.heaps[h.file].pages[block] = maps.Clone(page)
+		}
+	}
+	return clone
+}
+
+// parent returns the table that a partition is part of.
+func (db *database) parent(c class) (class, bool) {
+	parent, ok := db.classes[db.parents[c.oid]]
+	return parent, ok && c.partition
+}
+
+// partitions returns the partitions of each partitioned table.
+func (db *database) partitions() map[wal.OID][]class {
+	children := map[wal.OID][]class{}
+	for child := range db.parents {
+		if parent, ok := db.parent(db.classes[child]); ok {
+			children[parent.oid] = append(children[parent.oid], db.classes[child])
+		}
+	}
+	return children
+}

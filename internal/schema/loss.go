@@ -1,0 +1,254 @@
+package schema
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// Kind is what a transaction did to data.
+type Kind string
+
+// The kinds.
+const (
+	DropTable    Kind = "DROP TABLE"
+	Truncate     Kind = "TRUNCATE"
+	DropDatabase Kind = "DROP DATABASE"
+	Delete       Kind = "DELETE"
+	Update       Kind = "UPDATE"
+	// Unknown deleted files, and what they belonged to cannot be told.
+	Unknown Kind = "UNKNOWN"
+)
+
+// Name is a table's name. A part that is not known is empty.
+type Name struct {
+	Schema string `json:"schema"`
+	Table  string `json:"table"`
+}
+
+// Table is a table as its users know it: not a shard, and not a partition where
+// the whole is meant.
+type Table struct {
+	Database string `json:"database"`
+	Name
+	Partitions  []Name `json:"partitions,omitempty"`
+	Distributed bool   `json:"distributed,omitempty"`
+}
+
+// Loss is a table or a database whose data a transaction removed.
+type Loss struct {
+	Kind Kind `json:"kind"`
+	Table
+	WithSchema bool `json:"schema_dropped,omitempty"`
+}
+
+// delta is what one transaction did to one database's catalogs.
+type delta struct {
+	db             *database
+	removed, added []row
+	versions       []class // that it wrote to pg_class, in order
+}
+
+type row struct {
+	heap *heap
+	data []byte
+}
+
+func (m *Mirror) deltas(changes []change, ours map[wal.XID]bool) []*delta {
+	var deltas []*delta
+	seen := map[change]bool{}
+	for _, c := range changes {
+		c.sequence = 0
+		t, ok := c.heap.at(c.slot)
+		if !ok || seen[c] {
+			continue
+		}
+		seen[c] = true
+		at := slices.IndexFunc(deltas, func(d *delta) bool { return d.db == c.heap.db })
+		if at < 0 {
+			at, deltas = len(deltas), append(deltas, &delta{db: c.heap.db})
+		}
+		d, made, unmade := deltas[at], ours[t.Xmin], ours[t.Xmax]
+		if unmade && !made {
+			d.removed = append(d.removed, row{c.heap, t.Data})
+		} else if made && !unmade {
+			d.added = append(d.added, row{c.heap, t.Data})
+		}
+		if class, ok := parseClass(m.version, t.Data); ok && made && c.heap.catalog == wal.ClassCatalog {
+			d.versions = append(d.versions, class)
+		}
+	}
+	return deltas
+}
+
+// gone returns the rows of a catalog that were removed and not replaced.
+func (d *delta) gone(catalog wal.OID) map[wal.OID][]byte {
+	rows := map[wal.OID][]byte{}
+	for _, r := range d.removed {
+		if r.heap.catalog == catalog {
+			rows[firstOID(r.data)] = r.data
+		}
+	}
+	for _, r := range d.added {
+		if r.heap.catalog == catalog {
+			delete(rows, firstOID(r.data))
+		}
+	}
+	return rows
+}
+
+func (m *Mirror) adopt(d *delta) {
+	for oid := range d.gone(wal.DatabaseCatalog) {
+		delete(m.databases, oid)
+	}
+	for _, r := range d.removed {
+		m.unlearn(r.heap, r.data)
+	}
+	for _, r := range d.added {
+		m.learn(r.heap, r.data)
+		// A new database's rows come with its pages, and with no transaction.
+		if oid := firstOID(r.data); r.heap.catalog == wal.DatabaseCatalog && len(m.database(oid).classes) == 0 {
+			m.rebuild(m.database(oid))
+		}
+	}
+}
+
+// losses must be asked before the delta is adopted, so that names are the old ones.
+func (m *Mirror) losses(d *delta) []Loss {
+	var losses []Loss
+	for _, data := range d.gone(wal.DatabaseCatalog) {
+		_, name, _ := parseName(data)
+		losses = append(losses, Loss{Kind: DropDatabase, Table: Table{Database: name}})
+	}
+	dropped, truncated := map[wal.OID]class{}, map[wal.OID]class{}
+	gone, schemasGone, emptied := d.gone(wal.ClassCatalog), d.gone(wal.NamespaceCatalog), d.emptied(m.version)
+	for _, r := range d.removed {
+		c, ok := parseClass(m.version, r.data)
+		switch _, _, isShard := d.db.shell(c); {
+		case !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || isShard || c.rewrites() != 0:
+		case gone[c.oid] != nil:
+			dropped[c.oid] = c
+		case emptied[c.oid]:
+			truncated[c.oid] = c
+		}
+	}
+	if len(dropped)+len(truncated) == 0 {
+		return losses
+	}
+	partitions := d.db.partitions()
+	addEmptiedParents(d.db, truncated, partitions)
+	for kind, classes := range map[Kind]map[wal.OID]class{DropTable: dropped, Truncate: truncated} {
+		for _, c := range classes {
+			if parent, ok := d.db.parent(c); !ok || classes[parent.oid].oid == 0 {
+				losses = append(losses, Loss{kind, m.describe(d.db, c, partitions), schemasGone[c.schema] != nil})
+			}
+		}
+	}
+	slices.SortFunc(losses, func(a, b Loss) int { return compareNames(a.Name, b.Name) })
+	return losses
+}
+
+func compareNames(a, b Name) int {
+	return cmp.Or(strings.Compare(a.Schema, b.Schema), strings.Compare(a.Table, b.Table))
+}
+
+// emptied returns the tables that were given a new file with nothing copied
+// into it. A rewrite fills a stand-in's file first, and SET TABLESPACE copies.
+func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
+	last, filled, emptied := map[wal.OID]class{}, map[wal.OID]bool{}, map[wal.OID]bool{}
+	for _, r := range d.removed {
+		if c, ok := parseClass(v, r.data); ok && r.heap.catalog == wal.ClassCatalog {
+			last[c.oid] = c
+		}
+	}
+	for _, c := range d.versions {
+		before, existed := last[c.oid]
+		switch {
+		case !existed && c.rewrites() != 0:
+			filled[c.file] = true
+		case existed && c.file != before.file && c.tablespace == before.tablespace && !filled[c.file]:
+			emptied[c.oid] = true
+		}
+		last[c.oid] = c
+	}
+	return emptied
+}
+
+// addEmptiedParents counts a partitioned table as truncated when all of its
+// partitions are. Its own row does not change.
+func addEmptiedParents(db *database, truncated map[wal.OID]class, partitions map[wal.OID][]class) {
+	var empty func(class) bool
+	empty = func(c class) bool {
+		return truncated[c.oid].oid != 0 || c.kind != kindTable && !slices.ContainsFunc(partitions[c.oid], func(p class) bool { return !empty(p) })
+	}
+	judged := map[wal.OID]bool{}
+	for _, c := range slices.Collect(maps.Values(truncated)) {
+		for parent, ok := db.parent(c); ok && !judged[parent.oid]; parent, ok = db.parent(parent) {
+			if judged[parent.oid] = true; empty(parent) {
+				truncated[parent.oid] = parent
+			}
+		}
+	}
+}
+
+func (m *Mirror) describe(db *database, c class, partitions map[wal.OID][]class) Table {
+	t := Table{Database: m.database(shared).names[db.oid], Name: Name{db.names[c.schema], c.name}}
+	for queue := slices.Clone(partitions[c.oid]); len(queue) > 0; queue = append(queue[1:], partitions[queue[0].oid]...) {
+		t.Partitions = append(t.Partitions, Name{db.names[queue[0].schema], queue[0].name})
+	}
+	slices.SortFunc(t.Partitions, compareNames)
+	for _, table := range db.shards {
+		t.Distributed = t.Distributed || table == c.oid
+	}
+	return t
+}
+
+// shell returns the distributed table of which a class is a shard. That table
+// is zero if this node no longer has it.
+func (db *database) shell(c class) (class, ShardID, bool) {
+	cut := strings.LastIndexByte(c.name, '_')
+	id, err := strconv.ParseUint(c.name[cut+1:], 10, 64)
+	oid, listed := db.shards[ShardID(id)]
+	if cut < 0 || err != nil || !listed {
+		return class{}, 0, false
+	}
+	// Citus shortens a long name, and ends it with a hash.
+	table, known := db.classes[oid]
+	const kept = 32
+	return table, ShardID(id), !known || table.name[:min(len(table.name), kept)] == c.name[:min(cut, kept)]
+}
+
+// Owner is the table that a file holds rows of.
+type Owner struct {
+	Table
+	Shard ShardID // zero unless the file is a shard's
+
+	// Internal is set for a file that holds no user's rows, such as TOAST's.
+	Internal bool
+}
+
+// Owner names the table of a file, or returns false if it cannot be known.
+func (m *Mirror) Owner(file wal.Relation) (Owner, bool) {
+	db := m.database(file.Database)
+	c, ok := db.classes[db.files[file.File]]
+	if !ok {
+		return Owner{Table: Table{Database: m.database(shared).names[db.oid]}}, false
+	}
+	owner := Owner{Internal: !c.isTable()}
+	if table, id, ok := db.shell(c); ok && table.oid != 0 {
+		c, owner.Shard = table, id
+	}
+	var partitions map[wal.OID][]class
+	for parent, ok := db.parent(c); ok; parent, ok = db.parent(c) {
+		c = parent
+	}
+	if c.kind == kindPartitioned {
+		partitions = db.partitions()
+	}
+	owner.Table = m.describe(db, c, partitions)
+	return owner, true
+}

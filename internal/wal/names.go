@@ -1,0 +1,53 @@
+package wal
+
+// This file knows where the catalogs that name things are.
+
+// The catalogs' OIDs. Each is also its catalog's file until VACUUM FULL moves it.
+const (
+	ClassCatalog     OID = 1259
+	DatabaseCatalog  OID = 1262
+	InheritsCatalog  OID = 2611
+	NamespaceCatalog OID = 2615
+
+	partitionedCatalog OID = 3350
+
+	// firstUserOID is where the numbers that initdb hands out end.
+	firstUserOID OID = 16384
+)
+
+// Names reports whether a file is one that a catalog of names starts in.
+func (r Relation) Names() bool {
+	return r.File == ClassCatalog || r.File == NamespaceCatalog || r.File == InheritsCatalog || r.File == DatabaseCatalog
+}
+
+// ParseRelmap reads a pg_filenode.map, which gives the files of the catalogs
+// that pg_class cannot.
+func ParseRelmap(data []byte) map[OID]OID {
+	c, files := cursor{rest: data}, map[OID]OID{}
+	c.take(4)
+	for n := c.u32(); n > 0 && len(c.rest) >= 8; n-- {
+		catalog := OID(c.u32())
+		files[catalog] = OID(c.u32())
+	}
+	return files
+}
+
+// Relmap decodes a new pg_filenode.map. The shared one's database is zero.
+func (r *Record) Relmap() (database OID, files map[OID]OID, ok bool) {
+	if r.Rmgr != RmgrRelmap {
+		return 0, nil, false
+	}
+	c := r.main()
+	database = OID(c.u32())
+	c.take(8)
+	return database, ParseRelmap(c.rest), !c.short
+}
+
+// ClonesDatabase decodes a CREATE DATABASE that copies its template's files.
+func (r *Record) ClonesDatabase() (template, database OID, ok bool) {
+	if template, ok = r.copiesDatabase(); !ok {
+		return 0, 0, false
+	}
+	database, err := r.firstOID()
+	return template, database, err == nil && database != template
+}

@@ -1,0 +1,153 @@
+package wal
+
+import "slices"
+
+// This file decodes what it takes to follow a table's rows through the log.
+
+const (
+	heapFreshPage = 0x80
+
+	updateHasPrefix = 1 << 5
+	updateHasSuffix = 1 << 6
+
+	itemInUse = 1
+
+	xmaxLockOnly  = 0x0080
+	xminCommitted = 0x0100
+	xminInvalid   = 0x0200
+	xmaxCommitted = 0x0400
+	xmaxInvalid   = 0x0800
+	xmaxIsMulti   = 0x1000
+
+	// Frozen stands for any transaction that is known to have committed.
+	Frozen XID = 2
+)
+
+// Tuple is a version of a row. Xmin made it and Xmax removed it; each is zero
+// where the page says that no such transaction has committed or will.
+type Tuple struct {
+	Xmin, Xmax XID
+	Data       []byte
+}
+
+// Slot is a tuple's place in its table. Items count from 1.
+type Slot struct {
+	Block uint32
+	Item  uint16
+}
+
+// Tuples returns copies of a table page's tuples, by item. It passes over what
+// makes no sense, as in a page that was torn while a backup read it.
+func Tuples(page []byte) map[uint16]Tuple {
+	tuples := map[uint16]Tuple{}
+	if len(page) != PageSize {
+		return tuples
+	}
+	lower := min(int(le.Uint16(page[12:])), PageSize)
+	for item := 1; dataPageHeader+4*item <= lower; item++ {
+		if le.Uint32(page[dataPageHeader+4*(item-1):])>>15&3 != itemInUse {
+			continue
+		}
+		c := tupleOnPage(page, item)
+		t := Tuple{Xmin: XID(c.u32()), Xmax: XID(c.u32())}
+		c.take(12)
+		hints := c.u16()
+		if c.take(int(c.u8()) - tupleHeader); c.short {
+			continue
+		}
+		switch {
+		case hints&xminCommitted != 0:
+			t.Xmin = Frozen
+		case hints&xminInvalid != 0:
+			t.Xmin = 0
+		}
+		switch {
+		case hints&(xmaxInvalid|xmaxLockOnly) != 0:
+			t.Xmax = 0
+		case hints&(xmaxCommitted|xmaxIsMulti) != 0:
+			t.Xmax = Frozen
+		}
+		t.Data = slices.Clone(c.rest)
+		tuples[uint16(item)] = t
+	}
+	return tuples
+}
+
+// Images visits the whole pages of a table that a record carries. Each is as the
+// record leaves it.
+func (r *Record) Images(visit func(block uint32, page []byte)) error {
+	_, blocks, err := r.split(make([]block, 0, maxBlockID+1))
+	for _, b := range blocks {
+		if b.imageLen == 0 || b.fork != 0 || b.relation != blocks[0].relation {
+			continue
+		}
+		page, err := b.page(r.Version)
+		if err != nil {
+			return r.malformed()
+		}
+		visit(b.number, page)
+	}
+	return err
+}
+
+// RowChange is an insert, a delete or an update of one row.
+type RowChange struct {
+	Old, New  Slot // either may be zero
+	FreshPage bool // New is on a page that was empty
+
+	// Imaged means that New comes in an image of its page, and not from Row.
+	Imaged bool
+
+	prefix, suffix int // bytes that the new version shares with the old
+	middle         []byte
+}
+
+// RowChange decodes a change of one row; ok is false for any other record.
+func (r *Record) RowChange() (change RowChange, ok bool, err error) {
+	if _, ok := r.Changes(); !ok {
+		return change, false, nil
+	}
+	main, blocks, err := r.split(make([]block, 0, 2))
+	if err != nil || len(blocks) == 0 {
+		return change, false, r.malformed()
+	}
+	c, first := cursor{rest: main}, blocks[0]
+	var flags uint8
+	switch r.Info & heapKindMask {
+	case heapDelete:
+		c.take(4)
+		return RowChange{Old: Slot{first.number, c.u16()}}, !c.short, r.check(&c)
+	case heapInsert:
+	default:
+		c.take(4)
+		change.Old = Slot{first.number, c.u16()}
+		if len(blocks) > 1 && blocks[1].id == 1 {
+			change.Old.Block = blocks[1].number
+		}
+		c.take(1)
+		flags = c.u8()
+		c.take(4)
+	}
+	change.New, change.FreshPage, change.Imaged = Slot{first.number, c.u16()}, r.Info&heapFreshPage != 0, first.imageLen > 0
+	if !change.Imaged && !c.short {
+		c = cursor{rest: first.data}
+		if flags&updateHasPrefix != 0 {
+			change.prefix = int(c.u16())
+		}
+		if flags&updateHasSuffix != 0 {
+			change.suffix = int(c.u16())
+		}
+		c.take(4)
+		c.take(int(c.u8()) - tupleHeader)
+		change.middle = c.rest
+	}
+	return change, !c.short, r.check(&c)
+}
+
+// Row returns the new version's columns, or nil if old lacks what it shares.
+func (c RowChange) Row(old []byte) []byte {
+	if max(c.prefix, c.suffix) > len(old) {
+		return nil
+	}
+	return slices.Concat(old[:c.prefix], c.middle, old[len(old)-c.suffix:])
+}
