@@ -82,7 +82,7 @@ linters:
             - {pkg: github.com/tidemark-backup/tidemark/restore, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/retention, desc: a higher layer}
         top:
-          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/internal/demo/*.go", "!$test"]
+          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/internal/{demo,forks,drill,console,failover}/*.go", "!$test"]
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/fork, desc: only commands use the top layer}
             - {pkg: github.com/tidemark-backup/tidemark/internal/agent, desc: only commands use the top layer}

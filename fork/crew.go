@@ -26,6 +26,7 @@ const cleanupLimit = 10 * time.Minute
 
 // builder rebuilds one node, on this host or another. It is a *restore.Node.
 type builder interface {
+	Footprint() restore.Footprint
 	Replay(context.Context) (restore.Report, error)
 	Detach(context.Context, citus.Addresses) error
 	Open(ctx context.Context, start bool) (restore.Result, error)
@@ -153,7 +154,7 @@ func (r *run) checkPlaces(c crew) error {
 func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 	name := p.Nodes[i].Name
 	spec := restore.Spec{
-		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name,
+		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name, ID: r.ID, Private: r.Private,
 		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta,
 		Settings: slices.Concat(r.Settings[""], r.Settings[name]), Tablespaces: map[string]string{},
 	}

@@ -3,6 +3,7 @@
 package fork
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
@@ -22,16 +24,24 @@ import (
 
 // Options say what to rebuild, and where.
 type Options struct {
-	Formation repo.Formation
-	Log       *slog.Logger
-	Progress  progress.Func
+	Formation repo.Formation `json:"-"`
+	Log       *slog.Logger   `json:"-"`
+	Progress  progress.Func  `json:"-"`
 	// Planned is told of the plan before anything is downloaded.
-	Planned func(*plan.Plan)
+	Planned func(*plan.Plan) `json:"-"`
+	// Placed, if set, is told where the nodes will go before anything is written.
+	Placed func(*plan.Plan, []Site) error `json:"-"`
 
-	// What to recover: a target, which Now replaces, or a saved plan.
+	// What to recover: a target, which Now or Before completes, or a saved plan.
 	Target plan.Request
 	Now    bool
+	Before *drops.Query
 	Saved  *plan.Plan
+
+	// ID marks the directories as this recovery's. Run again with the same ID,
+	// and with the plan that was made as Resume, it carries on in them.
+	ID     string
+	Resume *plan.Plan
 
 	// Restore makes the formation itself, not a copy. Force does so even while
 	// the formation is alive.
@@ -54,6 +64,8 @@ type Options struct {
 	Tablespaces map[repo.NodeName]map[string]string
 
 	DryRun, NoStart, Delta bool
+	// Private keeps the servers to sockets that only their own user can reach.
+	Private bool
 }
 
 // State is how far a fork has come.
@@ -73,11 +85,15 @@ type Result struct {
 	TargetTime time.Time        `json:"target_time"`
 	Nodes      []restore.Result `json:"nodes"`
 	Plan       *plan.Plan       `json:"plan"`
+
+	// Undone is what the recovery stopped short of, if its target was Before.
+	Undone []drops.Event `json:"undone,omitempty"`
 }
 
 // Run rebuilds a formation. If it fails, it leaves nothing behind.
 func Run(ctx context.Context, o Options) (*Result, error) {
 	r := &run{Options: o}
+	r.ID = cmp.Or(r.ID, repo.NewID())
 	if o.Restore && !o.Force && !o.DryRun {
 		if err := r.refuseIfAlive(ctx); err != nil {
 			return nil, err
@@ -102,10 +118,11 @@ func Run(ctx context.Context, o Options) (*Result, error) {
 type run struct {
 	Options
 	damage error // why the last plan's backup was given up
+	undone []drops.Event
 }
 
 func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
-	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p}
+	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p, Undone: r.undone}
 	crew, err := r.assemble(ctx, p)
 	if err != nil {
 		return nil, err
@@ -125,6 +142,11 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 	release, err := r.hold(ctx, p)
 	if err == nil {
 		defer release()
+		if r.Placed != nil {
+			err = r.Placed(p, crew.sites())
+		}
+	}
+	if err == nil {
 		result.Nodes, err = r.build(ctx, p, crew)
 	}
 	if err != nil {

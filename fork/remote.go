@@ -33,6 +33,7 @@ const (
 	stepDetach  step = "detach"
 	stepOpen    step = "open"
 	stepDiscard step = "discard"
+	stepRemove  step = "remove"  // a node that an earlier connection made
 	stepRelease step = "release" // without it, a lost connection discards the node
 	stepCancel  step = "cancel"  // interrupts the running step, and has no reply
 )
@@ -43,6 +44,9 @@ type order struct {
 	Spec      *restore.Spec   `json:",omitempty"`
 	Addresses citus.Addresses `json:",omitempty"`
 	Start     bool            `json:",omitempty"`
+
+	ID        string            `json:",omitempty"`
+	Footprint restore.Footprint `json:",omitzero"`
 }
 
 type reply struct {
@@ -55,6 +59,9 @@ type reply struct {
 	BadBackup repo.BackupID  `json:",omitempty"`
 	Report    restore.Report `json:",omitzero"`
 	Result    restore.Result `json:",omitzero"`
+
+	Footprint restore.Footprint `json:",omitzero"`
+	Note      string            `json:",omitempty"`
 }
 
 type hello struct {
@@ -71,6 +78,7 @@ type remote struct {
 	replies chan reply
 	stderr  bytes.Buffer // read only after replies is closed
 	hello   hello
+	prints  restore.Footprint
 	release sync.Once
 }
 
@@ -158,9 +166,12 @@ func (r *remote) call(ctx context.Context, o order) (reply, error) {
 }
 
 func (r *remote) prepare(ctx context.Context, spec restore.Spec) error {
-	_, err := r.call(ctx, order{Step: stepPrepare, Access: r.access, Spec: &spec})
+	m, err := r.call(ctx, order{Step: stepPrepare, Access: r.access, Spec: &spec})
+	r.prints = m.Footprint
 	return err
 }
+
+func (r *remote) Footprint() restore.Footprint { return r.prints }
 
 func (r *remote) Replay(ctx context.Context) (restore.Report, error) {
 	m, err := r.call(ctx, order{Step: stepReplay})

@@ -87,7 +87,11 @@ func (s *server) do(ctx context.Context, o order) reply {
 	var err error
 	switch {
 	case o.Step == stepPrepare && o.Spec != nil && o.Spec.Plan != nil:
-		err = s.prepare(ctx, o)
+		if err = s.prepare(ctx, o); err == nil {
+			m.Footprint = s.node.Footprint()
+		}
+	case o.Step == stepRemove:
+		m.Note, err = restore.Remove(ctx, o.ID, o.Footprint)
 	case o.Step == stepDiscard:
 		err = s.discard(ctx)
 	case o.Step == stepReplay && s.node != nil:

@@ -55,7 +55,7 @@ type Connector struct {
 
 	// Access is passed to Serve's opener on the other host. It goes through the
 	// connection, never on a command line.
-	Access []byte
+	Access []byte `json:"-"`
 }
 
 func (c Connector) command(h Host) *exec.Cmd {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -34,9 +35,23 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 	if r.Saved != nil {
 		return r.Saved, nil
 	}
+	if first && r.Resume != nil {
+		if r.Now {
+			r.Target.Time = r.Resume.TargetTime // should a backup have to be given up
+		}
+		return r.Resume, nil
+	}
+	if first && r.Before != nil { // the accident may be seconds old
+		archive.Freshen(ctx, r.Formation, freshenLimit)
+	}
 	f, err := catalog.LoadFormation(ctx, r.Formation)
 	if err != nil {
 		return nil, err
+	}
+	if r.Before != nil && r.undone == nil {
+		if err := r.findAccident(ctx, f); err != nil {
+			return nil, err
+		}
 	}
 	if first && r.Now {
 		if err := r.awaitNow(ctx, f); err != nil {
@@ -45,7 +60,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		return r.plan(ctx, false)
 	}
 	p, err := plan.Make(ctx, f, r.Target)
-	if first && r.mayBeUnshipped(f, p, err) && r.freshen(ctx, f) {
+	if first && r.mayBeUnshipped(f, p, err) && archive.Freshen(ctx, r.Formation, freshenLimit) {
 		return r.plan(ctx, false)
 	}
 	return p, err
@@ -63,25 +78,18 @@ func (r *run) mayBeUnshipped(f *catalog.Formation, p *plan.Plan, err error) bool
 		(plan.IsOutside(err) || err == nil && p.Nodes[0].Settled)
 }
 
-// freshen has the running agents ship, and reports whether they did.
-func (r *run) freshen(ctx context.Context, f *catalog.Formation) bool {
-	var running []repo.NodeName
-	for _, name := range r.current(f) {
-		if l, held, _ := lease.Read(ctx, r.Formation.Node(name)); held && l.State != repo.Starting {
-			running = append(running, name)
-		}
+// findAccident turns the name of what was lost into a target.
+func (r *run) findAccident(ctx context.Context, f *catalog.Formation) error {
+	report, err := drops.Find(ctx, f, r.Before.Options())
+	if err != nil {
+		return err
 	}
-	if len(running) == 0 {
-		return false
+	for _, note := range report.Notes {
+		r.Log.Warn(note)
 	}
-	ctx, cancel := context.WithTimeout(ctx, freshenLimit)
-	defer cancel()
-	request, err := archive.NewRequest(ctx, r.Formation)
-	if err != nil || !request.Written {
-		return false
-	}
-	_, _ = r.await(ctx, request, running) // the next plan says what is still lacking
-	return true
+	r.undone, err = r.Before.Choose(report.Events)
+	r.Target.Before = drops.Before(r.undone)
+	return err
 }
 
 // current names the nodes that are part of the formation now, and wanted.

@@ -94,6 +94,9 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 		listen = "localhost"
 	}
 	sockets, socketsSet := tree.Get("unix_socket_directories")
+	if n.spec.Private {
+		listen, sockets, socketsSet = "", "", true
+	}
 	if names, _ := tree.Get("synchronous_standby_names"); names != "" && !n.spec.Fork {
 		n.notef("synchronous_standby_names (%s) is cleared so that commits do not hang; set it again once they are back", names)
 	}
@@ -109,7 +112,7 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 	}
 
 	if n.socketDir = n.chooseSockets(ctx, sockets, socketsSet); n.socketDir == "" {
-		dir, err := os.MkdirTemp("/tmp", "tidemark-")
+		dir, err := os.MkdirTemp("/tmp", socketPrefix)
 		if err = errors.Join(err, n.cluster.User.Own(dir)); err != nil {
 			return err
 		}
@@ -197,7 +200,7 @@ func (n *Node) chooseSockets(ctx context.Context, source string, set bool) strin
 			return dir
 		}
 	}
-	if len(n.cluster.Dir) <= maxSocketDir && !strings.Contains(n.cluster.Dir, ",") {
+	if len(n.cluster.Dir) <= maxSocketDir && !n.spec.Private && !strings.Contains(n.cluster.Dir, ",") {
 		return n.cluster.Dir
 	}
 	return ""
@@ -205,6 +208,9 @@ func (n *Node) chooseSockets(ctx context.Context, source string, set bool) strin
 
 // authFiles returns pg_hba.conf and pg_ident.conf, each standing alone.
 func (n *Node) authFiles(files pgconf.Files, tree *pgconf.Tree, captured pgconf.Captured) (hba, ident string) {
+	if n.spec.Private { // the socket is in a directory that is closed to others
+		return "local all all trust\n", ""
+	}
 	if len(captured.HBA) > 0 {
 		return string(captured.HBA), string(captured.Ident)
 	}

@@ -107,6 +107,11 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 	statements = append(statements,
 		pg.Ask("SELECT "+pg.Hex("datname")+" AS name, datname <> 'template0' AS open FROM pg_database WHERE datconnlimit <> -2 ORDER BY 1"),
 		pg.Ask("SELECT transaction::text::int8 AS xid, "+pg.Hex("gid")+" AS gid, "+pg.Hex("database")+" AS database FROM pg_prepared_xacts"))
+	if n.spec.Private {
+		const bootstrapSuperuser = "10"
+		statements = append(statements, "UPDATE pg_authid SET rolcanlogin = true WHERE oid = "+bootstrapSuperuser,
+			pg.Ask("SELECT "+pg.Hex("rolname")+" AS name FROM pg_authid WHERE oid = "+bootstrapSuperuser))
+	}
 
 	var out []byte
 	var err error
@@ -120,6 +125,9 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 	}
 	if n.databases, err = pg.Answer[database](out, 0); err != nil {
 		return nil, err
+	}
+	if roles, _ := pg.Answer[database](out, 2); len(roles) == 1 {
+		n.facts.User = string(roles[0].Name)
 	}
 	return pg.Answer[preparedRow](out, 1)
 }

@@ -41,6 +41,10 @@ type Spec struct {
 
 	Fork bool   // a copy, to be detached from its source
 	Name string // of the fork or the restore
+	ID   string // which marks the directory as this recovery's
+
+	// Private lets only the server's own user in, as a superuser, by a socket.
+	Private bool
 
 	PGBin  string
 	OSUser string
@@ -88,6 +92,9 @@ type Result struct {
 	Port   int           `json:"port"`
 	DSN    string        `json:"dsn"`
 
+	User       string `json:"user"`        // the role in the DSN
+	SourcePort int    `json:"source_port"` // that the node had when it was backed up
+
 	Socket   string       `json:"socket_directory,omitempty"`
 	PGBin    string       `json:"pg_bin"`
 	OSUser   string       `json:"os_user"`
@@ -121,6 +128,11 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 	}
 	if n.site, err = n.survey(ctx); err != nil {
 		return nil, err
+	}
+	if owner, _ := Owner(n.cluster.Dir); owner != "" && owner == spec.ID { // an earlier attempt's server has the port
+		if err := pg.Stop(ctx, n.cluster.Dir, syscall.SIGQUIT); err != nil {
+			return nil, err
+		}
 	}
 	if err := n.reservePort(ctx); err != nil {
 		return nil, err
@@ -168,7 +180,7 @@ func (e *BackupError) Unwrap() error { return e.Err }
 // reached, and settles the transactions that were in doubt there.
 func (n *Node) Replay(ctx context.Context) (Report, error) {
 	if err := n.site.claim(ctx); err != nil {
-		return Report{}, err
+		return Report{}, explainDisk(err)
 	}
 	feed, err := n.startFeed(ctx)
 	if err != nil {
@@ -238,7 +250,7 @@ func (n *Node) result() Result {
 	r := Result{
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
 		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes,
-		DSN: pg.URL(host, n.port, n.facts.User, name),
+		DSN: pg.URL(host, n.port, n.facts.User, name), User: n.facts.User, SourcePort: n.facts.Port,
 	}
 	for _, d := range n.databases {
 		r.Prepared = append(r.Prepared, d.left...)
@@ -259,7 +271,7 @@ func (n *Node) Release() { _ = n.reserved.Close() }
 // recordOrigin notes in the new timeline's history file where the node came from.
 func (n *Node) recordOrigin() error {
 	origin := wal.Origin{
-		Fork: n.spec.Fork, Name: n.spec.Name, Repository: n.spec.Plan.Repository, Formation: string(n.spec.Plan.Formation),
+		Fork: n.spec.Fork, ID: n.spec.ID, Name: n.spec.Name, Repository: n.spec.Plan.Repository, Formation: string(n.spec.Plan.Formation),
 		Node: string(n.spec.Node), Target: n.spec.Plan.TargetTime, Created: time.Now().UTC().Truncate(time.Microsecond),
 	}
 	comment, err := origin.Comment()

@@ -17,7 +17,8 @@ import (
 
 const (
 	// workDir is the recovery's own, within the data directory. While it has
-	// the unfinished file, the directory holds nothing worth keeping.
+	// the unfinished file, which holds the recovery's ID, the directory has
+	// nothing worth keeping.
 	workDir    = ".tidemark"
 	unfinished = workDir + "/unfinished"
 
@@ -25,14 +26,19 @@ const (
 	tablespaceDir = "tidemark_tablespaces"
 
 	lostAndFound = "lost+found"
+
+	// socketPrefix begins the name of a directory that is made for a socket.
+	socketPrefix = "tidemark-socket-"
 )
 
 // site is the directories that a recovery writes to.
 type site struct {
+	id     string // of the recovery
 	dir    string
 	user   pg.User
 	mapped map[wal.OID]string
 	delta  bool // the directory has data to build on
+	keep   bool // which should outlive a failure
 
 	made    []string // directories that did not exist, outermost first
 	sockets string   // a directory made for the socket
@@ -55,15 +61,9 @@ func (s *site) claim(ctx context.Context) error {
 	if err := s.user.Mkdir(filepath.Join(s.dir, workDir)); err != nil {
 		return err
 	}
-	lock, err := s.user.Create(filepath.Join(s.dir, unfinished), 0)
-	if err != nil {
+	if err := s.mark(); err != nil {
 		return err
 	}
-	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		_ = lock.Close()
-		return fmt.Errorf("another recovery is writing to %s; wait for it, or choose another directory", s.dir)
-	}
-	s.locks = append(s.locks, lock)
 	for _, dir := range s.mapped {
 		lock, err := os.Open(dir)
 		if err != nil {
@@ -75,13 +75,8 @@ func (s *site) claim(ctx context.Context) error {
 		}
 	}
 	s.claimed = true
-	if err := errors.Join(pg.SyncDir(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir)); err != nil {
-		return err
-	}
-	if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil {
-		return err
-	}
-	if err := os.Remove(filepath.Join(s.dir, pg.ControlFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	err := s.disable(ctx)
+	if err != nil {
 		return err
 	}
 	if s.delta {
@@ -93,6 +88,32 @@ func (s *site) claim(ctx context.Context) error {
 		return err
 	}
 	return s.makeDir(filepath.Join(s.dir, "pg_wal"))
+}
+
+// mark locks the directory, and says durably that it is unfinished and whose.
+func (s *site) mark() error {
+	lock, err := s.user.Create(filepath.Join(s.dir, unfinished), 0)
+	if err != nil {
+		return err
+	}
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		_ = lock.Close()
+		return fmt.Errorf("another recovery is writing to %s; wait for it, or choose another directory", s.dir)
+	}
+	s.locks = append(s.locks, lock)
+	written, _ := lock.WriteString(s.id) // on a full disk, the mark does without
+	return errors.Join(lock.Truncate(int64(written)), lock.Sync(), pg.SyncDir(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
+}
+
+// disable stops the directory's server, and keeps it from starting again.
+func (s *site) disable(ctx context.Context) error {
+	if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil {
+		return err
+	}
+	if err := os.Remove(filepath.Join(s.dir, pg.ControlFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // makeDir makes a directory, and any parents, and gives it to the user.
@@ -189,7 +210,7 @@ func (s *site) discard(ctx context.Context) error {
 	var err error
 	if s.claimed {
 		defer s.unlock()
-		if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil || s.delta {
+		if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil || s.keep {
 			return err
 		}
 		if err = s.clear(); err == nil {

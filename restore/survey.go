@@ -21,7 +21,7 @@ import (
 
 // survey checks the directories without touching them.
 func (n *Node) survey(ctx context.Context) (*site, error) {
-	s := &site{dir: n.cluster.Dir, user: n.cluster.User, mapped: map[wal.OID]string{}}
+	s := &site{id: n.spec.ID, dir: n.cluster.Dir, user: n.cluster.User, mapped: map[wal.OID]string{}}
 	if strings.ContainsAny(s.dir, "\n\r") {
 		return nil, fmt.Errorf("PostgreSQL cannot use a directory with a line break in its name, as %q has", s.dir)
 	}
@@ -29,7 +29,9 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 		return nil, err
 	}
 	_, err := os.Lstat(filepath.Join(s.dir, unfinished))
-	resumed := err == nil
+	owner, owned := Owner(s.dir)
+	own := owned && owner != "" && owner == n.spec.ID // an earlier attempt's
+	resumed := err == nil || own
 	empty, err := isEmpty(s.dir)
 	switch {
 	case err != nil:
@@ -41,7 +43,7 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 			return nil, err
 		}
 	}
-	s.delta = n.spec.Delta && !empty
+	s.delta, s.keep = (n.spec.Delta || own) && !empty, n.spec.Delta && !empty
 	if err := n.mapTablespaces(ctx, s, resumed || s.delta); err != nil {
 		return nil, err
 	}

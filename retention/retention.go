@@ -2,12 +2,15 @@
 package retention
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -18,6 +21,7 @@ type Options struct {
 	Formation repo.Formation
 	Retention time.Duration
 	DryRun    bool
+	Log       *slog.Logger // may be nil
 
 	// Node, if set, limits expiry to that node and to those that have left the
 	// formation, which have no agent to do it for them.
@@ -77,8 +81,25 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			failures = errors.Join(failures, fmt.Errorf("node %s: %w", n.Name, err))
 		}
 		reports = append(reports, e.report)
+		if r := e.report; len(r.Backups) > 0 && !o.DryRun {
+			audit.Of(o.Formation, "", cmp.Or(o.Log, slog.Default())).Record(ctx, repo.ActionExpire, string(r.Node),
+				"deleted %s and what else is not needed from %s on: %d objects", catalog.Join(r.Backups), r.Start.UTC().Format(time.RFC3339), r.Objects)
+		}
+	}
+	if !o.DryRun {
+		failures = errors.Join(failures, expireHistory(ctx, o.Formation, now))
 	}
 	return reports, failures
+}
+
+// expireHistory deletes old audit records, and old drills but for the last.
+func expireHistory(ctx context.Context, f repo.Formation, now time.Time) error {
+	audits, errAudits := f.Audits().KeysBefore(ctx, now.Add(-audit.Kept))
+	drills, errDrills := f.Drills().KeysBefore(ctx, now.Add(-audit.Kept))
+	if err := errors.Join(errAudits, errDrills); err != nil {
+		return err
+	}
+	return f.Repo.Delete(ctx, append(audits, drills[:max(0, len(drills)-1)]...)...)
 }
 
 // Retire takes a node out of its formation. It stays part of recoveries to the

@@ -43,12 +43,17 @@ func (e *env) prepare(command *cli.Command) {
 		for _, sub := range command.Subcommands {
 			e.prepare(sub)
 		}
-		command.Action = func(c *cli.Context) error { return unknownCommand(c.Args().First(), command.Subcommands) }
+		command.Action = func(c *cli.Context) error {
+			if !c.Args().Present() {
+				return usagef("%s needs one of these after it: %s", command.Name, strings.Join(commandNames(command.VisibleCommands()), ", "))
+			}
+			return unknownCommand(c.Args().First(), command.VisibleCommands())
+		}
 		return
 	}
 	// The options that name a formation are taken everywhere, so that one set of
 	// them serves a whole script. A command lists only those that it uses.
-	for _, flag := range slices.Concat(repoFlags(), []cli.Flag{nodeFlag(""), sourceFlag()}, serverFlags()) {
+	for _, flag := range slices.Concat(repoFlags(), []cli.Flag{nodeFlag(""), sourceFlag(), stateFlag()}, serverFlags()) {
 		if !slices.ContainsFunc(command.Flags, func(f cli.Flag) bool { return f.Names()[0] == flag.Names()[0] }) {
 			flag.(*cli.StringFlag).Hidden = true
 			command.Flags = append(command.Flags, flag)

@@ -35,7 +35,7 @@ Example:
 }
 
 func runExpire(e *env, v *values) error {
-	o := retention.Options{Node: v.chosenNode(), Retention: v.duration("retention", time.Second), DryRun: v.Bool("dry-run")}
+	o := retention.Options{Node: v.chosenNode(), Retention: v.duration("retention", time.Second), DryRun: v.Bool("dry-run"), Log: e.log}
 	var err error
 	if o.Formation, err = e.openFormation(v); err != nil {
 		return err

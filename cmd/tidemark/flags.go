@@ -51,6 +51,14 @@ func serverFlags() []cli.Flag {
 	}
 }
 
+func stateFlag() cli.Flag {
+	return text("state-dir", "", "keep the records of forks in this `DIRECTORY` (default: ~/.local/state/tidemark)")
+}
+
+func limitFlag() cli.Flag {
+	return text("max-creating", "2", "make at most `N` copies of the formation at once")
+}
+
 func jobsFlag() cli.Flag { return text("jobs", "", "use `N` cores (default: all, up to 16)") }
 
 // values reads options into precise types. It keeps the first mistake, so that

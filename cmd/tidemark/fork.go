@@ -20,7 +20,7 @@ Example:
   tidemark fork --repo s3://backups/shop --to now --dir /srv/analytics --set shared_buffers=1GB`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
 			text("to", "now", "the `MOMENT`: now, or latest for what is already stored"),
-		}, recoveryFlags()),
+		}, recoveryFlags(), lifecycleFlags()),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			to := c.String("to")

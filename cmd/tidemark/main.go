@@ -111,8 +111,10 @@ func newApp(e *env) *cli.App {
 		Commands: []*cli.Command{
 			agentCommand(e), backupCommand(e), statusCommand(e),
 			forkCommand(e), pitrCommand(e), restoreCommand(e),
-			verifyCommand(e), expireCommand(e),
-			walFetchCommand(e), demoCommand(e), versionCommand(e), remoteCommand(e),
+			dropsCommand(e), forksCommand(e), consoleCommand(e),
+			verifyCommand(e), drillCommand(e), expireCommand(e), auditCommand(e),
+			walFetchCommand(e), demoCommand(e), versionCommand(e),
+			remoteCommand(e), forkJobCommand(e), forkTimerCommand(e),
 		},
 		OnUsageError: func(_ *cli.Context, err error, _ bool) error {
 			return usagef("%w; options follow the command, as in `tidemark status --repo PATH`", err)
@@ -132,12 +134,16 @@ func newApp(e *env) *cli.App {
 	return app
 }
 
-func unknownCommand(word string, commands []*cli.Command) error {
+func commandNames(commands []*cli.Command) []string {
 	var names []string
 	for _, c := range commands {
 		names = append(names, c.Name)
 	}
-	return usagef("there is no command %q; did you mean %q? `tidemark --help` lists them", word, human.Nearest(word, names))
+	return names
+}
+
+func unknownCommand(word string, commands []*cli.Command) error {
+	return usagef("there is no command %q; did you mean %q? --help lists them", word, human.Nearest(word, commandNames(commands)))
 }
 
 // optionsFirst moves a command's arguments behind its options, since the parser

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -38,6 +41,20 @@ func (v *values) access() access {
 	}
 	a.S3.Endpoint = strings.TrimSpace(v.String("s3-endpoint"))
 	return a
+}
+
+// encode pins the endpoint, which a later process may not find in its environment.
+func (a access) encode() json.RawMessage {
+	a.S3.Endpoint = cmp.Or(a.S3.Endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
+	data, _ := json.Marshal(a) // it is all strings and numbers
+	return data
+}
+
+func (a access) String() string {
+	if a.Dir != "" {
+		return a.Dir
+	}
+	return strings.TrimSuffix("s3://"+a.S3.Bucket+"/"+strings.Trim(a.S3.Prefix, "/"), "/")
 }
 
 func (a *access) locate(location string) (err error) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -10,8 +11,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -22,25 +23,29 @@ func pitrCommand(e *env) *cli.Command {
 		Description: `The source is left alone. A time without a zone is local.
 
 Examples:
+  tidemark pitr --repo s3://backups/shop --before-drop orders --dir /srv/before
   tidemark pitr --repo s3://backups/shop --target-time "2026-03-01 14:05:09+01" --dir /srv/before
   tidemark pitr --repo s3://backups/shop --target-time "15 minutes ago" --dir /srv/before`,
-		Flags: slices.Concat(repoFlags(), targetFlags(), recoveryFlags()),
+		Flags: slices.Concat(repoFlags(), targetFlags(), recoveryFlags(), lifecycleFlags()),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
-			target, given := v.target()
+			o, given := v.target()
 			if !given && c.String("plan") == "" {
 				v.refuse("name the moment with one of --%s", strings.Join(targetOptions, ", --"))
 			}
-			return runRecovery(e, v, fork.Options{Target: target})
+			return runRecovery(e, v, o)
 		},
 	}
 }
 
-var targetOptions = []string{"target-time", "target-name", "target-lsn"}
+var targetOptions = []string{"target-time", "before-drop", "before-xid", "target-name", "target-lsn"}
 
 func targetFlags() []cli.Flag {
 	return []cli.Flag{
 		text("target-time", "", "hold every transaction committed up to this `TIME`, and none after"),
+		text("before-drop", "", "stop just before the table or database of this `NAME` was dropped or truncated"),
+		text("before-xid", "", "stop just before the transaction of this `XID`, which drops lists"),
+		text("since", "", "look for that drop or transaction only since this `TIME` (default: the whole window)"),
 		text("target-name", "", "stop at the restore point of this `NAME`"),
 		text("target-lsn", "", "stop before this `LSN` of the node that --node names"),
 		text("timeline", "", "follow timeline `N` (default: the one that was current at the target)"),
@@ -48,12 +53,13 @@ func targetFlags() []cli.Flag {
 }
 
 // target reads the one target option that may be given.
-func (v *values) target() (r plan.Request, given bool) {
+func (v *values) target() (o fork.Options, given bool) {
+	r := &o.Target
 	chosen := slices.DeleteFunc(slices.Clone(targetOptions), func(option string) bool { return !v.IsSet(option) })
 	r.Timeline = wal.Timeline(v.number("timeline", 1<<31-1))
 	switch {
 	case len(chosen) == 0:
-		return r, false
+		return o, false
 	case len(chosen) > 1:
 		v.refuse("--%s cannot be given together; choose one target", strings.Join(chosen, " and --"))
 	case v.String("plan") != "":
@@ -65,9 +71,16 @@ func (v *values) target() (r plan.Request, given bool) {
 	switch {
 	case strings.TrimSpace(value) == "":
 	case chosen[0] == "target-time":
-		var now time.Time
-		if now, err = human.LocalNow(os.Getenv("TZ")); err == nil {
-			r.Time, err = human.ParseTime(value, now)
+		r.Time, err = parseTime(value)
+	case chosen[0] == "before-drop", chosen[0] == "before-xid":
+		o.Before = &drops.Query{Since: v.since(), Timeline: r.Timeline}
+		if r.Timeline, err = 0, nil; v.String("pgdata") == "" {
+			o.Before.Node = v.chosenNode()
+		}
+		if chosen[0] == "before-drop" {
+			o.Before.Name = strings.TrimSpace(value)
+		} else if o.Before.XID, err = wal.ParseXID(value); err != nil {
+			err = fmt.Errorf("%w; `tidemark drops` lists them", err)
 		}
 	case chosen[0] == "target-name":
 		r.Point, err = value, nil
@@ -78,5 +91,32 @@ func (v *values) target() (r plan.Request, given bool) {
 		r.Node = v.chosenNode()
 	}
 	v.fail(chosen[0], err)
-	return r, true
+	return o, true
+}
+
+func parseTime(text string) (time.Time, error) {
+	now, err := human.LocalNow(os.Getenv("TZ"))
+	if err != nil {
+		return now, err
+	}
+	return human.ParseTime(text, now)
+}
+
+// since reads a length of time back from now, or a moment. It is zero for an
+// option that is not given.
+func (v *values) since() time.Time {
+	text := v.String("since")
+	if text == "" {
+		return time.Time{}
+	}
+	ago, errAgo := human.ParseDuration(text)
+	if errAgo == nil {
+		return time.Now().Add(-ago)
+	}
+	t, err := parseTime(text)
+	if err != nil && !strings.ContainsAny(text, "-:/") {
+		err = errAgo
+	}
+	v.fail("since", err)
+	return t
 }

@@ -16,6 +16,8 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/forks"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -40,8 +42,18 @@ func recoveryFlags() []cli.Flag {
 		toggle("no-start", "recover fully, and leave the servers stopped"),
 		toggle("dry-run", "print the plan, and change nothing"),
 		text("plan", "", "carry out the plan that --dry-run --json saved in this `FILE`"),
-		jobsFlag(),
+		jobsFlag(), stateFlag(),
 	}, serverFlags())
+}
+
+// lifecycleFlags are for copies, which a restore is not.
+func lifecycleFlags() []cli.Flag {
+	return []cli.Flag{
+		toggle("detach", "return at once, and make it in the background"),
+		text("ttl", "", "delete the copy after this `TIME`"),
+		limitFlag(),
+		toggle("wait", "wait for a turn if --max-creating are being made"),
+	}
 }
 
 func runRecovery(e *env, v *values, o fork.Options) error {
@@ -49,7 +61,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	o.Name = kind + "-" + strings.ToLower(repo.TimeName(time.Now()))
 	o.Log, o.Progress = e.log, e.display.Update
 	o.DryRun, o.NoStart, o.Delta = v.Bool("dry-run"), v.Bool("no-start"), v.Bool("delta")
-	o.Port, o.Jobs, o.PGBin, o.OSUser = v.number("port", 65535), v.number("jobs", 256), v.String("pg-bin"), v.String("os-user")
+	o.Port, o.Jobs, o.PGBin, o.OSUser = v.number("port", 65535), v.number("jobs", 256), v.directory("pg-bin"), v.String("os-user")
 	o.Target.Without = v.StringSlice("without")
 	v.savedPlan(&o)
 	if v.IsSet("name") {
@@ -60,6 +72,11 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	v.destination(&o)
 	if len(o.Hosts) > 0 {
 		o.Connect = v.connector()
+	}
+
+	order := forks.Order{Kind: forks.Kind(kind), Target: describeTarget(o), Access: v.access().encode()}
+	if !o.Restore {
+		order.TTL, order.Limit, order.Wait = v.duration("ttl", time.Second), v.limit(), v.Bool("wait")
 	}
 
 	var err error
@@ -74,11 +91,78 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 			printPlan(e.display, p)
 		}
 	}
-	result, err := fork.Run(v.Context.Context, o)
+	var result *fork.Result
+	switch order.Options = o; {
+	case o.DryRun:
+		result, err = fork.Run(v.Context.Context, o)
+	case o.Restore:
+		result, err = e.restore(v, o)
+	case v.Bool("detach"):
+		return e.detach(v, order)
+	default:
+		result, err = e.makeFork(v, order)
+	}
+	var several *drops.AmbiguousError
+	if errors.As(err, &several) {
+		printDrops(e.display, several.Events)
+	}
 	if err != nil {
 		return err
 	}
-	return show(e, result, func(w io.Writer) { printResult(w, result, o) })
+	document := struct {
+		*fork.Result
+		CarryBack []string `json:"carry_back,omitempty"`
+	}{result, carryBack(result, o, v.String("source"))}
+	return show(e, document, func(w io.Writer) {
+		printResult(w, result, o)
+		printCarryBack(w, result, document.CarryBack)
+	})
+}
+
+func (e *env) makeFork(v *values, order forks.Order) (*fork.Result, error) {
+	job, err := e.forks(v).Create(v.Context.Context, order)
+	var unrecorded *forks.RegistryError
+	if errors.As(err, &unrecorded) && order.TTL == 0 { // which is no reason to refuse a recovery
+		e.log.Warn("`tidemark forks` will not know of this copy", "reason", err)
+		return fork.Run(v.Context.Context, order.Options)
+	} else if err != nil {
+		return nil, err
+	}
+	return job.Run(v.Context.Context, order.Options)
+}
+
+func (e *env) detach(v *values, order forks.Order) error {
+	job, err := e.forks(v).Create(v.Context.Context, order)
+	if err != nil {
+		return err
+	}
+	f, err := job.Detach(v.Context.Context)
+	if err != nil {
+		return err
+	}
+	return show(e, f, func(w io.Writer) {
+		fmt.Fprintf(w, "%[1]s is being made in the background.\n  follow:   tidemark forks status %[1]s --wait\n", f.Name)
+	})
+}
+
+func describeTarget(o fork.Options) string {
+	switch t := o.Target; {
+	case o.Saved != nil:
+		return "a saved plan"
+	case o.Before != nil && o.Before.Name != "":
+		return "before the drop of " + o.Before.Name
+	case o.Before != nil:
+		return fmt.Sprint("before transaction ", o.Before.XID)
+	case o.Now:
+		return "now"
+	case t.Point != "":
+		return "restore point " + t.Point
+	case t.LSN != 0:
+		return "LSN " + t.LSN.String()
+	case !t.Time.IsZero():
+		return plan.Stamp(t.Time)
+	}
+	return "latest"
 }
 
 func (v *values) savedPlan(o *fork.Options) {
@@ -97,19 +181,21 @@ func (v *values) savedPlan(o *fork.Options) {
 	o.Saved, o.Name, o.Node = saved.Plan, saved.Name, v.chosenNode()
 }
 
-func (v *values) destination(o *fork.Options) {
-	absolute := func(option string) string {
-		dir := v.String(option)
-		if strings.HasPrefix(dir, "~") {
-			v.fail(option, errors.New("the shell did not expand the ~; write the whole path"))
-		} else if dir != "" {
-			var err error
-			dir, err = filepath.Abs(dir)
-			v.fail(option, err)
-		}
-		return dir
+// directory is absolute, or empty for an option that is not given.
+func (v *values) directory(option string) string {
+	dir := v.String(option)
+	if strings.HasPrefix(dir, "~") {
+		v.fail(option, errors.New("the shell did not expand the ~; write the whole path"))
+	} else if dir != "" {
+		var err error
+		dir, err = filepath.Abs(dir)
+		v.fail(option, err)
 	}
-	o.Dir, o.PGData = absolute("dir"), absolute("pgdata")
+	return dir
+}
+
+func (v *values) destination(o *fork.Options) {
+	o.Dir, o.PGData = v.directory("dir"), v.directory("pgdata")
 	switch {
 	case o.Dir == "" && o.PGData == "" && len(o.Hosts) == 0 && !o.DryRun:
 		v.refuse("name the directory for the nodes with --dir")

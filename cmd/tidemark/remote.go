@@ -27,21 +27,25 @@ type lentAccess struct {
 	Env    map[string]string
 }
 
-func (v *values) connector() fork.Connector {
-	lent := lentAccess{Access: v.access(), Env: map[string]string{}}
+// lend returns what another host is told.
+func (a access) lend() []byte {
+	lent := lentAccess{Access: a, Env: map[string]string{}}
 	for _, name := range slices.Concat(credentials, whereabouts) {
-		if value := os.Getenv(name); value != "" && lent.Access.Dir == "" {
+		if value := os.Getenv(name); value != "" && a.Dir == "" {
 			lent.Env[name] = value
 		}
 	}
+	data, _ := json.Marshal(lent) // it is all strings and numbers
+	return data
+}
+
+func (v *values) connector() fork.Connector {
 	c := fork.Connector{SSH: strings.Fields(v.String("ssh-command")), Program: v.String("remote-program")}
 	if len(c.SSH) == 0 {
 		v.fail("ssh-command", errors.New("it is empty"))
 	}
 	c.Self, _ = os.Executable()
-	var err error
-	c.Access, err = json.Marshal(lent)
-	v.fail("host", err)
+	c.Access = v.access().lend()
 	return c
 }
 

@@ -45,6 +45,9 @@ func printPlan(w io.Writer, p *plan.Plan) {
 }
 
 func printResult(w io.Writer, r *fork.Result, o fork.Options) {
+	for _, e := range r.Undone {
+		fmt.Fprintf(w, "Stopping before %s %s in database %s on node %s: transaction %d, at %s.\n", e.Kind, e.Label, e.DatabaseLabel(), e.Node, e.XID, plan.Stamp(e.Time))
+	}
 	if r.State == fork.Planned {
 		printPlan(w, r.Plan)
 		return
@@ -64,15 +67,11 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 		if r.State == fork.Stopped {
 			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), fork.ShellQuote(n.PGData+"/tidemark.log"))
 		}
-		prefix := ""
-		if n.Host == n.Socket {
-			prefix = become(n.OSUser)
-		}
-		fmt.Fprintf(w, "  connect:  %spsql %s\n", prefix, fork.ShellQuote(n.DSN))
+		fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n))
 		switch {
 		case o.Restore:
 			fmt.Fprintf(w, "  protect:  %stidemark agent --repo %s --formation %s --node %s --source %s\n",
-				prefix, fork.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, fork.ShellQuote(n.DSN))
+				asClient(n), fork.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, fork.ShellQuote(n.DSN))
 		case r.State != fork.Stopped:
 			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
 		}
@@ -85,8 +84,20 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 	}
 	if o.Restore {
 		fmt.Fprintln(w, "\nStart the agents soon: each server keeps its WAL in a replication slot until its agent takes it.")
+	} else if o.Saved == nil {
+		fmt.Fprintf(w, "\nWhen you are done with it: tidemark forks delete %s\n", r.Name)
 	}
 }
+
+// asClient is what goes before a client that peer authentication must admit.
+func asClient(n restore.Result) string {
+	if n.Host != n.Socket {
+		return ""
+	}
+	return become(n.OSUser)
+}
+
+func psqlLine(n restore.Result) string { return asClient(n) + "psql " + fork.ShellQuote(n.DSN) }
 
 func control(n restore.Result) string {
 	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), fork.ShellQuote(n.PGBin+"/pg_ctl"), fork.ShellQuote(n.PGData))

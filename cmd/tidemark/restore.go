@@ -6,6 +6,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
 func restoreCommand(e *env) *cli.Command {
@@ -23,8 +27,25 @@ Examples:
 		}),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
-			target, _ := v.target()
-			return runRecovery(e, v, fork.Options{Target: target, Restore: true, Force: c.Bool("force")})
+			o, _ := v.target()
+			o.Restore, o.Force = true, c.Bool("force")
+			return runRecovery(e, v, o)
 		},
 	}
+}
+
+// restore runs a restore, and leaves a record of it from when it starts to write.
+func (e *env) restore(v *values, o fork.Options) (*fork.Result, error) {
+	trail, begun := audit.Of(o.Formation, v.stateDir(), e.log), false
+	o.Placed = func(p *plan.Plan, sites []fork.Site) error {
+		begun = true
+		trail.Record(v.Context.Context, repo.ActionRestore, o.Name, "restored as of %s%s in %s",
+			plan.Stamp(p.TargetTime), map[bool]string{true: ", by force,"}[o.Force], catalog.Join(fork.Places(sites)))
+		return nil
+	}
+	result, err := fork.Run(v.Context.Context, o)
+	if err != nil && begun {
+		trail.Record(v.Context.Context, repo.ActionRestore, o.Name, "failed: %v", err)
+	}
+	return result, err
 }

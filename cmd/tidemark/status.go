@@ -62,6 +62,10 @@ func printStatus(w io.Writer, s *status.Formation) {
 		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)
 	}
 
+	if d := s.LastDrill; d != nil {
+		fmt.Fprintf(w, "Drill    %s ago: %s\n", human.Duration(max(0, s.Time.Sub(d.Time))), describeDrill(*d))
+	}
+
 	fmt.Fprintln(w)
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NODE\tSTATE\tLAG\tEARLIEST\tLATEST\tTIMELINE\tBACKUPS\tLAST BACKUP\tAGENT")

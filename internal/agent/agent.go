@@ -14,6 +14,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/basebackup"
+	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -194,6 +195,11 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 			attrs = append(attrs, "from", fmt.Sprintf("%s, pid %d", from.Host, from.PID))
 		}
 		a.Log.Info("took the node's lease", attrs...)
+	}
+	if from := value.Displaced; from != nil {
+		how := map[repo.StartKind]string{repo.StartForced: "by force", repo.StartCrash: "after it had lapsed"}[value.Start]
+		audit.Of(a.node.Formation, "", a.Log).Record(ctx, repo.ActionTakeover, string(a.Node),
+			"`tidemark %s` took the lease from %s, pid %d, %s; generation %d", value.Command, from.Host, from.PID, how, value.Generation)
 	}
 	if _, _, err := a.node.Retirement().Get(ctx); err == nil { // it is back
 		_ = a.node.Retirement().Delete(ctx) // or else at the next start

@@ -138,7 +138,7 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 }
 
 func (t *term) expire(ctx context.Context) {
-	reports, err := retention.Expire(ctx, retention.Options{Formation: t.node.Formation, Node: t.Node, Retention: t.Retention})
+	reports, err := retention.Expire(ctx, retention.Options{Formation: t.node.Formation, Node: t.Node, Retention: t.Retention, Log: t.Log})
 	if err != nil && ctx.Err() == nil {
 		t.Log.Error("expiry failed; it is tried again later", "error", err)
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
 )
 
 // SQL is an ordinary connection to a source. It should be short-lived: an open
@@ -66,6 +67,25 @@ func (s *SQL) Row(ctx context.Context, query string, args ...string) ([]string, 
 		return nil, fmt.Errorf("%d rows where one was expected", len(rows))
 	}
 	return rows[0], nil
+}
+
+// Result is the outcome of a script's last statement.
+type Result struct {
+	Query   bool // it returns rows
+	Boolean bool // and their first column is a boolean
+	Rows    [][]string
+}
+
+// Script runs statements that take no arguments.
+func (s *SQL) Script(ctx context.Context, statements string) (last Result, err error) {
+	results := s.conn.Exec(ctx, statements)
+	for results.NextResult() {
+		reader := results.ResultReader()
+		fields := reader.FieldDescriptions()
+		last = Result{Query: fields != nil, Boolean: len(fields) > 0 && fields[0].DataTypeOID == pgtype.BoolOID}
+		last.Rows = textRows(reader.Read().Rows)
+	}
+	return last, results.Close()
 }
 
 // Close ends the connection.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -81,6 +82,32 @@ func (f Folder[T]) Read(ctx context.Context, names []string) ([]Entry[T], error)
 		}
 	}
 	return found, nil
+}
+
+// Last reads the record whose name sorts last, of those that are readable.
+func (f Folder[T]) Last(ctx context.Context) (*T, error) {
+	names, err := f.Names(ctx)
+	for _, name := range slices.Backward(names) {
+		value, _, err := f.Record(name).Get(ctx)
+		if err == nil {
+			return &value, nil
+		} else if !errors.Is(err, ErrDamaged) && !errors.Is(err, store.ErrNotFound) {
+			return nil, err
+		}
+	}
+	return nil, err
+}
+
+// KeysBefore lists the records that TimeName named before a time.
+func (f Folder[T]) KeysBefore(ctx context.Context, t time.Time) ([]string, error) {
+	names, err := f.Names(ctx)
+	var keys []string
+	for _, name := range names {
+		if name < TimeName(t) {
+			keys = append(keys, f.dir+name)
+		}
+	}
+	return keys, err
 }
 
 // TimeName returns a unique record name that sorts by time.

@@ -34,6 +34,8 @@ type Formation struct {
 	// Unprotected are the Citus workers that have no agent.
 	Unprotected []Worker `json:"unprotected_workers"`
 	Problems    []string `json:"problems"`
+
+	LastDrill *repo.Drill `json:"last_drill"`
 }
 
 // Worker is a Citus worker as its coordinator lists it.
@@ -98,6 +100,12 @@ func Read(ctx context.Context, formation repo.Formation) (*Formation, error) {
 	if err != nil {
 		return nil, err
 	}
+	return Of(ctx, f)
+}
+
+// Of is Read for a formation that has been loaded.
+func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
+	formation := f.Formation
 	periods, err := plan.Window(ctx, f, plan.Request{})
 	if err != nil {
 		return nil, err
@@ -118,6 +126,7 @@ func Read(ctx context.Context, formation repo.Formation) (*Formation, error) {
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
+	g.Go(func() (err error) { s.LastDrill, err = formation.Drills().Last(ctx); return err })
 	for i, n := range f.Nodes {
 		g.Go(func() (err error) {
 			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers))

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/agent"
+	"github.com/tidemark-backup/tidemark/internal/drill"
+	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func drillCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:  "drill",
+		Usage: "recover to a random moment, check the copy, and remove it",
+		Description: `Checks every table and B-tree with amcheck, Citus's placements, and your own SQL. It
+records the result for status to show, and exits 1 if the drill failed.
+
+Example:
+  tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly`,
+		Flags: slices.Concat(repoFlags(), []cli.Flag{
+			text("dir", "/var/tmp", "make the scratch directory in this `DIRECTORY`"),
+			list("check", "`SQL` that must succeed, return a row, and not return false"),
+			text("check-database", "", "run those in the database of this `NAME` (default: the one in the agent's --source)"),
+			text("target-time", "", "recover to this `TIME` instead of a random one"),
+			text("schedule", "", "keep running, and drill at these times, as `CRON` in the local zone"),
+			list("set", "change a setting: `[NODE:]NAME=VALUE`"),
+			list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
+			jobsFlag(), stateFlag(),
+		}, serverFlags()),
+		Action: func(c *cli.Context) error { return runDrill(e, &values{Context: c}) },
+	}
+}
+
+func runDrill(e *env, v *values) error {
+	o := fork.Options{
+		Log: e.log, Progress: e.display.Update, Planned: func(p *plan.Plan) { printPlan(e.display, p) },
+		Dir: v.directory("dir"), Jobs: v.number("jobs", 256), PGBin: v.String("pg-bin"), OSUser: v.String("os-user"),
+	}
+	e.readPerNode(v, &o)
+	o.Hosts, o.Tablespaces, o.Target.Without = nil, nil, v.StringSlice("without") // all of it stays in the scratch directory
+	var err error
+	if v.IsSet("target-time") {
+		o.Target.Time, err = parseTime(v.String("target-time"))
+		v.fail("target-time", err)
+	}
+	if o.Dir == "" {
+		v.fail("dir", errors.New("it is empty"))
+	}
+	schedule, err := agent.ParseSchedule(cmp.Or(v.String("schedule"), "never"))
+	v.fail("schedule", err)
+	if o.Formation, err = e.openFormation(v); err != nil {
+		return err
+	}
+	options := drill.Options{
+		Forks: e.forks(v), Order: forks.Order{Options: o, Access: v.access().encode()},
+		Checks: v.StringSlice("check"), Database: v.String("check-database"),
+	}
+	if schedule != nil {
+		return e.drillOnSchedule(v.Context.Context, options, schedule)
+	}
+	d, err := drill.Run(v.Context.Context, options)
+	if d.Time.IsZero() {
+		return err
+	}
+	return cmp.Or(show(e, d, func(w io.Writer) { printDrill(w, d) }), err)
+}
+
+func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule agent.Schedule) error {
+	done := map[string]int{"passed": 0, "failed": 0}
+	for {
+		next := schedule.Next(time.Now())
+		e.log.Info("waiting for the next drill", "at", plan.Stamp(next))
+		select {
+		case <-ctx.Done():
+			return show(e, done, func(io.Writer) {})
+		case <-time.After(time.Until(next)):
+		}
+		switch d, err := drill.Run(ctx, o); {
+		case ctx.Err() != nil:
+		case d.Time.IsZero():
+			done["failed"]++
+			e.log.Warn("the drill could not start", "error", err)
+		default:
+			done[map[bool]string{true: "passed", false: "failed"}[d.OK]]++
+			e.display.Close()
+			printDrill(e.stderr, d)
+		}
+	}
+}
+
+func seconds(s float64) string { return human.Duration(time.Duration(s * float64(time.Second))) }
+
+func describeDrill(d repo.Drill) string {
+	if !d.OK {
+		return "FAILED: " + d.Error
+	}
+	return fmt.Sprintf("passed; it recovered to %s in %s, and took %s in all", plan.Stamp(d.Target), seconds(d.RecoverySeconds), seconds(d.Seconds))
+}
+
+func printDrill(w io.Writer, d repo.Drill) {
+	for _, c := range d.Checks {
+		verdict := "ok"
+		if c.Skipped {
+			verdict = "SKIPPED"
+		} else if !c.OK {
+			verdict = "FAILED"
+		}
+		if c.Detail != "" {
+			verdict += " (" + c.Detail + ")"
+		}
+		fmt.Fprintf(w, "%s: %s: %s\n", c.Node, c.Name, verdict)
+	}
+	fmt.Fprintf(w, "The drill %s.\n", describeDrill(d))
+}

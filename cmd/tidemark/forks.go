@@ -1,0 +1,250 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+	"golang.org/x/term"
+
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func forksCommand(e *env) *cli.Command {
+	sub := func(name, args, usage, description string, run func(*env, *values) error, flags ...cli.Flag) *cli.Command {
+		return &cli.Command{
+			Name: name, ArgsUsage: args, Usage: usage, Description: description,
+			Flags:  append(append(flags, stateFlag()), repoFlags()...),
+			Action: func(c *cli.Context) error { return run(e, &values{Context: c}) },
+		}
+	}
+	return &cli.Command{
+		Name:  "forks",
+		Usage: "list, follow and delete the copies that fork and pitr made",
+		Subcommands: []*cli.Command{
+			sub("list", "", "list the forks", `Lists those that this user made on this host. With --repo it lists that formation's only,
+and also those made elsewhere with write access to it.`, runForksList),
+			sub("status", "NAME", "show one fork, and how far each node has come", "", runForksStatus,
+				toggle("wait", "follow it until it is made or deleted, and exit 1 if that fails")),
+			sub("delete", "NAME", "stop a fork's servers, and remove what it made on every host", "A fork that is still being made is cancelled.", runForksDelete,
+				toggle("yes", "do not ask first"),
+				toggle("forget", "only take a fork off the repository's list, because its host is gone")),
+			sub("reconcile", "", "resume, fail or delete the forks that no one is looking after",
+				"Run it from cron or at boot, unless the console is running. A job that is slow but alive is left alone.", runForksReconcile,
+				text("stuck-after", "10m", "fail a job that has not renewed its lease for this `TIME`")),
+		},
+	}
+}
+
+func (v *values) stateDir() string {
+	dir := v.String("state-dir")
+	if state := os.Getenv("XDG_STATE_HOME"); dir == "" && filepath.IsAbs(state) {
+		dir = filepath.Join(state, "tidemark")
+	}
+	if dir == "" {
+		home := os.Getenv("HOME")
+		if u, err := user.Current(); home == "" && err == nil {
+			home = u.HomeDir
+		}
+		dir = filepath.Join(cmp.Or(home, "/"), ".local", "state", "tidemark")
+	}
+	absolute, _ := filepath.Abs(dir)
+	return absolute
+}
+
+func (v *values) limit() int { return max(1, v.number("max-creating", 1000)) }
+
+func (e *env) forks(v *values) *forks.Manager {
+	self, _ := os.Executable() // without it, only the background fails, and says why
+	return &forks.Manager{Dir: v.stateDir(), Program: self, Log: e.log, Open: func(ctx context.Context, data json.RawMessage) (*repo.Repo, []byte, error) {
+		var a access
+		if err := json.Unmarshal(data, &a); err != nil {
+			return nil, nil, err
+		}
+		r, err := a.open(ctx, e.log)
+		return r, a.lend(), err
+	}}
+}
+
+// forkFilter goes by the options as they are written, since the repository that
+// they name may be gone.
+func (v *values) forkFilter() forks.Filter {
+	var location string
+	if v.String("repo") != "" {
+		location = v.access().String()
+	}
+	formation, chosen := v.formation(), v.IsSet("formation")
+	return func(p audit.Parent) bool {
+		return (location == "" || p.Repository == location) && (!chosen || p.Formation == formation)
+	}
+}
+
+// knownForks returns those recorded here, and the formation's others if its
+// repository is named and answers.
+func (e *env) knownForks(v *values) ([]forks.Fork, repo.Formation) {
+	own := e.forks(v).List(v.forkFilter())
+	if v.String("repo") == "" || v.err != nil {
+		return own, repo.Formation{}
+	}
+	f, err := e.openFormation(v)
+	if err == nil {
+		own, err = forks.WithOthers(v.Context.Context, f, own)
+	}
+	if err != nil {
+		e.log.Warn("only the forks made here are known", "reason", err)
+	}
+	return own, f
+}
+
+func (e *env) findFork(v *values) (forks.Fork, repo.Formation, error) {
+	found, err := forks.Find(e.forks(v).List(v.forkFilter()), v.Args().First())
+	if v.err != nil || !errors.Is(err, forks.ErrNoFork) {
+		return found, repo.Formation{}, cmp.Or(v.err, err)
+	}
+	all, parent := e.knownForks(v)
+	found, err = forks.Find(all, v.Args().First())
+	return found, parent, err
+}
+
+func runForksList(e *env, v *values) error {
+	all, _ := e.knownForks(v)
+	if v.err != nil {
+		return v.err
+	}
+	return show(e, map[string][]forks.Fork{"forks": all}, func(w io.Writer) { printForks(w, all) })
+}
+
+func runForksStatus(e *env, v *values) error {
+	f, _, err := e.findFork(v)
+	if err != nil {
+		return err
+	}
+	wait := v.Bool("wait")
+	if wait && f.Elsewhere {
+		return fmt.Errorf("fork %s was made by %s on %s, and can be followed only there", f.Name, f.Owner.User, f.Owner.Host)
+	}
+	if wait {
+		f, err = e.forks(v).Await(v.Context.Context, f.ID, func(f forks.Fork) {
+			for _, n := range f.Nodes {
+				if last := len(n.Phases) - 1; last >= 0 && f.State.Making() {
+					for _, p := range n.Phases {
+						e.display.Update(progress.Update{Node: string(n.Name), Phase: p.Name, Done: p.Done, Total: p.Total})
+					}
+				}
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	err = show(e, f, func(w io.Writer) { printFork(w, f) })
+	switch {
+	case wait && f.Orphaned:
+		return fmt.Errorf("the process that was working on fork %s has died; run `tidemark forks reconcile`", f.Name)
+	case wait && f.State == forks.CreateFailed:
+		return fmt.Errorf("fork %s failed: %s", f.Name, f.Error)
+	}
+	return err
+}
+
+func runForksDelete(e *env, v *values) error {
+	ctx := v.Context.Context
+	f, parent, err := e.findFork(v)
+	switch {
+	case err != nil:
+		return err
+	case f.Elsewhere && v.Bool("forget"):
+		if err = repo.Forks[forks.Fork](parent).Record(f.ID).Delete(ctx); err != nil {
+			return err
+		}
+		audit.Of(parent, v.stateDir(), e.log).Record(ctx, repo.ActionDelete, f.Name, "forgotten, and not removed from %s", f.Owner.Host)
+		return show(e, f, func(w io.Writer) { fmt.Fprintf(w, "%s is off the list. Nothing was removed.\n", f.Name) })
+	case f.Elsewhere:
+		return fmt.Errorf("fork %s was made by %s on %s; delete it there, or pass --forget if that host is gone", f.Name, f.Owner.User, f.Owner.Host)
+	case v.Bool("forget"):
+		return usagef("--forget is for a fork made elsewhere, and %s was made here; delete it", f.Name)
+	case !v.Bool("yes") && f.State != forks.Disabled:
+		if err := e.confirm(ctx, f); err != nil {
+			return err
+		}
+	}
+	if f, err = e.forks(v).Delete(ctx, f.ID, "deleted on request"); err != nil {
+		return err
+	}
+	return show(e, f, func(w io.Writer) {
+		fmt.Fprintf(w, "%s is deleted.\n", f.Name)
+		for _, note := range f.Notes {
+			fmt.Fprintf(w, "  note: %s\n", note)
+		}
+	})
+}
+
+func (e *env) confirm(ctx context.Context, f forks.Fork) error {
+	fmt.Fprintf(e.stderr, "This stops %s and deletes all of its data:\n", f.Name)
+	for _, n := range f.Nodes {
+		fmt.Fprintf(e.stderr, "  %s\n", nodePlace(n))
+	}
+	fmt.Fprint(e.stderr, "Go on? [y/N] ")
+	answers := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+		answers <- line
+	}()
+	var answer string
+	select {
+	case answer = <-answers:
+	case <-ctx.Done():
+	}
+	if !term.IsTerminal(int(os.Stdin.Fd())) || answer == "" {
+		fmt.Fprintln(e.stderr)
+	}
+	if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" && answer != strings.ToLower(f.Name) {
+		return errors.New("nothing was deleted; answer y, or pass --yes")
+	}
+	return nil
+}
+
+func runForksReconcile(e *env, v *values) error {
+	filter, stuck := v.forkFilter(), v.duration("stuck-after", time.Second)
+	if v.err != nil {
+		return v.err
+	}
+	outcomes, err := e.forks(v).Reconcile(v.Context.Context, filter, stuck)
+	return cmp.Or(show(e, map[string][]forks.Outcome{"actions": outcomes}, func(w io.Writer) {
+		if len(outcomes) == 0 && err == nil {
+			fmt.Fprintln(w, "There was nothing to do.")
+		}
+		for _, o := range outcomes {
+			fmt.Fprintf(w, "%s: %s, because %s\n", o.Name, o.Remedy, o.Reason)
+		}
+	}), err)
+}
+
+func forkJobCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name: forks.JobCommand, Usage: "make a recorded fork", ArgsUsage: "ID", Hidden: true,
+		Action: func(c *cli.Context) error {
+			return e.forks(&values{Context: c}).RunDetached(c.Context, c.Args().First(), e.display.Update)
+		},
+	}
+}
+
+func forkTimerCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name: forks.TimerCommand, Usage: "delete a fork when its time is up", ArgsUsage: "ID", Hidden: true,
+		Action: func(c *cli.Context) error { return e.forks(&values{Context: c}).RunTimer(c.Context, c.Args().First()) },
+	}
+}

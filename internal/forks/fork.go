@@ -1,0 +1,114 @@
+// Package forks gives copies a lifecycle. Their records live in a directory on
+// the host that made them, so they need no write access to the parent's
+// repository, and outlive it.
+package forks
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+// State is where a fork is in its life.
+type State string
+
+// The states.
+const (
+	Creating     State = "CREATING" // waiting its turn, or being planned
+	Cloning      State = "CLONING"
+	Active       State = "ACTIVE"
+	CreateFailed State = "CREATE_FAILED"
+	Disabling    State = "DISABLING"
+	Disabled     State = "DISABLED"
+)
+
+// Making reports whether a job should be at work on the fork.
+func (s State) Making() bool { return s == Creating || s == Cloning }
+
+// Ended reports whether nothing is left of the fork but its record.
+func (s State) Ended() bool { return s == CreateFailed || s == Disabled }
+
+// Kind is the command that made a fork.
+type Kind string
+
+// Drill is the kind of the copy that a drill makes and removes.
+const Drill Kind = "drill"
+
+// Fork is a copy as commands and the console show it.
+type Fork struct {
+	ID     string       `json:"id"`
+	Name   string       `json:"name"`
+	Kind   Kind         `json:"kind"`
+	State  State        `json:"state"`
+	Error  string       `json:"error,omitempty"`
+	Parent audit.Parent `json:"parent"`
+
+	Target     string     `json:"target"` // as it was asked for
+	TargetTime *time.Time `json:"target_time"`
+
+	Owner   repo.Actor `json:"owner"`
+	Created time.Time  `json:"created"`
+	Updated time.Time  `json:"updated"`
+	Expires *time.Time `json:"expires"`
+
+	Nodes []Node   `json:"nodes"`
+	Notes []string `json:"notes,omitempty"`
+
+	// Orphaned is set while the process that was making or deleting it is gone.
+	Orphaned bool `json:"orphaned,omitempty"`
+	// Elsewhere is set when its record is another host's or user's.
+	Elsewhere bool `json:"elsewhere,omitempty"`
+}
+
+// Node is one node of a fork. It has an address once the fork is active.
+type Node struct {
+	restore.Result
+	Machine string  `json:"machine,omitempty"` // if it is not the owner's
+	Phases  []Phase `json:"phases"`
+}
+
+// Phase is a step of a node's cloning. Total is zero for one that has no size.
+type Phase struct {
+	Name     progress.Phase `json:"phase"`
+	Started  time.Time      `json:"started"`
+	Seconds  float64        `json:"seconds"`
+	Done     int64          `json:"done"`
+	Total    int64          `json:"total"`
+	Finished bool           `json:"finished"`
+}
+
+// Order is all that it takes to make a fork, in any process. It holds no secret
+// of the repository's.
+type Order struct {
+	Kind    Kind            `json:"kind"`
+	Target  string          `json:"target"`
+	Options fork.Options    `json:"options"`
+	Access  json.RawMessage `json:"access"` // for the Manager's Open
+
+	TTL   time.Duration `json:"ttl"`
+	Limit int           `json:"limit"` // on the parent's forks that are made at once
+	Wait  bool          `json:"wait"`  // for a turn, rather than be refused
+}
+
+// record is a fork's file.
+type record struct {
+	Fork
+	Order    Order       `json:"order"`
+	Admitted bool        `json:"admitted"`
+	Attempts int         `json:"attempts"`
+	Plan     *plan.Plan  `json:"plan,omitempty"`
+	Sites    []fork.Site `json:"sites,omitempty"` // where something of it may be
+}
+
+// heartbeat is a job's lease, with its progress. Only the job writes it.
+type heartbeat struct {
+	Holder  repo.Process              `json:"holder"`
+	Renewed time.Time                 `json:"renewed"`
+	Phases  map[repo.NodeName][]Phase `json:"phases"`
+}

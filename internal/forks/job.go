@@ -1,0 +1,244 @@
+package forks
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+var errCancelled = errors.New("the fork was deleted while it was being made")
+
+// Job is the right to make a fork.
+type Job struct {
+	manager *Manager
+	id      string
+	lock    *os.File
+
+	mu     sync.Mutex
+	phases map[repo.NodeName][]Phase
+}
+
+// Detach has another process make the fork.
+func (j *Job) Detach(ctx context.Context) (Fork, error) {
+	defer j.lock.Close()
+	m := j.manager
+	if err := m.spawn(JobCommand, j.id, j.lock); err != nil {
+		return Fork{}, j.fail(ctx, nil, err)
+	}
+	rec, err := m.registry().read(j.id)
+	return m.registry().view(rec), err
+}
+
+// RunDetached is what the process that Detach starts does.
+func (m *Manager) RunDetached(ctx context.Context, id string, report progress.Func) error {
+	j := &Job{manager: m, id: id, lock: inherited()}
+	rec, err := m.registry().read(id)
+	if err != nil {
+		return err
+	}
+	_ = m.registry().beat(id, heartbeat{Holder: lease.Self(), Renewed: time.Now()}) // Run goes on with it
+	o := rec.Order.Options
+	r, lent, err := m.Open(ctx, rec.Order.Access)
+	if err == nil && r.ID() != rec.Parent.RepositoryID {
+		err = fmt.Errorf("%s is now another repository", r)
+	}
+	if err != nil {
+		return j.fail(ctx, nil, err)
+	}
+	o.Formation, o.Connect.Access, o.Resume = r.Formation(rec.Parent.Formation), lent, rec.Plan
+	o.Log, o.Progress, o.Planned = m.Log, report, func(*plan.Plan) {}
+	_, err = j.Run(ctx, o)
+	return err
+}
+
+// ID is the fork's.
+func (j *Job) ID() string { return j.id }
+
+// Run makes the fork in this process, from the options that it was created with.
+func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
+	m, report := j.manager, o.Progress
+	defer j.lock.Close()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	j.phases = map[repo.NodeName][]Phase{}
+	stopRenewing := j.keepRenewing(cancel)
+	o.ID = j.id
+	o.Progress = func(u progress.Update) { j.advance(u); report(u) }
+	o.Placed = func(p *plan.Plan, sites []fork.Site) error { return j.place(ctx, o.Formation.Repo, p, sites) }
+
+	var result *fork.Result
+	err := j.awaitTurn(ctx)
+	if err == nil {
+		result, err = fork.Run(ctx, o)
+	}
+	j.endPhases(err == nil)
+	stopRenewing()
+	if err != nil {
+		return nil, j.fail(ctx, o.Formation.Repo, err)
+	}
+	rec, err := m.registry().update(ctx, j.id, func(rec *record) error {
+		if !rec.State.Making() {
+			return errCancelled
+		}
+		for i, n := range result.Nodes {
+			rec.Nodes[i].Result = n
+		}
+		rec.State, rec.Plan = Active, nil
+		return nil
+	})
+	if errors.Is(err, errCancelled) {
+		return nil, err
+	} else if err != nil { // the copy is there, and worth more than its record
+		m.Log.Warn("the fork is made, and could not be recorded as active", "error", err)
+		return result, nil
+	}
+	m.tell(ctx, rec, o.Formation.Repo, repo.ActionFork, "")
+	if err := m.ensureTimer(ctx, rec); err != nil {
+		m.Log.Warn("only `tidemark forks reconcile` will delete the fork when its time is up", "error", err)
+	}
+	return result, nil
+}
+
+// fail records why the fork was not made, and returns that.
+func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
+	rec, err := j.manager.registry().update(ctx, j.id, func(rec *record) error {
+		if !rec.State.Making() {
+			return errCancelled
+		}
+		rec.State, rec.Error, rec.Plan = CreateFailed, strings.ReplaceAll(cause.Error(), "\n", "; "), nil
+		return nil
+	})
+	if err == nil && len(rec.Sites) > 0 {
+		j.manager.tell(ctx, rec, r, repo.ActionFork, "failed: "+rec.Error)
+		if !rec.Order.Options.Delta && !slices.ContainsFunc(rec.Sites, func(s fork.Site) bool { return s.Host != nil }) {
+			_ = j.manager.clean(context.WithoutCancel(ctx), rec) // or else reconcile does
+		}
+	}
+	return cause
+}
+
+func (j *Job) awaitTurn(ctx context.Context) error {
+	registry, errNotYet := j.manager.registry(), errors.New("not yet")
+	for told := false; ; told = true {
+		var ahead []string
+		_, err := registry.update(ctx, j.id, func(rec *record) error {
+			all, _ := registry.all()
+			if ahead = j.manager.ahead(rec, all); !rec.Admitted && len(ahead) >= rec.Order.Limit {
+				return errNotYet
+			}
+			rec.Admitted = true
+			return nil
+		})
+		if !errors.Is(err, errNotYet) {
+			return err
+		}
+		if !told {
+			j.manager.Log.Info("waiting for a turn", "behind", strings.Join(ahead, ", "))
+		}
+		if err := pause(ctx, pollEvery); err != nil {
+			return err
+		}
+	}
+}
+
+// place records where the nodes go, before anything is written there.
+func (j *Job) place(ctx context.Context, r *repo.Repo, p *plan.Plan, sites []fork.Site) error {
+	var replaced []*record
+	rec, err := j.manager.registry().update(ctx, j.id, func(rec *record) (err error) {
+		if !rec.State.Making() {
+			return errCancelled
+		}
+		rec.State, rec.Plan, rec.TargetTime, rec.Nodes = Cloning, p, &p.TargetTime, make([]Node, len(sites))
+		for i, s := range sites {
+			if at := slices.IndexFunc(rec.Sites, func(old fork.Site) bool { return samePlace(old, s) }); at >= 0 {
+				sites[i].Made = append(s.Made, rec.Sites[at].Made...) // by an earlier attempt
+			}
+			rec.Nodes[i].Name, rec.Nodes[i].PGData = s.Node, s.Dir
+			if s.Host != nil {
+				rec.Nodes[i].Machine = s.Host.Name
+			}
+		}
+		rec.Sites = sites
+		replaced, err = j.manager.supersede(rec)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	for _, old := range replaced {
+		j.manager.tell(ctx, old, nil, repo.ActionDelete, "")
+	}
+	verb := "made"
+	if rec.Attempts > 0 {
+		verb = "resumed"
+	}
+	j.manager.tell(ctx, rec, r, repo.ActionFork, fmt.Sprintf("%s as of %s in %s", verb, plan.Stamp(p.TargetTime), strings.Join(fork.Places(sites), ", ")))
+	return nil
+}
+
+// keepRenewing holds the job's lease, and cancels the job when its fork is deleted.
+func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
+	registry, self := j.manager.registry(), lease.Self()
+	renew := func() {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		for _, phases := range j.phases {
+			if last := &phases[len(phases)-1]; !last.Finished {
+				last.Seconds = time.Since(last.Started).Seconds()
+			}
+		}
+		_ = registry.beat(j.id, heartbeat{Holder: self, Renewed: time.Now(), Phases: j.phases}) // there are many more tries
+	}
+	ctx, stopped := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		for renew(); pause(ctx, pollEvery) == nil; renew() {
+			if rec, err := readJSON[struct{ State State }](registry.path(j.id, recordFile)); err == nil && !rec.State.Making() {
+				cancel(errCancelled)
+			}
+		}
+		renew()
+	})
+	return func() { stopped(); wg.Wait() }
+}
+
+func (j *Job) advance(u progress.Update) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	node := repo.NodeName(u.Node)
+	phases := j.phases[node]
+	if u.Phase == progress.Download && u.Done == 0 { // with another backup, it starts over
+		phases = nil
+	}
+	if n := len(phases); n == 0 || phases[n-1].Name != u.Phase {
+		if n > 0 {
+			phases[n-1].finish()
+		}
+		phases = append(phases, Phase{Name: u.Phase, Started: time.Now().UTC()})
+	}
+	last := &phases[len(phases)-1]
+	last.Done, last.Total, j.phases[node] = max(last.Done, u.Done), u.Total, phases
+}
+
+func (j *Job) endPhases(well bool) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for _, phases := range j.phases {
+		if well {
+			phases[len(phases)-1].finish()
+		}
+	}
+}
+
+func (p *Phase) finish() { p.Finished, p.Seconds = true, time.Since(p.Started).Seconds() }

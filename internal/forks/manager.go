@@ -1,0 +1,174 @@
+package forks
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+const (
+	pollEvery = 200 * time.Millisecond
+
+	// asideLimit bounds what is done in the parent's repository by the way.
+	asideLimit = 5 * time.Second
+)
+
+// The hidden commands by which the program works in the background.
+const (
+	JobCommand   = "fork-job"
+	TimerCommand = "fork-timer"
+)
+
+// Manager keeps the forks that are recorded in one directory.
+type Manager struct {
+	Dir     string
+	Program string // tidemark itself
+	Log     *slog.Logger
+
+	// Open opens a parent's repository from an Order's Access. It also returns
+	// what another host needs to do the same.
+	Open func(ctx context.Context, access json.RawMessage) (r *repo.Repo, lent []byte, err error)
+}
+
+func (m *Manager) registry() registry { return registry(m.Dir) }
+
+// Filter chooses forks by their parent.
+type Filter func(audit.Parent) bool
+
+// List returns the forks that are recorded here, oldest first.
+func (m *Manager) List(filter Filter) []Fork {
+	records, damage := m.registry().all()
+	if damage != nil {
+		m.Log.Warn(damage.Error())
+	}
+	forks := []Fork{}
+	for _, rec := range records {
+		if filter(rec.Parent) {
+			forks = append(forks, m.registry().view(rec))
+		}
+	}
+	return forks
+}
+
+// WithOthers adds the formation's forks that other hosts and users have made, as
+// far as they could write to its repository.
+func WithOthers(ctx context.Context, f repo.Formation, own []Fork) ([]Fork, error) {
+	entries, err := repo.Forks[Fork](f).All(ctx)
+	for _, e := range entries {
+		if e.Damage == nil && !slices.ContainsFunc(own, func(o Fork) bool { return o.ID == e.Value.ID }) {
+			e.Value.Elsewhere = true
+			own = append(own, e.Value)
+		}
+	}
+	slices.SortStableFunc(own, func(a, b Fork) int { return a.Created.Compare(b.Created) })
+	return own, err
+}
+
+// ErrNoFork means that no fork has the name.
+var ErrNoFork = errors.New("there is no fork")
+
+// Find returns the fork of a name or an ID: the one that exists, or else the
+// last that did.
+func Find(forks []Fork, name string) (Fork, error) {
+	var names []string
+	var named, live []Fork
+	for _, f := range forks {
+		if names = append(names, f.Name); f.Name == name || f.ID == name {
+			if named = append(named, f); !f.State.Ended() {
+				live = append(live, f)
+			}
+		}
+	}
+	if own := slices.DeleteFunc(slices.Clone(live), func(f Fork) bool { return f.Elsewhere }); len(own) > 0 {
+		live = own
+	}
+	switch {
+	case len(live) > 1:
+		return Fork{}, fmt.Errorf("several forks are named %q; narrow it with --repo and --formation, or use an ID from `tidemark forks list --json`, such as %s", name, live[0].ID)
+	case len(live) == 1:
+		return live[0], nil
+	case len(named) > 0:
+		return named[len(named)-1], nil
+	case len(names) > 0:
+		return Fork{}, fmt.Errorf("%w %q; did you mean %q? `tidemark forks list` shows them", ErrNoFork, name, human.Nearest(name, names))
+	}
+	return Fork{}, fmt.Errorf("%w %q; records are kept for each user and host, so check those and --state-dir", ErrNoFork, name)
+}
+
+// Await follows a fork until no one is working on it, showing each new reading.
+func (m *Manager) Await(ctx context.Context, id string, show func(Fork)) (Fork, error) {
+	for {
+		rec, err := m.registry().read(id)
+		if err != nil {
+			return Fork{}, err
+		}
+		f := m.registry().view(rec)
+		if show(f); f.Orphaned || !f.State.Making() && f.State != Disabling {
+			return f, nil
+		}
+		if err := pause(ctx, pollEvery); err != nil {
+			return f, err
+		}
+	}
+}
+
+// spawn starts a hidden command on its own. It inherits a lock that is held, so
+// that there is no moment at which the fork seems to have no one.
+func (m *Manager) spawn(command, id string, held *os.File) error {
+	log, err := os.OpenFile(m.registry().path(id, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := exec.Command(m.Program, command, "--state-dir", m.Dir, "--config", "", id) //nolint:noctx // it outlives this process
+	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles, cmd.Dir = log, log, []*os.File{held}, "/"
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := cmd.Start(); err != nil {
+		return fmt.Errorf("start %s in the background: %w", m.Program, err)
+	}
+	go func() { _ = cmd.Wait() }() // it reports through the record
+	return nil
+}
+
+// inherited returns the lock that spawn passed on, and keeps it from the servers.
+func inherited() *os.File {
+	const first = 3
+	syscall.CloseOnExec(first)
+	return os.NewFile(first, "lock")
+}
+
+// tell notes a fork's new state in its parent's repository, and an action in the
+// audit trail if there is a detail. Neither may fail what has been done.
+func (m *Manager) tell(ctx context.Context, rec *record, r *repo.Repo, action repo.Action, detail string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), asideLimit)
+	defer cancel()
+	if rec.Kind == Drill { // which leaves a record of its own
+		return
+	}
+	if r == nil {
+		if r, _, _ = m.Open(ctx, rec.Order.Access); r != nil && r.ID() != rec.Parent.RepositoryID {
+			r = nil
+		}
+	}
+	if r != nil {
+		if published := repo.Forks[Fork](r.Formation(rec.Parent.Formation)).Record(rec.ID); rec.State.Ended() {
+			_ = published.Delete(ctx)
+		} else {
+			_ = published.Set(ctx, m.registry().view(rec))
+		}
+	}
+	if detail != "" {
+		audit.Trail{Parent: rec.Parent, Repo: r, Dir: m.Dir, Log: m.Log}.Record(ctx, action, rec.Name, "%s", detail)
+	}
+}

@@ -1,0 +1,123 @@
+package restore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+)
+
+// Footprint is where on its host a node's recovery writes.
+type Footprint struct {
+	Dir         string   `json:"dir"`
+	Tablespaces []string `json:"tablespaces,omitempty"` // that are outside Dir
+	Made        []string `json:"made,omitempty"`        // directories that did not exist
+}
+
+// Footprint says what Replay will make, so that it can be noted beforehand.
+func (n *Node) Footprint() Footprint {
+	f := Footprint{Dir: n.site.dir, Tablespaces: slices.Sorted(maps.Values(n.site.mapped))}
+	for _, dir := range append([]string{n.path("pg_wal")}, f.Tablespaces...) {
+		for existing := nearestExisting(dir); dir != existing; dir = filepath.Dir(dir) {
+			f.Made = append(f.Made, dir)
+		}
+	}
+	return f
+}
+
+// Owner returns the ID of the recovery that a directory holds the work of,
+// finished or not.
+func Owner(dir string) (id string, ok bool) {
+	if mark, err := os.ReadFile(filepath.Join(dir, unfinished)); err == nil {
+		return string(mark), true
+	}
+	origin, ok := Origin(dir)
+	return origin.ID, ok && origin.ID != ""
+}
+
+// Remove stops the server of a recovery and deletes what that made. Whatever is
+// at the place and is not that recovery's is left, with a note. It can be
+// interrupted and called again.
+func Remove(ctx context.Context, id string, f Footprint) (note string, err error) {
+	switch owner, ok := Owner(f.Dir); {
+	case ok && (owner == id || owner == ""): // killed before it could write its ID
+		if err := remove(ctx, id, f); err != nil {
+			return "", err
+		}
+	default:
+		if empty, err := isEmpty(f.Dir); err != nil {
+			return "", err
+		} else if !empty {
+			return fmt.Sprintf("%s now holds something else, and was left as it is", f.Dir), nil
+		}
+	}
+	made := slices.SortedFunc(slices.Values(append(f.Made, filepath.Join(f.Dir, workDir))), func(a, b string) int { return len(b) - len(a) })
+	for _, dir := range made {
+		_ = syscall.Rmdir(dir) // another node, or the user, may have something in it
+	}
+	return "", nil
+}
+
+func remove(ctx context.Context, id string, f Footprint) error {
+	s := &site{dir: f.Dir, id: id}
+	if err := os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700); err != nil {
+		return err
+	}
+	sockets := ownSockets(f.Dir)
+	defer s.unlock()
+	if err := s.mark(); err != nil {
+		return err
+	}
+	if err := s.disable(ctx); err != nil {
+		return err
+	}
+	for _, dir := range f.Tablespaces {
+		if !linksTo(f.Dir, dir) {
+			continue
+		}
+		entries, _ := os.ReadDir(dir)
+		for _, e := range entries {
+			if strings.HasPrefix(e.Name(), "PG_") {
+				if err := os.RemoveAll(filepath.Join(dir, e.Name())); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	if err := s.clear(); err != nil {
+		return err
+	}
+	if sockets != "" {
+		_ = os.RemoveAll(sockets)
+	}
+	if err := os.RemoveAll(filepath.Join(f.Dir, workDir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return pg.SyncDir(f.Dir)
+}
+
+// linksTo reports whether a data directory has a tablespace in another.
+func linksTo(pgdata, dir string) bool {
+	links, _ := os.ReadDir(filepath.Join(pgdata, "pg_tblspc"))
+	return slices.ContainsFunc(links, func(link fs.DirEntry) bool {
+		target, _ := os.Readlink(filepath.Join(pgdata, "pg_tblspc", link.Name()))
+		return target == dir
+	})
+}
+
+// ownSockets returns the directory that was made for a running server's socket.
+func ownSockets(pgdata string) string {
+	lock, _ := os.ReadFile(filepath.Join(pgdata, "postmaster.pid"))
+	if lines := strings.Split(string(lock), "\n"); len(lines) > 4 && filepath.Dir(lines[4]) == "/tmp" && strings.HasPrefix(lines[4], "/tmp/"+socketPrefix) {
+		return lines[4]
+	}
+	return ""
+}
