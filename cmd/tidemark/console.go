@@ -1,5 +1,80 @@
 package main
 
-import "github.com/urfave/cli/v2"
+import (
+	"cmp"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"net"
+	"net/url"
+	"os"
+	"slices"
 
-func consoleCommand(_ *env) *cli.Command { return &cli.Command{Name: "console"} }
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/console"
+	"github.com/tidemark-backup/tidemark/internal/forks"
+)
+
+func consoleCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:  "console",
+		Usage: "serve a page with the time line, the drops and the forks, and a form to make one",
+		Description: `Prints a URL with a token in it. It listens on loopback only; from elsewhere, use an ssh
+tunnel. While it runs it reconciles the formation's forks every 5 minutes.
+
+Example:
+  tidemark console --repo s3://backups/shop --dir /srv/forks`,
+		Flags: slices.Concat(repoFlags(), []cli.Flag{
+			text("listen", "127.0.0.1:8432", "the loopback `ADDRESS` to serve on; port 0 takes a free one"),
+			text("dir", "", "put each fork in a directory of its name under this `DIRECTORY` (default: make no forks)"),
+			text("token", "", "the `SECRET` that requests must carry; other users can see a flag, so prefer the variable (default: random)"),
+			list("set", "change a setting of every fork: `[NODE:]NAME=VALUE`"),
+			limitFlag(), jobsFlag(), stateFlag(),
+		}, serverFlags()),
+		Action: func(c *cli.Context) error { return runConsole(e, &values{Context: c}) },
+	}
+}
+
+func runConsole(e *env, v *values) error {
+	ctx := v.Context.Context
+	address, err := console.Loopback(v.String("listen"))
+	v.fail("listen", err)
+	o := console.Options{
+		Forks: e.forks(v), Log: e.log, Version: version(), Dir: v.directory("dir"), Token: cmp.Or(v.String("token"), rand.Text()),
+		Order: forks.Order{Access: v.access().encode(), Limit: v.limit(), Options: fork.Options{
+			Jobs: v.number("jobs", 256), PGBin: v.directory("pg-bin"), OSUser: v.String("os-user"),
+		}},
+	}
+	v.fail("token", console.CheckToken(o.Token))
+	_ = os.Unsetenv(variable("token")[0]) // the forks' processes have no use for it
+	e.readPerNode(v, &o.Order.Options)
+	if o.Formation, err = e.openFormation(v); err != nil {
+		return err
+	}
+	if _, err := catalog.NodeNames(ctx, o.Formation); err != nil {
+		return err
+	}
+	if o.Dir != "" {
+		if err := os.MkdirAll(o.Dir, 0o755); err != nil {
+			return fmt.Errorf("%w; name another directory for the forks with --dir", err)
+		}
+	}
+
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return fmt.Errorf("%w; choose another port with --listen", err)
+	}
+	// A browser keeps the fragment to itself, so the token is in no request line.
+	link := "http://" + listener.Addr().String() + "/#token=" + url.QueryEscape(o.Token)
+	if err := show(e, map[string]string{"url": link, "token": o.Token}, func(w io.Writer) { fmt.Fprintln(w, link) }); err != nil {
+		_ = listener.Close()
+		return err
+	}
+	if o.Dir == "" {
+		e.log.Info("without --dir, this console makes no forks")
+	}
+	return console.Serve(ctx, listener, o)
+}

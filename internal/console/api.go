@@ -1,0 +1,124 @@
+package console
+
+import (
+	"context"
+	"embed"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/status"
+)
+
+//go:embed page
+var assets embed.FS
+
+func (c *console) handler() http.Handler {
+	api := http.NewServeMux()
+	api.Handle("/api/console", methods{http.MethodGet: c.getConsole})
+	api.Handle("/api/status", methods{http.MethodGet: c.getStatus})
+	api.Handle("/api/drops", methods{http.MethodGet: c.getDrops})
+	api.Handle("/api/forks", methods{http.MethodGet: c.listForks, http.MethodPost: c.createFork})
+	api.Handle("/api/forks/{name}", methods{http.MethodGet: c.getFork, http.MethodDelete: c.deleteFork})
+	api.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		fail(w, refuse(http.StatusNotFound, "the API has no %q; it has console, status, drops and forks", r.URL.Path))
+	})
+
+	page, _ := fs.Sub(assets, "page") // the name is a valid one
+	files := http.FileServerFS(page)
+	all := http.NewServeMux()
+	all.Handle("/api/", requireToken(c.Token, api))
+	all.Handle("/", methods{http.MethodGet: func(w http.ResponseWriter, r *http.Request) error {
+		files.ServeHTTP(w, r)
+		return nil
+	}})
+	return guard(all)
+}
+
+// methods routes by method, so that a wrong one gets its error in JSON too.
+type methods map[string]func(http.ResponseWriter, *http.Request) error
+
+func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	answer, ok := m[r.Method]
+	if r.Method == http.MethodHead {
+		answer, ok = m[http.MethodGet]
+	}
+	if !ok {
+		allowed := strings.Join(slices.Sorted(maps.Keys(m)), ", ")
+		w.Header().Set("Allow", allowed)
+		fail(w, refuse(http.StatusMethodNotAllowed, "%s is not taken here; use %s", r.Method, allowed))
+	} else if err := answer(w, r); err != nil {
+		fail(w, err)
+	}
+}
+
+// refusal is an error with its status code.
+type refusal struct {
+	code    int
+	Message string          `json:"error"`
+	Windows catalog.Periods `json:"windows,omitzero"` // for a time that is in none of them
+}
+
+func (r *refusal) Error() string { return r.Message }
+
+func refuse(code int, format string, args ...any) *refusal {
+	return &refusal{code: code, Message: strings.ReplaceAll(fmt.Sprintf(format, args...), "\n", "; ")}
+}
+
+func unreadable(err error) error {
+	return refuse(http.StatusBadGateway, "cannot read the repository: %v", err)
+}
+
+func fail(w http.ResponseWriter, err error) {
+	var r *refusal
+	switch {
+	case errors.As(err, &r):
+	case errors.Is(err, forks.ErrNoFork):
+		r = refuse(http.StatusNotFound, "%v", err)
+	case errors.Is(err, forks.ErrRefused):
+		r = refuse(http.StatusConflict, "%v", err)
+	default:
+		r = refuse(http.StatusInternalServerError, "%v", err)
+	}
+	_ = reply(w, r.code, r) // a refusal always encodes
+}
+
+func reply(w http.ResponseWriter, code int, document any) error {
+	data, err := json.MarshalIndent(document, "", "  ")
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(code)
+	_, _ = w.Write(append(data, '\n')) // a client that has gone cannot be told
+	return nil
+}
+
+func (c *console) getConsole(w http.ResponseWriter, _ *http.Request) error {
+	about := struct {
+		Version    string             `json:"version"`
+		Repository string             `json:"repository"`
+		Formation  repo.FormationName `json:"formation"`
+		Dir        *string            `json:"dir"`
+	}{Version: c.Version, Repository: c.Formation.Repo.String(), Formation: c.Formation.Name}
+	if c.Dir != "" {
+		about.Dir = &c.Dir
+	}
+	return reply(w, http.StatusOK, about)
+}
+
+func (c *console) getStatus(w http.ResponseWriter, r *http.Request) error {
+	s, err := c.status.get(r.Context(), func(ctx context.Context) (*status.Formation, error) { return status.Read(ctx, c.Formation) })
+	if err != nil {
+		return unreadable(err)
+	}
+	return reply(w, http.StatusOK, s)
+}

@@ -1,0 +1,72 @@
+package console
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// idleShare is how many times its own length a reading is reused for, so that
+// an open page never keeps a large repository busy.
+const idleShare = 4
+
+// cache shares a reading of the repository, or its failure, among requests. It
+// reads only when asked, and once at a time.
+type cache[T any] struct {
+	rest time.Duration // the least for which a reading is reused
+
+	mu      sync.Mutex
+	value   T // of the last reading that succeeded
+	err     error
+	expires time.Time
+	running chan struct{}
+}
+
+// get returns a recent reading, and waits for one if it must. The reading goes
+// on when the context ends, for whoever asks next.
+func (c *cache[T]) get(ctx context.Context, read func(context.Context) (T, error)) (T, error) {
+	return c.getIf(ctx, func(T) bool { return true }, read)
+}
+
+// getIf is get for a caller that not every reading will do for. Its own must.
+func (c *cache[T]) getIf(ctx context.Context, enough func(T) bool, read func(context.Context) (T, error)) (T, error) {
+	for {
+		c.mu.Lock()
+		value, err := c.value, c.err
+		if time.Now().Before(c.expires) && (err != nil || enough(value)) {
+			c.mu.Unlock()
+			return value, err
+		}
+		if c.running == nil {
+			c.running = make(chan struct{})
+			go c.renew(context.WithoutCancel(ctx), read)
+		}
+		running := c.running
+		c.mu.Unlock()
+		select {
+		case <-running:
+		case <-ctx.Done():
+			return value, context.Cause(ctx)
+		}
+	}
+}
+
+func (c *cache[T]) renew(ctx context.Context, read func(context.Context) (T, error)) {
+	start := time.Now()
+	value, err := read(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	rest := c.rest // a failure is slow for its retries, and says nothing of the size
+	if c.err = err; err == nil {
+		c.value, rest = value, max(rest, idleShare*time.Since(start))
+	}
+	close(c.running)
+	c.expires, c.running = time.Now().Add(rest), nil
+}
+
+// last returns the last good reading, however old, or the zero value.
+func (c *cache[T]) last() T {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.value
+}

@@ -1,0 +1,84 @@
+package console
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+const (
+	defaultSince = 24 * time.Hour
+
+	// A request after a silence may be about an accident that is seconds old, so
+	// the agents are asked to ship. Asking at every poll would undo their interval.
+	silence      = time.Minute
+	freshenLimit = 5 * time.Second
+)
+
+// search is what was found in the archive as it stood at one time.
+type search struct {
+	drops.Report
+	Since    time.Time `json:"since,omitzero"`
+	Searched time.Time `json:"searched"`
+}
+
+// reach is how far back a job must look for a transaction. One that this search
+// found spares it the rest of the window.
+func (s search) reach(q drops.Query) time.Time {
+	if _, err := q.Choose(s.Events); err != nil || q.Node == "" || q.Timeline == 0 {
+		return time.Time{}
+	}
+	return s.Since
+}
+
+func (c *console) getDrops(w http.ResponseWriter, r *http.Request) error {
+	since, err := parseSince(r.URL.Query().Get("since"), c.Formation.Repo.Clock().Now())
+	if err != nil {
+		return err
+	}
+	found, err := c.drops.getIf(r.Context(),
+		func(s search) bool { return !s.Since.After(since) },
+		func(ctx context.Context) (search, error) { return c.search(ctx, since) })
+	if err != nil {
+		return unreadable(err)
+	}
+	found.Since = since
+	found.Events = slices.DeleteFunc(slices.Clone(found.Events), func(e drops.Event) bool { return e.Time.Before(since) })
+	return reply(w, http.StatusOK, found)
+}
+
+func parseSince(text string, now time.Time) (time.Time, error) {
+	switch text {
+	case "":
+		return now.Add(-defaultSince).UTC(), nil
+	case "all":
+		return time.Time{}, nil
+	}
+	if ago, err := human.ParseDuration(text); err == nil {
+		return now.Add(-ago).UTC(), nil
+	}
+	if t, err := time.Parse(time.RFC3339, text); err == nil {
+		return t.UTC(), nil
+	}
+	return time.Time{}, refuse(http.StatusBadRequest, "since is %q; write a length such as 3d, a time such as 2026-03-01T13:05:09Z, or all", text)
+}
+
+func (c *console) search(ctx context.Context, since time.Time) (search, error) {
+	clock := c.Formation.Repo.Clock()
+	if clock.Now().Sub(c.drops.last().Searched) > silence {
+		archive.Freshen(ctx, c.Formation, freshenLimit)
+	}
+	s := search{Since: since, Searched: clock.Now().UTC()}
+	f, err := catalog.LoadFormation(ctx, c.Formation)
+	if err == nil {
+		s.Report, err = drops.Find(ctx, f, drops.Options{Since: since, MinRows: wal.BulkRows})
+	}
+	return s, err
+}

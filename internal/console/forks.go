@@ -1,0 +1,77 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/forks"
+)
+
+// othersPatience keeps a slow repository from holding up the progress of the
+// forks that are recorded here.
+const othersPatience = time.Second
+
+type forkList struct {
+	Forks []forks.Fork `json:"forks"`
+	Notes []string     `json:"notes,omitempty"`
+}
+
+// known returns the formation's forks, here and elsewhere, oldest first.
+func (c *console) known(ctx context.Context) forkList {
+	ctx, cancel := context.WithTimeout(ctx, othersPatience)
+	defer cancel()
+	published, err := c.published.get(ctx, func(ctx context.Context) ([]forks.Fork, error) {
+		return forks.WithOthers(ctx, c.Formation, nil)
+	})
+	list := forkList{Forks: c.Forks.List(c.ours)}
+	if err != nil {
+		list.Notes = []string{"the repository is slow or failing, so forks made on other hosts may be missing or out of date"}
+	}
+	for _, f := range published {
+		if !slices.ContainsFunc(list.Forks, func(own forks.Fork) bool { return own.ID == f.ID }) {
+			list.Forks = append(list.Forks, f)
+		}
+	}
+	slices.SortStableFunc(list.Forks, func(a, b forks.Fork) int { return a.Created.Compare(b.Created) })
+	return list
+}
+
+func (c *console) find(r *http.Request) (forks.Fork, error) {
+	f, err := forks.Find(c.known(r.Context()).Forks, r.PathValue("name"))
+	if err != nil && !errors.Is(err, forks.ErrNoFork) {
+		return f, refuse(http.StatusConflict, "%v", err)
+	}
+	return f, err
+}
+
+func (c *console) listForks(w http.ResponseWriter, r *http.Request) error {
+	return reply(w, http.StatusOK, c.known(r.Context()))
+}
+
+func (c *console) getFork(w http.ResponseWriter, r *http.Request) error {
+	f, err := c.find(r)
+	if err != nil {
+		return err
+	}
+	return reply(w, http.StatusOK, f)
+}
+
+func (c *console) deleteFork(w http.ResponseWriter, r *http.Request) error {
+	f, err := c.find(r)
+	if err != nil {
+		return err
+	}
+	if f.Elsewhere {
+		return refuse(http.StatusConflict, "fork %s was made by %s on %s; delete it there", f.Name, f.Owner.User, f.Owner.Host)
+	}
+	// Closing the page must not leave a fork half deleted.
+	if f, err = c.Forks.Delete(context.WithoutCancel(r.Context()), f.ID, "deleted from the console"); err != nil {
+		return err
+	}
+	c.tidy()
+	c.Log.Info("deleted", "fork", f.Name)
+	return reply(w, http.StatusOK, f)
+}

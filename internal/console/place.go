@@ -1,0 +1,46 @@
+package console
+
+import (
+	"errors"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// claim makes a fork's directory. Only looking would leave time to put a link
+// there before the job writes; mkdir and rmdir never follow one.
+func claim(dir string) error {
+	_ = syscall.Rmdir(dir) // an empty one, as an earlier fork of the name leaves
+	err := os.Mkdir(dir, 0o755)
+	if errors.Is(err, fs.ErrExist) {
+		return refuse(http.StatusConflict, "%s exists already; choose another name, or delete what has this one", dir)
+	} else if err != nil {
+		return err
+	}
+	return os.Chmod(dir, 0o755) // the servers' user passes through it, whatever the umask
+}
+
+// tidy removes the directories that ended forks have left empty. A fork removes
+// only what it made itself.
+func (c *console) tidy() {
+	c.placing.Lock()
+	defer c.placing.Unlock()
+	all := c.Forks.List(c.ours)
+	for _, f := range all {
+		c.release(f.Name, all)
+	}
+}
+
+// release needs the placing lock.
+func (c *console) release(name string, all []forks.Fork) {
+	inUse := slices.ContainsFunc(all, func(f forks.Fork) bool { return f.Name == name && !f.State.Ended() })
+	if c.Dir != "" && !inUse && repo.CheckName("fork", name) == nil {
+		_ = syscall.Rmdir(filepath.Join(c.Dir, name))
+	}
+}
