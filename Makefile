@@ -20,7 +20,7 @@ demo: build
 	bin/tidemark demo
 
 servers:
-	@scripts/install-postgres.sh faketime openssh-server
+	@scripts/install-postgres.sh faketime openssh-server chromium
 
 # Verbose, so that what could not be tested is said; the rest is filtered out.
 test: SHELL = bash
