@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install demo test test-full soak bench lint servers
+.PHONY: build install dist demo test test-full soak bench lint servers
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -14,6 +14,9 @@ build:
 # It builds only if it must, since root often has no Go on its PATH.
 install: $(if $(wildcard bin/tidemark),,build)
 	install -D -m 755 bin/tidemark $(DESTDIR)$(PREFIX)/bin/tidemark
+
+dist:
+	packaging/dist.sh '$(VERSION)'
 
 demo: build
 	@scripts/install-postgres.sh

@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// A short run has the newest version, and two of the scenarios.
+// A short run has the newest version, and three of the scenarios.
 func TestVersions(t *testing.T) {
 	t.Parallel()
 	scenarios := map[string]func(*testing.T, *harness.Lab, func(...string) *harness.Server){
@@ -21,6 +21,9 @@ func TestVersions(t *testing.T) {
 			testTablespaces(l.With("TIDEMARK_COPY=protocol"), s)
 			l.Backup(s, "--copy", "direct")
 			testDrops(l, s)
+		},
+		"drops": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testListing(l, server("max_prepared_transactions = 2"))
 		},
 		"transfers": func(t *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testTransfersOn(t, l, server("max_prepared_transactions = 20"), server("max_prepared_transactions = 20"))

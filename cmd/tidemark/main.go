@@ -128,6 +128,7 @@ func newApp(e *env) *cli.App {
 			return unknownCommand(c.Args().First(), c.App.VisibleCommands())
 		},
 	}
+	app.Commands = append(app.Commands, manualCommands(e)...)
 	for _, command := range app.Commands {
 		e.prepare(command)
 	}
