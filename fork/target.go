@@ -35,7 +35,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 	if r.Saved != nil {
 		return r.Saved, nil
 	}
-	if first && r.Resume != nil {
+	if first && r.Resume != nil && r.Before == nil {
 		if r.Now {
 			r.Target.Time = r.Resume.TargetTime // should a backup have to be given up
 		}

@@ -44,12 +44,17 @@ func carryBack(l *harness.Lab, c *harness.Copy) {
 		l.Fatalf("it does not say how to carry the data back: %s", c.Process)
 	}
 	for _, line := range lines {
-		cmd := exec.Command("bash", "-o", "pipefail", "-c", line)
-		cmd.Env, cmd.Dir = []string{"PATH=" + c.Servers[0].Bin + ":" + os.Getenv("PATH")}, "/"
-		if out, err := cmd.CombinedOutput(); err != nil {
-			l.Fatalf("%s: %v: %s", line, err, out)
-		}
+		harness.Check(l, runLine(c.Servers[0], line))
 	}
+}
+
+func runLine(s *harness.Server, line string) error {
+	cmd := exec.Command("bash", "-o", "pipefail", "-c", line)
+	cmd.Env, cmd.Dir = []string{"PATH=" + s.Bin + ":" + os.Getenv("PATH")}, "/"
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w: %s", line, err, out)
+	}
+	return nil
 }
 
 func TestDropsAreListedAndNothingElse(t *testing.T) {
@@ -88,18 +93,19 @@ func testListing(l *harness.Lab, s *harness.Server) {
 	s.SQL("ALTER TABLE renamed RENAME TO \"New Name\"", "ALTER SCHEMA shop RENAME TO store", "CHECKPOINT", `ALTER TABLE "New Name" SET SCHEMA store`, `DROP TABLE store."New Name"`,
 		"CREATE TABLE events (day int) PARTITION BY LIST (day)", "CREATE TABLE events_1 PARTITION OF events FOR VALUES IN (1)",
 		"CREATE TABLE events_2 PARTITION OF events FOR VALUES IN (2, 3) PARTITION BY LIST (day)", "CREATE TABLE events_2_2 PARTITION OF events_2 FOR VALUES IN (2)",
-		"INSERT INTO events SELECT 1 + n % 2 FROM generate_series(1, 1500) n", "UPDATE events SET day = day",
+		"INSERT INTO events SELECT 1 + n % 2 FROM generate_series(1, 1500) n", "UPDATE events SET day = 3 - day",
 		"TRUNCATE events_1", "TRUNCATE events", "DROP TABLE events", "CREATE TABLE hollow (n int) PARTITION BY HASH (n)", "DROP TABLE hollow",
 		"DO $$ BEGIN FOR n IN 1..1200 LOOP BEGIN DELETE FROM kept WHERE id = n; EXCEPTION WHEN others THEN END; END LOOP; END $$",
 		"BEGIN; UPDATE kept SET id = -id WHERE id < 2000; SELECT pg_switch_wal(); UPDATE kept SET id = -id WHERE id BETWEEN 2000 AND 2700; COMMIT",
 		"BEGIN; SAVEPOINT a; TRUNCATE kept; RELEASE a; ALTER TABLE kept ALTER id TYPE int; COMMIT",
+		"BEGIN; ALTER TABLE kept ALTER id TYPE bigint; TRUNCATE kept; COMMIT",
 		"BEGIN; DROP TABLE made; PREPARE TRANSACTION 'yes'", "COMMIT PREPARED 'yes'", "DROP DATABASE doomed", "CREATE DATABASE fresh")
 	s.On("fresh").SQL("CREATE TABLE \"\x1b[2J\" ()", "DROP TABLE \"\x1b[2J\"")
 	want := []string{
 		"postgres DROP TABLE shop.old", "postgres DROP TABLE public.slow", `postgres DROP TABLE store."New Name"`,
 		"postgres UPDATE public.events 1500", "postgres TRUNCATE public.events_1", "postgres TRUNCATE public.events", "postgres DROP TABLE public.events",
 		"postgres DROP TABLE public.hollow", "postgres DELETE public.kept 1200", "postgres UPDATE public.kept 1500", "postgres TRUNCATE public.kept",
-		"postgres DROP TABLE public.made", "doomed DROP DATABASE doomed", `fresh DROP TABLE public."\x1b[2J"`,
+		"postgres TRUNCATE public.kept", "postgres DROP TABLE public.made", "doomed DROP DATABASE doomed", `fresh DROP TABLE public."\x1b[2J"`,
 	}
 	got := listDrops(l)
 	wantDrops(l, got, want...)
@@ -214,9 +220,19 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	carryBack(l, c)
 	s.WantLedger(want)
 
-	xid := s.SQL("BEGIN; DELETE FROM ledger WHERE id > 10; SELECT txid_current(); COMMIT")
-	undo("--before-xid", xid)
+	s.SQL("CREATE TABLE heir () INHERITS (ledger)", "INSERT INTO heir DEFAULT VALUES")
+	want = s.Ledger()
+	xid := s.SQL("BEGIN; DELETE FROM ONLY ledger WHERE id > 10; SELECT txid_current(); COMMIT")
+	l.Must("pitr", "--before-xid", xid, "--name", "detached", "--detach", "--dir", l.Path("copy"))
+	lines := forkStatus(l, "detached", "--wait").CarryBack
+	harness.Check(t, runLine(s, lines[0]))
 	s.WantLedger(want)
+	l.Must("forks", "delete", "detached", "--yes")
+	if runLine(s, lines[0]) == nil {
+		t.Error("the line succeeded without its copy")
+	}
+	s.WantLedger(want)
+	s.SQL("DROP TABLE heir")
 
 	s.SQL("DROP TABLE parts")
 	undo("--before-drop", "PARTS")
@@ -232,8 +248,10 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	if p := l.Fails(1, "--before-xid "+xid, "pitr", "--before-drop", "ledger", "--dir", l.Path("copy")); !strings.Contains(p.Stderr(), "DROP TABLE  public.ledger") {
 		t.Errorf("the matches are not listed: %s", p)
 	}
+	next := s.Int("SELECT nextval('ledger_id_seq') + 1")
 	undo("--before-drop", "ledger", "--since", plan.Stamp(since))
 	s.WantLedger(want)
+	s.Want("SELECT nextval('ledger_id_seq')", fmt.Sprint(next))
 
 	l.Fails(1, "did you mean ledger", "pitr", "--before-drop", "legder", "--dry-run")
 	l.Fails(1, "is not one that", "pitr", "--before-xid", "4000000", "--dry-run")
@@ -289,7 +307,9 @@ func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	s.SQL("DROP TABLE account")
 	servers[1].SQL("CREATE TABLE events_202601 ()", "DROP TABLE events_202601")
 	all := listDrops(l)
-	slices.SortFunc(all, func(a, b drops.Event) int { return strings.Compare(fmt.Sprint(a.Kind, a.Label), fmt.Sprint(b.Kind, b.Label)) })
+	slices.SortFunc(all, func(a, b drops.Event) int {
+		return strings.Compare(fmt.Sprint(a.Kind, a.Label), fmt.Sprint(b.Kind, b.Label))
+	})
 	wantDrops(l, all, "postgres DELETE public.events 9000", "postgres DROP TABLE public.account", "postgres DROP TABLE public.events_202601", "postgres TRUNCATE public.events")
 	c = l.Recover("pitr", "--before-drop", "account")
 	wantWholeBank(c, "postgres")

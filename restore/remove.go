@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,12 +69,17 @@ func Remove(ctx context.Context, id string, f Footprint) (note string, err error
 
 func remove(ctx context.Context, id string, f Footprint) error {
 	s := &site{dir: f.Dir, id: id}
-	if err := os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700); err != nil {
-		return err
-	}
 	sockets := ownSockets(f.Dir)
 	defer s.unlock()
-	if err := s.mark(); err != nil {
+	mark := func() error { return cmp.Or(os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700), s.mark()) }
+	err := mark()
+	if diskFull(err) {
+		if s.unlock(); s.disable(ctx) == nil {
+			_ = os.RemoveAll(filepath.Join(f.Dir, "base")) // the ID is elsewhere
+		}
+		err = mark()
+	}
+	if err != nil {
 		return err
 	}
 	if err := s.disable(ctx); err != nil {

@@ -93,7 +93,8 @@ type Result struct {
 	DSN    string        `json:"dsn"`
 
 	User       string `json:"user"`        // the role in the DSN
-	SourcePort int    `json:"source_port"` // that the node had when it was backed up
+	SourceHost string `json:"source_host"` // where the node was when it was backed up
+	SourcePort int    `json:"source_port"`
 
 	Socket   string       `json:"socket_directory,omitempty"`
 	PGBin    string       `json:"pg_bin"`
@@ -250,7 +251,7 @@ func (n *Node) result() Result {
 	r := Result{
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
 		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes,
-		DSN: pg.URL(host, n.port, n.facts.User, name), User: n.facts.User, SourcePort: n.facts.Port,
+		DSN: pg.URL(host, n.port, n.facts.User, name), User: n.facts.User, SourceHost: n.facts.Host, SourcePort: n.facts.Port,
 	}
 	for _, d := range n.databases {
 		r.Prepared = append(r.Prepared, d.left...)
@@ -306,8 +307,12 @@ func Origin(dir string) (wal.Origin, bool) {
 	return wal.Origin{}, false
 }
 
+func diskFull(err error) bool {
+	return err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device"))
+}
+
 func explainDisk(err error) error {
-	if err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device")) {
+	if diskFull(err) {
 		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)
 	}
 	return err

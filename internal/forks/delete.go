@@ -22,12 +22,17 @@ const unresponsive = 15 * time.Second
 // it made. If that cannot be finished, the fork stays DISABLING.
 func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 	registry := m.registry()
-	rec, err := registry.update(ctx, id, func(rec *record) error {
+	begin := func(rec *record) error {
 		if rec.State != Disabled {
 			rec.State, rec.Error = Disabling, ""
 		}
 		return nil
-	})
+	}
+	rec, err := registry.update(ctx, id, begin)
+	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && rec != nil && !registry.worked(id) { // the fork may be what fills the disk
+		_, _ = fork.Remove(ctx, id, rec.Sites, rec.Order.Options.Connect)
+		rec, err = registry.update(ctx, id, begin)
+	}
 	if err != nil {
 		return Fork{}, err
 	}
@@ -42,8 +47,6 @@ func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 // finishDeleting needs the fork's work lock.
 func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, error) {
 	registry := m.registry()
-	// With no holder, no one takes a slow deletion for a job that is stuck.
-	_ = registry.beat(id, heartbeat{Phases: registry.heartbeat(id).Phases})
 	rec, err := registry.read(id)
 	if err != nil || rec.State == Disabled {
 		return rec.Fork, err
@@ -79,11 +82,22 @@ func (m *Manager) clean(ctx context.Context, rec *record) error {
 	return err
 }
 
+// seize takes a fork's work lock if it is free. It strikes a dead job's name from
+// the lease, or the lock would seem to show that job's process alive.
+func (m *Manager) seize(ctx context.Context, id string) (*os.File, error) {
+	registry := m.registry()
+	held, err := tryLock(ctx, registry.path(id, workLock))
+	if beat := registry.heartbeat(id); err == nil && beat.Holder.PID != 0 && registry.beat(id, heartbeat{Phases: beat.Phases}) != nil {
+		_ = os.Remove(registry.path(id, heartbeatFile))
+	}
+	return held, err
+}
+
 // takeOver waits for a fork's work lock, and kills a job that holds it without
 // having renewed its lease for a time.
 func (m *Manager) takeOver(ctx context.Context, id string, silence time.Duration) (*os.File, error) {
 	for {
-		held, err := lock(ctx, m.registry().path(id, workLock), pollEvery)
+		held, err := m.seize(ctx, id)
 		if !errors.Is(err, errLocked) {
 			return held, err
 		}
@@ -124,9 +138,10 @@ func (m *Manager) RunTimer(ctx context.Context, id string) error {
 		} else if err != nil {
 			return err
 		}
-		if rec.expired() {
-			_, err := m.Delete(ctx, id, timeIsUp)
-			return err
+		for attempt := 1; rec.expired(); attempt++ { // a host may be down for a while
+			if _, err := m.Delete(ctx, id, timeIsUp); err == nil || attempt == 60 || errors.Is(err, fs.ErrNotExist) || pause(ctx, time.Minute) != nil {
+				return err
+			}
 		}
 		if err := pause(ctx, min(time.Until(*rec.Expires), 2*time.Second)); err != nil {
 			return err

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -59,6 +60,10 @@ type Fork struct {
 
 	Nodes []Node   `json:"nodes"`
 	Notes []string `json:"notes,omitempty"`
+
+	// Of a fork that stops before a loss: that loss, and the commands that undo it.
+	Undone    []drops.Event `json:"undone,omitempty"`
+	CarryBack []string      `json:"carry_back,omitempty"`
 
 	// Orphaned is set while the process that was making or deleting it is gone.
 	Orphaned bool `json:"orphaned,omitempty"`

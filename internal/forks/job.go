@@ -94,7 +94,9 @@ func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
 		for i, n := range result.Nodes {
 			rec.Nodes[i].Result = n
 		}
-		rec.State, rec.Plan = Active, nil
+		if rec.State, rec.Plan, rec.Undone = Active, nil, result.Undone; len(rec.Undone) > 0 {
+			rec.CarryBack = m.CarryBack(result)
+		}
 		return nil
 	})
 	if errors.Is(err, errCancelled) {
@@ -208,6 +210,7 @@ func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
 				cancel(errCancelled)
 			}
 		}
+		self = repo.Process{} // its number will soon be someone else's
 		renew()
 	})
 	return func() { stopped(); wg.Wait() }

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -33,12 +34,15 @@ const (
 // Manager keeps the forks that are recorded in one directory.
 type Manager struct {
 	Dir     string
-	Program string // tidemark itself
+	Program string   // tidemark itself
+	Env     []string // more for it, when it works in the background
 	Log     *slog.Logger
 
 	// Open opens a parent's repository from an Order's Access. It also returns
 	// what another host needs to do the same.
 	Open func(ctx context.Context, access json.RawMessage) (r *repo.Repo, lent []byte, err error)
+	// CarryBack returns the commands that undo the loss which a fork stops before.
+	CarryBack func(*fork.Result) []string
 }
 
 func (m *Manager) registry() registry { return registry(m.Dir) }
@@ -133,6 +137,7 @@ func (m *Manager) spawn(command, id string, held *os.File) error {
 	defer log.Close()
 	cmd := exec.Command(m.Program, command, "--state-dir", m.Dir, "--config", "", id) //nolint:noctx // it outlives this process
 	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles, cmd.Dir = log, log, []*os.File{held}, "/"
+	cmd.Env = append(os.Environ(), m.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("start %s in the background: %w", m.Program, err)

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -66,7 +65,7 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 	if rec.Kind == Drill && isLocked(registry.path(rec.ID, timerLock)) {
 		return "", "", nil
 	}
-	held, err := tryLock(ctx, registry.path(rec.ID, workLock))
+	held, err := m.seize(ctx, rec.ID)
 	if errors.Is(err, errLocked) {
 		beat := registry.heartbeat(rec.ID)
 		if silent := time.Since(beat.Renewed); beat.Holder.PID != 0 && silent > stuck {
@@ -124,7 +123,7 @@ func (m *Manager) resume(ctx context.Context, id string, held *os.File) error {
 		rec.Attempts, rec.Admitted = rec.Attempts+1, false // its turn may have gone to another
 		return nil
 	})
-	if err = errors.Join(err, m.registry().beat(id, heartbeat{Holder: lease.Self(), Renewed: time.Now()})); err != nil {
+	if err != nil {
 		return err
 	}
 	return m.spawn(JobCommand, id, held)
@@ -135,7 +134,7 @@ func (m *Manager) abandon(ctx context.Context, id, reason string) error {
 		rec.State, rec.Error, rec.Plan = CreateFailed, reason, nil
 		return nil
 	})
-	if err = errors.Join(err, m.registry().beat(id, heartbeat{})); err != nil {
+	if err != nil {
 		return err
 	}
 	m.tell(ctx, rec, nil, repo.ActionFork, "failed: "+reason)

@@ -49,6 +49,7 @@ func newMirror(version wal.Version, backup Backup) *Mirror {
 	return &Mirror{
 		version: version, backup: backup, databases: map[wal.OID]*database{},
 		committed: map[wal.XID]bool{}, touched: map[wal.XID][]change{}, open: map[wal.XID]bool{}, blind: map[wal.XID]bool{},
+		cut: map[wal.XID][]wal.OID{},
 	}
 }
 

@@ -51,6 +51,7 @@ type delta struct {
 	db             *database
 	removed, added []row
 	versions       []class // that it wrote to pg_class, in order
+	cut            []wal.OID
 }
 
 type row struct {
@@ -157,7 +158,8 @@ func compareNames(a, b Name) int {
 }
 
 // emptied returns the tables that were given a new file with nothing copied
-// into it. A rewrite fills a stand-in's file first, and SET TABLESPACE copies.
+// into it. A rewrite fills a stand-in's file first, SET TABLESPACE copies, and
+// pg_repack swaps. A file that is new in the transaction is emptied where it is.
 func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 	last, filled, emptied := map[wal.OID]class{}, map[wal.OID]bool{}, map[wal.OID]bool{}
 	for _, r := range d.removed {
@@ -170,7 +172,9 @@ func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 		switch {
 		case !existed && c.rewrites() != 0:
 			filled[c.file] = true
-		case existed && c.file != before.file && c.tablespace == before.tablespace && !filled[c.file]:
+		case existed && slices.Contains(d.cut, c.file):
+			emptied[c.oid] = true
+		case existed && c.file != before.file && c.tablespace == before.tablespace && !filled[c.file] && d.db.files[c.file] == 0:
 			emptied[c.oid] = true
 		}
 		last[c.oid] = c

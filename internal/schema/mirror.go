@@ -19,10 +19,11 @@ type Mirror struct {
 	backup    Backup
 	databases map[wal.OID]*database
 
-	committed map[wal.XID]bool     // since the backup, of those that changed a catalog
-	touched   map[wal.XID][]change // by transactions that have not been seen to end
-	open      map[wal.XID]bool     // those of them that the WAL has shown at work
-	blind     map[wal.XID]bool     // and those that removed a row of pg_class that is not known
+	committed map[wal.XID]bool      // since the backup, of those that changed a catalog
+	touched   map[wal.XID][]change  // by transactions that have not been seen to end
+	open      map[wal.XID]bool      // those of them that the WAL has shown at work
+	blind     map[wal.XID]bool      // and those that removed a row of pg_class that is not known
+	cut       map[wal.XID][]wal.OID // the files that they have cut to nothing
 	sequence  int
 	moved     bool // some catalog has left the file that it starts in
 }
@@ -41,9 +42,6 @@ func (m *Mirror) Moved() bool { return m.moved }
 // Busy reports whether a transaction is changing the catalogs. Until it ends,
 // the Mirror should be given every record.
 func (m *Mirror) Busy() bool { return len(m.open) > 0 }
-
-// Changing reports whether a transaction has changed a catalog so far.
-func (m *Mirror) Changing(xid wal.XID) bool { return m.open[xid] }
 
 func (m *Mirror) database(oid wal.OID) *database {
 	if m.databases[oid] == nil {
@@ -67,6 +65,8 @@ func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
 		m.remap(m.database(database), files)
 	} else if template, database, ok := r.ClonesDatabase(); ok {
 		m.databases[database] = m.database(template).clone(database)
+	} else if file, ok := r.Empties(); ok && m.open[r.XID] {
+		m.cut[r.XID] = append(m.cut[r.XID], file.File)
 	} else if r.Restarts() {
 		clear(m.open)
 	}
@@ -167,12 +167,15 @@ func (m *Mirror) notice(h *heap, t wal.Tuple) {
 // end forgets a transaction and, if it commits, makes its changes count.
 func (m *Mirror) end(x wal.Xact, ending wal.Ending) []Loss {
 	var changes []change
+	var cut []wal.OID
 	ours, blind := map[wal.XID]bool{}, false
 	for _, xid := range append(ending.Subs, x.XID) {
 		if own := m.touched[xid]; own != nil {
 			ours[xid], changes, blind = true, append(changes, own...), blind || m.blind[xid]
 			m.committed[xid] = x.Commits()
 		}
+		cut = append(cut, m.cut[xid]...)
+		delete(m.cut, xid)
 		delete(m.touched, xid)
 		delete(m.open, xid)
 		delete(m.blind, xid)
@@ -183,6 +186,7 @@ func (m *Mirror) end(x wal.Xact, ending wal.Ending) []Loss {
 	slices.SortFunc(changes, func(a, b change) int { return cmp.Compare(a.sequence, b.sequence) })
 	var losses []Loss
 	for _, d := range m.deltas(changes, ours) {
+		d.cut = cut
 		losses = append(losses, m.losses(d)...)
 		blind = blind && len(d.removed) == 0
 		m.adopt(d)

@@ -90,6 +90,25 @@ func (d *Decoder) Feed(p []byte, visit func(*Record) error) error {
 	return nil
 }
 
+// SegmentHeader is what a segment says of itself.
+type SegmentHeader struct {
+	Version     Version
+	System      SystemID
+	Start       LSN
+	SegmentSize Size
+}
+
+// ParseSegmentHeader reads the start of a segment.
+func ParseSegmentHeader(data []byte) (SegmentHeader, error) {
+	if len(data) >= longPageHeader {
+		h := SegmentHeader{versionByMagic[le.Uint16(data)], SystemID(le.Uint64(data[24:])), LSN(le.Uint64(data[8:])), Size(le.Uint32(data[32:]))}
+		if h.Version != 0 && h.SegmentSize.ValidSegment() && le.Uint32(data[36:]) == PageSize {
+			return h, nil
+		}
+	}
+	return SegmentHeader{}, fmt.Errorf("it is not a WAL segment of PostgreSQL %d to %d", OldestVersion, NewestVersion)
+}
+
 func pageHeaderSize(at LSN, segment Size) int {
 	if at%LSN(segment) < PageSize {
 		return longPageHeader

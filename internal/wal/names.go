@@ -51,3 +51,14 @@ func (r *Record) ClonesDatabase() (template, database OID, ok bool) {
 	database, err := r.firstOID()
 	return template, database, err == nil && database != template
 }
+
+// Empties returns the file that a record cuts to nothing.
+func (r *Record) Empties() (Relation, bool) {
+	const truncate = 0x20
+	if r.Rmgr != RmgrStorage || r.Info != truncate {
+		return Relation{}, false
+	}
+	c := r.main()
+	blocks := c.u32()
+	return Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}, blocks == 0 && !c.short
+}

@@ -12,6 +12,7 @@ type Rmgr uint8
 const (
 	RmgrXLog       Rmgr = 0
 	RmgrXact       Rmgr = 1
+	RmgrStorage    Rmgr = 2
 	RmgrDatabase   Rmgr = 4
 	RmgrTablespace Rmgr = 5
 	RmgrRelmap     Rmgr = 7

@@ -101,6 +101,7 @@ func (s *Summary) Add(r *Record) error {
 	case RmgrXact:
 		x, ok, err := r.Xact()
 		if !ok {
+			s.counter.assign(r)
 			return err
 		}
 		s.addXact(r.LSN, x)
