@@ -13,40 +13,73 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Admit checks that a server may write to a node's archive, and writes nothing.
-func Admit(ctx context.Context, node repo.Node, conn *pg.Conn) error {
-	_, err := admit(ctx, node, conn)
-	return err
+// server is whose WAL is offered, as a connection or its files tell.
+type server struct {
+	place   string
+	system  wal.SystemID
+	history wal.History
+	standby bool
+
+	info        repo.SystemInfo
+	historyFile func(context.Context, wal.Timeline) (file []byte, found bool, err error)
 }
 
-// admit also returns the server's history.
-func admit(ctx context.Context, node repo.Node, conn *pg.Conn) (wal.History, error) {
+// Admit checks that a server may write to a node's archive, and writes nothing.
+func Admit(ctx context.Context, node repo.Node, conn *pg.Conn) error {
+	s, err := askServer(ctx, conn)
+	if err != nil {
+		return err
+	}
+	return s.admit(ctx, node)
+}
+
+func askServer(ctx context.Context, conn *pg.Conn) (server, error) {
+	s := server{place: conn.Host.String(), system: conn.System, standby: conn.Standby}
+	s.historyFile = func(ctx context.Context, t wal.Timeline) ([]byte, bool, error) {
+		file, err := conn.HistoryFile(ctx, t)
+		if pg.Code(err) == codeNoFile && t != conn.Timeline {
+			return nil, false, nil
+		}
+		return file, true, err
+	}
+	size, err := conn.ShowNumber(ctx, "wal_segment_size")
+	if err != nil {
+		return s, err
+	}
+	for _, name := range []string{"block_size", "wal_block_size"} {
+		if n, err := conn.ShowNumber(ctx, name); err != nil {
+			return s, err
+		} else if n != wal.PageSize {
+			return s, pg.Setupf("the server at %s was built with %s = %d, and Tidemark works with %d only", conn.Host, name, n, wal.PageSize)
+		}
+	}
+	s.info = repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(size)}
 	file, err := conn.HistoryFile(ctx, conn.Timeline)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		s.history, err = wal.ParseHistory(conn.Timeline, file)
 	}
-	history, err := wal.ParseHistory(conn.Timeline, file)
-	if err != nil {
-		return nil, err
-	}
-	for _, leg := range history {
+	return s, err
+}
+
+func (s server) admit(ctx context.Context, node repo.Node) error {
+	for _, leg := range s.history {
 		if o := leg.Origin; o != nil && o.Fork && o.Repository == node.Repo.ID() && o.Formation == string(node.Formation.Name) {
-			return nil, pg.Setupf("the server at %s is the fork %q of formation %q, and must not archive into its source's place; protect it under a name of its own with --formation",
-				conn.Host, o.Name, o.Formation)
+			return pg.Setupf("the server at %s is the fork %q of formation %q, and must not archive into its source's place; protect it under a name of its own with --formation",
+				s.place, o.Name, o.Formation)
 		}
 	}
 	systems, err := node.Systems(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if len(systems) > 0 && !slices.Contains(systems, conn.System) {
-		return history, refuseAnotherNode(ctx, node, conn)
+	if len(systems) > 0 && !slices.Contains(systems, s.system) {
+		return s.refuseAnotherNode(ctx, node)
 	}
-	return history, refuseOldTimeline(ctx, node.System(conn.System), conn)
+	return s.refuseOldTimeline(ctx, node.System(s.system))
 }
 
 // refuseAnotherNode tells swapped settings from a new initdb or an upgrade.
-func refuseAnotherNode(ctx context.Context, node repo.Node, conn *pg.Conn) error {
+func (s server) refuseAnotherNode(ctx context.Context, node repo.Node) error {
 	names, err := node.Nodes(ctx)
 	if err != nil {
 		return err
@@ -56,90 +89,81 @@ func refuseAnotherNode(ctx context.Context, node repo.Node, conn *pg.Conn) error
 		if err != nil {
 			return err
 		}
-		if slices.Contains(systems, conn.System) {
-			return pg.Setupf("the server at %s is node %q, not node %q; correct --node or --source", conn.Host, name, node.Name)
+		if slices.Contains(systems, s.system) {
+			return pg.Setupf("the server at %s is node %q, not node %q; correct --node or --source", s.place, name, node.Name)
 		}
 	}
 	return nil
 }
 
 // refuseOldTimeline keeps out a primary that a failover or a restore replaced.
-func refuseOldTimeline(ctx context.Context, system repo.System, conn *pg.Conn) error {
+func (s server) refuseOldTimeline(ctx context.Context, system repo.System) error {
 	pages, err := system.Pages(ctx)
 	if err != nil || len(pages) == 0 {
 		return err
 	}
-	current := pages[len(pages)-1].Timeline
+	current, own := pages[len(pages)-1].Timeline, s.history.Timeline()
 	switch {
-	case conn.Timeline >= current:
+	case own >= current:
 		return nil
-	case conn.Standby:
-		return fmt.Errorf("the standby at %s is on timeline %d and the archive on timeline %d; waiting for it to follow", conn.Host, conn.Timeline, current)
+	case s.standby:
+		return fmt.Errorf("the standby at %s is on timeline %d and the archive on timeline %d; waiting for it to follow", s.place, own, current)
 	}
 	return pg.Setupf("the server at %s is on timeline %d, which a failover or a restore replaced with timeline %d; point --source at the current primary, or protect this server under another --formation",
-		conn.Host, conn.Timeline, current)
+		s.place, own, current)
 }
 
 // register stores what describes the server's log: its sizes, and the history
 // of its timeline and of every ancestor.
-func register(ctx context.Context, system repo.System, conn *pg.Conn, history wal.History) error {
-	size, err := conn.ShowNumber(ctx, "wal_segment_size")
-	if err != nil {
-		return err
-	}
-	for _, name := range []string{"block_size", "wal_block_size"} {
-		if n, err := conn.ShowNumber(ctx, name); err != nil {
-			return err
-		} else if n != wal.PageSize {
-			return pg.Setupf("the server at %s was built with %s = %d, and Tidemark works with %d only", conn.Host, name, n, wal.PageSize)
-		}
-	}
-	info := repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(size)}
+func (s server) register(ctx context.Context, system repo.System) error {
 	switch stored, err := system.Info().Need(ctx); {
 	case errors.Is(err, repo.ErrDamaged):
-		arrival := repo.Arrival{Time: system.Repo.Clock().Now(), Created: conn.System.Created()}
+		arrival := repo.Arrival{Time: system.Repo.Clock().Now(), Created: s.system.Created()}
 		if err := system.Arrival().Create(ctx, arrival); err != nil && !errors.Is(err, store.ErrConflict) {
 			return err
 		}
-		if err := system.Info().Set(ctx, info); err != nil {
+		if err := system.Info().Set(ctx, s.info); err != nil {
 			return err
 		}
 	case err != nil:
 		return err
-	case stored != info:
-		return pg.Setupf("the server at %s has changed its version or WAL segment size since it was archived, as pg_resetwal can; protect it under another --node", conn.Host)
+	case stored != s.info:
+		return pg.Setupf("the server at %s has changed its version or WAL segment size since it was archived, as pg_resetwal can; protect it under another --node", s.place)
 	}
 
-	for i, leg := range history {
+	for i, leg := range s.history {
 		if leg.Timeline == 1 {
 			continue
 		}
-		file, err := conn.HistoryFile(ctx, leg.Timeline)
-		if pg.Code(err) == codeNoFile && leg.Timeline != conn.Timeline {
-			file, err = history[:i+1].File() // a restored server may have only the newest
+		file, found, err := s.historyFile(ctx, leg.Timeline)
+		if err == nil && !found {
+			file, err = s.history[:i+1].File() // a restored server may have only the newest
 		}
 		if err == nil {
 			err = system.PutHistory(ctx, leg.Timeline, file)
 		}
 		if err != nil {
-			return diverged(conn, err)
+			return diverged(s.place, err)
 		}
 	}
 	return nil
 }
 
 // diverged explains ErrDiverged, and passes other errors through.
-func diverged(conn *pg.Conn, err error) error {
+func diverged(place string, err error) error {
 	if !errors.Is(err, repo.ErrDiverged) {
 		return err
 	}
 	return pg.Setupf("%w: the server at %s is a copy that went its own way, and nothing was overwritten; check --source, or protect this server under another --formation",
-		err, conn.Host)
+		err, place)
 }
 
 // lastCovered returns the node's newest coverage, in whichever system.
-func lastCovered(ctx context.Context, node repo.Node) (repo.Mark, error) {
-	head, err := catalog.ReadHead(ctx, node)
+func lastCovered(ctx context.Context, line *catalog.Line) (repo.Mark, error) {
+	if current := line.System.Current(); current != nil && len(current.Head.Marks) > 0 {
+		return current.Head.Marks[len(current.Head.Marks)-1], nil
+	}
+	head, err := catalog.ReadHead(ctx, line.System.Node)
 	mark, _ := head.Page.LastMark()
 	return mark, err
 }

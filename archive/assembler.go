@@ -24,17 +24,15 @@ const (
 // parcel is a range of WAL, ready to store once its chunks are compressed.
 type parcel struct {
 	wal.Range
-	chunks []*chunk
+	chunks []chunk
 
 	// replaces are the smaller objects that this one makes redundant.
 	replaces []wal.Range
+	whole    bool // it is a unit
 }
 
-// chunk is a repo.Chunk that may still be in the making.
-type chunk struct {
-	done  chan struct{}
-	value repo.Chunk
-}
+// chunk returns a repo.Chunk that may still be in the making.
+type chunk func() repo.Chunk
 
 // assembler cuts a stream of WAL into parcels: each whole unit as it fills, and
 // on request a piece with whatever has not gone yet. It holds WAL compressed,
@@ -43,6 +41,7 @@ type assembler struct {
 	unit        wal.Size
 	compression repo.Compression
 	workers     chan struct{}
+	lazy        bool // most blocks will not be needed, so none is compressed ahead
 
 	received wal.LSN
 	shipped  wal.LSN // what is before this is stored or in a parcel
@@ -51,10 +50,10 @@ type assembler struct {
 	compareFrom wal.LSN // a restore may have edited bytes before its timeline began
 
 	block   *[blockSize]byte
-	whole   []*chunk    // the unit's full blocks
-	pending []*chunk    // from shipped up to the block
+	whole   []chunk     // the unit's full blocks
+	pending []chunk     // from shipped up to the block
 	pieces  []wal.Range // of this unit, still needed
-	recent  []*chunk    // of the last pieces
+	recent  []chunk     // of the last pieces
 	loose   int         // how many those are
 }
 
@@ -104,7 +103,7 @@ func (a *assembler) add(p []byte) (*parcel, error) {
 		return nil, nil
 	}
 
-	unit := &parcel{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces}
+	unit := &parcel{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces, whole: true}
 	if a.shipped == a.received {
 		unit = nil // it was streamed only to be compared
 	}
@@ -133,25 +132,31 @@ func (a *assembler) cut() *parcel {
 	return piece
 }
 
-func (a *assembler) compress(plain []byte) repo.Chunk {
+func compress(c repo.Compression, plain []byte) repo.Chunk {
 	buf := scratch.Get().(*[]byte)
 	defer scratch.Put(buf)
-	*buf = a.compression.Compress(*buf, plain)
+	*buf = c.Compress(*buf, plain)
 	return slices.Clone(*buf)
 }
 
-func (a *assembler) compressNow(plain []byte) *chunk { return &chunk{value: a.compress(plain)} }
+func (a *assembler) compressNow(plain []byte) chunk {
+	value := compress(a.compression, plain)
+	return func() repo.Chunk { return value }
+}
 
 // compressLater takes over the block.
-func (a *assembler) compressLater(block *[blockSize]byte) *chunk {
-	c := &chunk{done: make(chan struct{})}
-	a.workers <- struct{}{}
-	go func() {
-		c.value = a.compress(block[:])
-		blocks.Put(block)
-		close(c.done)
-		<-a.workers
-	}()
+func (a *assembler) compressLater(block *[blockSize]byte) chunk {
+	c := sync.OnceValue(func() repo.Chunk {
+		defer blocks.Put(block)
+		return compress(a.compression, block[:])
+	})
+	if !a.lazy {
+		a.workers <- struct{}{}
+		go func() {
+			c()
+			<-a.workers
+		}()
+	}
 	return c
 }
 
@@ -160,10 +165,7 @@ func (a *assembler) compressLater(block *[blockSize]byte) *chunk {
 func (p *parcel) wait() []repo.Chunk {
 	values := make([]repo.Chunk, len(p.chunks))
 	for i, c := range p.chunks {
-		if c.done != nil {
-			<-c.done
-		}
-		values[i] = c.value
+		values[i] = c()
 	}
 	p.chunks = nil
 	return values

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/jackc/pglogrepl"
-
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -41,11 +39,14 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 			conn.Close()
 		}
 	}()
-	history, err := admit(ctx, s.Node, conn)
+	server, err := askServer(ctx, conn)
 	if err != nil {
 		return nil, err
 	}
-	if err := register(ctx, s.Node.System(conn.System), conn, history); err != nil {
+	if err := server.admit(ctx, s.Node); err != nil {
+		return nil, err
+	}
+	if err := server.register(ctx, s.Node.System(conn.System)); err != nil {
 		return nil, err
 	}
 	// From here on no command may fail: that would drop a temporary slot.
@@ -57,7 +58,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
-	line := system.Line(history)
+	line := system.Line(server.history)
 	from, err := s.resume(ctx, line, conn, sl)
 	if err != nil {
 		return nil, err
@@ -66,8 +67,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 		return nil, err
 	}
 
-	err = pglogrepl.StartReplication(ctx, conn.PG, sl.name, pglogrepl.LSN(from.at),
-		pglogrepl.StartReplicationOptions{Timeline: int32(from.timeline), Mode: pglogrepl.PhysicalReplication})
+	err = startStreaming(ctx, conn, sl.name, from.start)
 	switch pg.Code(err) {
 	case codeInvalidated:
 		// The library leaves the connection in the middle of the failed command.
@@ -97,7 +97,7 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn,
 		if now, err := conn.Identify(ctx); err != nil {
 			return resumption{}, err
 		} else if end > now.Flush {
-			return resumption{}, diverged(conn, fmt.Errorf("%w (it reaches %s, and the server only %s)", repo.ErrDiverged, end, now.Flush))
+			return resumption{}, diverged(conn.Host.String(), fmt.Errorf("%w (it reaches %s, and the server only %s)", repo.ErrDiverged, end, now.Flush))
 		}
 	}
 	unit := line.System.Info.Unit()

@@ -28,6 +28,10 @@ type Shipper struct {
 	Sync bool
 	// Temporary leaves no slot behind on a server that had none.
 	Temporary bool
+	// Pushed means that archive_command stores the whole segments, and so keeps
+	// the server from removing them. The stream then has no slot, and is for the
+	// index, the coverage and the open segment.
+	Pushed bool
 	// Changed, if set, is called after Progress may have changed.
 	Changed func()
 

@@ -30,6 +30,13 @@ type slot struct {
 // openSlot finds or makes the node's slot. A new one reserves WAL at once, so
 // that none is lost before the stream starts.
 func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
+	if s.Pushed {
+		mode, err := conn.Show(ctx, "archive_mode")
+		if err == nil && mode == "off" {
+			err = pg.Setupf("archive_mode is off on %s, so without a slot nothing keeps its WAL; set it on, with `tidemark wal-push %%p` as archive_command, or leave --no-slot out", conn.Host)
+		}
+		return slot{}, err
+	}
 	sl := slot{name: s.Node.SlotName()}
 	for {
 		err := createSlot(ctx, conn, sl.name, s.Temporary)
@@ -43,7 +50,7 @@ func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
 			s.Log.Info("made a replication slot; if this agent is ever removed, drop the slot, or it fills the server's disk", "slot", sl.name)
 		}
 		var known bool
-		if sl.restart, known, err = readSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
+		if sl.restart, known, err = ReadSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
 			return sl, err
 		}
 		if err := s.dropLostSlot(ctx, conn); err != nil {
@@ -75,23 +82,23 @@ func (s *Shipper) dropLostSlot(ctx context.Context, conn *pg.Conn) error {
 func (st *stream) dropIdleSlots(ctx context.Context) {
 	name := st.Node.SlotName()
 	for _, host := range st.Source.Hosts() {
-		if host == st.conn.Host {
+		if host == st.conn.Host && !st.Pushed {
 			continue
 		}
 		conn, err := host.Replicate(ctx)
 		if err != nil {
 			continue
 		}
-		if restart, known, err := readSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System &&
+		if restart, known, err := ReadSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System &&
 			pglogrepl.DropReplicationSlot(ctx, conn.PG, name, pglogrepl.DropReplicationSlotOptions{}) == nil {
-			st.Log.Info("dropped the replication slot on a host that is no longer streamed from", "host", host.String(), "slot", name)
+			st.Log.Info("dropped a replication slot that is no longer streamed from", "host", host.String(), "slot", name)
 		}
 		conn.Close()
 	}
 }
 
-// readSlot returns where the slot's WAL starts, which is zero for a lost slot.
-func readSlot(ctx context.Context, conn *pg.Conn, name string) (restart wal.LSN, known bool, err error) {
+// ReadSlot returns where the slot's WAL starts, which is zero for a lost or absent slot.
+func ReadSlot(ctx context.Context, conn *pg.Conn, name string) (restart wal.LSN, known bool, err error) {
 	var text string
 	if conn.Version >= 15 {
 		rows, err := conn.Command(ctx, "READ_REPLICATION_SLOT "+name)

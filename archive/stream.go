@@ -80,7 +80,7 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	if err != nil {
 		return nil, err
 	}
-	last, err := lastCovered(ctx, s.Node)
+	last, err := lastCovered(ctx, line)
 	if err != nil {
 		return nil, err
 	}
@@ -104,6 +104,10 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	st.eager.Store(s.Sync)
 	st.journal.startPage(from.timeline, indexFrom)
 	st.uploads = newUploader(system.System, from.timeline, stored, st.confirm)
+	// A segment of several units is pushed long after the first of them is complete.
+	if s.Pushed && !s.Sync && system.Info.Unit() == system.Info.SegmentSize {
+		st.assembler.lazy, st.uploads.pushes = true, &pushes{log: s.Log}
+	}
 	st.link = newLink(conn, st.uploads.position)
 	st.prober = &prober{
 		node: s.Node, source: conn, hosts: s.Source.Hosts(), ping: st.link.ping, wake: make(chan struct{}, 1),
@@ -174,13 +178,13 @@ func (st *stream) run(ctx context.Context) error {
 	_ = st.ship(work, now) // fails only if storing has, which tells why
 	close(st.uploads.queue)
 	if err := storing.Wait(); err != nil {
-		return diverged(st.conn, err)
+		return diverged(st.conn.Host.String(), err)
 	}
 	_ = st.link.report(false) // lets the slot go as far as it can
 	if errors.Is(streamErr, errStopped) {
 		return nil
 	}
-	return diverged(st.conn, streamErr)
+	return diverged(st.conn.Host.String(), streamErr)
 }
 
 var errStopped = errors.New("stopped")

@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -42,6 +43,7 @@ type uploader struct {
 	system   repo.System
 	timeline wal.Timeline
 	confirm  func(delivery)
+	pushes   *pushes // set if wal-push stores the whole units
 
 	slots  chan struct{}
 	queue  chan delivery
@@ -81,7 +83,12 @@ func (u *uploader) send(ctx context.Context, d delivery) error {
 		d.done <- nil
 	} else {
 		go func() {
-			d.done <- u.system.PutWAL(ctx, repo.WALObject{Range: d.parcel.Range, Timeline: u.timeline}, d.parcel.wait())
+			o := repo.WALObject{Range: d.parcel.Range, Timeline: u.timeline}
+			if u.pushes != nil && d.parcel.whole && u.pushes.await(ctx, u.system, o) {
+				d.done <- nil
+			} else {
+				d.done <- u.system.PutWAL(ctx, o, d.parcel.wait())
+			}
 		}()
 	}
 	u.queue <- d
@@ -130,4 +137,32 @@ func (u *uploader) retire(ctx context.Context, pieces []wal.Range) {
 	if len(due) > 0 {
 		go func() { _ = u.system.Repo.Delete(ctx, due...) }()
 	}
+}
+
+// pushes waits for wal-push, so that a segment is uploaded once.
+type pushes struct {
+	log    *slog.Logger
+	missed atomic.Int64 // when one last failed to come, as a tick
+}
+
+// await reports whether an object has been pushed. If it has not, the stream's own
+// bytes are stored: coverage matters more than the upload saved.
+func (p *pushes) await(ctx context.Context, system repo.System, o repo.WALObject) bool {
+	const patience, rest = 10 * time.Second, time.Minute
+	late := func() bool { return p.missed.Load() != 0 && since(p.missed.Load()) < rest }
+	for start := time.Now(); ctx.Err() == nil; {
+		if found, err := system.HasWAL(ctx, o); found || err != nil || late() {
+			return found
+		}
+		if time.Since(start) > patience {
+			p.missed.Store(tick())
+			p.log.Warn("wal-push has not stored a segment, so the agent does; check archive_command, and pg_stat_archiver", "from", o.Start)
+			break
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(50*time.Millisecond + time.Since(start)/4):
+		}
+	}
+	return false
 }

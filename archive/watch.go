@@ -160,7 +160,8 @@ func (st *stream) watchShutdown(live context.Context) error {
 // watchHosts ends the stream when another host of the source should serve it:
 // a primary has appeared, or one with a newer timeline.
 func (st *stream) watchHosts(live context.Context) error {
-	for round := 0; len(st.Source.Hosts()) > 1; round++ {
+	// A stream without a slot only looks for one that an earlier agent or a restore left.
+	for round := 0; len(st.Source.Hosts()) > 1 || st.Pushed && round < 120; round++ {
 		select {
 		case <-live.Done():
 			return nil

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"net"
+	"os"
 	"runtime"
 	"slices"
 	"time"
@@ -78,7 +80,7 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 		return repo.Backup{}, err
 	}
 	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
-	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System)}
+	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now()}
 	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
 
 	bases, release, err := j.findBases(ctx)
@@ -113,6 +115,7 @@ type job struct {
 	Options
 	conn    *pg.Conn
 	system  repo.System
+	began   time.Time
 	record  repo.Backup
 	facts   repo.Facts
 	corrupt []string
@@ -186,7 +189,10 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 // describe gathers what the data directory does not say.
 func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte, err error) {
 	host := j.conn.Host
-	j.facts = repo.Facts{User: j.conn.User, Database: host.Database(), Socket: host.Socket()}
+	j.facts = repo.Facts{User: j.conn.User, Database: host.Database(), Socket: host.Socket(), Host: host.Name}
+	if host.Socket() || host.Name == "localhost" || net.ParseIP(host.Name).IsLoopback() {
+		j.facts.Host, _ = os.Hostname()
+	}
 	numbers := j.facts.Limits.Settings()
 	numbers["port"] = &j.facts.Port
 	for name, limit := range numbers {
@@ -225,7 +231,7 @@ func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
 		slices.ContainsFunc(packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
 		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
 	}
-	if j.Keep > 0 {
+	if j.record.Seconds = time.Since(j.began).Round(time.Millisecond).Seconds(); j.Keep > 0 {
 		j.record.KeepUntil = j.Node.Repo.Clock().Now().Add(j.Keep)
 	}
 	if err := j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record); err != nil {

@@ -51,6 +51,17 @@ func capture(ctx context.Context, conn *pg.Conn) (pgconf.Captured, error) {
 	return c, errHBA
 }
 
+// Abilities says why a backup could not capture the configuration, and why it
+// could not read the files directly. Either is nil if it could.
+func Abilities(ctx context.Context, conn *pg.Conn) (configuration, direct error) {
+	_, configuration = capture(ctx, conn)
+	d, direct := (&job{conn: conn}).openDirect(ctx)
+	if direct == nil {
+		d.db.Close()
+	}
+	return configuration, direct
+}
+
 func captureSettings(ctx context.Context, db *pg.SQL, dataDir string) ([]pgconf.Setting, error) {
 	// The files have the settings that this session overrides, and those of
 	// libraries that are not loaded. Few roles may see them.

@@ -14,6 +14,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
 // Options say what to expire.
@@ -35,6 +36,7 @@ type Report struct {
 	Backups []repo.BackupID `json:"backups"`
 	Objects int             `json:"objects"`
 	Bytes   int64           `json:"bytes"`
+	Locked  int             `json:"locked"` // objects that the store will not delete yet
 	Notes   []string        `json:"notes,omitempty"`
 }
 
@@ -75,7 +77,7 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 		}
 		e := &expiry{
 			Options: o, node: n, now: now, running: running, departed: departed,
-			deleted: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
+			deleted: map[string]bool{}, locked: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
 		}
 		if err := e.run(ctx, f, pauses); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("node %s: %w", n.Name, err))
@@ -99,7 +101,8 @@ func expireHistory(ctx context.Context, f repo.Formation, now time.Time) error {
 	if err := errors.Join(errAudits, errDrills); err != nil {
 		return err
 	}
-	return f.Repo.Delete(ctx, append(audits, drills[:max(0, len(drills)-1)]...)...)
+	_, err := store.Locked(f.Repo.Delete(ctx, append(audits, drills[:max(0, len(drills)-1)]...)...))
+	return err
 }
 
 // Retire takes a node out of its formation. It stays part of recoveries to the
@@ -131,6 +134,7 @@ type expiry struct {
 	running  bool
 	departed bool
 	deleted  map[string]bool // so that a dry run counts nothing twice
+	locked   map[string]bool
 	report   Report
 }
 
@@ -207,9 +211,20 @@ func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
 	for _, key := range keys {
 		e.deleted[key] = true
 	}
-	e.report.Objects, e.report.Bytes = e.report.Objects+len(keys), e.report.Bytes+bytes
-	if e.DryRun || len(keys) == 0 {
+	if len(keys) == 0 {
 		return nil
 	}
-	return e.Formation.Repo.Delete(ctx, slices.Clip(keys)...)
+	var locked []string
+	if !e.DryRun {
+		var err error
+		if locked, err = store.Locked(e.Formation.Repo.Delete(ctx, slices.Clip(keys)...)); err != nil {
+			return err
+		}
+	}
+	for _, key := range locked {
+		e.locked[key] = true
+	}
+	gone := len(keys) - len(locked)
+	e.report.Objects, e.report.Locked, e.report.Bytes = e.report.Objects+gone, len(e.locked), e.report.Bytes+bytes*int64(gone)/int64(len(keys))
+	return nil
 }

@@ -111,7 +111,7 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		}
 	}
 	for _, b := range s.Backups {
-		if slices.Contains(held.backups, b.ID) && !v.backups[b.ID] {
+		if (slices.Contains(held.backups, b.ID) || e.isLocked(s, b.ID)) && !v.backups[b.ID] {
 			held.from = min(held.from, b.WAL.Start)
 		}
 	}
@@ -157,8 +157,16 @@ func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdic
 	for _, id := range expired {
 		keys = append(keys, s.System.Backups().Record(string(id)).Key())
 	}
+	err := e.delete(ctx, keys, 0)
+	expired = slices.DeleteFunc(expired, func(id repo.BackupID) bool { return e.isLocked(s, id) })
 	e.report.Backups = append(e.report.Backups, expired...)
-	return expired, e.delete(ctx, keys, 0)
+	return expired, err
+}
+
+// isLocked reports whether the store kept a backup's record, which then keeps its
+// data and its WAL.
+func (e *expiry) isLocked(s *catalog.System, id repo.BackupID) bool {
+	return e.locked[s.System.Backups().Record(string(id)).Key()]
 }
 
 // sweepData deletes the backup data that no live backup uses.
@@ -223,6 +231,9 @@ func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 	info := s.System.Info().Key()
 	if err := e.delete(ctx, slices.DeleteFunc(rest, func(key string) bool { return key == info || e.deleted[key] }), 0); err != nil {
 		return err
+	}
+	if len(e.locked) > 0 {
+		return nil
 	}
 	return e.delete(ctx, []string{info}, 0)
 }

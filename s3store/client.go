@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -28,16 +29,38 @@ type Config struct {
 	Bucket   string
 	Prefix   string
 	Endpoint string // empty for AWS, or for the one that the environment names
+
+	// Region and Profile, if set, beat the environment's.
+	Region, Profile string
+
+	// Encryption is the store's own: AES256, aws:kms or aws:kms:dsse. KMSKey
+	// alone means aws:kms. Without either, the bucket's default applies.
+	Encryption, KMSKey string
+	// StorageClass is for packs and WAL of 128 KiB or more.
+	StorageClass string
+}
+
+// Check refuses what cannot work.
+func (c Config) Check() error {
+	switch {
+	case c.Encryption != "" && !slices.Contains([]string{"AES256", "aws:kms", "aws:kms:dsse"}, c.Encryption):
+		return fmt.Errorf("the store's encryption is AES256, aws:kms or aws:kms:dsse, and not %q", c.Encryption)
+	case c.Encryption == "AES256" && c.KMSKey != "":
+		return errors.New("a KMS key goes with aws:kms, and not with AES256")
+	case c.StorageClass == "GLACIER", c.StorageClass == "DEEP_ARCHIVE":
+		return fmt.Errorf("objects of class %s cannot be read without hours of waiting; use GLACIER_IR or a warmer class", c.StorageClass)
+	}
+	return checkEndpoint(c.Endpoint)
 }
 
 // Open returns the store. It makes one attempt per call and sets no deadlines;
 // those belong to the retrying wrapper.
 func Open(ctx context.Context, c Config) (store.Store, error) {
-	if err := checkEndpoint(c.Endpoint); err != nil {
+	if err := c.Check(); err != nil {
 		return nil, err
 	}
 	cfg, err := config.LoadDefaultConfig(ctx,
-		config.WithDefaultRegion("us-east-1"),
+		config.WithDefaultRegion("us-east-1"), config.WithRegion(c.Region), config.WithSharedConfigProfile(c.Profile),
 		config.WithLogger(logging.Nop{}),
 		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(func(t *http.Transport) {
 			t.MaxIdleConnsPerHost = 32
@@ -51,7 +74,7 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		return nil, fmt.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE (%w)", err)
 	}
 
-	b := &bucket{name: c.Bucket}
+	b := &bucket{name: c.Bucket, config: c}
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
 		b.prefix = prefix + "/"
 	}

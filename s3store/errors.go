@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
@@ -29,7 +30,17 @@ func errorCode(err error) string {
 // explain maps an SDK error to the Store's errors. Only NoSuchKey proves an
 // object absent: a bare 404 may come from a proxy or a wrong endpoint.
 func (b *bucket) explain(key string, err error) error {
+	if isLocked(err) {
+		return fmt.Errorf("%s/%s: %w, by a lock; Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied)
+	}
+	if code := errorCode(err); strings.HasPrefix(code, "KMS.") && code != "KMS.ThrottlingException" && code != "KMS.KMSInternalException" {
+		return fmt.Errorf("%s/%s: the store cannot use the KMS key (%s); check --s3-kms-key and that key's policy", b, key, code)
+	}
 	switch code := errorCode(err); code {
+	case "InvalidStorageClass":
+		return fmt.Errorf("the store has no storage class %q; check --s3-storage-class", b.config.StorageClass)
+	case "InvalidObjectState":
+		return fmt.Errorf("%s/%s is in cold storage; restore it there, and keep lifecycle rules from moving the repository's objects", b, key)
 	case "NoSuchKey":
 		return fmt.Errorf("%s: %w", key, store.ErrNotFound)
 	case "PreconditionFailed":

@@ -3,6 +3,7 @@ package s3store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -17,14 +18,15 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// maxDelete is the most keys that S3 takes in one request.
-const maxDelete = 1000
+// minClassed is the size below which colder storage classes bill for it anyway.
+const minClassed = 128 << 10
 
 type bucket struct {
 	client *s3.Client
 	name   string
 	prefix string // empty, or ends in a slash
 	clock  store.Clock
+	config Config
 
 	// Set once the store has said that it lacks the feature.
 	noBatchDelete atomic.Bool
@@ -96,6 +98,12 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 		} else if cond.Match != "" {
 			in.IfMatch = aws.String(string(cond.Match))
 		}
+	}
+	if in.ServerSideEncryption = types.ServerSideEncryption(b.config.Encryption); b.config.KMSKey != "" {
+		in.ServerSideEncryption, in.SSEKMSKeyId = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms), &b.config.KMSKey
+	}
+	if cond.Absent && len(data) >= minClassed { // the rest is small, or rewritten all the time
+		in.StorageClass = types.StorageClass(b.config.StorageClass)
 	}
 	useMD5 := b.noCRC.Load()
 	addChecksum(in, data, useMD5)
@@ -174,47 +182,4 @@ func (b *bucket) pages(ctx context.Context, dir string, delimiter *string, visit
 		}
 		in.ContinuationToken = &next
 	}
-}
-
-func (b *bucket) Delete(ctx context.Context, keys []string) error {
-	for batch := range slices.Chunk(keys, maxDelete) {
-		if len(batch) > 1 && !b.noBatchDelete.Load() {
-			failed, err := b.deleteBatch(ctx, batch)
-			if errorCode(err) != "NotImplemented" {
-				if err != nil {
-					return b.explain(failed, err)
-				}
-				continue
-			}
-			b.noBatchDelete.Store(true)
-		}
-		for _, key := range batch {
-			_, err := b.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key)})
-			if err != nil && errorCode(err) != "NoSuchKey" {
-				return b.explain(key, err)
-			}
-		}
-	}
-	return nil
-}
-
-// deleteBatch returns with an error the key that it is about.
-func (b *bucket) deleteBatch(ctx context.Context, keys []string) (string, error) {
-	ids := make([]types.ObjectIdentifier, len(keys))
-	for i, key := range keys {
-		ids[i].Key = aws.String(b.prefix + key)
-	}
-	out, err := b.client.DeleteObjects(ctx, &s3.DeleteObjectsInput{
-		Bucket: &b.name,
-		Delete: &types.Delete{Objects: ids, Quiet: aws.Bool(true)},
-	}, withContentMD5)
-	if err != nil {
-		return keys[0], err
-	}
-	for _, e := range out.Errors { // a batch fails key by key, under status 200
-		if code := aws.ToString(e.Code); code != "NoSuchKey" {
-			return strings.TrimPrefix(aws.ToString(e.Key), b.prefix), apiError(code, aws.ToString(e.Message))
-		}
-	}
-	return "", nil
 }

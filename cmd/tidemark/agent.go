@@ -3,8 +3,10 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"slices"
 	"time"
 
@@ -27,6 +29,8 @@ Example:
 			text("backup-schedule", "@daily", "when to take backups, as `CRON` in the local zone, or never"),
 			retentionFlag(),
 			toggle("sync", "confirm each commit as a synchronous standby, once it is stored"),
+			toggle("no-slot", "use no replication slot, because archive_command runs wal-push"),
+			text("listen", "", "serve /metrics and /healthz at this `ADDRESS`, such as :9715"),
 			text("lease-ttl", "30s", "the `TIME` after which a silent agent can be replaced"),
 			text("lease-renew", "", "the `TIME` between renewals of the lease (default: a third of --lease-ttl)"),
 			toggle("force-takeover", "take the lease from a living agent"),
@@ -58,9 +62,27 @@ func runAgent(e *env, v *values) error {
 	}
 	o.Schedule, o.Lease, o.ShipInterval, o.Retention, o.Sync = schedule, terms, interval, retention, v.Bool("sync")
 
+	if o.NoSlot = v.Bool("no-slot"); v.String("listen") != "" {
+		if o.Listener, err = listen(v); err != nil {
+			return err
+		}
+		log.Info("serving /metrics and /healthz", "address", o.Listener.Addr().String())
+	}
+
 	if err := agent.Run(v.Context.Context, o); err != nil {
 		return err
 	}
 	log.Info("stopped")
 	return show(e, map[string]string{"node": string(o.Node), "state": "offline"}, func(io.Writer) {})
+}
+
+func listen(v *values) (net.Listener, error) {
+	if _, _, err := net.SplitHostPort(v.String("listen")); err != nil {
+		return nil, usagef("--listen: write it as HOST:PORT, or as :PORT for every address")
+	}
+	listener, err := new(net.ListenConfig).Listen(v.Context.Context, "tcp", v.String("listen"))
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another address with --listen", err)
+	}
+	return listener, nil
 }

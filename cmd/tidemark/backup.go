@@ -39,12 +39,21 @@ Example:
 }
 
 func backupFlags() []cli.Flag {
-	return []cli.Flag{
-		nodeFlag("the node's `NAME`"), sourceFlag(), jobsFlag(),
-		text("compression", "lz4", "the `METHOD`: lz4 for speed, or zstd for size"),
+	return append(writerFlags(),
+		nodeFlag("the node's `NAME`"), sourceFlag(), jobsFlag(), compressionFlag(),
 		text("copy", "auto", "the `WAY` to read the server's files: direct, protocol, or auto for direct where possible"),
 		text("max-rate", "", "read at most this `SIZE` a second for a backup"),
-	}
+	)
+}
+
+func compressionFlag() cli.Flag {
+	return text("compression", "lz4", "the `METHOD`: lz4 for speed, or zstd for size")
+}
+
+func (v *values) compression() repo.Compression {
+	c, err := repo.ParseCompression(v.String("compression"))
+	v.fail("compression", err)
+	return c
 }
 
 // agentOptions reads the options that agent and backup share, and ends the reading.
@@ -55,16 +64,17 @@ func agentOptions(v *values, log *slog.Logger) (agent.Options, error) {
 	if !slices.Contains([]basebackup.Method{basebackup.Auto, basebackup.Direct, basebackup.Protocol}, o.Backup.Method) {
 		v.fail("copy", errors.New("it is auto, direct or protocol"))
 	}
-	var err error
-	o.Backup.Compression, err = repo.ParseCompression(v.String("compression"))
-	v.fail("compression", err)
-	if v.err != nil {
+	if o.Backup.Compression = v.compression(); v.err != nil {
 		return o, v.err
 	}
+	var err error
 	if o.Backup.Source, err = pg.ParseSource(v.String("source")); err != nil {
 		return o, usageError{err}
 	}
-	o.Open, err = a.opener(v.Context.Context, log)
+	if o.Mirrors, err = a.mirrorStores(v.Context.Context); err != nil {
+		log.Error("a mirror is left out until this is started again", "error", err)
+	}
+	o.Open, err = a.writer(v.Context.Context, log)
 	return o, err
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"strings"
 
@@ -15,8 +16,8 @@ import (
 
 // carryBack returns the shell commands that take what was lost from the copy to
 // the live server: one for each node, database and kind of loss.
-func carryBack(r *fork.Result, o fork.Options, source string) []string {
-	if r.State == fork.Planned || o.Restore {
+func (e *env) carryBack(v *values, r *fork.Result) []string {
+	if r.State == fork.Planned {
 		return nil
 	}
 	var lines []string
@@ -28,6 +29,11 @@ func carryBack(r *fork.Result, o fork.Options, source string) []string {
 		group := slices.DeleteFunc(slices.Clone(rest), func(e drops.Event) bool { return !alike(e) })
 		rest = slices.DeleteFunc(rest, alike)
 		if node, ok := entrance(r, first); ok && first.Database != "" && (first.Table.Table != "" || first.Kind == schema.DropDatabase) {
+			// Of several nodes, only a node's own section says that a source is its.
+			source := strings.Join(e.file.Nodes[node.Name]["source"].Texts, " ")
+			if len(r.Nodes) == 1 {
+				source = v.String("source")
+			}
 			lines = append(lines, carryLine(node, group, source))
 		}
 	}
@@ -65,51 +71,61 @@ func entrance(r *fork.Result, e drops.Event) (restore.Result, bool) {
 }
 
 func carryLine(node restore.Result, group []drops.Event, source string) string {
-	first := group[0]
-	dump, load := []string{"pg_dump"}, []string{"psql", "-v", "ON_ERROR_STOP=1"}
-	if w := way(first); strings.HasPrefix(w, "--") {
-		dump = append(dump, w)
-	}
-	database := first.Database
-	if first.Kind == schema.DropDatabase {
-		database = "postgres"
-	} else {
-		load = append(load, "-1")
-	}
+	first, prefix := group[0], asClient(node)
+	dump, load, database := []string{"pg_dump"}, []string{"psql", "-v", "ON_ERROR_STOP=1"}, first.Database
 	var emptied []string
 	for _, e := range group {
-		switch way(e) {
-		case "--create":
-		case "-n":
+		if e.WithSchema {
 			dump = appendOption(dump, "-n", drops.Pattern(e.Schema))
-		default:
+		} else if e.Kind != schema.DropDatabase {
 			for _, pattern := range e.Patterns() {
 				dump = appendOption(dump, "-t", pattern)
 			}
 		}
-		if name := pg.QuoteIdent(e.Schema) + "." + pg.QuoteIdent(e.Table.Table); e.Rows > 0 && !slices.Contains(emptied, name) {
+		name := pg.QuoteIdent(e.Schema) + "." + pg.QuoteIdent(e.Table.Table)
+		if len(e.Partitions) == 0 && !e.Distributed { // tables that inherit from it are not in the dump
+			name = "ONLY " + name
+		}
+		if e.Rows > 0 && !slices.Contains(emptied, name) { // the rows that are left would clash with their old selves
 			emptied = append(emptied, name)
 		}
 	}
-	if len(emptied) > 0 { // the rows that are left would clash with their old selves
-		load = append(load, "-c", "TRUNCATE "+strings.Join(emptied, ", "), "-f", "-")
+	pipeline := "%s | %s"
+	switch way(first) {
+	case "--create":
+		dump, database = append(dump, "--create"), "postgres"
+	case "--data-only":
+		// The live table has rows to lose, so only a whole dump is followed by a commit.
+		dump, load, pipeline = append(dump, "--data-only"), append(load, "-c", "BEGIN"), "(%s && echo 'COMMIT;') | %s"
+		if !slices.ContainsFunc(dump, func(word string) bool { return strings.HasSuffix(strings.TrimSuffix(word, `"`), "_seq") }) {
+			dump = append(dump, "--exclude-table-data=*.*_seq") // the live sequences have moved on
+		}
+		if len(emptied) > 0 {
+			load = append(load, "-c", "TRUNCATE "+strings.Join(emptied, ", "))
+		}
+		load = append(load, "-f", "-")
+	default:
+		load = append(load, "-1")
 	}
-	prefix := asClient(node)
-	dump = append(dump, pg.URL(node.Host, node.Port, node.User, first.Database))
-	return prefix + shellWords(dump) + " | " + prefix + shellWords(append(load, liveServer(node, source, database)))
+	return fmt.Sprintf(pipeline,
+		prefix+shellWords(append(dump, pg.URL(node.Host, node.Port, node.User, first.Database))),
+		prefix+shellWords(append(load, liveServer(node, source, database))))
 }
 
-// liveServer is where the backup found the node, unless --source says otherwise.
-// It takes the host for this one, and never has a password.
+// liveServer is where the backup found the node, unless a source says otherwise.
+// It never has a password.
 func liveServer(node restore.Result, source, database string) string {
+	host, port := node.SourceHost, node.SourcePort
 	if s, err := pg.ParseSource(source); err == nil && source != "" {
-		return pg.URL(s.Hosts()[0].Name, int(s.Hosts()[0].Port), node.User, database)
+		host, port = s.Hosts()[0].Name, int(s.Hosts()[0].Port)
+	} else if here, _ := os.Hostname(); host == here {
+		host = map[bool]string{false: "localhost"}[node.Host == node.Socket]
 	}
-	conninfo := fmt.Sprintf("port=%d user=%s dbname=%s", node.SourcePort, pg.QuoteConninfo(node.User), pg.QuoteConninfo(database))
-	if node.Host != node.Socket {
-		conninfo = "host=localhost " + conninfo
+	conninfo := fmt.Sprintf("port=%d user=%s dbname=%s", port, pg.QuoteConninfo(node.User), pg.QuoteConninfo(database))
+	if host == "" {
+		return conninfo
 	}
-	return conninfo
+	return "host=" + pg.QuoteConninfo(host) + " " + conninfo
 }
 
 func appendOption(words []string, option, value string) []string {
@@ -127,18 +143,18 @@ func shellWords(words []string) string {
 	return strings.Join(quoted, " ")
 }
 
-func printCarryBack(w io.Writer, r *fork.Result, lines []string) {
+func printCarryBack(w io.Writer, undone []drops.Event, lines []string) {
 	if len(lines) == 0 {
 		return
 	}
 	fmt.Fprintln(w)
-	for _, e := range r.Undone {
+	for _, e := range undone {
 		if e.Distributed && e.Kind == schema.DropTable {
 			fmt.Fprintf(w, "%s comes back as a local table; distribute it again afterwards.\n", e.Label)
 		}
 	}
-	if slices.ContainsFunc(r.Undone, func(e drops.Event) bool { return e.Rows > 0 }) {
+	if slices.ContainsFunc(undone, func(e drops.Event) bool { return e.Rows > 0 }) {
 		fmt.Fprintln(w, "This replaces all of the live rows, so it also undoes every later change to them.")
 	}
-	fmt.Fprintf(w, "To carry the data back, with psql pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
+	fmt.Fprintf(w, "To carry the data back, after checking that psql is pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
 }

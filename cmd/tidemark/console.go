@@ -28,7 +28,11 @@ tunnel. While it runs it reconciles the formation's forks every 5 minutes.
 Example:
   tidemark console --repo s3://backups/shop --dir /srv/forks`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
-			text("listen", "127.0.0.1:8432", "the loopback `ADDRESS` to serve on; port 0 takes a free one"),
+			// In a file or the environment, plain listen is the agent's.
+			&cli.StringFlag{
+				Name: "console-listen", Aliases: []string{"listen"}, EnvVars: variable("console-listen"),
+				Value: "127.0.0.1:8432", Usage: "the loopback `ADDRESS` to serve on; port 0 takes a free one",
+			},
 			text("dir", "", "put each fork in a directory of its name under this `DIRECTORY` (default: make no forks)"),
 			text("token", "", "the `SECRET` that requests must carry; other users can see a flag, so prefer the variable (default: random)"),
 			list("set", "change a setting of every fork: `[NODE:]NAME=VALUE`"),
@@ -40,7 +44,7 @@ Example:
 
 func runConsole(e *env, v *values) error {
 	ctx := v.Context.Context
-	address, err := console.Loopback(v.String("listen"))
+	address, err := console.Loopback(v.String("console-listen"))
 	v.fail("listen", err)
 	o := console.Options{
 		Forks: e.forks(v), Log: e.log, Version: version(), Dir: v.directory("dir"), Token: cmp.Or(v.String("token"), rand.Text()),

@@ -53,9 +53,14 @@ func (e *env) prepare(command *cli.Command) {
 	}
 	// The options that name a formation are taken everywhere, so that one set of
 	// them serves a whole script. A command lists only those that it uses.
-	for _, flag := range slices.Concat(repoFlags(), []cli.Flag{nodeFlag(""), sourceFlag(), stateFlag()}, serverFlags()) {
+	for _, flag := range slices.Concat(repoFlags(), writerFlags(), []cli.Flag{nodeFlag(""), sourceFlag(), stateFlag()}, serverFlags()) {
 		if !slices.ContainsFunc(command.Flags, func(f cli.Flag) bool { return f.Names()[0] == flag.Names()[0] }) {
-			flag.(*cli.StringFlag).Hidden = true
+			switch f := flag.(type) {
+			case *cli.StringFlag:
+				f.Hidden = true
+			case *cli.StringSliceFlag:
+				f.Hidden = true
+			}
 			command.Flags = append(command.Flags, flag)
 		}
 	}
@@ -110,7 +115,7 @@ func (e *env) configure(c *cli.Context) error {
 	}
 	apply := func(name string, value config.Value) error {
 		at := slices.IndexFunc(c.Command.Flags, func(f cli.Flag) bool { return f.Names()[0] == name })
-		if at < 0 || c.IsSet(name) {
+		if at < 0 || c.IsSet(name) || name == "check" && c.Command.Name == "status" { // which is a drill's SQL
 			return nil
 		}
 		if _, many := c.Command.Flags[at].(*cli.StringSliceFlag); !many && len(value.Texts) != 1 {

@@ -33,8 +33,21 @@ func repoFlags() []cli.Flag {
 		text("repo", "", "the repository's `URL`: s3://bucket/prefix, file:///path or a path"),
 		text("formation", "default", "the formation's `NAME`"),
 		text("s3-endpoint", "", "the `URL` of a store other than AWS"),
+		text("key-file", "", "the `FILE` with the key of an encrypted repository, or of a new one"),
+		text("passphrase-file", "", "the `FILE` with a passphrase to use as that key"),
+		text("passphrase", "", "that `PASSPHRASE` itself; set it in the environment, not here"),
+		list("mirror", "the `URL` of another copy of the repository"),
 		text("store-timeout", "15s", "the `TIME` that the store has to answer, plus a second for each MiB"),
 		text("store-patience", "2m", "the `TIME` for which a failing request is tried again"),
+	}
+}
+
+// writerFlags are for the commands that store data.
+func writerFlags() []cli.Flag {
+	return []cli.Flag{
+		text("s3-sse", "", "the store's own `ENCRYPTION`: AES256, aws:kms or aws:kms:dsse (default: the bucket's)"),
+		text("s3-kms-key", "", "the `ID` of the KMS key for that"),
+		text("s3-storage-class", "", "the storage `CLASS` of backups and WAL, such as STANDARD_IA"),
 	}
 }
 
@@ -65,7 +78,8 @@ func jobsFlag() cli.Flag { return text("jobs", "", "use `N` cores (default: all,
 // a command checks once, after reading them all.
 type values struct {
 	*cli.Context
-	err error
+	err     error
+	keyring *keyring
 }
 
 func (v *values) fail(name string, err error) {

@@ -82,4 +82,7 @@ func printFork(w io.Writer, f forks.Fork) {
 			fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n.Result))
 		}
 	}
+	if f.State == forks.Active {
+		printCarryBack(w, f.Undone, f.CarryBack)
+	}
 }

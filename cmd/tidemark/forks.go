@@ -17,6 +17,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
+	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/forks"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -69,14 +70,23 @@ func (v *values) limit() int { return max(1, v.number("max-creating", 1000)) }
 
 func (e *env) forks(v *values) *forks.Manager {
 	self, _ := os.Executable() // without it, only the background fails, and says why
-	return &forks.Manager{Dir: v.stateDir(), Program: self, Log: e.log, Open: func(ctx context.Context, data json.RawMessage) (*repo.Repo, []byte, error) {
-		var a access
+	m := &forks.Manager{Dir: v.stateDir(), Program: self, Log: e.log}
+	if passphrase := v.String("passphrase"); passphrase != "" { // which no record holds
+		m.Env = []string{"TIDEMARK_PASSPHRASE=" + passphrase}
+	}
+	m.CarryBack = func(r *fork.Result) []string { return e.carryBack(v, r) }
+	m.Open = func(ctx context.Context, data json.RawMessage) (*repo.Repo, []byte, error) {
+		a := access{keyring: &keyring{}}
 		if err := json.Unmarshal(data, &a); err != nil {
 			return nil, nil, err
 		}
-		r, err := a.open(ctx, e.log)
+		if a.Passphrased {
+			a.keyring.Passphrase = v.String("passphrase")
+		}
+		r, err := a.reader(ctx, e.log)
 		return r, a.lend(), err
-	}}
+	}
+	return m
 }
 
 // forkFilter goes by the options as they are written, since the repository that

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
 const (
@@ -54,6 +55,12 @@ func main() {
 
 func fetching(args []string) bool { return slices.Contains(args, "wal-fetch") }
 
+// checking reports whether the statuses are a Nagios plugin's, in which 1 and 2
+// say something of the formation.
+func checking(args []string) bool {
+	return len(args) > 1 && args[1] == "status" && slices.Contains(args, "--check")
+}
+
 // interruptible ends a context at the first signal, so that the command cleans
 // up, and lets a second one kill the process.
 func interruptible() context.Context {
@@ -81,6 +88,10 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
+	var verdict exitWith
+	if errors.As(err, &verdict) {
+		return int(verdict)
+	}
 	if errors.Is(err, archive.ErrAbsent) {
 		return exitFetchAbsent // which the server expects, and need not log
 	}
@@ -90,6 +101,11 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	switch {
 	case fetching(args):
 		return exitFetchFailed
+	case checking(args):
+		if !e.json {
+			fmt.Fprintln(stdout, pluginLine(status.Unknown, err.Error()))
+		}
+		return int(status.Unknown)
 	case errors.As(err, &usage):
 		return exitUsage
 	}
@@ -106,14 +122,14 @@ func newApp(e *env) *cli.App {
 		Writer:                    e.stdout,
 		ErrWriter:                 e.stderr,
 		DisableSliceFlagSeparator: true,
-		EnableBashCompletion:      true,
 		ExitErrHandler:            func(*cli.Context, error) {},
 		Commands: []*cli.Command{
 			agentCommand(e), backupCommand(e), statusCommand(e),
 			forkCommand(e), pitrCommand(e), restoreCommand(e),
 			dropsCommand(e), forksCommand(e), consoleCommand(e),
-			verifyCommand(e), drillCommand(e), expireCommand(e), auditCommand(e),
-			walFetchCommand(e), demoCommand(e), versionCommand(e),
+			verifyCommand(e), drillCommand(e), doctorCommand(e),
+			expireCommand(e), keyCommand(e), maintenanceCommand(e), auditCommand(e),
+			walFetchCommand(e), walPushCommand(e), demoCommand(e), versionCommand(e),
 			remoteCommand(e), forkJobCommand(e), forkTimerCommand(e),
 		},
 		OnUsageError: func(_ *cli.Context, err error, _ bool) error {

@@ -7,10 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/url"
 	"os"
-	"path/filepath"
-	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,91 +17,88 @@ import (
 	"github.com/tidemark-backup/tidemark/s3store"
 )
 
-var (
-	schemePattern = regexp.MustCompile(`^([A-Za-z][A-Za-z0-9+.-]*):/`)
-	bucketPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,254}$`)
-)
+// mirrorPatience is short, since nothing may wait long for a mirror.
+const mirrorPatience = 2 * time.Second
 
-// access is how to reach a repository. It is also what another host is told.
+// access is how to reach a repository. It is also what another host is told, and
+// without its secrets, what a fork's record keeps.
 type access struct {
-	Dir string
-	S3  s3store.Config
-
+	location
+	Mirrors           []location
 	Timeout, Patience time.Duration
+
+	KeyFile, PassphraseFile string
+	Passphrased             bool // it is opened with --passphrase
+	keyring                 *keyring
 }
 
 func (v *values) access() access {
 	a := access{Timeout: v.duration("store-timeout", time.Millisecond), Patience: v.duration("store-patience", 0)}
-	if location := strings.TrimSpace(v.String("repo")); location == "" {
+	// The endpoint is pinned, since a later process may not find it in its environment.
+	s3 := s3store.Config{Endpoint: cmp.Or(strings.TrimSpace(v.String("s3-endpoint")), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))}
+	first := s3
+	first.Encryption, first.KMSKey, first.StorageClass = v.String("s3-sse"), v.String("s3-kms-key"), v.String("s3-storage-class")
+	var err error
+	if strings.TrimSpace(v.String("repo")) == "" {
 		v.refuse("name the repository with --repo or TIDEMARK_REPO")
-	} else {
-		v.fail("repo", a.locate(location))
+	} else if a.location, err = parseLocation(v.String("repo"), first); err != nil {
+		v.fail("repo", err)
 	}
-	a.S3.Endpoint = strings.TrimSpace(v.String("s3-endpoint"))
+	for _, text := range v.StringSlice("mirror") {
+		mirror, err := parseLocation(text, s3)
+		if err == nil && slices.ContainsFunc(append(a.Mirrors, a.location), mirror.overlaps) {
+			err = fmt.Errorf("%s overlaps another copy; give each a place of its own", mirror)
+		}
+		v.fail("mirror", err)
+		a.Mirrors = append(a.Mirrors, mirror)
+	}
+	a.KeyFile, a.PassphraseFile = v.secretFile("key-file"), v.secretFile("passphrase-file")
+	if a.Passphrased = v.IsSet("passphrase"); v.keyring == nil {
+		v.keyring = &keyring{secrets: secrets{Passphrase: v.String("passphrase")}}
+	}
+	if a.keyring = v.keyring; v.IsSet("passphrase") && v.String("passphrase") == "" { // as from an unset shell variable, which must not mean "in the clear"
+		v.fail("passphrase", errors.New("it is empty"))
+	}
 	return a
 }
 
-// encode pins the endpoint, which a later process may not find in its environment.
 func (a access) encode() json.RawMessage {
-	a.S3.Endpoint = cmp.Or(a.S3.Endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
 	data, _ := json.Marshal(a) // it is all strings and numbers
 	return data
 }
 
-func (a access) String() string {
-	if a.Dir != "" {
-		return a.Dir
-	}
-	return strings.TrimSuffix("s3://"+a.S3.Bucket+"/"+strings.Trim(a.S3.Prefix, "/"), "/")
-}
-
-func (a *access) locate(location string) (err error) {
-	m := schemePattern.FindStringSubmatch(location)
-	switch {
-	case m == nil && strings.HasPrefix(location, "~"):
-		return errors.New("the shell did not expand the ~; write the whole path")
-	case m == nil:
-		a.Dir, err = filepath.Abs(location)
-		return err
-	case strings.EqualFold(m[1], "file"):
-		u, err := url.Parse(location)
-		if err != nil || u.Host != "" && u.Host != "localhost" || u.RawQuery != "" || u.Fragment != "" {
-			return errors.New("a file URL has three slashes, as in file:///var/lib/tidemark; a plain path will do too")
-		}
-		a.Dir = u.Path
-		return nil
-	case strings.EqualFold(m[1], "s3") && strings.HasPrefix(location[2:], "://"):
-		a.S3.Bucket, a.S3.Prefix, _ = strings.Cut(location[len("s3://"):], "/")
-		if prefix := strings.Trim(a.S3.Prefix, "/"); !bucketPattern.MatchString(a.S3.Bucket) || prefix != "" && !repo.Path(prefix).Valid() {
-			return errors.New("write it as s3://bucket/prefix; the store's address goes in --s3-endpoint, and credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-		}
-		return nil
-	}
-	return fmt.Errorf("a repository cannot be a %s: URL; use s3://bucket/prefix (with --s3-endpoint for a store other than AWS) or a path", m[1])
-}
-
 func (a access) store(ctx context.Context, log *slog.Logger) (store.Store, error) {
-	var s store.Store = store.NewDir(a.Dir)
-	if a.Dir == "" {
-		var err error
-		if s, err = s3store.Open(ctx, a.S3); err != nil {
-			return nil, err
+	return a.location.store(ctx, a.Timeout, a.Patience, log)
+}
+
+// mirrorStores returns the stores of the mirrors, and why any are missing.
+func (a access) mirrorStores(ctx context.Context) (stores []store.Store, failures error) {
+	for _, mirror := range a.Mirrors {
+		s, err := mirror.store(ctx, a.Timeout, min(a.Patience, mirrorPatience), slog.New(slog.DiscardHandler))
+		if err != nil {
+			failures = errors.Join(failures, fmt.Errorf("mirror %s: %w", mirror, err))
+		} else {
+			stores = append(stores, s)
 		}
 	}
-	return &store.Retry{Store: s, Timeout: a.Timeout, Patience: a.Patience, Log: log}, nil
+	return stores, failures
 }
 
 // opener returns a function that opens the repository, and creates it if told to.
 func (a access) opener(ctx context.Context, log *slog.Logger) (func(context.Context, bool) (*repo.Repo, error), error) {
+	if err := a.readKeys(); err != nil {
+		return nil, err
+	}
 	s, err := a.store(ctx, log)
 	return func(ctx context.Context, create bool) (*repo.Repo, error) {
 		if create {
-			return repo.Create(ctx, s)
+			return repo.Create(ctx, s, a.keyring.keys...)
 		}
-		return repo.Open(ctx, s)
+		return repo.Open(ctx, s, a.keyring.keys...)
 	}, err
 }
 
+// open opens the first copy alone.
 func (a access) open(ctx context.Context, log *slog.Logger) (*repo.Repo, error) {
 	open, err := a.opener(ctx, log)
 	if err != nil {
@@ -112,12 +107,122 @@ func (a access) open(ctx context.Context, log *slog.Logger) (*repo.Repo, error) 
 	return open(ctx, false)
 }
 
-// openFormation ends the reading of options, and opens the formation they name.
+// writer is the opener of a command that stores data. It does not start a new
+// repository in the place of one that a mirror still has.
+func (a access) writer(ctx context.Context, log *slog.Logger) (func(context.Context, bool) (*repo.Repo, error), error) {
+	open, err := a.opener(ctx, log)
+	return func(ctx context.Context, create bool) (*repo.Repo, error) {
+		r, err := open(ctx, create)
+		if !errors.Is(err, repo.ErrNoRepository) || len(a.Mirrors) == 0 {
+			return r, err
+		}
+		for _, c := range a.copies(ctx, log)[1:] {
+			// Another node's agent may have made both just now.
+			if r, again := open(ctx, false); c.repo != nil && errors.Is(again, repo.ErrNoRepository) {
+				return nil, fmt.Errorf("there is no repository at %s, and its mirror %s has one; fill it again with `tidemark verify --repair`, or make the mirror the --repo", a, c.location)
+			} else if again == nil {
+				return r, nil
+			}
+		}
+		return nil, err
+	}, err
+}
+
+// repoCopy is one copy of a repository, or why it cannot be opened.
+type repoCopy struct {
+	location
+	store store.Store
+	repo  *repo.Repo
+	err   error
+}
+
+// copies opens every copy. The first that opens says which repository is meant.
+func (a access) copies(ctx context.Context, log *slog.Logger) []repoCopy {
+	keyErr := a.readKeys()
+	var all []repoCopy
+	var first *repo.Repo
+	for i, l := range append([]location{a.location}, a.Mirrors...) {
+		c, patience := repoCopy{location: l, err: keyErr}, a.Patience
+		if first != nil {
+			patience = min(patience, mirrorPatience)
+		}
+		if c.err == nil {
+			c.store, c.err = l.store(ctx, a.Timeout, patience, log)
+		}
+		switch {
+		case c.err != nil:
+		case first != nil:
+			c.repo, c.err = first.At(ctx, c.store, false)
+		default:
+			c.repo, c.err = repo.Open(ctx, c.store, a.keyring.keys...)
+			first = c.repo
+		}
+		if c.err != nil {
+			c.repo = nil
+		}
+		// A mirror that lags behind must not stand in for a change of key or format.
+		if all = append(all, c); i == 0 && (errors.Is(c.err, repo.ErrKey) || errors.Is(c.err, repo.ErrNewerFormat)) {
+			keyErr = c.err
+		}
+	}
+	return all
+}
+
+// reader opens the repository for a recovery, which reads from a mirror whatever
+// the first copy cannot give.
+func (a access) reader(ctx context.Context, log *slog.Logger) (*repo.Repo, error) {
+	all := a.copies(ctx, log)
+	var open []*repo.Repo
+	for _, c := range all {
+		if c.repo != nil {
+			open = append(open, c.repo)
+		}
+	}
+	if len(open) == 0 {
+		return nil, all[0].err
+	}
+	for _, c := range all[1:] {
+		if c.err != nil {
+			log.Warn("going on without a mirror", "copy", c.location.String(), "reason", c.err)
+		}
+	}
+	if all[0].err != nil {
+		log.Warn("using a mirror, which may lack the last moments", "copy", open[0].String(), "reason", all[0].err)
+		open[0] = open[0].ReadOnly()
+	}
+	return open[0].Through(open[1:], log), nil
+}
+
+// openFormation ends the reading of options, and opens the formation they name,
+// through all of its copies.
 func (e *env) openFormation(v *values) (repo.Formation, error) {
+	a, name := v.access(), v.formation()
+	if v.err != nil {
+		return repo.Formation{}, v.err
+	}
+	r, err := a.reader(v.Context.Context, e.log)
+	return r.Formation(name), err
+}
+
+// openFirst is openFormation for a command that changes the first copy.
+func (e *env) openFirst(v *values) (repo.Formation, error) {
 	a, name := v.access(), v.formation()
 	if v.err != nil {
 		return repo.Formation{}, v.err
 	}
 	r, err := a.open(v.Context.Context, e.log)
 	return r.Formation(name), err
+}
+
+// openCopies is openFormation for a command that deals with each copy by itself.
+func (e *env) openCopies(v *values) ([]repoCopy, repo.FormationName, error) {
+	a, name := v.access(), v.formation()
+	if v.err != nil {
+		return nil, name, v.err
+	}
+	all := a.copies(v.Context.Context, e.log)
+	if !slices.ContainsFunc(all, func(c repoCopy) bool { return c.repo != nil }) {
+		return nil, name, all[0].err
+	}
+	return all, name, nil
 }

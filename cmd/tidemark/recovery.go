@@ -112,10 +112,13 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	document := struct {
 		*fork.Result
 		CarryBack []string `json:"carry_back,omitempty"`
-	}{result, carryBack(result, o, v.String("source"))}
+	}{Result: result}
+	if !o.Restore {
+		document.CarryBack = e.carryBack(v, result)
+	}
 	return show(e, document, func(w io.Writer) {
 		printResult(w, result, o)
-		printCarryBack(w, result, document.CarryBack)
+		printCarryBack(w, result.Undone, document.CarryBack)
 	})
 }
 

@@ -23,15 +23,18 @@ var (
 
 // lentAccess is what another host needs to read the repository.
 type lentAccess struct {
-	Access access
-	Env    map[string]string
+	Access  access
+	Secrets secrets
+	Env     map[string]string
 }
 
 // lend returns what another host is told.
 func (a access) lend() []byte {
-	lent := lentAccess{Access: a, Env: map[string]string{}}
+	_ = a.readKeys() // opening the repository here tells of any failure
+	lent := lentAccess{Access: a, Secrets: a.keyring.secrets, Env: map[string]string{}}
+	usesS3 := a.Dir == "" || slices.ContainsFunc(a.Mirrors, func(l location) bool { return l.Dir == "" })
 	for _, name := range slices.Concat(credentials, whereabouts) {
-		if value := os.Getenv(name); value != "" && a.Dir == "" {
+		if value := os.Getenv(name); value != "" && usesS3 {
 			lent.Env[name] = value
 		}
 	}
@@ -61,7 +64,8 @@ func remoteCommand(e *env) *cli.Command {
 					return nil, err
 				}
 				borrow(lent.Env)
-				return lent.Access.open(ctx, e.log)
+				lent.Access.keyring = &keyring{secrets: lent.Secrets}
+				return lent.Access.reader(ctx, e.log)
 			})
 		},
 	}

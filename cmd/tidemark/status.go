@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -20,22 +21,38 @@ import (
 
 func statusCommand(e *env) *cli.Command {
 	return &cli.Command{
-		Name:        "status",
-		Usage:       "show the window, and each node's backups, lag and state",
-		Description: "Reads the repository alone. Any time in the window, its ends included, can be recovered.",
-		Flags:       repoFlags(),
-		Action: func(c *cli.Context) error {
-			f, err := e.openFormation(&values{Context: c})
-			if err != nil {
-				return err
-			}
-			s, err := status.Read(c.Context, f)
-			if err != nil {
-				return err
-			}
-			return show(e, s, func(w io.Writer) { printStatus(w, s) })
-		},
+		Name:  "status",
+		Usage: "show the window, and each node's backups, lag and state",
+		Description: `Reads the repository alone. Any time in the window, its ends included, can be recovered.
+
+Example:
+  tidemark status --repo s3://backups/shop --check --crit-lag 5m`,
+		Flags:  append(repoFlags(), checkFlags()...),
+		Action: func(c *cli.Context) error { return runStatus(e, &values{Context: c}) },
 	}
+}
+
+func runStatus(e *env, v *values) error {
+	ctx, limits := v.Context.Context, v.limits()
+	copies, name, err := e.openCopies(v)
+	if err != nil {
+		return err
+	}
+	first := slices.IndexFunc(copies, func(c repoCopy) bool { return c.repo != nil })
+	s, err := status.Read(ctx, copies[first].repo.Formation(name))
+	if err != nil {
+		return err
+	}
+	if first > 0 {
+		s.Problems = append(s.Problems, fmt.Sprintf("this is a mirror, because %s is lost or out of reach: %v", copies[0].location, copies[0].err))
+	}
+	for _, c := range copies[1:] {
+		s.Mirrors = append(s.Mirrors, status.ReadMirror(ctx, c.location.String(), c.repo.Formation(name), c.err))
+	}
+	if v.Bool("check") {
+		return showCheck(e, s, limits)
+	}
+	return show(e, s, func(w io.Writer) { printStatus(w, s) })
 }
 
 // ends writes a period's ends to the second, rounded inwards so that both can
@@ -62,9 +79,19 @@ func printStatus(w io.Writer, s *status.Formation) {
 		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)
 	}
 
+	for _, m := range s.Mirrors {
+		window := "no window: " + cmp.Or(m.Error, "it is still being filled")
+		if m.Earliest != nil {
+			from, to := ends(catalog.Period{From: *m.Earliest, To: *m.Latest})
+			window = from + " to " + to
+		}
+		fmt.Fprintf(w, "Mirror   %s: %s\n", m.Repository, window)
+	}
 	if d := s.LastDrill; d != nil {
 		fmt.Fprintf(w, "Drill    %s ago: %s\n", human.Duration(max(0, s.Time.Sub(d.Time))), describeDrill(*d))
 	}
+
+	printTimeLine(w, s)
 
 	fmt.Fprintln(w)
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
@@ -72,6 +99,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 	problems := slices.Clone(s.Problems)
 	for _, n := range s.Nodes {
 		fmt.Fprintln(table, strings.Join(nodeRow(n, s.Time), "\t"))
+		if m := n.Maintenance; m != nil {
+			problems = append(problems, strings.TrimSuffix(fmt.Sprintf("node %s is in maintenance until %s, set by %s: %s", n.Name, plan.Stamp(m.Until), m.User, m.Reason), ": "))
+		}
 		for _, problem := range n.Problems {
 			problems = append(problems, fmt.Sprintf("node %s: %s", n.Name, problem))
 		}
@@ -93,6 +123,9 @@ func nodeRow(n status.Node, now time.Time) []string {
 	}
 	if n.Sync && n.State == repo.Live {
 		state += ", sync"
+	}
+	if n.Maintenance != nil {
+		state += ", maintenance"
 	}
 	if n.Earliest != nil {
 		from, to = ends(catalog.Period{From: *n.Earliest, To: *n.Latest})

@@ -1,14 +1,20 @@
 package main
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/mirror"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/verify"
 )
 
@@ -17,41 +23,121 @@ func verifyCommand(e *env) *cli.Command {
 		Name:  "verify",
 		Usage: "check that the repository holds all that the window needs",
 		Description: `Names each damaged object and the times that it makes unrecoverable, and exits 1 if
-there is any. From then on, status and recoveries leave those objects out of account.`,
+there is any. From then on, status and recoveries leave those objects out of account.
+Each --mirror is verified by itself.`,
 		Flags: append(repoFlags(), nodeFlag("verify only the node of this `NAME`"), jobsFlag(),
-			toggle("deep", "read and check every byte")),
+			toggle("deep", "read and check every byte"),
+			toggle("repair", "mend each copy from the others, and fill one that is empty")),
 		Action: func(c *cli.Context) error { return runVerify(e, &values{Context: c}) },
 	}
 }
 
-func runVerify(e *env, v *values) error {
-	o := verify.Options{Node: v.chosenNode(), Deep: v.Bool("deep"), Jobs: v.number("jobs", 256)}
-	var err error
-	if o.Formation, err = e.openFormation(v); err != nil {
-		return err
+// verified is the outcome for one copy.
+type verified struct {
+	Repository string          `json:"repository"`
+	OK         bool            `json:"ok"`
+	Nodes      []verify.Report `json:"nodes"`
+	Error      string          `json:"error,omitempty"`
+	Repaired   int             `json:"repaired"` // objects
+}
+
+func (r verified) damaged() (keys []string) {
+	for _, n := range r.Nodes {
+		for _, d := range n.Damage {
+			keys = append(keys, d.Object)
+		}
 	}
-	reports, err := verify.Run(v.Context.Context, o)
+	return keys
+}
+
+func runVerify(e *env, v *values) error {
+	ctx, o := v.Context.Context, verify.Options{Node: v.chosenNode(), Deep: v.Bool("deep"), Jobs: v.number("jobs", 256)}
+	if v.Bool("repair") && len(v.StringSlice("mirror")) == 0 {
+		v.refuse("--repair mends one copy from another; name the other with --mirror")
+	}
+	copies, formation, err := e.openCopies(v)
 	if err != nil {
 		return err
 	}
-	damaged := 0
-	for _, r := range reports {
-		damaged += len(r.Damage)
-	}
-	document := struct {
-		OK    bool            `json:"ok"`
-		Deep  bool            `json:"deep"`
-		Nodes []verify.Report `json:"nodes"`
-	}{damaged == 0, o.Deep, reports}
-	err = show(e, document, func(w io.Writer) {
-		for _, r := range reports {
-			printVerified(w, r)
+	check := func(c repoCopy, deep bool) (r verified) {
+		o, err := o, c.err
+		if o.Formation, o.Deep, r.Nodes = c.repo.Formation(formation), deep, []verify.Report{}; err == nil {
+			r.Nodes, err = verify.Run(ctx, o)
 		}
-	})
-	if damaged > 0 {
-		return fmt.Errorf("found %s; `tidemark backup` starts a sound window, and `tidemark status` shows what is left of the old one", count(damaged, "damaged object"))
+		if r.Repository, r.OK = c.location.String(), err == nil && len(r.damaged()) == 0; err != nil {
+			r.Error = err.Error()
+		}
+		return r
 	}
-	return err
+	results := make([]verified, len(copies))
+	for i, c := range copies {
+		results[i] = check(c, o.Deep)
+	}
+	if len(copies) == 1 && results[0].Error != "" {
+		return errors.New(results[0].Error)
+	}
+	for i := range copies {
+		// Mending one object can show damage that it was hiding.
+		for repaired, total := 1, 0; v.Bool("repair") && repaired > 0 && !results[i].OK; results[i].Repaired = total {
+			repaired = e.repair(ctx, copies, i, formation, results[i].damaged())
+			total, results[i] = total+repaired, check(copies[i], o.Deep)
+		}
+	}
+	return e.showVerified(results, o.Deep)
+}
+
+// repair gives one copy what the others have, and returns how many objects that was.
+func (e *env) repair(ctx context.Context, copies []repoCopy, target int, formation repo.FormationName, suspect []string) (objects int) {
+	to := &copies[target]
+	for i, from := range copies {
+		if i == target || from.repo == nil || to.store == nil {
+			continue
+		}
+		mended, err := from.repo.At(ctx, to.store, true)
+		var report mirror.Report
+		if err == nil {
+			to.repo, to.err = mended, nil
+			report, err = mirror.Fill(ctx, from.repo.Formation(formation), mended, suspect)
+		}
+		if objects += report.Objects; err != nil {
+			e.log.Warn("cannot mend "+to.location.String(), "from", from.location.String(), "reason", err)
+		}
+	}
+	return objects
+}
+
+func (e *env) showVerified(results []verified, deep bool) error {
+	document := struct {
+		verified
+		Deep    bool       `json:"deep"`
+		Mirrors []verified `json:"mirrors"`
+	}{results[0], deep, results[1:]}
+	damaged, advice := 0, "`tidemark backup` starts a sound window, and `tidemark status` shows what is left of the old one"
+	var failures error
+	for _, r := range results {
+		if damaged, document.OK = damaged+len(r.damaged()), document.OK && r.OK; r.Error != "" {
+			failures = errors.Join(failures, fmt.Errorf("cannot verify %s: %s", r.Repository, r.Error))
+		}
+	}
+	if len(results) > 1 && slices.ContainsFunc(results, func(r verified) bool { return r.OK }) {
+		advice = "--repair mends them from a sound copy"
+	}
+	if damaged > 0 {
+		failures = errors.Join(failures, fmt.Errorf("found %s; %s", count(damaged, "damaged object"), advice))
+	}
+	return cmp.Or(show(e, document, func(w io.Writer) {
+		for i, r := range results {
+			if i > 0 {
+				fmt.Fprintf(w, "\nMirror %s\n", r.Repository)
+			}
+			if r.Repaired > 0 {
+				fmt.Fprintf(w, "repaired %s\n", count(r.Repaired, "object"))
+			}
+			for _, n := range r.Nodes {
+				printVerified(w, n)
+			}
+		}
+	}), failures)
 }
 
 func printVerified(w io.Writer, r verify.Report) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/urfave/cli/v2"
@@ -21,22 +22,34 @@ func walFetchCommand(e *env) *cli.Command {
 that PostgreSQL never takes an error for the end of the archive.
 
 Example:
-  restore_command = 'tidemark wal-fetch --config /etc/tidemark.yaml %f %p'`,
+  restore_command = 'tidemark wal-fetch --config /etc/tidemark/tidemark.yaml %f %p'`,
 		Flags: append(repoFlags(), nodeFlag("the node's `NAME`")),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
-			name := v.node()
-			f, err := e.openFormation(v)
-			if err != nil {
-				return err
+			// A mirror is asked only when it must be, since one that is down costs seconds.
+			err := fetch(v, e.openFirst)
+			if err != nil && v.err == nil && !errors.Is(err, archive.ErrAbsent) && len(v.StringSlice("mirror")) > 0 {
+				// A mirror lags, so what it lacks is not proven absent.
+				if again := fetch(v, e.openFormation); !errors.Is(again, archive.ErrAbsent) {
+					return again
+				}
 			}
-			system, err := servedSystem(c.Context, f.Node(name))
-			if err != nil {
-				return err
-			}
-			return archive.Fetch(c.Context, system, c.Args().Get(0), c.Args().Get(1))
+			return err
 		},
 	}
+}
+
+func fetch(v *values, open func(*values) (repo.Formation, error)) error {
+	ctx, name := v.Context.Context, v.node()
+	f, err := open(v)
+	if err != nil {
+		return err
+	}
+	system, err := servedSystem(ctx, f.Node(name))
+	if err != nil {
+		return err
+	}
+	return archive.Fetch(ctx, system, v.Args().Get(0), v.Args().Get(1))
 }
 
 // servedSystem is that of the data directory, in which PostgreSQL runs its

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/tidemark-backup/tidemark/basebackup"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -49,6 +51,10 @@ type Options struct {
 	Sync         bool
 	Retention    time.Duration
 	Lease        lease.Options
+
+	NoSlot   bool // archive_command runs wal-push
+	Mirrors  []store.Store
+	Listener net.Listener // for monitoring; may be nil
 }
 
 type agent struct {
@@ -61,14 +67,26 @@ type agent struct {
 	checked time.Time
 	// worked is set once the settings have been seen to work. From then on a
 	// refused login is an outage, not a mistake.
-	worked  atomic.Bool
-	shipper atomic.Pointer[archive.Shipper]
+	worked atomic.Bool
+	term   atomic.Pointer[term] // nil unless it holds the lease
+
+	observer
 }
 
 // Run protects a node until ctx ends, or until it meets a problem that waiting
 // does not solve.
 func Run(ctx context.Context, o Options) error {
 	a := &agent{Options: o}
+	if a.started = time.Now(); o.Listener != nil {
+		watched, stop := context.WithCancel(context.WithoutCancel(ctx))
+		defer stop()
+		go a.observe(watched)
+		go func() {
+			if err := monitor.Serve(watched, o.Listener, o.Formation, o.Node, a.snapshot); err != nil {
+				o.Log.Error("monitoring has stopped", "error", err)
+			}
+		}()
+	}
 	if err := a.open(ctx); err != nil {
 		if ctx.Err() != nil {
 			return nil
@@ -87,6 +105,7 @@ func (a *agent) open(ctx context.Context) error {
 	known := false
 	if r != nil {
 		a.node = r.Formation(a.Formation).Node(a.Node)
+		a.opened.Store(new(a.node))
 	}
 	if r != nil && !a.standIn {
 		systems, err := a.node.Systems(ctx)
@@ -119,6 +138,7 @@ func (a *agent) open(ctx context.Context) error {
 	}
 	a.node = r.Formation(a.Formation).Node(a.Node)
 	a.Backup.Node, a.Backup.Log = a.node, a.Log
+	a.opened.Store(new(a.node))
 	return nil
 }
 
@@ -149,7 +169,7 @@ func (a *agent) serve(ctx context.Context) error {
 	for ctx.Err() == nil {
 		l, err := a.acquire(ctx, options)
 		var held *lease.HeldError
-		switch {
+		switch a.spare.Store(errors.As(err, &held)); {
 		case err == nil:
 			options.Force, holder, pause = false, "", newBackoff()
 			if err = a.hold(ctx, l); err == nil || a.fatal(err) {
@@ -158,7 +178,7 @@ func (a *agent) serve(ctx context.Context) error {
 			a.Log.Warn("no longer the node's writer", "reason", err)
 		case a.fatal(err), !a.worked.Load() && errors.Is(err, store.ErrDenied):
 			return err
-		case !errors.As(err, &held):
+		case held == nil:
 			if ctx.Err() == nil {
 				pause.log(a.Log, "cannot start archiving", err)
 			}
@@ -207,10 +227,13 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1)}
 	t.shipper = &archive.Shipper{
 		Node: a.node, Source: a.Backup.Source, Generation: value.Generation, Interval: a.ShipInterval,
-		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Log: a.Log, Changed: t.report,
+		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Pushed: a.NoSlot, Log: a.Log, Changed: t.report,
 	}
-	a.shipper.Store(t.shipper)
-	defer a.shipper.Store(nil)
+	if !a.standIn {
+		t.keepers = t.newKeepers()
+	}
+	a.term.Store(t)
+	defer a.term.Store(nil)
 
 	// The lease is kept until the last WAL is stored.
 	working, lose := context.WithCancelCause(ctx)
@@ -227,7 +250,15 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	if !a.standIn {
 		g.Go(func() error { t.maintain(working); return nil })
 	}
+	for _, k := range t.keepers {
+		g.Go(func() error { k.Run(working); return nil })
+	}
 	err := g.Wait()
+	if !a.standIn && ctx.Err() != nil {
+		last, cancel := context.WithTimeout(keeping, lastMirroring)
+		a.finishMirrors(last)
+		cancel()
+	}
 	stopKeeping()
 	if lost := <-kept; lost != nil {
 		return lost

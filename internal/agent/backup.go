@@ -19,6 +19,14 @@ func Backup(ctx context.Context, o Options) (repo.Backup, error) {
 	if err := a.open(ctx); err != nil {
 		return repo.Backup{}, err
 	}
+	b, err := a.backUp(ctx)
+	if b.ID != "" {
+		a.finishMirrors(ctx)
+	}
+	return b, err
+}
+
+func (a *agent) backUp(ctx context.Context) (repo.Backup, error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))
@@ -47,7 +55,7 @@ func Backup(ctx context.Context, o Options) (repo.Backup, error) {
 func (a *agent) awaitShipping(ctx context.Context) error {
 	var read time.Time
 	for start := time.Now(); ; {
-		if s := a.shipper.Load(); s != nil && s.Progress().Streaming {
+		if t := a.term.Load(); t != nil && t.shipper.Progress().Streaming {
 			return nil
 		}
 		if time.Since(read) > 500*time.Millisecond {

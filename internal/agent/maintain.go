@@ -14,7 +14,9 @@ import (
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/basebackup"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/retention"
 )
 
@@ -60,6 +62,7 @@ func (t *term) maintain(ctx context.Context) {
 			case ctx.Err() != nil:
 				return
 			case err != nil:
+				t.failures[monitor.Backup].Add(1)
 				t.Log.Error("the backup failed", "error", err, "retry_in", retry)
 				t.set(func() { t.backupFailed = "the last backup failed: " + err.Error() })
 				wait, retry = retry, min(2*retry, lastRetry)
@@ -94,7 +97,7 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 	} else {
 		t.set(func() { t.backupFailed = "" })
 	}
-	t.expire(ctx)
+	t.expire(ctx, t.node.Formation)
 
 	wait := min(reviewEvery, max(t.Retention/4, time.Second))
 	if t.Schedule != nil {
@@ -137,14 +140,16 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 	return b.Started, nil
 }
 
-func (t *term) expire(ctx context.Context) {
-	reports, err := retention.Expire(ctx, retention.Options{Formation: t.node.Formation, Node: t.Node, Retention: t.Retention, Log: t.Log})
+// expire is for the repository, and for each mirror.
+func (t *term) expire(ctx context.Context, f repo.Formation) {
+	reports, err := retention.Expire(ctx, retention.Options{Formation: f, Node: t.Node, Retention: t.Retention, Log: t.Log})
 	if err != nil && ctx.Err() == nil {
-		t.Log.Error("expiry failed; it is tried again later", "error", err)
+		t.failures[monitor.Expire].Add(1)
+		t.Log.Error("expiry failed; it is tried again later", "repository", f.Repo.String(), "error", err)
 	}
 	for _, r := range reports {
 		if len(r.Backups) > 0 {
-			t.Log.Info("expired", "of", r.Node, "backups", len(r.Backups), "freed", progress.Bytes(r.Bytes))
+			t.Log.Info("expired", "of", r.Node, "repository", f.Repo.String(), "backups", len(r.Backups), "freed", progress.Bytes(r.Bytes))
 		}
 		for _, note := range r.Notes {
 			t.Log.Warn(note)

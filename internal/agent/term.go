@@ -9,6 +9,8 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/mirror"
+	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -17,12 +19,14 @@ type term struct {
 	*agent
 	lease   *lease.Lease
 	shipper *archive.Shipper
+	keepers []*mirror.Keeper
 	changed chan struct{}
 
 	mu           sync.Mutex
 	shipFailure  string
 	backupFailed string
-	protected    bool // the WAL being shipped follows on from a backup
+	protected    bool      // the WAL being shipped follows on from a backup
+	covered      time.Time // when the keepers were last woken
 }
 
 // ship keeps the shipper running.
@@ -39,6 +43,7 @@ func (t *term) ship(ctx context.Context) error {
 		if p := t.shipper.Progress(); p.Session != session {
 			session, streamed, pause = p.Session, time.Now(), newBackoff()
 		}
+		t.failures[monitor.Ship].Add(1)
 		t.set(func() { t.shipFailure = err.Error() })
 		if t.fatal(err) {
 			return err
@@ -70,7 +75,12 @@ func (t *term) report() {
 	case p.Behind || !t.protected:
 		state = repo.Syncing
 	}
-	if p.Streaming {
+	for _, k := range t.keepers {
+		if problem = cmp.Or(problem, k.State().Problem); !p.Covered.Equal(t.covered) {
+			k.Wake()
+		}
+	}
+	if t.covered = p.Covered; p.Streaming {
 		t.shipFailure = ""
 		t.worked.Store(true)
 	}

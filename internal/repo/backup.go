@@ -33,6 +33,8 @@ type Backup struct {
 	Size   int64 `json:"size"`   // of the files
 	Stored int64 `json:"stored"` // what this backup added to the repository
 
+	Seconds float64 `json:"seconds"` // that it took
+
 	KeepUntil time.Time `json:"keep_until,omitzero"`
 
 	// Corrupt counts the pages that failed their checksum on the source.
@@ -46,6 +48,7 @@ func (s System) Backups() Folder[Backup] { return Folder[Backup]{s.Repo, s.dir()
 // directory does not say.
 type Facts struct {
 	Limits wal.Limits `json:"limits"`
+	Host   string     `json:"host"` // as the backup reached it, or the backup's own
 	Port   int        `json:"port"`
 
 	// How the backup connected, which is the likeliest way into a copy.

@@ -13,3 +13,6 @@ var chunkBuffers = sync.Pool{New: func() any { return new([MaxChunk]byte) }}
 
 func borrowChunk() *[MaxChunk]byte      { return chunkBuffers.Get().(*[MaxChunk]byte) }
 func giveBackChunk(buf *[MaxChunk]byte) { chunkBuffers.Put(buf) }
+
+// decrypted buffers hold one chunk between its decryption and its expansion.
+var decrypted = sync.Pool{New: func() any { return new([]byte) }}

@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"crypto/cipher"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -14,7 +15,8 @@ import (
 
 // Every object but the marker is a sequence of frames; docs/format.md has the
 // layout. A frame's checksum covers its object's key and its place in the
-// object, so bytes cannot be moved, swapped or cut off unnoticed.
+// object, so bytes cannot be moved, swapped or cut off unnoticed. In an
+// encrypted repository, so does the authentication of its body.
 
 const (
 	// MaxChunk is the most plain bytes that a frame holds.
@@ -145,12 +147,23 @@ func (c Chunk) expand(dst []byte) ([]byte, bool) {
 type framer struct {
 	key  string
 	seed uint64
+	aead cipher.AEAD // nil in a plain repository
 }
 
-func (r *Repo) framer(key string) framer { return framer{key: key, seed: xxh3.HashString(key)} }
+func (r *Repo) framer(key string) framer {
+	return framer{key: key, seed: xxh3.HashString(key), aead: r.aead(key)}
+}
 
 // size is the length of the frame that holds c.
-func (f framer) size(c Chunk) int { return frameHeader + len(c) + frameTrailer }
+func (f framer) size(c Chunk) int {
+	if f.aead != nil {
+		return frameHeader + len(c) + f.aead.Overhead() + frameTrailer
+	}
+	return frameHeader + len(c) + frameTrailer
+}
+
+// place is what a frame's encryption vouches for besides its body.
+func place(n int, flags byte) []byte { return append(le.AppendUint64(nil, uint64(n)), flags) }
 
 // append adds frame number n to dst.
 func (f framer) append(dst []byte, n int, c Chunk, last bool) []byte {
@@ -159,8 +172,12 @@ func (f framer) append(dst []byte, n int, c Chunk, last bool) []byte {
 	if last {
 		flags = lastFrame
 	}
-	dst = append(le.AppendUint32(dst, uint32(len(c))), flags)
-	dst = append(dst, c...)
+	dst = append(le.AppendUint32(dst, uint32(f.size(c)-frameHeader-frameTrailer)), flags)
+	if f.aead != nil {
+		dst = f.aead.Seal(dst, nil, c, place(n, flags))
+	} else {
+		dst = append(dst, c...)
+	}
 	return le.AppendUint64(dst, xxh3.HashSeed(dst[start:], f.seed+uint64(n)))
 }
 
@@ -179,24 +196,48 @@ func (f framer) seal(buf []byte, chunks []Chunk) []byte {
 	return buf
 }
 
-// next checks frame number n at the start of data, and appends its plain bytes
-// to dst.
-func (f framer) next(dst []byte, n int, data []byte) (plain, rest []byte, last bool, err error) {
+// visit checks frame number n at the start of data, and lends its chunk.
+func (f framer) visit(n int, data []byte, take func(Chunk) bool) (rest []byte, last bool, err error) {
 	if len(data) < frameHeader+frameTrailer || int64(le.Uint32(data)) > int64(len(data)-frameHeader-frameTrailer) {
-		return nil, nil, false, damaged(f.key, "it is cut short in frame %d", n)
+		return nil, false, damaged(f.key, "it is cut short in frame %d", n)
 	}
 	end := frameHeader + int(le.Uint32(data))
 	if xxh3.HashSeed(data[:end], f.seed+uint64(n)) != le.Uint64(data[end:]) {
-		return nil, nil, false, damaged(f.key, "frame %d fails its checksum", n)
+		return nil, false, damaged(f.key, "frame %d fails its checksum", n)
 	}
-	c, ok := Chunk(data[frameHeader:end]), false
-	if len(c) >= chunkHeader && c.PlainLen() <= MaxChunk {
+	c := Chunk(data[frameHeader:end])
+	if f.aead != nil {
+		buf := decrypted.Get().(*[]byte)
+		defer decrypted.Put(buf)
+		if c, err = f.aead.Open((*buf)[:0], nil, c, place(n, data[4])); err != nil {
+			return nil, false, damaged(f.key, "frame %d is not authentic: it was not written here with the repository's key", n)
+		}
+		*buf = c
+	}
+	if len(c) < chunkHeader || c.PlainLen() > MaxChunk || !take(c) {
+		return nil, false, damaged(f.key, "frame %d does not expand to the bytes that were stored", n)
+	}
+	return data[end+frameTrailer:], data[4]&lastFrame != 0, nil
+}
+
+// next appends the plain bytes of frame number n, at the start of data, to dst.
+func (f framer) next(dst []byte, n int, data []byte) (plain, rest []byte, last bool, err error) {
+	rest, last, err = f.visit(n, data, func(c Chunk) (ok bool) {
 		plain, ok = c.expand(dst)
+		return ok
+	})
+	return plain, rest, last, err
+}
+
+// check goes through a whole object without expanding it.
+func (f framer) check(data []byte) (err error) {
+	for n, last := 0, false; !last && err == nil; n++ {
+		data, last, err = f.visit(n, data, func(Chunk) bool { return true })
 	}
-	if !ok {
-		return nil, nil, false, damaged(f.key, "frame %d does not expand to the bytes that were stored", n)
+	if err == nil && len(data) > 0 {
+		return damaged(f.key, "bytes follow its last frame")
 	}
-	return plain, data[end+frameTrailer:], data[4]&lastFrame != 0, nil
+	return err
 }
 
 // open appends the plain bytes of all the frames in data, numbered from first

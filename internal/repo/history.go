@@ -1,6 +1,12 @@
 package repo
 
-import "time"
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
 
 // This file holds the records of what was done with a formation.
 
@@ -16,11 +22,13 @@ type Action string
 
 // The actions.
 const (
-	ActionFork     Action = "fork"
-	ActionRestore  Action = "restore"
-	ActionDelete   Action = "delete"
-	ActionExpire   Action = "expire"
-	ActionTakeover Action = "takeover"
+	ActionFork        Action = "fork"
+	ActionRestore     Action = "restore"
+	ActionDelete      Action = "delete"
+	ActionExpire      Action = "expire"
+	ActionTakeover    Action = "takeover"
+	ActionMaintenance Action = "maintenance"
+	ActionFailover    Action = "failover"
 )
 
 // Audit is the record of one action.
@@ -63,3 +71,28 @@ func (f Formation) Drills() Folder[Drill] { return Folder[Drill]{f.Repo, f.dir()
 // Forks describe the formation's copies for other hosts to list, by ID. What
 // counts is each one's record on the host that made it.
 func Forks[T any](f Formation) Folder[T] { return Folder[T]{f.Repo, f.dir() + "forks/"} }
+
+// Maintenance is planned downtime, on the store's clock.
+type Maintenance struct {
+	Since  time.Time `json:"since"`
+	Until  time.Time `json:"until"`
+	Reason string    `json:"reason,omitempty"`
+	Actor
+}
+
+// Maintenance is the node's last planned downtime.
+func (n Node) Maintenance() Record[Maintenance] {
+	return Record[Maintenance]{n.Repo, n.dir() + "maintenance", smallRecord}
+}
+
+// InMaintenance returns the planned downtime that is in force, or nil.
+func (n Node) InMaintenance(ctx context.Context) (*Maintenance, error) {
+	m, _, err := n.Maintenance().Get(ctx)
+	switch {
+	case errors.Is(err, store.ErrNotFound), errors.Is(err, ErrDamaged):
+		return nil, nil
+	case err != nil || !n.Repo.Clock().Now().Before(m.Until):
+		return nil, err
+	}
+	return &m, nil
+}

@@ -135,15 +135,22 @@ type Manifest struct {
 }
 
 // ReadManifest fetches a backup's manifest.
-func (s System) ReadManifest(ctx context.Context, id BackupID) (*Manifest, error) {
+func (s System) ReadManifest(ctx context.Context, id BackupID) (m *Manifest, err error) {
 	key := s.ManifestKey(id)
-	data, _, err := s.Repo.store.Get(ctx, key, maxObject)
-	if errors.Is(err, store.ErrTooLarge) {
-		return nil, damaged(key, "it is larger than the %d bytes that a manifest may have", maxObject)
-	} else if err != nil {
-		return nil, needed(key, err)
-	}
-	return parseManifest(s.Repo.framer(key), data)
+	f := s.Repo.framer(key)
+	err = s.Repo.read(ctx, key, func(from store.Store) error {
+		data, _, err := from.Get(ctx, key, maxObject)
+		if errors.Is(err, store.ErrTooLarge) {
+			return damaged(key, "it is larger than the %d bytes that a manifest may have", maxObject)
+		} else if err != nil {
+			return needed(key, err)
+		}
+		if err = f.check(data); err == nil {
+			m, err = parseManifest(f, data)
+		}
+		return err
+	})
+	return m, err
 }
 
 func parseManifest(f framer, data []byte) (*Manifest, error) {

@@ -2,20 +2,60 @@ package repo
 
 import (
 	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/zeebo/xxh3"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+const (
+	markerKey = "tidemark.json"
+
+	// spareKey is a second copy of an encrypted repository's marker, without
+	// which none of its data can be read.
+	spareKey = "tidemark.spare.json"
 )
 
 // marker is the one object that is plain JSON, so that any version of the
 // program, or a person, can tell what the place holds.
 type marker struct {
-	Format   int       `json:"format"`
-	ID       string    `json:"id"`
-	Created  time.Time `json:"created"`
-	Checksum string    `json:"checksum"`
+	Format  int       `json:"format"`
+	ID      string    `json:"id"`
+	Created time.Time `json:"created"`
+
+	Cipher   string    `json:"cipher,omitempty"`
+	Check    []byte    `json:"check,omitempty"` // tells the right secret from any other
+	Keys     []keySlot `json:"keys,omitempty"`
+	Revision int       `json:"revision,omitempty"` // counts the changes of keys
+
+	Checksum string `json:"checksum"`
+}
+
+func newMarker(keys []Key) (marker, error) {
+	m := marker{Format: Format, ID: NewID(), Created: time.Now().UTC().Truncate(time.Second)}
+	if len(keys) == 0 {
+		return m, nil
+	}
+	secret := make([]byte, secretSize)
+	_, _ = rand.Read(secret) // it never fails
+	m.Cipher, m.Check = cipherName, derive(secret, m.ID, "check")
+	for _, k := range keys {
+		slot, err := newSlot(k, secret)
+		if err != nil {
+			return m, err
+		}
+		m.Keys = append(m.Keys, slot)
+	}
+	return m, nil
 }
 
 func encodeMarker(m marker) ([]byte, error) {
@@ -36,5 +76,47 @@ func decodeMarker(data []byte) (marker, error) {
 			return m, nil
 		}
 	}
-	return marker{}, damaged(markerKey, "it fails its checksum; put it back from a copy")
+	return marker{}, damaged(markerKey, "it fails its checksum; %s", putBack)
+}
+
+const putBack = "put it back from a mirror, or from " + spareKey + " if there is one"
+
+// ErrNewerFormat means that a later version of the program wrote the repository.
+var ErrNewerFormat = errors.New("upgrade tidemark")
+
+// readMarker tells a place with no repository from one that has lost its marker.
+func readMarker(ctx context.Context, s store.Store) (marker, store.Version, error) {
+	data, version, err := s.Get(ctx, markerKey, smallRecord)
+	if errors.Is(err, store.ErrNotFound) {
+		dirs, listErr := s.Dirs(ctx, "")
+		if listErr == nil && !slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
+			return marker{}, "", fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
+		}
+		if data, version, err = s.Get(ctx, markerKey, smallRecord); errors.Is(err, store.ErrNotFound) { // unless it has just been made
+			err = cmp.Or[error](listErr, &DamageError{Key: markerKey, Missing: true,
+				Reason: "the place holds Tidemark's data but not its marker; " + putBack + ", or use another --repo"})
+		}
+	}
+	if err != nil {
+		return marker{}, "", fmt.Errorf("open the repository at %s: %w", s, err)
+	}
+	var front struct {
+		Format int `json:"format"`
+	}
+	if json.Unmarshal(data, &front) == nil && front.Format > Format {
+		return marker{}, "", fmt.Errorf("the repository at %s has format %d, and this tidemark reads up to format %d; %w", s, front.Format, Format, ErrNewerFormat)
+	}
+	m, err := decodeMarker(data)
+	return m, version, err
+}
+
+func writeMarker(ctx context.Context, s store.Store, m marker, cond store.Condition) error {
+	data, err := encodeMarker(m)
+	if err != nil {
+		return err
+	}
+	if _, err = (&Repo{store: s}).put(ctx, markerKey, data, cond); err == nil && m.Cipher != "" {
+		_, err = s.Put(ctx, spareKey, data, store.Condition{})
+	}
+	return err
 }

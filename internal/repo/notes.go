@@ -141,6 +141,7 @@ func (n Node) Pauses() Folder[Pause] { return Folder[Pause]{n.Repo, n.dir() + "p
 type Findings struct {
 	Time    time.Time `json:"time"`
 	Deep    bool      `json:"deep"`
+	Failed  bool      `json:"failed,omitempty"`  // something of the node is damaged or missing
 	Damaged []string  `json:"damaged,omitempty"` // keys; they count as absent
 	// Backups cannot be restored, because an object that they use is damaged.
 	Backups []BackupID `json:"backups,omitempty"`

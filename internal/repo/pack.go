@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -128,11 +129,14 @@ type PackIndex struct {
 func (s System) ReadIndex(ctx context.Context, p Pack) (*PackIndex, error) {
 	key := s.PackKey(p)
 	data := make([]byte, p.Size-p.IndexAt)
-	if _, err := s.Repo.store.ReadAt(ctx, key, data, p.IndexAt); err != nil {
-		return nil, needed(key, err)
-	}
 	f := s.Repo.framer(key)
-	plain, err := f.open(nil, p.Chunks, data, maxIndex)
+	var plain []byte
+	err := s.Repo.read(ctx, key, func(from store.Store) (err error) {
+		if _, err = from.ReadAt(ctx, key, data, p.IndexAt); err == nil {
+			plain, err = f.open(nil, p.Chunks, data, maxIndex)
+		}
+		return needed(key, err)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -188,12 +192,27 @@ func (x *PackIndex) StoredSize(from, to int) int64 { return x.offsets[to] - x.of
 // and calls visit with the plain bytes of each that want accepts. The bytes
 // are valid only during the call.
 func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chunk int) bool, visit func(chunk int, plain []byte) error) error {
+	var refusal error // the visitor's, which no other copy would mend
+	err := x.system.Repo.read(ctx, x.framer.key, func(s store.Store) error {
+		err := x.readChunks(ctx, s, from, to, want, func(chunk int, plain []byte) error {
+			from, refusal = chunk+1, visit(chunk, plain)
+			return refusal
+		})
+		if refusal != nil {
+			return nil
+		}
+		return err
+	})
+	return cmp.Or(refusal, err)
+}
+
+func (x *PackIndex) readChunks(ctx context.Context, s store.Store, from, to int, want func(int) bool, visit func(int, []byte) error) error {
 	buf, plain := borrow(), borrowChunk()
 	defer giveBack(buf)
 	defer giveBackChunk(plain)
 	size := int(x.StoredSize(from, to))
 	*buf = slices.Grow((*buf)[:0], size)[:size]
-	if _, err := x.system.Repo.store.ReadAt(ctx, x.framer.key, *buf, x.offsets[from]); err != nil {
+	if _, err := s.ReadAt(ctx, x.framer.key, *buf, x.offsets[from]); err != nil {
 		return needed(x.framer.key, err)
 	}
 	for chunk := from; chunk < to; chunk++ {

@@ -31,6 +31,15 @@ func (r Record[T]) Get(ctx context.Context) (T, store.Version, error) {
 	return value, version, err
 }
 
+// decode reads the value from the object's stored bytes.
+func (r Record[T]) decode(data []byte) (value T, err error) {
+	plain, err := r.repo.framer(r.key).open(nil, 0, data, r.limit)
+	if err == nil && json.Unmarshal(plain, &value) != nil {
+		err = damaged(r.key, "it is not the record that its key says")
+	}
+	return value, err
+}
+
 // Need reads a value that another object says must exist.
 func (r Record[T]) Need(ctx context.Context) (T, error) {
 	value, _, err := r.Get(ctx)

@@ -4,15 +4,11 @@ package repo
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -21,7 +17,6 @@ const (
 	// Format is the newest format version that this program reads and writes.
 	Format = 1
 
-	markerKey     = "tidemark.json"
 	formationsDir = "formations/"
 
 	// The most plain bytes in a record: an ordinary one, and one that lists
@@ -37,39 +32,37 @@ var ErrNoRepository = errors.New("no repository")
 type Repo struct {
 	store  store.Store
 	marker marker
+	copies *copies // nil unless it is read through its mirrors
+
+	// Of an encrypted one: its secret, and the key that gave it.
+	secret   []byte
+	openedBy KeyID
 
 	// unconditional is set when the store ignores the conditions on writes.
 	unconditional bool
 }
 
-// Open opens an existing repository and writes nothing.
-func Open(ctx context.Context, s store.Store) (*Repo, error) {
-	data, err := readMarker(ctx, s)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
-	} else if err != nil {
-		return nil, fmt.Errorf("open the repository at %s: %w", s, err)
+// Open opens an existing repository and writes nothing. An encrypted one takes
+// any of its keys, and a plain one takes none.
+func Open(ctx context.Context, s store.Store, keys ...Key) (*Repo, error) {
+	m, _, err := readMarker(ctx, s)
+	if err != nil {
+		return nil, err
 	}
-	r := &Repo{store: s}
-	var version struct {
-		Format int `json:"format"`
-	}
-	if json.Unmarshal(data, &version) == nil && version.Format > Format {
-		return nil, fmt.Errorf("the repository at %s has format %d, and this tidemark reads up to format %d; upgrade tidemark",
-			s, version.Format, Format)
-	}
-	if r.marker, err = decodeMarker(data); err != nil {
+	r := &Repo{store: s, marker: m}
+	if err := r.unlock(keys); err != nil {
 		return nil, err
 	}
 	return r, nil
 }
 
-// Create opens a repository for writing, and makes it first if there is none.
-func Create(ctx context.Context, s store.Store) (*Repo, error) {
-	r, err := Open(ctx, s)
+// Create opens a repository for writing, and makes it first if there is none:
+// encrypted, if any key is given.
+func Create(ctx context.Context, s store.Store, keys ...Key) (*Repo, error) {
+	r, err := Open(ctx, s, keys...)
 	if errors.Is(err, ErrNoRepository) {
-		if err = initialize(ctx, s); err == nil {
-			r, err = Open(ctx, s)
+		if err = initialize(ctx, s, keys); err == nil {
+			r, err = Open(ctx, s, keys...)
 		}
 	}
 	if err != nil {
@@ -81,28 +74,12 @@ func Create(ctx context.Context, s store.Store) (*Repo, error) {
 	return r, nil
 }
 
-// readMarker tells a place with no repository from one that has lost its marker.
-func readMarker(ctx context.Context, s store.Store) ([]byte, error) {
-	data, _, absent := s.Get(ctx, markerKey, smallRecord)
-	if !errors.Is(absent, store.ErrNotFound) {
-		return data, absent
+func initialize(ctx context.Context, s store.Store, keys []Key) error {
+	m, err := newMarker(keys)
+	if err == nil {
+		err = writeMarker(ctx, s, m, store.Condition{Absent: true})
 	}
-	dirs, err := s.Dirs(ctx, "")
-	if err != nil || !slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
-		return nil, cmp.Or(err, absent)
-	}
-	if data, _, err = s.Get(ctx, markerKey, smallRecord); errors.Is(err, store.ErrNotFound) { // unless it has just been made
-		err = fmt.Errorf("it holds Tidemark's data but not its marker, %s; put the marker back from a copy, or use another --repo", markerKey)
-	}
-	return data, err
-}
-
-func initialize(ctx context.Context, s store.Store) error {
-	data, err := encodeMarker(marker{Format: Format, ID: NewID(), Created: time.Now().UTC().Truncate(time.Second)})
-	if err != nil {
-		return err
-	}
-	if _, err = s.Put(ctx, markerKey, data, store.Condition{Absent: true}); err != nil && !errors.Is(err, store.ErrConflict) {
+	if err != nil && !errors.Is(err, store.ErrConflict) {
 		return fmt.Errorf("create the repository at %s: %w", s, err)
 	}
 	return nil
@@ -110,8 +87,12 @@ func initialize(ctx context.Context, s store.Store) error {
 
 // ignoresConditions tries two writes that a careful store must refuse.
 func ignoresConditions(ctx context.Context, s store.Store) (bool, error) {
-	const key = "probe"
-	probe := []byte("Tidemark tests conditional writes on this object.\n")
+	return IgnoresConditions(ctx, s, "probe")
+}
+
+// IgnoresConditions does that with an object of the caller's choosing.
+func IgnoresConditions(ctx context.Context, s store.Store, key string) (bool, error) {
+	probe := []byte("\n")
 	accepts := func(cond store.Condition) (bool, error) {
 		_, err := s.Put(ctx, key, probe, cond)
 		if errors.Is(err, store.ErrConflict) {
@@ -185,13 +166,16 @@ func (r *Repo) putPlain(ctx context.Context, key string, plain []byte, cond stor
 	return r.put(ctx, key, r.framer(key).seal(nil, LZ4.chunks(plain)), cond)
 }
 
-func (r *Repo) getPlain(ctx context.Context, key string, limit int) ([]byte, store.Version, error) {
-	data, version, err := r.store.Get(ctx, key, int64(limit+limit/64))
-	if errors.Is(err, store.ErrTooLarge) {
-		return nil, "", damaged(key, "it is larger than the %d bytes that its kind may have", limit)
-	} else if err != nil {
-		return nil, "", err
-	}
-	plain, err := r.framer(key).open(nil, 0, data, limit)
+func (r *Repo) getPlain(ctx context.Context, key string, limit int) (plain []byte, version store.Version, err error) {
+	err = r.read(ctx, key, func(s store.Store) (err error) {
+		var data []byte
+		if data, version, err = s.Get(ctx, key, int64(limit+limit/64)); errors.Is(err, store.ErrTooLarge) {
+			return damaged(key, "it is larger than the %d bytes that its kind may have", limit)
+		} else if err != nil {
+			return err
+		}
+		plain, err = r.framer(key).open(nil, 0, data, limit)
+		return err
+	})
 	return plain, version, err
 }

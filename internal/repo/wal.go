@@ -139,19 +139,34 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 }
 
 // ReadWAL appends the plain bytes of a listed object to dst.
-func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) ([]byte, error) {
+func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []byte, err error) {
 	key := s.WALKey(o)
 	buf := borrow()
 	defer giveBack(buf)
 	*buf = slices.Grow((*buf)[:0], int(o.Size))[:o.Size]
-	if _, err := s.Repo.store.ReadAt(ctx, key, *buf, 0); err != nil {
-		return nil, needed(key, err)
-	}
-	plain, err := s.Repo.framer(key).open(dst, 0, *buf, int(o.Len()))
-	if err == nil && int64(len(plain)-len(dst)) != o.Len() {
-		return nil, damaged(key, "it holds fewer bytes than its name says")
-	}
+	listed := true // the size is that of the first copy to have the object
+	err = s.Repo.read(ctx, key, func(from store.Store) (err error) {
+		data := *buf
+		if listed {
+			_, err = from.ReadAt(ctx, key, data, 0)
+		} else {
+			data, _, err = from.Get(ctx, key, 2*int64(maxUnit))
+		}
+		if listed = false; err != nil {
+			return needed(key, err)
+		}
+		if plain, err = s.Repo.framer(key).open(dst, 0, data, int(o.Len())); err == nil && int64(len(plain)-len(dst)) != o.Len() {
+			return damaged(key, "it holds fewer bytes than its name says")
+		}
+		return err
+	})
 	return plain, err
+}
+
+// HasWAL reports whether an object is stored.
+func (s System) HasWAL(ctx context.Context, o WALObject) (bool, error) {
+	listing, err := s.Repo.store.List(ctx, s.WALKey(o))
+	return len(listing) > 0, err
 }
 
 // HistoryKey is the key of a timeline's history file.

@@ -36,6 +36,38 @@ type Formation struct {
 	Problems    []string `json:"problems"`
 
 	LastDrill *repo.Drill `json:"last_drill"`
+	Mirrors   []Mirror    `json:"mirrors"`
+}
+
+// Periods returns all of the windows, oldest first.
+func (w Window) Periods() catalog.Periods {
+	if w.Earliest == nil {
+		return nil
+	}
+	return append(slices.Clip(w.Earlier), catalog.Period{From: *w.Earliest, To: *w.Latest})
+}
+
+// Mirror is what another copy of the repository could recover by itself.
+type Mirror struct {
+	Repository string `json:"repository"`
+	Window
+	Error string `json:"error,omitempty"`
+}
+
+// ReadMirror works out a mirror's window, unless it is given a failure to tell of.
+func ReadMirror(ctx context.Context, name string, formation repo.Formation, err error) Mirror {
+	var f *catalog.Formation
+	var periods catalog.Periods
+	if err == nil {
+		f, err = catalog.LoadFormation(ctx, formation)
+	}
+	if err == nil {
+		periods, err = plan.Window(ctx, f, plan.Request{})
+	}
+	if err != nil {
+		return Mirror{name, window(nil), err.Error()}
+	}
+	return Mirror{Repository: name, Window: window(periods)}
 }
 
 // Worker is a Citus worker as its coordinator lists it.
@@ -59,6 +91,8 @@ type Node struct {
 	Timeline wal.Timeline `json:"timeline,omitempty"`
 	Stored   wal.LSN      `json:"stored_lsn,omitempty"`
 	Sync     bool         `json:"sync"`
+
+	Maintenance *repo.Maintenance `json:"maintenance"`
 
 	Agent    *Agent      `json:"agent"`
 	Backups  []Backup    `json:"backups"`
@@ -112,7 +146,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	}
 	s := &Formation{
 		Repository: formation.Repo.String(), Name: formation.Name, Time: formation.Repo.Clock().Now(), Window: window(periods),
-		Nodes: make([]Node, len(f.Nodes)), Unprotected: []Worker{}, Problems: []string{},
+		Nodes: make([]Node, len(f.Nodes)), Unprotected: []Worker{}, Mirrors: []Mirror{}, Problems: []string{},
 	}
 	workers := f.Workers()
 	for _, w := range workers {
@@ -151,6 +185,9 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	}
 	l, held, err := lease.Read(ctx, n.Node)
 	if err != nil {
+		return s, err
+	}
+	if s.Maintenance, err = n.InMaintenance(ctx); err != nil {
 		return s, err
 	}
 	if held {

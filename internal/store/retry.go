@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 )
@@ -124,13 +125,16 @@ func (r *Retry) Dirs(ctx context.Context, dir string) (names []string, err error
 
 // Delete implements Store.
 func (r *Retry) Delete(ctx context.Context, keys []string) error {
-	for len(keys) > 0 {
-		batch := keys[:min(len(keys), deleteBatch)]
-		err := r.do(ctx, "delete "+batch[0], 0, func(ctx context.Context) error { return r.Store.Delete(ctx, batch) })
+	var kept []string
+	for batch := range slices.Chunk(keys, deleteBatch) {
+		locked, err := Locked(r.do(ctx, "delete "+batch[0], 0, func(ctx context.Context) error { return r.Store.Delete(ctx, batch) }))
 		if err != nil {
 			return err
 		}
-		keys = keys[len(batch):]
+		kept = append(kept, locked...)
+	}
+	if len(kept) > 0 {
+		return &LockedError{kept}
 	}
 	return nil
 }

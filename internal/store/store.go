@@ -5,6 +5,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -32,7 +33,8 @@ type Store interface {
 	// which is empty or ends in a slash.
 	Dirs(ctx context.Context, dir string) ([]string, error)
 
-	// Delete removes objects. A key that does not exist is no error.
+	// Delete removes objects. A key that does not exist is no error. If the store
+	// keeps some under a lock, it removes the rest and returns a LockedError.
 	Delete(ctx context.Context, keys []string) error
 
 	// Clock is the store's own clock, as far as its answers have revealed it.
@@ -66,6 +68,22 @@ var (
 	ErrTooLarge = errors.New("the object is larger than its kind may be")
 	ErrShort    = errors.New("the object is shorter than expected")
 )
+
+// LockedError names objects that the store will not delete yet.
+type LockedError struct{ Keys []string }
+
+func (e *LockedError) Error() string {
+	return fmt.Sprintf("the store keeps %s and %d more under a lock", e.Keys[0], len(e.Keys)-1)
+}
+
+// Locked splits an error of Delete into the keys that are locked, and any other failure.
+func Locked(err error) ([]string, error) {
+	var locked *LockedError
+	if errors.As(err, &locked) {
+		return locked.Keys, nil
+	}
+	return nil, err
+}
 
 type transientError struct{ error }
 

@@ -204,7 +204,7 @@ func (c *checker) readsAll(key string) bool { return c.Deep || slices.Contains(c
 
 func record(ctx context.Context, n *catalog.Node, report *Report) error {
 	for _, s := range n.Systems {
-		s.Findings.Time = s.Findings.Time.Truncate(time.Second)
+		s.Findings.Time, s.Findings.Failed = s.Findings.Time.Truncate(time.Second), len(report.Damage) > 0
 		if err := s.System.Findings().Set(ctx, s.Findings); errors.Is(err, store.ErrDenied) {
 			if len(report.Damage) > 0 {
 				report.Notes = append(report.Notes, "the repository is read-only here, so `tidemark status` will not know of this damage")

@@ -1,0 +1,106 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// maxCatchUp is the most WAL behind a pushed segment that is indexed with it.
+// Planning reads what lies before that for itself.
+const maxCatchUp = 1 << 30
+
+// journalPushed does the agent's part while there is none: it indexes what has
+// been pushed, so that the window goes on growing.
+func journalPushed(ctx context.Context, system repo.System, s server, segment string) error {
+	l, err := lease.Acquire(ctx, system.Node, lease.Options{Command: "wal-push", TTL: lease.DefaultTTL})
+	var held *lease.HeldError
+	if errors.As(err, &held) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	head, err := catalog.ReadHead(ctx, system.Node)
+	var ref repo.PageRef
+	if err == nil {
+		ref, err = writePushed(ctx, system, s, segment, head, l.Value().Generation)
+	}
+	if err == nil {
+		l.Report(repo.Offline, "", false, ref)
+	}
+	return errors.Join(err, l.Release(ctx))
+}
+
+func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, generation repo.Generation) (repo.PageRef, error) {
+	timeline, start, _ := wal.ParseSegmentName(segment, s.info.SegmentSize)
+	if timeline != s.history.Timeline() {
+		return repo.PageRef{}, nil // the next timeline's journal takes it in
+	}
+	leg, _ := s.history.Leg(timeline)
+	line, err := catalog.Near(ctx, system, s.info, s.history, wal.Range{Start: start - min(start, maxCatchUp), End: start + 2*lookAhead})
+	if err != nil {
+		return repo.PageRef{}, err
+	}
+	if head.System != system.ID {
+		head = catalog.Head{}
+	}
+	from, stored := max(start, leg.Start), line.Reach(start)
+	if n := len(head.Page.Spans); n > 0 && head.Ref.Timeline == timeline && line.Reach(head.Page.Spans[n-1].End) == stored {
+		from = head.Page.Spans[n-1].End
+	}
+	page := repo.Page{Stored: stored, Roster: head.Page.Roster}
+	mark, _ := head.Page.LastMark()
+	if page.Spans, err = summarize(ctx, line, wal.Range{Start: from, End: stored}); err != nil || len(page.Spans) == 0 {
+		return repo.PageRef{}, err
+	}
+	// A commit takes its time a moment before its place in the log.
+	for _, span := range page.Spans {
+		if t := span.LatestCommit.Add(-time.Second); !span.LatestCommit.IsZero() && t.After(mark.Time) {
+			mark = repo.Mark{Time: t, Flushed: t, LSN: span.End, Offset: ownOffset(system.Repo)}
+		}
+	}
+	if mark.Sync = false; !mark.Time.IsZero() && (head.Ref.Timeline == timeline || mark.LSN > leg.Start) {
+		page.Marks = []repo.Mark{mark}
+	}
+	ref := repo.PageRef{Generation: generation, Sequence: 1, Timeline: timeline, Start: page.Spans[0].Start}
+	return ref, system.Page(ref).Set(ctx, page)
+}
+
+// ownOffset bounds this host's clock, which is the server's, minus the store's.
+func ownOffset(r *repo.Repo) repo.Offset {
+	now := time.Now()
+	lo, hi := r.Clock().Bounds(now)
+	return repo.Offset{Min: now.Sub(hi), Max: now.Sub(lo)}
+}
+
+// summarize makes a span for each unit of a range.
+func summarize(ctx context.Context, line *catalog.Line, r wal.Range) (spans []wal.Span, err error) {
+	var summary *wal.Summary
+	cut := func() {
+		if span := summary.Cut(); span.Len() > 0 {
+			spans = append(spans, span)
+		}
+	}
+	unit, last := line.System.Info.Unit(), r.Start
+	err = line.Scan(ctx, r, func(record *wal.Record) error {
+		switch {
+		case summary == nil && record.LSN-r.Start <= 40: // nothing but a page's header lies between
+			summary = wal.NewSummary(r.Start, true)
+		case summary == nil:
+			summary = wal.NewSummary(record.LSN, true)
+		case record.End.Ceil(unit) != last.Ceil(unit):
+			cut()
+		}
+		last = record.End
+		return summary.Add(record)
+	})
+	if summary != nil {
+		cut()
+	}
+	return spans, err
+}

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func walPushCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:      "wal-push",
+		Usage:     "store one WAL file, as archive_command",
+		ArgsUsage: "PATH",
+		Description: `It succeeds only once the file is durable, and stores the segments that wait behind it
+at the same time. Run the agent with --no-slot, for backups and expiry.
+
+Example:
+  archive_command = 'tidemark wal-push --config /etc/tidemark/tidemark.yaml %p'`,
+		Flags:  append(append(repoFlags(), nodeFlag("the node's `NAME`"), compressionFlag(), jobsFlag()), writerFlags()...),
+		Action: func(c *cli.Context) error { return runWALPush(e, &values{Context: c}) },
+	}
+}
+
+func runWALPush(e *env, v *values) error {
+	a, formation, node := v.access(), v.formation(), v.node()
+	p := archive.Pusher{Place: fmt.Sprint(a.S3.Endpoint, " ", a, " ", formation, " ", node), Compression: v.compression(), Jobs: v.number("jobs", 256), Log: e.log}
+	if v.err != nil {
+		return v.err
+	}
+	p.Open = func(ctx context.Context) (repo.Node, error) {
+		open, err := a.writer(ctx, e.log)
+		if err != nil {
+			return repo.Node{}, err
+		}
+		r, err := open(ctx, false)
+		if err == nil || errors.Is(err, repo.ErrNoRepository) {
+			r, err = open(ctx, true)
+		}
+		return r.Formation(formation).Node(node), err
+	}
+	if err := p.Push(v.Context.Context, v.Args().First()); err != nil {
+		return err
+	}
+	return show(e, map[string]string{"file": v.Args().First()}, func(io.Writer) {})
+}

@@ -1,0 +1,146 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/status"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
+	check, level := "repository", Failure
+	if !first {
+		check, level = "mirror", Warning
+	}
+	switch {
+	case c.Err == nil:
+		e.ok(check, "%s can be read", c.Name)
+	case errors.Is(c.Err, repo.ErrNoRepository):
+		e.find(Warning, check, c.Name+" has no repository yet", "start `tidemark agent`, which creates it; or check the URL")
+	case errors.Is(c.Err, repo.ErrKey), e.KeyErr != nil:
+		if first {
+			e.explain(Failure, "key", c.Err, "name one of its keys with --key-file or --passphrase-file")
+		}
+	default:
+		e.explain(level, check, c.Err, "check the URL, the credentials and the network")
+		return
+	}
+	if c.Store != nil {
+		e.checkRights(ctx, c, level)
+	}
+}
+
+func (e *exam) checkRights(ctx context.Context, c Copy, level Level) {
+	const fix = "give the agent list, read, write and delete under the repository's prefix; a host that only makes forks can do without"
+	if _, err := os.Stat(c.Dir); c.Dir != "" && err != nil { // a test there would create it
+		parent := c.Dir
+		for ; err != nil && parent != "/"; _, err = os.Stat(parent) {
+			parent = filepath.Dir(parent)
+		}
+		if syscall.Access(parent, 0o2) != nil {
+			e.find(level, "store rights", fmt.Sprintf("this user cannot create %s", c.Name), "make the directory, and give it to the user who runs the agent")
+		} else {
+			e.ok("store rights", "this user can create %s", c.Name)
+		}
+		return
+	}
+	key := "probe-" + repo.NewID()
+	ignores, err := repo.IgnoresConditions(ctx, c.Store, key)
+	if err != nil {
+		_ = c.Store.Delete(ctx, []string{key})
+		e.find(level, "store rights", fmt.Sprintf("cannot write to %s: %v", c.Name, err), fix)
+		return
+	}
+	listing, errList := c.Store.List(ctx, key)
+	locked, errDelete := store.Locked(c.Store.Delete(ctx, []string{key}))
+	switch {
+	case errList != nil || errDelete != nil:
+		e.find(level, "store rights", fmt.Sprintf("cannot list or delete in %s: %v", c.Name, errors.Join(errList, errDelete)), fix)
+	case len(listing) == 0:
+		e.find(level, "store rights", c.Name+" does not list what has just been written", "use a store that is strongly consistent")
+	case len(locked) > 0:
+		e.find(Warning, "store rights", c.Name+" locks new objects against deletion", "turn versioning on, so that the lease and the journal can be replaced")
+	default:
+		e.ok("store rights", "%s can be written, listed and deleted from", c.Name)
+	}
+	if ignores {
+		e.find(Warning, "conditional writes", c.Name+" ignores them, so its leases cannot keep a second writer out",
+			"run only one agent and one watcher for each node, or use a store that has If-None-Match and If-Match")
+	} else {
+		e.ok("conditional writes", "%s honours them", c.Name)
+	}
+}
+
+func (e *exam) checkKey() {
+	r := e.Copies[0].Repo
+	if r == nil {
+		return
+	}
+	keys, used := r.Keys()
+	info, err := os.Stat(e.KeyFile)
+	switch {
+	case len(keys) == 0:
+		e.ok("key", "the repository is not encrypted by Tidemark")
+	case err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o007 != 0:
+		e.find(Warning, "key", "every user of this host can read "+e.KeyFile, "chmod 600 "+e.KeyFile)
+	default:
+		e.ok("key", "key %s opens the repository", used)
+	}
+}
+
+func (e *exam) checkFormation(ctx context.Context) {
+	r := e.Copies[0].Repo
+	if r == nil {
+		return
+	}
+	s, err := status.Read(ctx, r.Formation(e.Formation))
+	if err != nil {
+		e.explain(Warning, "formation", err, "start `tidemark agent` beside each server")
+		return
+	}
+	before := len(e.findings)
+	for _, problem := range s.Problems {
+		e.explain(Failure, "formation", errors.New(problem), "start the agents, and let each take its first backup")
+	}
+	for _, n := range s.Nodes {
+		if n.Version != 0 && !slices.Contains(e.versions, n.Version) {
+			e.versions = append(e.versions, n.Version)
+		}
+		if n.Member && n.State == repo.Offline && n.Maintenance == nil {
+			e.find(Failure, "formation", fmt.Sprintf("node %s has no running agent", n.Name),
+				fmt.Sprintf("start it; if the node is gone for good, run `tidemark expire --retire %s`", n.Name))
+		}
+		for _, problem := range n.Problems {
+			e.explain(Warning, "formation", fmt.Errorf("node %s: %s", n.Name, problem), "see the agent's log, and `tidemark verify`")
+		}
+	}
+	if len(e.findings) == before {
+		e.ok("formation", "every node can be recovered, and every Citus worker has an agent")
+	}
+}
+
+func (e *exam) checkPrograms(ctx context.Context) {
+	user, err := pg.FindUser(e.OSUser)
+	if err != nil {
+		e.explain(Warning, "server programs", err, "name the servers' user with --os-user")
+		return
+	}
+	if len(e.versions) == 0 {
+		e.versions = append(e.versions, 0)
+	}
+	for _, version := range e.versions {
+		if in, err := pg.FindInstall(ctx, version, e.PGBin, user); err != nil {
+			e.explain(Warning, "server programs", fmt.Errorf("a recovery on this host would fail: %w", err), "name their directory with --pg-bin")
+		} else {
+			e.ok("server programs", "PostgreSQL %d is in %s", in.Version, in.Bin)
+		}
+	}
+}

@@ -1,0 +1,81 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// errMuchChanged means that following is not enough, and a whole pass is due.
+var errMuchChanged = errors.New("the archive has more than new WAL")
+
+func (s *system) noteTail(v view) {
+	if n := len(v.pages); n > 0 {
+		s.head = v.pages[n-1]
+	}
+	// Uploads overtake each other, so the tail lies a little before the last object.
+	const slack = 8 * 16 << 20
+	s.copied = map[string]bool{}
+	for _, o := range v.wal {
+		if o.Timeline == s.head.Timeline && o.End > slack {
+			s.tail = max(s.tail, o.End-slack)
+		}
+	}
+	for _, o := range v.wal {
+		if o.Timeline == s.head.Timeline && o.End > s.tail {
+			s.copied[s.from.WALKey(o)] = true
+		}
+	}
+}
+
+// follow copies the WAL and the coverage that have come since the last look. It
+// takes a few requests however large the archive is.
+func (s *system) follow(ctx context.Context) error {
+	v, err := s.look(ctx, func(head repo.PageRef) (objects []repo.WALObject, err error) {
+		if head.Timeline != s.head.Timeline || head.Generation < s.head.Generation {
+			return nil, errMuchChanged
+		}
+		for at := s.tail; ; at += 1 << 32 {
+			near, err := s.from.ListWALNear(ctx, head.Timeline, at)
+			if err != nil || len(near) == 0 && at > s.tail {
+				return objects, err
+			}
+			objects = append(objects, slices.DeleteFunc(near, func(o repo.WALObject) bool { return o.End <= s.tail })...)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	var keys []string
+	for _, o := range slices.Backward(s.lacking(v.wal, nil)) {
+		if key := s.from.WALKey(o); !s.copied[key] {
+			keys = append(keys, key)
+		}
+	}
+	if _, err := s.copy(ctx, keys...); err != nil {
+		return err
+	}
+	if err := folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()); err != nil {
+		return err
+	}
+	for _, ref := range v.pages {
+		if !s.head.After(ref) {
+			if err := s.copyPage(ctx, ref, v); err != nil {
+				return err
+			}
+		}
+	}
+	s.noteTail(v)
+	return nil
+}
+
+// checkBackups returns errMuchChanged if the source has a new backup.
+func (s *system) checkBackups(ctx context.Context) error {
+	names, err := s.from.Backups().Names(ctx)
+	if slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(s.backups, name) }) {
+		return errMuchChanged
+	}
+	return err
+}

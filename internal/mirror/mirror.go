@@ -1,0 +1,141 @@
+// Package mirror keeps other copies of a repository. It copies what a copy lacks
+// and never deletes or replaces sound data, so a loss in one does not reach
+// another. Each copy is expired by itself.
+package mirror
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// transfers is how many objects are on their way to a copy at once.
+const transfers = 2
+
+// Report is what a pass did.
+type Report struct {
+	Objects int   `json:"objects"`
+	Bytes   int64 `json:"bytes"`
+	// Skipped are objects that are damaged in the source.
+	Skipped []string `json:"skipped,omitempty"`
+}
+
+// pass copies from one repository to another.
+type pass struct {
+	from, to *repo.Repo
+	// suspect objects are copied although the target lists them.
+	suspect map[string]bool
+	// between, if set, is called between batches of a long transfer.
+	between func(context.Context) error
+	// following is the first system that was copied, which is the one that grows.
+	following *system
+
+	mu     sync.Mutex
+	report Report
+}
+
+// Fill gives a copy all that it lacks of a formation.
+// It replaces the suspect objects if they are damaged.
+func Fill(ctx context.Context, from repo.Formation, to *repo.Repo, suspect []string) (Report, error) {
+	p := &pass{from: from.Repo, to: to, suspect: map[string]bool{}}
+	for _, key := range suspect {
+		p.suspect[key] = true
+	}
+	nodes, err := from.Nodes(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	for _, name := range nodes {
+		if err := p.node(ctx, from.Node(name)); err != nil {
+			return p.report, fmt.Errorf("node %s: %w", name, err)
+		}
+	}
+	err = p.history(ctx, from)
+	return p.report, err
+}
+
+func (p *pass) history(ctx context.Context, f repo.Formation) error {
+	other := p.to.Formation(f.Name)
+	return errors.Join(folder(ctx, p, f.Audits(), other.Audits()), folder(ctx, p, f.Drills(), other.Drills()))
+}
+
+// folder copies the records that the target lacks.
+func folder[T any](ctx context.Context, p *pass, from, to repo.Folder[T]) error {
+	have, errHave := from.List(ctx)
+	there, errThere := to.List(ctx)
+	if err := errors.Join(errHave, errThere); err != nil {
+		return err
+	}
+	var keys []string
+	for key := range have {
+		if _, ok := there[key]; !ok || p.suspect[key] {
+			keys = append(keys, key)
+		}
+	}
+	_, err := p.copy(ctx, keys...)
+	return err
+}
+
+// copy transfers objects in about the order given, and reports whether the source
+// could give them all. One that it cannot has been expired, or is damaged.
+func (p *pass) copy(ctx context.Context, keys ...string) (whole bool, err error) {
+	const batch = 8 * transfers
+	whole = true
+	for start := 0; start < len(keys); start += batch {
+		if start > 0 && p.between != nil {
+			if err := p.between(ctx); err != nil {
+				return false, err
+			}
+		}
+		g, ctx := errgroup.WithContext(ctx)
+		g.SetLimit(transfers)
+		for _, key := range keys[start:min(start+batch, len(keys))] {
+			g.Go(func() error {
+				raw, ok, err := p.read(ctx, key)
+				if ok {
+					err = p.count(raw)(p.to.WriteRaw(ctx, raw))
+				}
+				p.mu.Lock()
+				defer p.mu.Unlock()
+				whole = whole && ok
+				return err
+			})
+		}
+		if err := g.Wait(); err != nil {
+			return false, err
+		}
+	}
+	return whole, nil
+}
+
+func (p *pass) read(ctx context.Context, key string) (raw repo.Raw, ok bool, err error) {
+	raw, err = p.from.ReadRaw(ctx, key)
+	switch {
+	case repo.IsMissing(err), errors.Is(err, store.ErrNotFound):
+		return raw, false, nil
+	case errors.Is(err, repo.ErrDamaged):
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.report.Skipped = append(p.report.Skipped, key)
+		return raw, false, nil
+	}
+	return raw, err == nil, err
+}
+
+// count takes the outcome of writing an object.
+func (p *pass) count(raw repo.Raw) func(written bool, err error) error {
+	return func(written bool, err error) error {
+		if written {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			p.report.Objects, p.report.Bytes = p.report.Objects+1, p.report.Bytes+raw.Len()
+		}
+		return err
+	}
+}

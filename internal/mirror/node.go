@@ -1,0 +1,70 @@
+package mirror
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// node copies all of a node, its current system first.
+func (p *pass) node(ctx context.Context, from repo.Node) error {
+	to := p.to.Formation(from.Formation.Name).Node(from.Name)
+	ids, err := from.Systems(ctx)
+	if err != nil {
+		return err
+	}
+	head, err := catalog.ReadHead(ctx, from)
+	if err != nil {
+		return err
+	}
+	if _, err := p.copy(ctx, from.Arrival().Key()); err != nil {
+		return err
+	}
+	if err := errors.Join(folder(ctx, p, from.Pauses(), to.Pauses()), copyLease(ctx, to, head), copyRetirement(ctx, from, to)); err != nil {
+		return err
+	}
+	if at := slices.Index(ids, head.System); at > 0 {
+		ids[0], ids[at] = ids[at], ids[0]
+	}
+	for _, id := range ids {
+		s := &system{pass: p, from: from.System(id), to: to.System(id)}
+		p.following = cmp.Or(p.following, s)
+		if err := s.fill(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// copyLease gives the copy a lease that no one holds, as any node has whose agent
+// has stopped.
+func copyLease(ctx context.Context, to repo.Node, head catalog.Head) error {
+	_, version, err := to.Lease().Get(ctx)
+	if head.System == 0 || !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
+		return nil // any failure of the store shows in the next request
+	}
+	_, err = to.Lease().Put(ctx, repo.Lease{State: repo.Offline}, store.Condition{Absent: version == "", Match: version})
+	if errors.Is(err, store.ErrConflict) {
+		return nil
+	}
+	return err
+}
+
+// copyRetirement also takes the note away from a node that is back at work.
+func copyRetirement(ctx context.Context, from, to repo.Node) error {
+	retired, _, err := from.Retirement().Get(ctx)
+	if err == nil {
+		return to.Retirement().Set(ctx, retired)
+	}
+	if l, _, _ := from.Lease().Get(ctx); errors.Is(err, store.ErrNotFound) && l.Held(from.Repo.Clock().Now()) {
+		if _, _, err := to.Retirement().Get(ctx); err == nil {
+			return to.Retirement().Delete(ctx)
+		}
+	}
+	return nil
+}
