@@ -23,7 +23,7 @@ demo: build
 	bin/tidemark demo
 
 servers:
-	@scripts/install-postgres.sh faketime openssh-server chromium
+	@scripts/install-postgres.sh faketime openssh-server chromium zsh fish rpm groff-base
 
 # Verbose, so that what could not be tested is said; the rest is filtered out.
 test: SHELL = bash

@@ -161,7 +161,8 @@ func (st *stream) watchShutdown(live context.Context) error {
 // a primary has appeared, or one with a newer timeline.
 func (st *stream) watchHosts(live context.Context) error {
 	// A stream without a slot only looks for one that an earlier agent or a restore left.
-	for round := 0; len(st.Source.Hosts()) > 1 || st.Pushed && round < 120; round++ {
+	var dropped time.Time
+	for len(st.Source.Hosts()) > 1 || st.Pushed && dropped.IsZero() {
 		select {
 		case <-live.Done():
 			return nil
@@ -175,7 +176,8 @@ func (st *stream) watchHosts(live context.Context) error {
 		if best.Host != st.conn.Host && st.Source.Better(best, st.conn) {
 			return errAgain
 		}
-		if p := st.Progress(); round%12 == 0 && p.Streaming && !p.Behind && !st.Temporary {
+		if p := st.Progress(); time.Since(dropped) > time.Minute && p.Streaming && !p.Behind && !st.Temporary {
+			dropped = time.Now()
 			st.dropIdleSlots(live)
 		}
 	}

@@ -114,6 +114,10 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		if (slices.Contains(held.backups, b.ID) || e.isLocked(s, b.ID)) && !v.backups[b.ID] {
 			held.from = min(held.from, b.WAL.Start)
 		}
+		// A damaged backup may be sound in a mirror, which still needs the WAL after it.
+		if slices.Contains(s.Findings.Backups, b.ID) && (b.Finished.After(e.report.Start) || !v.backups[b.ID]) {
+			held.from = min(held.from, b.WAL.Start)
+		}
 	}
 	if err := e.sweepData(ctx, st, live, held); err != nil {
 		return err

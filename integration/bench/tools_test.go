@@ -58,6 +58,12 @@ func (b bench) place(name string) (prefix, objects string) {
 
 func (b bench) tools() []tool {
 	all := []tool{b.tidemark()}
+	if wanted("PEERS", "encrypted") {
+		key := b.Path("key")
+		(&meter{TB: b}).run(b.command(nil, harness.Binary(b), "key", "generate", "--out", key))
+		all = append(all, b.tidemark("TIDEMARK_KEY_FILE="+key))
+		all[1].name += ", encrypted"
+	}
 	for program, peer := range map[string]func(string) tool{"pgbackrest": func(path string) tool { return b.pgBackRest(path) }, "wal-g": b.walG} {
 		path, err := exec.LookPath(program)
 		if err != nil {
@@ -70,18 +76,19 @@ func (b bench) tools() []tool {
 	return all
 }
 
-func (b bench) tidemarkAt(prefix, objects string) func(args ...string) *exec.Cmd {
+func (b bench) tidemarkAt(prefix, objects string, more ...string) func(args ...string) *exec.Cmd {
 	env := []string{"TIDEMARK_REPO=" + objects, fmt.Sprintf("TIDEMARK_SOURCE=host=%s port=%d user=postgres", b.Dir, b.server.Port)}
 	if b.site.bucket != "" {
 		env[0] = "TIDEMARK_REPO=s3://" + b.site.bucket + "/" + prefix
 	}
+	env = append(append(env, more...), "TIDEMARK_STATE_DIR="+b.Mkdir("state"))
 	program := harness.Binary(b)
 	return func(args ...string) *exec.Cmd { return b.command(env, program, args...) }
 }
 
-func (b bench) tidemark() tool {
+func (b bench) tidemark(env ...string) tool {
 	prefix, objects := b.place("tidemark")
-	command := b.tidemarkAt(prefix, objects)
+	command := b.tidemarkAt(prefix, objects, env...)
 	return tool{
 		name: "Tidemark", objects: objects,
 		backup: func(m *meter, full bool) { m.run(command("backup", fmt.Sprint("--full=", full))) },

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -75,7 +76,9 @@ func StartS3(tb testing.TB, options ...string) *S3Server {
 	s := &S3Server{URL: "http://" + address, Dir: filepath.Join(dir, "buckets")}
 	Check(tb, os.Mkdir(s.Dir, 0o755))
 	args := append([]string{"--port", address, "--access", AccessKey, "--secret", SecretKey, "--quiet", "--keep-alive"}, options...)
-	args = append(args, "posix")
+	if !slices.Contains(args, "posix") { // which the back end's options follow
+		args = append(args, "posix")
+	}
 	if !hasAttributes(s.Dir) {
 		Check(tb, os.Mkdir(filepath.Join(dir, "meta"), 0o755))
 		args = append(args, "--sidecar", filepath.Join(dir, "meta"))
@@ -99,17 +102,33 @@ func (s *S3Server) Stop() {
 	_ = s.cmd.Wait()
 }
 
-// NewBucket makes a bucket that is removed after the test.
-func (s *S3Server) NewBucket(tb testing.TB, options ...func(*s3.Options)) string {
-	tb.Helper()
-	name := fmt.Sprint("bucket-", buckets.Add(1))
-	client := s3.New(s3.Options{
+// Client returns a client with all rights.
+func (s *S3Server) Client(options ...func(*s3.Options)) *s3.Client {
+	return s3.New(s3.Options{
 		Region: "us-east-1", BaseEndpoint: &s.URL, UsePathStyle: true,
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
 			return aws.Credentials{AccessKeyID: AccessKey, SecretAccessKey: SecretKey}, nil
 		}),
 	}, options...)
-	_, err := client.CreateBucket(context.Background(), &s3.CreateBucketInput{Bucket: &name})
+}
+
+// AddUser makes an access key with the usual secret and no rights, in a server
+// that was started with --iam-dir.
+func (s *S3Server) AddUser(tb testing.TB, name string) {
+	tb.Helper()
+	cmd := exec.Command(s.cmd.Path, "admin", "--access", AccessKey, "--secret", SecretKey, "--endpoint-url", s.URL,
+		"create-user", "--access", name, "--secret", SecretKey, "--role", "user")
+	cmd.Env = s.cmd.Env
+	if out, err := cmd.CombinedOutput(); err != nil {
+		tb.Fatalf("%v: %s", err, out)
+	}
+}
+
+// NewBucket makes a bucket that is removed after the test.
+func (s *S3Server) NewBucket(tb testing.TB, options ...func(*s3.Options)) string {
+	tb.Helper()
+	name := fmt.Sprint("bucket-", buckets.Add(1))
+	_, err := s.Client(options...).CreateBucket(context.Background(), &s3.CreateBucketInput{Bucket: &name})
 	Check(tb, err)
 	tb.Cleanup(func() { _ = os.RemoveAll(filepath.Join(s.Dir, name)) })
 	return name
