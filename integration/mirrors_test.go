@@ -72,8 +72,8 @@ func TestALateMirrorFillsItselfNewestFirst(t *testing.T) {
 	first := func(part string) int {
 		return slices.IndexFunc(order, func(key string) bool { return strings.Contains(key, part) })
 	}
-	if !(walKeys[0] > walKeys[10] && first(walKeys[10]) < first("/data/") && first("/data/") == first("/data/"+string(newest.ID)) &&
-		first("/backups/") == first("/backups/"+string(newest.ID)) && first("/backups/") < first(slices.Min(walKeys))) {
+	steps := []int{first(walKeys[10]), first("/data/" + string(newest.ID)), first("/backups/" + string(newest.ID)), first(slices.Min(walKeys))}
+	if walKeys[0] < walKeys[10] || !slices.IsSorted(steps) || steps[1] != first("/data/") || steps[2] != first("/backups/") {
 		t.Errorf("it was filled in the order\n%s", strings.Join(order, "\n"))
 	}
 	mu.Unlock()

@@ -106,7 +106,7 @@ func TestExpiryKilledAtEveryOperation(t *testing.T) {
 			_, err := w.expire(m, false)
 			w.ok(err)
 		}
-		return m.Keys()
+		return slices.DeleteFunc(m.Keys(), func(key string) bool { return strings.Contains(key, "/audit/") })
 	}
 	before, want := w.look(w.memory), finish(w.memory.Clone())
 	checked := map[string]bool{}

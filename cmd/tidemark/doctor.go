@@ -41,7 +41,7 @@ func runDoctor(e *env, v *values) error {
 	}
 	o.KeyErr, a.Patience = a.readKeys(), min(a.Patience, mirrorPatience)
 	for _, c := range a.copies(v.Context.Context, e.log) {
-		o.Copies = append(o.Copies, doctor.Copy{Name: c.location.String(), Dir: c.Dir, Store: c.store, Repo: c.repo, Err: c.err})
+		o.Copies = append(o.Copies, doctor.Copy{Name: c.String(), Dir: c.Dir, Store: c.store, Repo: c.repo, Err: c.err})
 	}
 	findings := doctor.Run(v.Context.Context, o)
 	levels := map[doctor.Level]int{}

@@ -51,7 +51,7 @@ func runExpire(e *env, v *values) error {
 	var all []mirrorReport
 	var failures error
 	for i, c := range copies {
-		report := mirrorReport{Repository: c.location.String(), Nodes: []retention.Report{}}
+		report := mirrorReport{Repository: c.String(), Nodes: []retention.Report{}}
 		if o.Formation, err = c.repo.Formation(formation), c.err; err == nil && retire != "" {
 			err = retention.Retire(ctx, o.Formation, retire, o.DryRun)
 		}

@@ -183,7 +183,7 @@ func (a access) reader(ctx context.Context, log *slog.Logger) (*repo.Repo, error
 	}
 	for _, c := range all[1:] {
 		if c.err != nil {
-			log.Warn("going on without a mirror", "copy", c.location.String(), "reason", c.err)
+			log.Warn("going on without a mirror", "copy", c.String(), "reason", c.err)
 		}
 	}
 	if all[0].err != nil {

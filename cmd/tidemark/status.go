@@ -47,7 +47,7 @@ func runStatus(e *env, v *values) error {
 		s.Problems = append(s.Problems, fmt.Sprintf("this is a mirror, because %s is lost or out of reach: %v", copies[0].location, copies[0].err))
 	}
 	for _, c := range copies[1:] {
-		s.Mirrors = append(s.Mirrors, status.ReadMirror(ctx, c.location.String(), c.repo.Formation(name), c.err))
+		s.Mirrors = append(s.Mirrors, status.ReadMirror(ctx, c.String(), c.repo.Formation(name), c.err))
 	}
 	if v.Bool("check") {
 		return showCheck(e, s, limits)

@@ -64,7 +64,7 @@ func runVerify(e *env, v *values) error {
 		if o.Formation, o.Deep, r.Nodes = c.repo.Formation(formation), deep, []verify.Report{}; err == nil {
 			r.Nodes, err = verify.Run(ctx, o)
 		}
-		if r.Repository, r.OK = c.location.String(), err == nil && len(r.damaged()) == 0; err != nil {
+		if r.Repository, r.OK = c.String(), err == nil && len(r.damaged()) == 0; err != nil {
 			r.Error = err.Error()
 		}
 		return r
@@ -100,7 +100,7 @@ func (e *env) repair(ctx context.Context, copies []repoCopy, target int, formati
 			report, err = mirror.Fill(ctx, from.repo.Formation(formation), mended, suspect)
 		}
 		if objects += report.Objects; err != nil {
-			e.log.Warn("cannot mend "+to.location.String(), "from", from.location.String(), "reason", err)
+			e.log.Warn("cannot mend "+to.String(), "from", from.String(), "reason", err)
 		}
 	}
 	return objects

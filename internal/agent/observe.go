@@ -39,9 +39,9 @@ func (a *agent) snapshot() monitor.Snapshot {
 	for task := range s.Failures {
 		s.Failures[task] = a.failures[task].Load()
 	}
-	a.observer.mu.Lock()
+	a.mu.Lock()
 	s.Archive, s.Server = a.archive, a.server
-	a.observer.mu.Unlock()
+	a.mu.Unlock()
 	s.Covered = s.Window.To
 	t := a.term.Load()
 	if t == nil {
@@ -104,16 +104,16 @@ func (a *agent) lookAtServer(ctx context.Context, node repo.Node) {
 		server.SlotStart, server.SlotKnown, _ = archive.ReadSlot(ctx, conn, node.SlotName())
 		conn.Close()
 	}
-	a.observer.mu.Lock()
-	defer a.observer.mu.Unlock()
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.server = server
 }
 
 func (a *agent) lookAtRecords(ctx context.Context, node repo.Node) {
 	drill, errDrill := node.Drills().Last(ctx)
 	planned, errPlanned := node.InMaintenance(ctx)
-	a.observer.mu.Lock()
-	defer a.observer.mu.Unlock()
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	if errDrill == nil {
 		a.archive.Drill = drill
 	}
@@ -141,8 +141,8 @@ func (a *agent) recount(ctx context.Context, node repo.Node) error {
 	if err != nil {
 		return err
 	}
-	a.observer.mu.Lock()
-	defer a.observer.mu.Unlock()
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.archive.Window, _ = n.Window().Last()
 	if line := n.Current(); line != nil {
 		a.archive.Stored, a.archive.Findings, a.archive.Backup = line.Head.Stored, line.System.Findings, nil

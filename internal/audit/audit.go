@@ -32,8 +32,8 @@ func Self() repo.Actor {
 	if u, err := user.Current(); err == nil {
 		a.User = u.Username
 	}
-	if real := os.Getenv("SUDO_USER"); real != "" && real != a.User {
-		a.User = real + " as " + a.User
+	if caller := os.Getenv("SUDO_USER"); caller != "" && caller != a.User {
+		a.User = caller + " as " + a.User
 	}
 	return a
 }

@@ -90,12 +90,13 @@ func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
 
 func (e *exam) checkPrivileges(ctx context.Context, conn *pg.Conn, hasCitus bool) {
 	configuration, direct := basebackup.Abilities(ctx, conn)
-	if configuration != nil {
+	switch {
+	case configuration != nil:
 		e.find(Warning, "privileges", fmt.Sprintf("the server's configuration cannot be read (%v), so any that is outside its data directory is not backed up", configuration),
 			fmt.Sprintf("GRANT pg_read_all_settings TO %s, let it connect to a database, and run the agent as the server's system user", pg.QuoteIdent(conn.User)))
-	} else if direct != nil {
+	case direct != nil:
 		e.ok("privileges", "the configuration can be read; backups come over the connection, because %v", direct)
-	} else {
+	default:
 		e.ok("privileges", "the configuration and the data directory can be read")
 	}
 	if !hasCitus {

@@ -164,7 +164,7 @@ func (j *Job) place(ctx context.Context, r *repo.Repo, p *plan.Plan, sites []for
 		rec.State, rec.Plan, rec.TargetTime, rec.Nodes = Cloning, p, &p.TargetTime, make([]Node, len(sites))
 		for i, s := range sites {
 			if at := slices.IndexFunc(rec.Sites, func(old fork.Site) bool { return samePlace(old, s) }); at >= 0 {
-				sites[i].Made = append(s.Made, rec.Sites[at].Made...) // by an earlier attempt
+				sites[i].Made = append(sites[i].Made, rec.Sites[at].Made...) // by an earlier attempt
 			}
 			rec.Nodes[i].Name, rec.Nodes[i].PGData = s.Node, s.Dir
 			if s.Host != nil {

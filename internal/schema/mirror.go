@@ -161,6 +161,7 @@ func (m *Mirror) notice(h *heap, t wal.Tuple) {
 		case rewritten == wal.ClassCatalog, rewritten == wal.NamespaceCatalog, rewritten == wal.InheritsCatalog:
 			h.db.track(cmp.Or(c.file, c.oid), rewritten)
 		}
+	default:
 	}
 }
 
