@@ -104,6 +104,14 @@ func (s server) refuseOldTimeline(ctx context.Context, system repo.System) error
 	}
 	current, own := pages[len(pages)-1].Timeline, s.history.Timeline()
 	switch {
+	case own == current && !s.standby: // a standby may have been promoted, and not yet archived
+		f, _, err := system.Failover(own).Get(ctx)
+		if err == nil && f.Committed() {
+			return pg.Setupf("the server at %s has been failed over to %s; make it a standby with `tidemark restore --delta --standby`", s.place, f.Standby)
+		} else if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
+			return nil
+		}
+		return err
 	case own >= current:
 		return nil
 	case s.standby:

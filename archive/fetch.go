@@ -22,9 +22,32 @@ var ErrAbsent = errors.New("not in the archive")
 // overtaken is how long an upload can lag behind those of later WAL.
 const overtaken = 10 * time.Minute
 
-// Fetch writes a segment or a history file to path, as restore_command must.
-// The archive's last segment is filled up with zeros.
-func Fetch(ctx context.Context, system repo.System, name, path string) error {
+// partSuffix ends the name of a file that is still being written.
+const partSuffix = ".tidemark"
+
+// Fetcher gets WAL files, as restore_command must.
+type Fetcher struct {
+	// Open opens the archive. It is not called for a segment that an earlier
+	// call has fetched ahead.
+	Open func(context.Context) (repo.System, error)
+
+	// Standby counts the open segment as absent while the server has all of it.
+	Standby bool
+	// Tablespace, if set, gives a new tablespace a place. Its path is then taken
+	// out of the WAL.
+	Tablespace func(wal.OID) error
+}
+
+// Fetch writes a segment or a history file to path. The archive's last segment is
+// filled up with zeros.
+func (f Fetcher) Fetch(ctx context.Context, name, path string) error {
+	if takePrefetched(name, path) {
+		return nil
+	}
+	system, err := f.Open(ctx)
+	if err != nil {
+		return err
+	}
 	info, err := system.Info().Need(ctx)
 	if err != nil {
 		return fmt.Errorf("node %s has no readable archive of system %s: %w", system.Name, system.ID, err)
@@ -36,8 +59,8 @@ func Fetch(ctx context.Context, system repo.System, name, path string) error {
 		} else if err != nil {
 			return err
 		}
-		return writeWhole(path, func(f *os.File) error {
-			_, err := f.Write(file)
+		return writeWhole(path, func(to *os.File) error {
+			_, err := to.Write(file)
 			return err
 		})
 	}
@@ -53,10 +76,20 @@ func Fetch(ctx context.Context, system repo.System, name, path string) error {
 	if err != nil {
 		return err
 	}
-	if stored.Len() == 0 {
+	if stored.Len() == 0 || f.Standby && stored != segment && hasLocally(path, name, stored, info.SegmentSize) {
 		return fmt.Errorf("%s: %w", name, ErrAbsent)
 	}
-	return writeWhole(path, func(f *os.File) error { return line.WriteSegment(ctx, f, stored) })
+	defer f.prefetch(ctx, line, segment, path)()
+	return f.write(ctx, line, stored, path)
+}
+
+func (f Fetcher) write(ctx context.Context, line *catalog.Line, stored wal.Range, path string) error {
+	return writeWhole(path, func(file *os.File) error {
+		if err := line.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
+			return err
+		}
+		return f.rehome(file, stored, line.System.Info.SegmentSize)
+	})
 }
 
 // absentHistory tells a timeline that never was from one whose file is lost.
@@ -148,7 +181,7 @@ func promisedEnd(ctx context.Context, line *catalog.Line) (wal.LSN, error) {
 
 // writeWhole makes a file appear complete or not at all.
 func writeWhole(path string, write func(*os.File) error) error {
-	f, err := os.OpenFile(path+".tidemark", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	f, err := os.OpenFile(path+partSuffix, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}

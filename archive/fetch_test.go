@@ -65,7 +65,7 @@ func newArchive(t *testing.T) *archived {
 
 func (a *archived) fetch(name string) ([]byte, error) {
 	dir := a.TempDir()
-	if err := Fetch(a.Context(), a.system, name, filepath.Join(dir, "out")); err != nil {
+	if err := (Fetcher{Open: func(context.Context) (repo.System, error) { return a.system, nil }}).Fetch(a.Context(), name, filepath.Join(dir, "out")); err != nil {
 		if left, _ := os.ReadDir(dir); len(left) > 0 {
 			a.Errorf("a failed fetch of %s left %v", name, left)
 		}

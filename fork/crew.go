@@ -154,7 +154,7 @@ func (r *run) checkPlaces(c crew) error {
 func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 	name := p.Nodes[i].Name
 	spec := restore.Spec{
-		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name, ID: r.ID, Private: r.Private,
+		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name, ID: r.ID, Private: r.Private, Standby: r.Standby,
 		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta,
 		Settings: slices.Concat(r.Settings[""], r.Settings[name]), Tablespaces: map[string]string{},
 	}

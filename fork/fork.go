@@ -46,6 +46,8 @@ type Options struct {
 	// Restore makes the formation itself, not a copy. Force does so even while
 	// the formation is alive.
 	Restore, Force bool
+	// Standby, if set, has a restored node go on following its primary.
+	Standby *restore.Standby
 
 	Name string
 	Dir  string // each node goes in a directory of its name here
@@ -73,9 +75,10 @@ type State string
 
 // The states.
 const (
-	Planned State = "PLANNED" // by a dry run
-	Active  State = "ACTIVE"
-	Stopped State = "STOPPED" // rebuilt, and not started
+	Planned   State = "PLANNED" // by a dry run
+	Active    State = "ACTIVE"
+	Stopped   State = "STOPPED" // rebuilt, and not started
+	Following State = "STANDBY"
 )
 
 // Result is a rebuilt formation, or for a dry run the plan of one.
@@ -94,7 +97,7 @@ type Result struct {
 func Run(ctx context.Context, o Options) (*Result, error) {
 	r := &run{Options: o}
 	r.ID = cmp.Or(r.ID, repo.NewID())
-	if o.Restore && !o.Force && !o.DryRun {
+	if o.Restore && o.Standby == nil && !o.Force && !o.DryRun {
 		if err := r.refuseIfAlive(ctx); err != nil {
 			return nil, err
 		}
@@ -155,6 +158,8 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 	crew.release()
 	if result.State = Active; r.NoStart {
 		result.State = Stopped
+	} else if r.Standby != nil {
+		result.State = Following
 	}
 	return result, nil
 }

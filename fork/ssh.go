@@ -6,6 +6,8 @@ import (
 	"net/url"
 	"os/exec"
 	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
 // RemoteCommand is the command that another host runs to rebuild a node.
@@ -67,17 +69,9 @@ func (c Connector) command(h Host) *exec.Cmd {
 	if h.Port != "" {
 		args = append(args, "-p", h.Port)
 	}
-	script := "exec " + ShellQuote(c.Program) + " " + RemoteCommand
+	script := "exec " + pg.ShellQuote(c.Program) + " " + RemoteCommand
 	if c.Program == "" {
-		script = fmt.Sprintf("test -x %[1]s && exec %[1]s %[2]s; exec tidemark %[2]s", ShellQuote(c.Self), RemoteCommand)
+		script = fmt.Sprintf("test -x %[1]s && exec %[1]s %[2]s; exec tidemark %[2]s", pg.ShellQuote(c.Self), RemoteCommand)
 	}
 	return exec.Command(c.SSH[0], append(args, "--", h.Name, script)...) //nolint:noctx // it must outlive a cancelled step, to clean up
-}
-
-// ShellQuote makes text one word for a POSIX shell.
-func ShellQuote(text string) string {
-	if text != "" && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_@%+=:,./-") == "" {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }

@@ -3,6 +3,8 @@ package fork
 import (
 	"os/exec"
 	"testing"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
 func TestParseHost(t *testing.T) {
@@ -26,7 +28,7 @@ func TestParseHost(t *testing.T) {
 
 func TestShellQuoteMakesOneWord(t *testing.T) {
 	for _, text := range []string{"", "/usr/bin/tidemark", "a b", "it's", "a$HOME.x", "a`echo`b", "a;b", "*", "~", "a\nb", `a\"b`, "#"} {
-		out, err := exec.CommandContext(t.Context(), "/bin/sh", "-c", "set -- "+ShellQuote(text)+`; printf %s "$#:$1"`).Output()
+		out, err := exec.CommandContext(t.Context(), "/bin/sh", "-c", "set -- "+pg.ShellQuote(text)+`; printf %s "$#:$1"`).Output()
 		if err != nil || string(out) != "1:"+text {
 			t.Errorf("%q came back as %q, %v", text, out, err)
 		}

@@ -1,9 +1,7 @@
 package fork
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -59,6 +57,9 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		}
 		return r.plan(ctx, false)
 	}
+	if r.Standby != nil && r.Standby.Delay > 0 {
+		r.holdBack(f)
+	}
 	p, err := plan.Make(ctx, f, r.Target)
 	if first && r.mayBeUnshipped(f, p, err) && archive.Freshen(ctx, r.Formation, freshenLimit) {
 		return r.plan(ctx, false)
@@ -76,6 +77,23 @@ func (r *run) mayBeUnshipped(f *catalog.Formation, p *plan.Plan, err error) bool
 	last, _ := f.Window(t.Without).Last()
 	return t.Time.After(last.To.Add(-freshEdge)) && t.Time.Before(f.Repo.Clock().Now().Add(time.Minute)) &&
 		(plan.IsOutside(err) || err == nil && p.Nodes[0].Settled)
+}
+
+// holdBack has a delayed standby start from a backup that is old enough.
+func (r *run) holdBack(f *catalog.Formation) {
+	n, err := f.Node(r.Target.Only)
+	if err != nil { // planning says so
+		return
+	}
+	window, ok := n.Window().Last()
+	switch wanted := f.Repo.Clock().Now().Add(-r.Standby.Delay); {
+	case !ok || wanted.After(window.To):
+	case wanted.Before(window.From):
+		r.Target.Time = window.From
+		r.Log.Warn("no backup is as old as the delay, so the standby starts less far behind", "from", plan.Stamp(window.From))
+	default:
+		r.Target.Time = wanted
+	}
 }
 
 // findAccident turns the name of what was lost into a target.
@@ -186,10 +204,7 @@ func (r *run) await(ctx context.Context, request *archive.Request, names []repo.
 	return marks, g.Wait()
 }
 
-var errAlive = errors.New("alive")
-
-// refuseIfAlive keeps a restore from making a second primary. An agent that has
-// just died still holds its lease, so this waits for an answer or for the lapse.
+// refuseIfAlive keeps a restore from making a second primary.
 func (r *run) refuseIfAlive(ctx context.Context) error {
 	names, err := catalog.NodeNames(ctx, r.Formation)
 	if err != nil {
@@ -202,8 +217,8 @@ func (r *run) refuseIfAlive(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
 	for _, name := range names {
 		g.Go(func() error {
-			l, err := r.watchAgent(ctx, name, ask)
-			if errors.Is(err, errAlive) {
+			sign, l, err := archive.Pulse(ctx, r.Formation.Node(name), ask, r.Log)
+			if err == nil && sign != archive.Gone {
 				return fmt.Errorf("node %s is alive: its agent on %s (pid %d) is archiving it. For a copy beside it use `tidemark fork` or `tidemark pitr`; to replace it, stop its server first",
 					name, l.Holder.Host, l.Holder.PID)
 			}
@@ -211,36 +226,4 @@ func (r *run) refuseIfAlive(ctx context.Context) error {
 		})
 	}
 	return g.Wait()
-}
-
-// watchAgent returns errAlive if the node's agent shows that it has a server.
-func (r *run) watchAgent(ctx context.Context, name repo.NodeName, ask func() (*archive.Request, error)) (repo.Lease, error) {
-	first, held, err := lease.Read(ctx, r.Formation.Node(name))
-	if err != nil || !held || first.State == repo.Starting {
-		return first, err
-	}
-	request, err := ask()
-	if err != nil {
-		return first, err
-	}
-	errGone, told := errors.New("gone"), false
-	_, err = request.Await(ctx, name, func(_ catalog.Head, waited time.Duration) error {
-		l, held, err := lease.Read(ctx, r.Formation.Node(name))
-		switch {
-		case err != nil:
-			return err
-		case !held || l.State == repo.Starting:
-			return errGone
-		case l.Expires.After(first.Expires) && waited > 5*time.Second && !l.Stalled:
-			return errAlive
-		case waited > 5*time.Second && !told:
-			told = true
-			r.Log.Info("waiting to see whether the agent is alive", "node", name, "until", l.Expires.Round(time.Second))
-		}
-		return nil
-	})
-	if errors.Is(err, errGone) {
-		return first, nil
-	}
-	return first, cmp.Or(err, errAlive)
 }

@@ -98,7 +98,9 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 		listen, sockets, socketsSet = "", "", true
 	}
 	if names, _ := tree.Get("synchronous_standby_names"); names != "" && !n.spec.Fork {
-		n.notef("synchronous_standby_names (%s) is cleared so that commits do not hang; set it again once they are back", names)
+		if !slices.ContainsFunc(n.spec.Settings, func(s pgconf.Setting) bool { return s.Name == "synchronous_standby_names" }) {
+			n.notef("synchronous_standby_names (%s) is cleared so that commits do not hang; set it again once they are back", names)
+		}
 	}
 	_, passphrase := tree.Get("ssl_passphrase_command")
 	tree.Remove(func(name string) bool { return pgconf.Reaches(name) || slices.Contains(placed, name) })
@@ -136,6 +138,11 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 		tree.Remove(func(name string) bool { return name == "pg_partman_bgw.dbname" })
 		if strings.Contains(libraries, "timescaledb") {
 			tree.Set("timescaledb.max_background_workers", "0")
+		}
+	}
+	if n.spec.Standby != nil {
+		if err := n.follow(ctx, tree); err != nil {
+			return err
 		}
 	}
 	for _, s := range n.spec.Settings {

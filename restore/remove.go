@@ -40,6 +40,11 @@ func Owner(dir string) (id string, ok bool) {
 	if mark, err := os.ReadFile(filepath.Join(dir, unfinished)); err == nil {
 		return string(mark), true
 	}
+	if mark, err := os.ReadFile(filepath.Join(dir, ownerFile)); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "standby.signal")); err == nil {
+			return string(mark), true
+		}
+	}
 	origin, ok := Origin(dir)
 	return origin.ID, ok && origin.ID != ""
 }

@@ -45,6 +45,8 @@ type Spec struct {
 
 	// Private lets only the server's own user in, as a superuser, by a socket.
 	Private bool
+	// Standby, if set, leaves the node in recovery, to follow its primary.
+	Standby *Standby
 
 	PGBin  string
 	OSUser string
@@ -130,6 +132,9 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 	if n.site, err = n.survey(ctx); err != nil {
 		return nil, err
 	}
+	if program, _ := os.Executable(); spec.Standby != nil && !user.Can(ctx, "-x", program) {
+		return nil, fmt.Errorf("a standby fetches its WAL with %s, which user %s cannot run; install tidemark where every user can, as in /usr/local/bin", program, user.Name)
+	}
 	if owner, _ := Owner(n.cluster.Dir); owner != "" && owner == spec.ID { // an earlier attempt's server has the port
 		if err := pg.Stop(ctx, n.cluster.Dir, syscall.SIGQUIT); err != nil {
 			return nil, err
@@ -183,18 +188,19 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 	if err := n.site.claim(ctx); err != nil {
 		return Report{}, explainDisk(err)
 	}
+	if n.spec.Standby != nil {
+		err := n.layDown(ctx)
+		if err == nil {
+			err = n.standBy(ctx)
+		}
+		return Report{}, explainDisk(err)
+	}
 	feed, err := n.startFeed(ctx)
 	if err != nil {
 		return Report{}, err
 	}
 	defer feed.stop()
-
-	if err := n.layFiles(ctx); errors.Is(err, repo.ErrDamaged) {
-		return Report{}, &BackupError{n.plan.Backup, err}
-	} else if err != nil {
-		return Report{}, explainDisk(err)
-	}
-	if err := n.configure(ctx); err != nil {
+	if err := n.layDown(ctx); err != nil {
 		return Report{}, explainDisk(err)
 	}
 	if err := n.replay(ctx, feed); err != nil {
@@ -207,9 +213,21 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 	return Report{Address: citus.Address{Host: n.host, Port: n.port}, Citus: states}, explainDisk(err)
 }
 
+func (n *Node) layDown(ctx context.Context) error {
+	if err := n.layFiles(ctx); errors.Is(err, repo.ErrDamaged) {
+		return &BackupError{n.plan.Backup, err}
+	} else if err != nil {
+		return err
+	}
+	return n.configure(ctx)
+}
+
 // Detach points the node's Citus metadata at the given addresses, switches off
 // whatever would reach the source, and makes the directory durable.
 func (n *Node) Detach(ctx context.Context, addresses citus.Addresses) error {
+	if n.spec.Standby != nil {
+		return explainDisk(n.site.sync())
+	}
 	if err := n.detach(ctx, addresses); err != nil {
 		return explainDisk(err)
 	}
@@ -230,7 +248,11 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 	_ = n.reserved.Close()
 	if start {
 		n.report(progress.Start, 0, 0)
-		if err := n.cluster.Start(ctx); err != nil {
+		err := n.cluster.Start(ctx)
+		if err == nil && n.spec.Standby != nil {
+			err = n.catchUp(ctx)
+		}
+		if err != nil {
 			return Result{}, err
 		}
 	}
@@ -252,6 +274,9 @@ func (n *Node) result() Result {
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
 		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes,
 		DSN: pg.URL(host, n.port, n.facts.User, name), User: n.facts.User, SourceHost: n.facts.Host, SourcePort: n.facts.Port,
+	}
+	if n.spec.Standby != nil {
+		r.Timeline, r.DSN = n.plan.Timeline, pg.URL(host, n.port, n.facts.User, cmp.Or(n.facts.Database, name))
 	}
 	for _, d := range n.databases {
 		r.Prepared = append(r.Prepared, d.left...)

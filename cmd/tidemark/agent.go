@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net"
 	"slices"
 	"time"
@@ -31,24 +30,17 @@ Example:
 			toggle("sync", "confirm each commit as a synchronous standby, once it is stored"),
 			toggle("no-slot", "use no replication slot, because archive_command runs wal-push"),
 			text("listen", "", "serve /metrics and /healthz at this `ADDRESS`, such as :9715"),
-			text("lease-ttl", "30s", "the `TIME` after which a silent agent can be replaced"),
+			leaseFlag(),
 			text("lease-renew", "", "the `TIME` between renewals of the lease (default: a third of --lease-ttl)"),
 			toggle("force-takeover", "take the lease from a living agent"),
-			text("log-format", "text", "the log's `FORMAT`: text or json"),
+			logFlag(),
 		}),
 		Action: func(c *cli.Context) error { return runAgent(e, &values{Context: c}) },
 	}
 }
 
 func runAgent(e *env, v *values) error {
-	var handler slog.Handler = slog.NewTextHandler(e.stderr, nil)
-	if format := v.String("log-format"); format == "json" {
-		handler = slog.NewJSONHandler(e.stderr, nil)
-	} else if format != "text" {
-		v.fail("log-format", errors.New("it is text or json"))
-	}
-	log := slog.New(handler).With("node", v.node())
-
+	log := e.serviceLog(v)
 	schedule, err := agent.ParseSchedule(v.String("backup-schedule"))
 	v.fail("backup-schedule", err)
 	terms := lease.Options{Command: "agent", TTL: v.duration("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
@@ -60,6 +52,7 @@ func runAgent(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
+	terms.Interval = interval
 	o.Schedule, o.Lease, o.ShipInterval, o.Retention, o.Sync = schedule, terms, interval, retention, v.Bool("sync")
 
 	if o.NoSlot = v.Bool("no-slot"); v.String("listen") != "" {
@@ -85,4 +78,8 @@ func listen(v *values) (net.Listener, error) {
 		return nil, fmt.Errorf("%w; choose another address with --listen", err)
 	}
 	return listener, nil
+}
+
+func leaseFlag() cli.Flag {
+	return text("lease-ttl", "30s", "the `TIME` after which a silent holder of the node's lease can be replaced")
 }

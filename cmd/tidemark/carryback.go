@@ -138,7 +138,7 @@ func appendOption(words []string, option, value string) []string {
 func shellWords(words []string) string {
 	quoted := make([]string, len(words))
 	for i, word := range words {
-		quoted[i] = fork.ShellQuote(word)
+		quoted[i] = pg.ShellQuote(word)
 	}
 	return strings.Join(quoted, " ")
 }

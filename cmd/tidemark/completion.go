@@ -9,7 +9,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
 func manualCommands(e *env) []*cli.Command {
@@ -188,7 +188,7 @@ func zshCompletion(w io.Writer, root topic) {
 	array := func(name string, items []string) {
 		fmt.Fprintf(&cases, "\t\t%s=(", name)
 		for _, item := range items {
-			fmt.Fprintf(&cases, "\n\t\t\t%s", fork.ShellQuote(item))
+			fmt.Fprintf(&cases, "\n\t\t\t%s", pg.ShellQuote(item))
 		}
 		cases.WriteString(")\n")
 	}

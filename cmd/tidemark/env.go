@@ -115,7 +115,7 @@ func (e *env) configure(c *cli.Context) error {
 	}
 	apply := func(name string, value config.Value) error {
 		at := slices.IndexFunc(c.Command.Flags, func(f cli.Flag) bool { return f.Names()[0] == name })
-		if at < 0 || c.IsSet(name) || name == "check" && c.Command.Name == "status" { // which is a drill's SQL
+		if at < 0 || c.IsSet(name) || flagOnly(c.Command.Flags[at]) {
 			return nil
 		}
 		if _, many := c.Command.Flags[at].(*cli.StringSliceFlag); !many && len(value.Texts) != 1 {
@@ -144,6 +144,10 @@ func (e *env) configure(c *cli.Context) error {
 	}
 	return err
 }
+
+// flagOnly reports whether an option has no variable, because its name means
+// something else to another command.
+func flagOnly(flag cli.Flag) bool { return len(flag.(cli.DocGenerationFlag).GetEnvVars()) == 0 }
 
 // show ends a command's output, as JSON or as text.
 func show[T any](e *env, document T, asText func(w io.Writer)) error {

@@ -1,6 +1,10 @@
 package main
 
 import (
+	"errors"
+
+	"github.com/urfave/cli/v2"
+
 	"context"
 	"fmt"
 	"io"
@@ -41,4 +45,17 @@ func (h plainHandler) Handle(_ context.Context, r slog.Record) error {
 	}
 	_, err := fmt.Fprintln(h.out, line)
 	return err
+}
+
+func logFlag() cli.Flag { return text("log-format", "text", "the log's `FORMAT`: text or json") }
+
+// serviceLog is for a command that runs unattended.
+func (e *env) serviceLog(v *values) *slog.Logger {
+	var handler slog.Handler = slog.NewTextHandler(e.stderr, nil)
+	if format := v.String("log-format"); format == "json" {
+		handler = slog.NewJSONHandler(e.stderr, nil)
+	} else if format != "text" {
+		v.fail("log-format", errors.New("it is text or json"))
+	}
+	return slog.New(handler).With("node", v.node())
 }

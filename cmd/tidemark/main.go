@@ -125,7 +125,7 @@ func newApp(e *env) *cli.App {
 		ExitErrHandler:            func(*cli.Context, error) {},
 		Commands: []*cli.Command{
 			agentCommand(e), backupCommand(e), statusCommand(e),
-			forkCommand(e), pitrCommand(e), restoreCommand(e),
+			forkCommand(e), pitrCommand(e), restoreCommand(e), watchCommand(e),
 			dropsCommand(e), forksCommand(e), consoleCommand(e),
 			verifyCommand(e), drillCommand(e), doctorCommand(e),
 			expireCommand(e), keyCommand(e), maintenanceCommand(e), auditCommand(e),

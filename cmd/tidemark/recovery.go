@@ -36,14 +36,19 @@ func recoveryFlags() []cli.Flag {
 		list("tablespace", "put a tablespace elsewhere than in the node's directory: `[NODE:]OID|OLD=NEW`"),
 		list("host", "place a node on another machine: `NODE=ssh://USER@HOST/DIRECTORY`"),
 		list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
-		text("ssh-command", "ssh", "the ssh `COMMAND`, with any options"),
-		text("remote-program", "", "tidemark's `PATH` on other machines (default: the same as here, or on their PATH)"),
 		toggle("delta", "reuse a stopped copy in the directory, and download only what differs"),
 		toggle("no-start", "recover fully, and leave the servers stopped"),
 		toggle("dry-run", "print the plan, and change nothing"),
 		text("plan", "", "carry out the plan that --dry-run --json saved in this `FILE`"),
 		jobsFlag(), stateFlag(),
-	}, serverFlags())
+	}, sshFlags(), serverFlags())
+}
+
+func sshFlags() []cli.Flag {
+	return []cli.Flag{
+		text("ssh-command", "ssh", "the ssh `COMMAND`, with any options"),
+		text("remote-program", "", "tidemark's `PATH` on other machines (default: the same as here, or on their PATH)"),
+	}
 }
 
 // lifecycleFlags are for copies, which a restore is not.
@@ -85,6 +90,9 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	}
 	if err := v.settleNode(&o); err != nil {
 		return err
+	}
+	if o.Standby != nil {
+		o.Standby.Access = v.access().forStandby(o.Formation.Name, o.Node)
 	}
 	o.Planned = func(p *plan.Plan) {
 		if !o.DryRun {

@@ -30,6 +30,11 @@ type lentAccess struct {
 
 // lend returns what another host is told.
 func (a access) lend() []byte {
+	data, _ := json.Marshal(a.lent()) // it is all strings and numbers
+	return data
+}
+
+func (a access) lent() lentAccess {
 	_ = a.readKeys() // opening the repository here tells of any failure
 	lent := lentAccess{Access: a, Secrets: a.keyring.secrets, Env: map[string]string{}}
 	usesS3 := a.Dir == "" || slices.ContainsFunc(a.Mirrors, func(l location) bool { return l.Dir == "" })
@@ -38,8 +43,7 @@ func (a access) lend() []byte {
 			lent.Env[name] = value
 		}
 	}
-	data, _ := json.Marshal(lent) // it is all strings and numbers
-	return data
+	return lent
 }
 
 func (v *values) connector() fork.Connector {
@@ -63,12 +67,17 @@ func remoteCommand(e *env) *cli.Command {
 				if err := json.Unmarshal(data, &lent); err != nil {
 					return nil, err
 				}
-				borrow(lent.Env)
-				lent.Access.keyring = &keyring{secrets: lent.Secrets}
-				return lent.Access.reader(ctx, e.log)
+				return lent.borrowed().reader(ctx, e.log)
 			})
 		},
 	}
+}
+
+// borrowed fills in this process's environment, and returns the access.
+func (l lentAccess) borrowed() access {
+	borrow(l.Env)
+	l.Access.keyring = &keyring{secrets: l.Secrets}
+	return l.Access
 }
 
 func borrow(env map[string]string) {

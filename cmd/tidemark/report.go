@@ -11,6 +11,8 @@ import (
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/restore"
@@ -56,7 +58,12 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 	if r.State == fork.Stopped {
 		state = "is recovered and stopped"
 	}
-	fmt.Fprintf(w, "%s %s, as of %s.\n", r.Name, state, plan.Stamp(r.TargetTime))
+	if s := o.Standby; s != nil {
+		fmt.Fprintf(w, "The standby is %s the archive%s%s.\n", map[bool]string{true: "stopped, and set to follow", false: "following"}[r.State == fork.Stopped],
+			map[bool]string{true: " and its primary"}[s.Primary != ""], map[bool]string{true: ", " + human.Duration(s.Delay) + " behind"}[s.Delay > 0])
+	} else {
+		fmt.Fprintf(w, "%s %s, as of %s.\n", r.Name, state, plan.Stamp(r.TargetTime))
+	}
 	for _, n := range r.Nodes {
 		host, remote := o.Hosts[n.Name]
 		where := ""
@@ -65,13 +72,13 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 		}
 		fmt.Fprintf(w, "\n%s, in %s%s\n", n.Name, n.PGData, where)
 		if r.State == fork.Stopped {
-			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), fork.ShellQuote(n.PGData+"/tidemark.log"))
+			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), pg.ShellQuote(n.PGData+"/tidemark.log"))
 		}
 		fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n))
 		switch {
-		case o.Restore:
+		case o.Restore && o.Standby == nil:
 			fmt.Fprintf(w, "  protect:  %stidemark agent --repo %s --formation %s --node %s --source %s\n",
-				asClient(n), fork.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, fork.ShellQuote(n.DSN))
+				asClient(n), pg.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, pg.ShellQuote(n.DSN))
 		case r.State != fork.Stopped:
 			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
 		}
@@ -82,9 +89,9 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 			fmt.Fprintf(w, "  note: %s\n", note)
 		}
 	}
-	if o.Restore {
+	if o.Restore && o.Standby == nil {
 		fmt.Fprintln(w, "\nStart the agents soon: each server keeps its WAL in a replication slot until its agent takes it.")
-	} else if o.Saved == nil {
+	} else if o.Saved == nil && !o.Restore {
 		fmt.Fprintf(w, "\nWhen you are done with it: tidemark forks delete %s\n", r.Name)
 	}
 }
@@ -97,10 +104,10 @@ func asClient(n restore.Result) string {
 	return become(n.OSUser)
 }
 
-func psqlLine(n restore.Result) string { return asClient(n) + "psql " + fork.ShellQuote(n.DSN) }
+func psqlLine(n restore.Result) string { return asClient(n) + "psql " + pg.ShellQuote(n.DSN) }
 
 func control(n restore.Result) string {
-	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), fork.ShellQuote(n.PGBin+"/pg_ctl"), fork.ShellQuote(n.PGData))
+	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), pg.ShellQuote(n.PGBin+"/pg_ctl"), pg.ShellQuote(n.PGData))
 }
 
 // become is what root types before a command that is the server's user's to run.
@@ -108,5 +115,5 @@ func become(user string) string {
 	if os.Geteuid() != 0 {
 		return ""
 	}
-	return "runuser -u " + fork.ShellQuote(user) + " -- "
+	return "runuser -u " + pg.ShellQuote(user) + " -- "
 }

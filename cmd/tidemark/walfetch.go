@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/urfave/cli/v2"
 
@@ -11,6 +13,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+	"github.com/tidemark-backup/tidemark/restore"
 )
 
 func walFetchCommand(e *env) *cli.Command {
@@ -23,33 +27,74 @@ that PostgreSQL never takes an error for the end of the archive.
 
 Example:
   restore_command = 'tidemark wal-fetch --config /etc/tidemark/tidemark.yaml %f %p'`,
-		Flags: append(repoFlags(), nodeFlag("the node's `NAME`")),
-		Action: func(c *cli.Context) error {
-			v := &values{Context: c}
-			// A mirror is asked only when it must be, since one that is down costs seconds.
-			err := fetch(v, e.openFirst)
-			if err != nil && v.err == nil && !errors.Is(err, archive.ErrAbsent) && len(v.StringSlice("mirror")) > 0 {
-				// A mirror lags, so what it lacks is not proven absent.
-				if again := fetch(v, e.openFormation); !errors.Is(again, archive.ErrAbsent) {
-					return again
-				}
-			}
-			return err
-		},
+		Flags: append(repoFlags(), nodeFlag("the node's `NAME`"),
+			&cli.BoolFlag{Name: "standby", DisableDefaultText: true, Usage: "for a standby: exit 1 when the store fails too, so that it tries again and does not stop"},
+			&cli.StringFlag{Name: "access", Hidden: true, Usage: "take the options from the `FILE` that restore --standby wrote"}),
+		Action: func(c *cli.Context) error { return runWALFetch(e, &values{Context: c}) },
 	}
 }
 
-func fetch(v *values, open func(*values) (repo.Formation, error)) error {
-	ctx, name := v.Context.Context, v.node()
-	f, err := open(v)
+// standbyAccess is all that a standby's wal-fetch needs.
+type standbyAccess struct {
+	lentAccess
+	Formation repo.FormationName
+	Node      repo.NodeName
+}
+
+func (a access) forStandby(formation repo.FormationName, node repo.NodeName) []byte {
+	data, _ := json.MarshalIndent(standbyAccess{a.lent(), formation, node}, "", "  ") // it is all strings and numbers
+	return data
+}
+
+func (v *values) standbyAccess() (standbyAccess, error) {
+	if v.String("access") == "" {
+		return standbyAccess{lentAccess{Access: v.access()}, v.formation(), v.node()}, v.err
+	}
+	var s standbyAccess
+	data, err := os.ReadFile(v.String("access"))
+	if err == nil {
+		err = json.Unmarshal(data, &s)
+	}
+	s.Access = s.borrowed()
+	return s, err
+}
+
+func runWALFetch(e *env, v *values) error {
+	ctx := v.Context.Context
+	s, err := v.standbyAccess()
 	if err != nil {
 		return err
 	}
-	system, err := servedSystem(ctx, f.Node(name))
-	if err != nil {
-		return err
+	fetcher := archive.Fetcher{Standby: v.Bool("standby")}
+	if pgdata, err := os.Getwd(); err == nil && v.String("access") != "" {
+		fetcher.Tablespace = func(oid wal.OID) error { return restore.PlaceTablespace(pgdata, oid) }
 	}
-	return archive.Fetch(ctx, system, v.Args().Get(0), v.Args().Get(1))
+	if fetcher.Standby { // it has its primary to turn to
+		s.Access.Patience = min(s.Access.Patience, mirrorPatience)
+	}
+	from := func(open func() (*repo.Repo, error)) error {
+		fetcher.Open = func(ctx context.Context) (repo.System, error) {
+			r, err := open()
+			if err != nil {
+				return repo.System{}, err
+			}
+			return servedSystem(ctx, r.Formation(s.Formation).Node(s.Node))
+		}
+		return fetcher.Fetch(ctx, v.Args().Get(0), v.Args().Get(1))
+	}
+	// A mirror is asked only when it must be, since one that is down costs seconds.
+	// It lags, so what it lacks is not proven absent.
+	err = from(func() (*repo.Repo, error) { return s.Access.open(ctx, e.log) })
+	if err != nil && !errors.Is(err, archive.ErrAbsent) && len(s.Access.Mirrors) > 0 {
+		if again := from(func() (*repo.Repo, error) { return s.Access.reader(ctx, e.log) }); !errors.Is(again, archive.ErrAbsent) {
+			err = again
+		}
+	}
+	if err != nil && fetcher.Standby && !errors.Is(err, archive.ErrAbsent) {
+		e.log.Warn("tidemark cannot fetch "+v.Args().Get(0), "reason", err)
+		return archive.ErrAbsent
+	}
+	return err
 }
 
 // servedSystem is that of the data directory, in which PostgreSQL runs its

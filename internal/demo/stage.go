@@ -57,7 +57,7 @@ func (s *stage) command(ctx context.Context, shown bool, args ...string) *exec.C
 	if shown {
 		words := make([]string, len(args))
 		for i, arg := range args {
-			words[i] = fork.ShellQuote(arg)
+			words[i] = pg.ShellQuote(arg)
 		}
 		fmt.Fprintf(s.Out, "  $ tidemark %s\n", strings.Join(words, " "))
 	}

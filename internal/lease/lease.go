@@ -7,6 +7,7 @@
 package lease
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -41,6 +42,8 @@ type Options struct {
 	TTL     time.Duration
 	Renew   time.Duration
 	Force   bool // take it from a living holder
+
+	Interval time.Duration // of the holder's shipping
 }
 
 // Lease is a node's lease, held by this process.
@@ -48,6 +51,7 @@ type Lease struct {
 	node    repo.Node
 	options Options
 	changed chan struct{}
+	outlast time.Time // when the displaced holder's time would have ended
 
 	mu      sync.Mutex
 	value   repo.Lease
@@ -85,7 +89,7 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	now, absent := node.Repo.Clock().Now(), errors.Is(err, store.ErrNotFound)
 	value := repo.Lease{
 		Holder: Self(), Command: o.Command, Token: repo.NewID(),
-		Start: repo.StartNormal, Since: now, Expires: now.Add(o.TTL), State: repo.Starting,
+		Start: repo.StartNormal, Since: now, Expires: now.Add(o.TTL), State: repo.Starting, Interval: cmp.Or(o.Interval, old.Interval),
 	}
 	switch {
 	case living(node, old) && !o.Force:
@@ -106,8 +110,11 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Lease{node: node, options: o, changed: make(chan struct{}, 1), value: value, version: version}, nil
+	return &Lease{node: node, options: o, changed: make(chan struct{}, 1), outlast: old.Expires, value: value, version: version}, nil
 }
+
+// Outlast returns how long a holder that was forced out may still think itself one.
+func (l *Lease) Outlast() time.Duration { return l.outlast.Sub(l.node.Repo.Clock().Now()) }
 
 // Value is the lease as this process last set it.
 func (l *Lease) Value() repo.Lease {

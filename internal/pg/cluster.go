@@ -109,7 +109,7 @@ func (c Cluster) Start(ctx context.Context) error {
 	cmd.Env = append(cmd.Env, "PGDATA="+c.Dir)
 	cmd.Stdout, cmd.Stderr = log, log
 	if err := cmd.Run(); err != nil {
-		return errors.Join(context.Cause(ctx), fmt.Errorf("the server did not start: %s", c.lastWords()))
+		return errors.Join(context.Cause(ctx), fmt.Errorf("the server did not start: %s", c.LastWords()))
 	}
 	return nil
 }
@@ -152,7 +152,7 @@ func (ch *Child) AwaitReady(ctx context.Context) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-ch.exited:
-			return fmt.Errorf("PostgreSQL stopped: %s", ch.cluster.lastWords())
+			return fmt.Errorf("PostgreSQL stopped: %s", ch.cluster.LastWords())
 		case <-time.After(pollInterval):
 		}
 	}
@@ -167,7 +167,7 @@ func (ch *Child) Shutdown(ctx context.Context) error {
 	case <-ch.exited:
 	}
 	if !ch.cmd.ProcessState.Success() {
-		return fmt.Errorf("PostgreSQL did not shut down cleanly: %s", ch.cluster.lastWords())
+		return fmt.Errorf("PostgreSQL did not shut down cleanly: %s", ch.cluster.LastWords())
 	}
 	return nil
 }
@@ -184,7 +184,8 @@ var (
 	logPrefix = regexp.MustCompile(`\n.*\b(DETAIL|HINT):  `)
 )
 
-func (c Cluster) lastWords() string {
+// LastWords returns what the server's log gives as the reason for a failure.
+func (c Cluster) LastWords() string {
 	f, err := os.Open(filepath.Join(c.Dir, LogFile))
 	if err != nil {
 		return "it left no log"

@@ -115,7 +115,9 @@ func connectError(h Host, user string, err error) error {
 		if errors.As(err, &dial) {
 			err = dial.Unwrap()
 		}
-		text, _, _ := strings.Cut(strings.TrimSpace(err.Error()), "\n")
+		// The last try is the one that counts, after sslmode=prefer's with TLS.
+		text := strings.TrimSpace(err.Error())
+		text = strings.TrimSpace(text[strings.LastIndex(text, "\n")+1:])
 		return fmt.Errorf("cannot connect to PostgreSQL at %s: %s; check --source and that the server is running", h, text)
 	}
 	var next string

@@ -105,3 +105,11 @@ func (u User) Command(ctx context.Context, program string, args ...string) *exec
 func (u User) Can(ctx context.Context, test, path string) bool {
 	return u.Command(ctx, "/bin/sh", "-c", `test "$0" "$1"`, test, path).Run() == nil
 }
+
+// ShellQuote makes text one word for a POSIX shell.
+func ShellQuote(text string) string {
+	if text != "" && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_@%+=:,./-") == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}

@@ -10,6 +10,8 @@ import (
 	"maps"
 	"net"
 	"net/url"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -149,23 +151,45 @@ func (h Host) String() string {
 	return net.JoinHostPort(h.Name, strconv.Itoa(int(h.Port)))
 }
 
-// config parses the source again for this host and database alone, so that
-// .pgpass is searched as libpq would search it.
-func (h Host) config(database string) (*pgconn.Config, error) {
-	overrides := map[string]string{"host": h.Name, "port": strconv.Itoa(int(h.Port)), "dbname": database, "target_session_attrs": "any"}
-	conninfo := h.conninfo
+// Conninfo is the source's connection string for this host alone.
+func (h Host) Conninfo() string {
+	return override(h.conninfo, map[string]string{"host": h.Name, "port": strconv.Itoa(int(h.Port)), "target_session_attrs": "any"})
+}
+
+func override(conninfo string, settings map[string]string) string {
 	isURL := strings.HasPrefix(conninfo, "postgres://") || strings.HasPrefix(conninfo, "postgresql://")
-	for _, key := range slices.Sorted(maps.Keys(overrides)) {
-		switch escaped := strings.ReplaceAll(url.QueryEscape(overrides[key]), "+", "%20"); {
+	for _, key := range slices.Sorted(maps.Keys(settings)) {
+		switch escaped := strings.ReplaceAll(url.QueryEscape(settings[key]), "+", "%20"); {
 		case !isURL:
-			conninfo += " " + key + "=" + QuoteConninfo(overrides[key])
+			conninfo += " " + key + "=" + QuoteConninfo(settings[key])
 		case strings.Contains(conninfo, "?"):
 			conninfo += "&" + key + "=" + escaped
 		default:
 			conninfo += "?" + key + "=" + escaped
 		}
 	}
-	config, err := pgconn.ParseConfig(conninfo)
+	return strings.TrimSpace(conninfo)
+}
+
+// LocalSource returns the server that runs in a data directory. The login is a
+// connection string's if one is given, and otherwise that of the server's user.
+func LocalSource(dir, login, osUser string) (*Source, error) {
+	lock, _ := os.ReadFile(filepath.Join(dir, "postmaster.pid"))
+	lines := strings.Split(string(lock), "\n")
+	if pid, _ := Postmaster(dir); pid == 0 || len(lines) < 6 {
+		return nil, fmt.Errorf("no server is running in %s, or this user cannot see it; start it, or name it with --source", dir)
+	}
+	settings := map[string]string{"host": cmp.Or(lines[4], "localhost"), "port": lines[3], "target_session_attrs": "any"}
+	if login == "" && os.Geteuid() == 0 && os.Getenv("PGUSER") == "" {
+		settings["user"] = osUser
+	}
+	return ParseSource(override(login, settings))
+}
+
+// config parses the source again for this host and database alone, so that
+// .pgpass is searched as libpq would search it.
+func (h Host) config(database string) (*pgconn.Config, error) {
+	config, err := pgconn.ParseConfig(override(h.Conninfo(), map[string]string{"dbname": database}))
 	if err != nil {
 		return nil, parseError(err)
 	}

@@ -36,18 +36,19 @@ type Process struct {
 
 // Lease makes one process the writer of a node.
 type Lease struct {
-	Generation Generation `json:"generation"`
-	Holder     Process    `json:"holder"`
-	Command    string     `json:"command"`
-	Token      string     `json:"token"` // the holder's own, for as long as it runs
-	Start      StartKind  `json:"start"`
-	Since      time.Time  `json:"since"`
-	Expires    time.Time  `json:"expires"` // on the store's clock
-	State      AgentState `json:"state"`
-	Problem    string     `json:"problem,omitempty"`
-	Stalled    bool       `json:"stalled,omitempty"`   // coverage is not advancing
-	Journal    PageRef    `json:"journal,omitzero"`    // the newest page written, by this holder or one before
-	Displaced  *Process   `json:"displaced,omitempty"` // the holder that crashed or was forced out
+	Generation Generation    `json:"generation"`
+	Holder     Process       `json:"holder"`
+	Command    string        `json:"command"`
+	Token      string        `json:"token"` // the holder's own, for as long as it runs
+	Start      StartKind     `json:"start"`
+	Since      time.Time     `json:"since"`
+	Expires    time.Time     `json:"expires"` // on the store's clock
+	State      AgentState    `json:"state"`
+	Interval   time.Duration `json:"interval,omitempty"` // of shipping
+	Problem    string        `json:"problem,omitempty"`
+	Stalled    bool          `json:"stalled,omitempty"`   // coverage is not advancing
+	Journal    PageRef       `json:"journal,omitzero"`    // the newest page written, by this holder or one before
+	Displaced  *Process      `json:"displaced,omitempty"` // the holder that crashed or was forced out
 }
 
 // Held reports whether the lease is in force at a time on the store's clock.

@@ -126,6 +126,15 @@ func (r *Record) condemnedDatabase() (OID, bool, error) {
 	return oid, c.u32() == invalidConnectionLimit, nil
 }
 
+// CreatesTablespace returns the tablespace that a record creates.
+func (r *Record) CreatesTablespace() (OID, bool) {
+	if r.Rmgr != RmgrTablespace || r.Info != tablespaceCreate {
+		return 0, false
+	}
+	oid, err := r.firstOID()
+	return oid, err == nil
+}
+
 // Edit replaces one byte of the log.
 type Edit struct {
 	LSN  LSN

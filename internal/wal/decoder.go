@@ -109,6 +109,12 @@ func ParseSegmentHeader(data []byte) (SegmentHeader, error) {
 	return SegmentHeader{}, fmt.Errorf("it is not a WAL segment of PostgreSQL %d to %d", OldestVersion, NewestVersion)
 }
 
+// IsPageAt reports whether bytes are the page of a position, and not zeros or what
+// a recycled file held before.
+func IsPageAt(page []byte, at LSN) bool {
+	return len(page) >= shortPageHeader && versionByMagic[le.Uint16(page)] != 0 && LSN(le.Uint64(page[8:])) == at
+}
+
 func pageHeaderSize(at LSN, segment Size) int {
 	if at%LSN(segment) < PageSize {
 		return longPageHeader

@@ -1,0 +1,61 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// Sign is what a node's agent shows of its server.
+type Sign int
+
+// The signs.
+const (
+	Gone    Sign = iota // there is no agent, or it has no server
+	Stalled             // it streams from a standby that gets nothing from its primary
+	Alive
+)
+
+// Pulse asks a node's agent about its server. An agent that has just died still
+// holds its lease, so this waits for an answer, a renewal or the lapse.
+func Pulse(ctx context.Context, node repo.Node, ask func() (*Request, error), log *slog.Logger) (Sign, repo.Lease, error) {
+	const answerTime = 5 * time.Second
+	first, held, err := lease.Read(ctx, node)
+	if err != nil || !held || first.State == repo.Starting {
+		return Gone, first, err
+	}
+	request, err := ask()
+	if err != nil {
+		return Gone, first, err
+	}
+	sign, decided, told := Alive, errors.New("decided"), false
+	_, err = request.Await(ctx, node.Name, func(_ catalog.Head, waited time.Duration) error {
+		l, held, err := lease.Read(ctx, node)
+		switch {
+		case err != nil:
+			return err
+		case !held || l.State == repo.Starting:
+			sign = Gone
+		case waited < answerTime:
+			return nil
+		case l.Stalled:
+			sign = Stalled
+		case !l.Expires.After(first.Expires):
+			if !told {
+				told = true
+				log.Info("waiting to see whether the agent is alive", "node", node.Name, "until", l.Expires.Round(time.Second))
+			}
+			return nil
+		}
+		return decided
+	})
+	if errors.Is(err, decided) {
+		err = nil
+	}
+	return sign, first, err
+}

@@ -1,0 +1,134 @@
+package archive
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file has what a server needs that fetches segment after segment.
+
+const (
+	// FetchDir, in pg_wal, holds the segments that were fetched ahead. No backup
+	// includes it.
+	FetchDir = "tidemark"
+
+	// positionFile, in FetchDir, names the segment that was last asked for.
+	positionFile = "position"
+
+	// fetchAhead is how much WAL is fetched along with a segment.
+	fetchAhead = 128 << 20
+)
+
+// walDir returns the server's pg_wal, if that is where a file is to go.
+func walDir(path string) (string, bool) {
+	return filepath.Dir(path), filepath.Base(filepath.Dir(path)) == "pg_wal"
+}
+
+// takePrefetched delivers a segment that an earlier call has fetched, and drops
+// those that replay has passed. A file has its name only once it is whole.
+func takePrefetched(name, path string) bool {
+	dir, ok := walDir(path)
+	if _, _, isSegment := wal.ParseSegmentName(name, 1<<20); !ok || !isSegment {
+		return false
+	}
+	dir = filepath.Join(dir, FetchDir)
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if _, _, ok := wal.ParseSegmentName(strings.TrimSuffix(e.Name(), partSuffix), 1<<20); ok && e.Name()[8:24] < name[8:] {
+			_ = os.Remove(filepath.Join(dir, e.Name()))
+		}
+	}
+	_ = os.WriteFile(filepath.Join(dir, positionFile), []byte(name), 0o600) // there is no one to tell without the directory
+	return os.Rename(filepath.Join(dir, name), path) == nil
+}
+
+// Position returns the start of the segment that a server last asked for.
+func Position(pgdata string, size wal.Size) wal.LSN {
+	name, _ := os.ReadFile(filepath.Join(pgdata, "pg_wal", FetchDir, positionFile))
+	_, start, _ := wal.ParseSegmentName(string(name), size)
+	return start
+}
+
+// prefetch fetches the whole segments after one. Whatever fails is fetched again
+// in its turn, and reported then.
+func (f Fetcher) prefetch(ctx context.Context, line *catalog.Line, segment wal.Range, path string) (wait func()) {
+	var fetches sync.WaitGroup
+	dir, ok := walDir(path)
+	size, slots := wal.LSN(segment.Len()), make(chan struct{}, 3)
+	for at := segment.End; ok && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead); at += size {
+		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(line.Timeline(), at, wal.Size(size)))
+		if _, err := os.Stat(ahead); err != nil && os.MkdirAll(filepath.Dir(ahead), 0o700) == nil {
+			fetches.Go(func() {
+				slots <- struct{}{}
+				defer func() { <-slots }()
+				_ = f.write(ctx, line, wal.Range{Start: at, End: at + size}, ahead)
+			})
+		}
+	}
+	return fetches.Wait
+}
+
+// hasLocally reports whether the server's own copy of a segment has all that is
+// stored of it. That copy may have more, by streaming, and must then be kept.
+func hasLocally(path, name string, stored wal.Range, size wal.Size) bool {
+	dir, _ := walDir(path)
+	file, err := os.Open(filepath.Join(dir, name))
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	valid, decoder, page := stored.Start, wal.NewDecoder(size, stored.Start), make([]byte, wal.PageSize)
+	for at, r := stored.Start, bufio.NewReaderSize(file, 1<<20); valid < stored.End; at += wal.PageSize {
+		if _, err := io.ReadFull(r, page); err != nil {
+			return errors.Is(err, io.EOF) && at > stored.Start
+		}
+		if !wal.IsPageAt(page, at) {
+			return false
+		}
+		valid = max(valid, at) // a page is begun only when the one before is full
+		if decoder.Feed(page, func(record *wal.Record) error { valid = record.End; return nil }) != nil {
+			break
+		}
+	}
+	return valid >= stored.End
+}
+
+// rehome keeps a standby's new tablespaces in its own directory, as a recovery
+// does. The path in the WAL is the primary's.
+func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
+	var edits []wal.Edit
+	decoder := wal.NewDecoder(size, stored.Start)
+	_, err := io.Copy(feeder(func(p []byte) error {
+		return decoder.Feed(p, func(record *wal.Record) error {
+			oid, ok := record.CreatesTablespace()
+			if !ok {
+				return nil
+			}
+			more, err := record.WithoutLocation(size)
+			edits = append(edits, more...)
+			return errors.Join(err, f.Tablespace(oid))
+		})
+	}), io.NewSectionReader(file, 0, stored.Len()))
+	if err != nil && !errors.Is(err, wal.ErrInvalid) { // which is for the server to judge
+		return err
+	}
+	for _, e := range edits {
+		if _, err := file.WriteAt([]byte{e.Byte}, int64(e.LSN-stored.Start)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type feeder func([]byte) error
+
+func (f feeder) Write(p []byte) (int, error) { return len(p), f(p) }

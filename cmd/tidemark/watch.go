@@ -1,0 +1,151 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/failover"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+func watchCommand(e *env) *cli.Command {
+	return &cli.Command{
+		Name:  "watch",
+		Usage: "watch a standby's primary, and fail over when it is lost",
+		Description: `Runs beside the standby until it has failed over. If it is killed on the way, run it
+again. Have an agent waiting beside the standby too, to archive it afterwards.
+
+Example:
+  tidemark watch --repo s3://backups/shop --pgdata /srv/standby --fence-command 'ipmi-off "$FAILOVER_OLD_HOST"'`,
+		Flags: slices.Concat(repoFlags(), writerFlags(), []cli.Flag{
+			nodeFlag("the node's `NAME`"),
+			text("pgdata", "", "the standby's data `DIRECTORY`, by which to find it"),
+			text("source", "", "or else the standby's `CONNINFO`, as a superuser"),
+			text("primary", "", "the primary's `CONNINFO` (default: the one that the standby streams from)"),
+			text("check-interval", "30s", "the `TIME` between checks of the primary"),
+			text("check-failures", "6", "fail over after `N` failed checks in a row"),
+			text("fence-command", "", "a shell `COMMAND` that succeeds only if the old primary can no longer take writes"),
+			toggle("no-fence", "fail over without one, at the risk of two primaries"),
+			text("on-promote", "", "a shell `COMMAND` to run once the standby is the primary"),
+			text("hook-timeout", "5m", "the `TIME` that each of those commands has"),
+			text("address", "", "the `HOST[:PORT]` at which others reach the standby (default: this host's name)"),
+			text("coordinator", "", "the Citus coordinator's `CONNINFO` (default: as the standby's metadata says)"),
+			text("agent-timeout", "2m", "the `TIME` that an agent has to take the new primary on"),
+			text("replacement", "", "build a new standby in this `PLACE`: a directory, or ssh://USER@HOST/DIRECTORY"),
+			text("replacement-port", "", "the new standby's `PORT` (default: a free one)"),
+			leaseFlag(), logFlag(),
+		}, sshFlags(), serverFlags()),
+		Action: func(c *cli.Context) error { return runWatch(e, &values{Context: c}) },
+	}
+}
+
+func (v *values) source(option string) *pg.Source {
+	if v.String(option) == "" {
+		return nil
+	}
+	s, err := pg.ParseSource(v.String(option))
+	if err != nil {
+		v.refuse("%s", strings.Replace(err.Error(), "--source", "--"+option, 1))
+	}
+	return s
+}
+
+func runWatch(e *env, v *values) error {
+	ctx := v.Context.Context
+	o := failover.Options{
+		Standby: v.source("source"), Primary: v.source("primary"), Coordinator: v.source("coordinator"), Log: e.serviceLog(v),
+		Every: v.duration("check-interval", 100*time.Millisecond), Failures: max(1, v.number("check-failures", 1000)), LeaseTTL: v.duration("lease-ttl", time.Second),
+		Fence: strings.TrimSpace(v.String("fence-command")), OnPromote: v.String("on-promote"), HookTimeout: v.duration("hook-timeout", time.Second),
+		Address: v.String("address"), AgentTimeout: v.duration("agent-timeout", time.Second),
+	}
+	if (o.Fence == "") != v.Bool("no-fence") {
+		v.refuse("give either --fence-command, to make sure that the old primary is off, or --no-fence, to go without")
+	}
+	if v.String("pgdata") == "" && o.Standby == nil {
+		v.refuse("name the standby with --pgdata or --source")
+	}
+	a, formation, node, pgdata := v.access(), v.formation(), v.node(), v.directory("pgdata")
+	replacement := v.replacement(o)
+	if v.err != nil {
+		return v.err
+	}
+	var err error
+	// In a formation's file, source is the agent's, and may name the primary.
+	if pgdata != "" {
+		if o.Standby, err = pg.LocalSource(pgdata, v.String("source"), v.String("os-user")); err != nil {
+			return err
+		}
+	}
+	open, err := a.opener(ctx, o.Log)
+	if err != nil {
+		return err
+	}
+	r, err := open(ctx, false)
+	if err == nil {
+		r, err = open(ctx, true) // which shows that it can be written to
+	}
+	if err != nil {
+		return err
+	}
+	if o.Node = r.Formation(formation).Node(node); r.Unconditional() {
+		o.Log.Warn("the store ignores conditional writes, so two watchers could both promote; run only one")
+	}
+	if replacement != nil {
+		o.Replacement = func(primary string) fork.Options {
+			built := *replacement
+			built.Formation, built.Progress = o.Node.Formation, e.display.Update
+			built.Standby = &restore.Standby{Primary: primary, Access: a.forStandby(formation, node)}
+			return built
+		}
+	}
+
+	result, err := failover.Watch(ctx, o)
+	if result == nil && err != nil {
+		return err
+	}
+	document := struct {
+		Node     repo.NodeName  `json:"node"`
+		Promoted bool           `json:"promoted"`
+		Failover *repo.Failover `json:"failover"`
+	}{node, result != nil && result.Has(repo.Promoted), result}
+	return cmp.Or(show(e, document, func(w io.Writer) {
+		if document.Promoted {
+			fmt.Fprintf(w, "Node %s has failed over to %s:%d.\n", node, result.Host, result.Port)
+		}
+	}), err)
+}
+
+// replacement reads where the next standby goes, or returns nil.
+func (v *values) replacement(watch failover.Options) *fork.Options {
+	place := v.String("replacement")
+	if place == "" {
+		return nil
+	}
+	node := v.node()
+	o := &fork.Options{
+		Log: watch.Log, Planned: func(*plan.Plan) {}, Name: "replacement", Target: plan.Request{Only: node}, Node: node, Restore: true, Delta: true,
+		Port: v.number("replacement-port", 65535), PGBin: v.directory("pg-bin"), OSUser: v.String("os-user"),
+	}
+	if !strings.Contains(place, "://") {
+		o.PGData = v.directory("replacement")
+		return o
+	}
+	host, err := fork.ParseHost(place)
+	if err == nil && host.Dir == "" {
+		err = errors.New("name the directory too, as in ssh://postgres@spare/srv/standby")
+	}
+	v.fail("replacement", err)
+	o.PGData, o.Hosts, o.Connect = host.Dir, map[repo.NodeName]fork.Host{node: host}, v.connector()
+	return o
+}

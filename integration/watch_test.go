@@ -1,0 +1,238 @@
+package integration
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+func watchArgs(standby *harness.Server, options ...string) []string {
+	return append([]string{"watch", "--node", standby.Name, "--pgdata", standby.Dir, "--check-interval", "200ms", "--check-failures", "3", "--lease-ttl", "6s", "--json"}, options...)
+}
+
+func startWatch(l *harness.Lab, standby *harness.Server, options ...string) *harness.Process {
+	l.Helper()
+	p := l.Start(watchArgs(standby, options...)...)
+	p.AwaitLog("watching")
+	return p
+}
+
+func wantSuccess(l *harness.Lab, p *harness.Process) {
+	l.Helper()
+	if p.Wait() != 0 {
+		l.Fatalf("%s", p)
+	}
+}
+
+// acknowledged commits rows until the server is gone, and returns their ids.
+func acknowledged(l *harness.Lab, s *harness.Server, then func()) (ids []string) {
+	var mu sync.Mutex
+	var clients sync.WaitGroup
+	for range 4 {
+		conn, err := s.Connect(l.Context())
+		harness.Check(l, err)
+		clients.Go(func() {
+			for {
+				results, err := conn.Exec(l.Context(), "INSERT INTO ledger DEFAULT VALUES RETURNING id").ReadAll()
+				if err != nil {
+					return
+				}
+				mu.Lock()
+				ids = append(ids, string(results[0].Rows[0][0]))
+				mu.Unlock()
+			}
+		})
+	}
+	harness.Eventually(l, "commits", func() bool { mu.Lock(); defer mu.Unlock(); return len(ids) > 200 })
+	then()
+	clients.Wait()
+	return ids
+}
+
+func TestFailoverLosesNoAcknowledgedCommit(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	host := harness.StartSSH(l)
+	old := proofServer(l)
+	agent := l.Agent(old, "--sync")
+	l.AwaitLive("main", agent)
+	old.SQL("ALTER SYSTEM SET synchronous_standby_names = 'tidemark'", "SELECT pg_reload_conf()")
+	harness.Eventually(t, "synchronous commits", func() bool { return l.Node("main").Sync })
+	before := old.Enter(10)
+	atBefore := old.Ledger()
+	// This standby has only the archive, and is behind it.
+	standby := buildStandby(l, old, "--delay", "1h", "--set", "synchronous_standby_names=tidemark")
+	l.Agent(standby, "--sync")
+	hooks, third := l.Path("hooks"), l.Path("third")
+	watch := startWatch(l, standby, "--primary", old.DSN, "--fence-command", "echo fence $FAILOVER_OLD_PORT >> "+hooks,
+		"--on-promote", "echo promoted $FAILOVER_NEW_PORT >> "+hooks, "--replacement", host.URL+third, "--ssh-command", host.Command)
+
+	ids := acknowledged(l, old, func() { proofKill(l, old); agent.Kill() })
+	wantSuccess(l, watch)
+	standby.Want(fmt.Sprintf("SELECT pg_is_in_recovery(), count(*) FROM ledger WHERE id IN (%s)", strings.Join(ids, ",")), fmt.Sprint("f|", len(ids)))
+	if ran, _ := os.ReadFile(hooks); string(ran) != fmt.Sprintf("fence %d\npromoted %d\n", old.Port, standby.Port) {
+		t.Errorf("the hooks wrote %q", ran)
+	}
+	after := standby.Enter(10)
+	standby.Await("SELECT count(*) FROM pg_stat_replication WHERE application_name <> 'tidemark' AND state = 'streaming'", "1")
+	l.At(before).Main().WantLedger(atBefore)
+	l.At(after).Main().WantLedger(standby.Ledger())
+
+	// The old primary comes back, is kept out, and becomes a standby.
+	old.Start()
+	old.SQL("SET synchronous_commit = local", "INSERT INTO ledger DEFAULT VALUES")
+	l.Fails(1, "which a failover or a restore replaced", "agent", "--source", old.DSN)
+	old.Stop()
+	standby.Enter(1)
+	awaitLedger(l.Recover("restore", "--standby", "--delta", "--pgdata", old.Dir, "--primary", standby.DSN).Main(), standby)
+	if steps := slices.DeleteFunc(auditTrail(l), func(line string) bool { return line != "failover main" }); len(steps) != 8 {
+		t.Errorf("the audit trail has %d steps: %s", len(steps), l.Run("audit"))
+	}
+}
+
+func TestWatcherHoldsBack(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	standby := buildStandby(l, s, "--primary", s.DSN)
+	l.Fails(2, "--no-fence", watchArgs(standby)...)
+	l.Fails(1, "is a primary", watchArgs(s, "--no-fence")...)
+
+	// Only the watcher is cut off.
+	behind, proxy := l.Proxied()
+	nowhere := pg.URL("127.0.0.1", harness.FreePorts(1), "postgres", "postgres")
+	watch := startWatch(behind, standby, "--primary", nowhere, "--fence-command", "echo no power switch; exit 3", "--store-patience", "200ms")
+	watch.AwaitLog("this watcher that is cut off")
+	agent.Stop()
+	s.Write()
+	watch.AwaitLog("still hearing from its primary")
+
+	l.Must("maintenance", "--for", "1h")
+	watch.AwaitLog("in maintenance")
+	proxy.Set(func(*http.Request) harness.Fault { return harness.Fail503 })
+	watch.AwaitLog("the repository cannot be reached")
+	standby.SQL("ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
+	standby.Await("SELECT count(*) FROM pg_stat_wal_receiver", "0")
+	l.Must("maintenance", "--end")
+	proxy.Set(nil)
+	if watch.Wait() != 1 || !strings.Contains(watch.Stderr(), "no power switch; nothing was promoted") {
+		t.Fatalf("%s", watch)
+	}
+	standby.Want("SELECT pg_is_in_recovery()", "t")
+	l.AwaitLive("main", l.Agent(s))
+}
+
+func TestOfTwoWatchersOnePromotes(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	l.Protect(s)
+	var standbys []*harness.Server
+	var watches []*harness.Process
+	for range 2 {
+		standby := buildStandby(l, s, "--primary", s.DSN, "--set", "wal_retrieve_retry_interval=500ms")
+		standbys, watches = append(standbys, standby), append(watches, startWatch(l, standby, "--fence-command", "true"))
+	}
+	for _, standby := range standbys {
+		l.Agent(standby)
+	}
+	l.AwaitCovered(s.Enter(10))
+	s.Crash()
+	harness.Eventually(t, "a failover", func() bool { return watches[0].Ended() || watches[1].Ended() })
+	if watches[1].Ended() {
+		slices.Reverse(watches)
+		slices.Reverse(standbys)
+	}
+	wantSuccess(l, watches[0])
+	standbys[0].Enter(1)
+	awaitLedger(standbys[1], standbys[0])
+	standbys[1].Want("SELECT pg_is_in_recovery()", "t")
+
+	// The other now watches the new primary.
+	watches[1].AwaitLog("the primary answers again")
+	want := standbys[0].Ledger()
+	standbys[0].Crash()
+	wantSuccess(l, watches[1])
+	standbys[1].WantLedger(want)
+}
+
+func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	standby := buildStandby(l, s)
+	s.Enter(10)
+	want := s.Ledger()
+	agent.Stop()
+	s.Crash()
+
+	// Each run is killed as it is about to record one step more than the last.
+	third := l.Path("third")
+	args := watchArgs(standby, "--primary", s.DSN, "--no-fence", "--on-promote", "true", "--replacement", third, "--lease-ttl", "1h")
+	var last repo.Failover
+	for runs, writes, refused := 0, 2, false; ; runs++ {
+		trap := crashStart(l, crashPoint{kill: true, nth: writes, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) })
+		if trap.victim.Wait() == 0 {
+			if last = harness.Decode[struct{ Failover repo.Failover }](trap.victim).Failover; runs < 9 {
+				t.Fatalf("it was killed only %d times", runs)
+			}
+			break
+		} else if trap.victim.Status != -1 {
+			t.Fatalf("%s", trap.victim)
+		}
+		// Until the standby is committed to, each run starts over.
+		if writes++; standby.SQL("SELECT pg_is_in_recovery()") == "f" {
+			if writes = 3; !refused {
+				refused = true
+				s.Start()
+				l.Fails(1, "has been failed over", "agent", "--source", s.DSN)
+				s.Crash()
+				l.Agent(standby)
+			}
+		}
+	}
+	standby.WantLedger(want)
+	if len(last.Done) != 9 {
+		t.Errorf("it did %v", last.Done)
+	}
+	standby.Await("SELECT count(*) FROM pg_stat_replication WHERE application_name <> 'tidemark' AND state = 'streaming'", "1")
+	proofRecover(l, standby, standby.Enter(1))
+}
+
+func TestCitusNodesFailOver(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	harness.Check(t, harness.User.Mkdir(l.Repo)) // a standby reads it as that user
+	var servers []*harness.Server
+	for _, name := range []string{"coordinator", "worker1", "worker2"} {
+		servers = append(servers, citusNode(l, name, harness.Setup{Settings: []string{"citus.metadata_sync_retry_interval = 200ms"}}))
+	}
+	openBank(servers[0], servers[1:]...)
+	l.Protect(servers...)
+	for _, i := range []int{1, 0} {
+		load := citusTransfers(t, servers, 4)
+		standby := buildStandby(l, servers[i], "--primary", servers[i].DSN)
+		l.Agent(standby)
+		watch := startWatch(l, standby, "--fence-command", "true")
+		load.Stop()
+		standby.Await(fmt.Sprintf("SELECT pg_last_wal_receive_lsn() >= '%s'", servers[i].SQL("SELECT pg_current_wal_flush_lsn()")), "t")
+		servers[i].Crash()
+		wantSuccess(l, watch)
+		servers[i] = standby
+		for _, s := range servers {
+			s.Await(sumBank, wholeBank)
+		}
+		servers[0].SQL(fmt.Sprintf("ALTER TABLE account ADD note%d text", i))
+	}
+	wantWholeBank(l.Recover("fork"), "postgres")
+}

@@ -1,0 +1,72 @@
+package citus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+)
+
+// syncLimit is how long Citus has to pass a new address on to its workers.
+const syncLimit = 2 * time.Minute
+
+// Move tells a live cluster that one of its nodes, which is reached at host, has
+// a new address. It returns the databases that this concerned. Without a source
+// for the coordinator, that is where the node's own metadata says.
+func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address) (databases []string, err error) {
+	err = eachDatabase(ctx, host, func(name string, own *pg.SQL) error {
+		row, err := own.Row(ctx, `SELECT g.groupid, n.nodename, n.nodeport FROM pg_dist_local_group g
+			LEFT JOIN pg_dist_node n ON n.groupid = 0 AND n.noderole = 'primary'`)
+		if err != nil || row[0] == "0" && row[1] == "" { // a coordinator that no one needs to reach
+			return err
+		}
+		databases = append(databases, name)
+		if row[0] == "0" {
+			_, err := own.Query(ctx, `SELECT citus_set_coordinator_host($1, $2)`, to.Host, strconv.Itoa(to.Port))
+			return err
+		}
+		port, _ := strconv.ParseUint(row[2], 10, 16)
+		at := host.At(row[1], uint16(port))
+		if coordinator != nil {
+			at = coordinator.Hosts()[0]
+		} else if row[1] == "" {
+			return fmt.Errorf("database %s does not say where its coordinator is; name that with --coordinator", name)
+		}
+		return moveWorker(ctx, at, name, row[0], to)
+	})
+	return databases, err
+}
+
+func moveWorker(ctx context.Context, coordinator pg.Host, database, group string, to Address) error {
+	db, err := coordinator.SQL(ctx, database)
+	if err != nil {
+		return fmt.Errorf("the coordinator at %s: %w; name it with --coordinator", coordinator, err)
+	}
+	defer db.Close()
+	if _, err := db.Query(ctx, `SET lock_timeout = '1min'`); err != nil {
+		return err
+	}
+	// Force ends the sessions that still wait for the old address.
+	rows, err := db.Query(ctx, `SELECT citus_update_node(nodeid, $2, $3, force => true, lock_cooldown => 1000) FROM pg_dist_node
+		WHERE groupid = $1 AND noderole = 'primary'`, group, to.Host, strconv.Itoa(to.Port))
+	if err == nil && len(rows) == 0 {
+		return nil // the node has left this database's cluster
+	}
+	for start := time.Now(); err == nil; {
+		if rows, err = db.Query(ctx, `SELECT FROM pg_dist_node WHERE groupid = $1 AND hasmetadata AND NOT metadatasynced`, group); len(rows) == 0 {
+			break
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(100 * time.Millisecond):
+		}
+		if time.Since(start) > syncLimit {
+			return errors.New("the coordinator has the new address, and cannot reach the node there; check its listen_addresses and pg_hba.conf, or --address")
+		}
+	}
+	return err
+}

@@ -1,0 +1,45 @@
+package failover
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/citus"
+)
+
+// address returns where other hosts reach the standby: as the option says, at the
+// old primary's address if that is this host's own, or else by this host's name.
+func (w *watcher) address(ctx context.Context) (host string, port int, err error) {
+	host, port = w.Address, w.standby.port
+	if name, number, err := net.SplitHostPort(w.Address); err == nil {
+		host = name
+		port, _ = strconv.Atoi(number)
+	}
+	old := w.primaries(ctx)[0]
+	switch {
+	case host != "":
+	case old.Socket():
+		host = "localhost"
+	case old.Name == "localhost", net.ParseIP(old.Name).IsLoopback():
+		host = old.Name
+	default:
+		host, err = os.Hostname()
+	}
+	return host, port, err
+}
+
+// readdress has every Citus cluster that the node is part of use the new primary.
+func (c *claim) readdress(ctx context.Context) (string, error) {
+	state := c.state()
+	databases, err := citus.Move(ctx, c.standby.host, c.Coordinator, citus.Address{Host: state.Host, Port: state.Port})
+	if err != nil {
+		return "", fmt.Errorf("update Citus's metadata: %w", err)
+	} else if len(databases) == 0 {
+		return "", nil
+	}
+	return fmt.Sprintf("Citus reaches the node at %s:%d, in %s", state.Host, state.Port, strings.Join(databases, ", ")), nil
+}

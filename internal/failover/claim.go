@@ -1,0 +1,127 @@
+package failover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// claim is the right to fail one timeline over. It lapses like a lease, until
+// the failover is committed; from then on it is that standby's for good.
+type claim struct {
+	*watcher
+	record repo.Record[repo.Failover]
+
+	mu      sync.Mutex
+	value   repo.Failover
+	version store.Version
+}
+
+var errClaimLost = errors.New("another watcher has taken the failover over")
+
+func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, error) {
+	c := &claim{watcher: w, record: w.system.Failover(timeline)}
+	old, version, err := c.record.Get(ctx)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return nil, unreachable(err)
+	}
+	now, ours := w.Node.Repo.Clock().Now(), old.Standby == w.standby.identity
+	switch {
+	case old.Committed() && !ours:
+		return nil, veto{fmt.Errorf("the standby %s has been promoted in this one's place", old.Standby), true}
+	case now.Before(old.Expires) && !lease.Dead(old.Holder):
+		return nil, vetof("the watcher on %s (pid %d) is failing over", old.Holder.Host, old.Holder.PID)
+	case old.Committed():
+		c.value = old
+	default: // the old primary may have run since, so what was done counts for nothing
+		c.value = repo.Failover{Timeline: timeline, Standby: w.standby.identity, Began: now, Done: []repo.FailoverStep{}}
+		if c.value.Host, c.value.Port, err = w.address(ctx); err != nil {
+			return nil, err
+		}
+	}
+	c.value.Holder, c.value.Token, c.version = lease.Self(), repo.NewID(), version
+	if err := c.write(ctx, func(*repo.Failover) {}); errors.Is(err, errClaimLost) {
+		return nil, vetof("another watcher is failing over")
+	} else if err != nil {
+		return nil, unreachable(err)
+	}
+	return c, nil
+}
+
+// write changes the record and renews the claim, if it is still this watcher's.
+func (c *claim) write(ctx context.Context, change func(*repo.Failover)) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	value := c.value
+	value.Expires = c.Node.Repo.Clock().Now().Add(c.LeaseTTL)
+	for change(&value); ; {
+		version, err := c.record.Put(ctx, value, store.Condition{Absent: c.version == "", Match: c.version})
+		if err == nil {
+			c.value, c.version = value, version
+		}
+		if !errors.Is(err, store.ErrConflict) {
+			return err
+		}
+		// The other writer may be an earlier attempt of ours that arrived late.
+		current, version, err := c.record.Get(ctx)
+		if err != nil {
+			return err
+		} else if current.Token != value.Token {
+			return errClaimLost
+		}
+		c.version = version
+	}
+}
+
+// keep renews the claim until ctx ends or it is lost.
+func (c *claim) keep(ctx context.Context) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(c.LeaseTTL / 3):
+		}
+		if err := c.write(ctx, func(*repo.Failover) {}); errors.Is(err, errClaimLost) {
+			return err
+		}
+	}
+}
+
+// release lets the next run, or before the commitment another watcher, begin at once.
+func (c *claim) release(ctx context.Context, abandon bool) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+	defer cancel()
+	_ = c.write(ctx, func(f *repo.Failover) { f.Expires, f.Abandoned = time.Time{}, abandon && !f.Committed() }) // or else it lapses
+}
+
+func (c *claim) state() repo.Failover {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.value
+}
+
+// once does a step unless it has been done, and records it.
+func (c *claim) once(ctx context.Context, step repo.FailoverStep, do func(context.Context) (detail string, err error)) error {
+	if c.state().Has(step) {
+		return nil
+	}
+	detail, err := do(ctx)
+	if err == nil {
+		err = c.write(ctx, func(f *repo.Failover) { f.Done = append(f.Done[:len(f.Done):len(f.Done)], step) })
+	}
+	switch {
+	case err != nil && ctx.Err() == nil:
+		c.trail.Record(ctx, repo.ActionFailover, string(c.Node.Name), "%s: failed: %v", step, err)
+	case err == nil && detail != "":
+		c.Log.Info(detail, "step", step)
+		c.trail.Record(ctx, repo.ActionFailover, string(c.Node.Name), "%s: %s", step, detail)
+	}
+	return err
+}

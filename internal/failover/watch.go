@@ -1,0 +1,221 @@
+// Package failover promotes a standby when its primary is lost. The repository
+// decides between watchers, and records how far a failover has come.
+package failover
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// codeStarting is a server's answer while it starts up or shuts down.
+const codeStarting = "57P03"
+
+// Options configure a watcher.
+type Options struct {
+	Node    repo.Node
+	Standby *pg.Source // as a superuser
+	Primary *pg.Source // nil for the one that the standby streams from
+	Log     *slog.Logger
+
+	Every    time.Duration
+	Failures int
+	LeaseTTL time.Duration
+
+	// Fence and OnPromote are shell commands, and may be empty.
+	Fence, OnPromote string
+	HookTimeout      time.Duration
+
+	Address     string     // where others reach the standby; empty to work it out
+	Coordinator *pg.Source // nil for the one in the standby's Citus metadata
+
+	// AgentTimeout is how long an agent has to take the promoted server on.
+	AgentTimeout time.Duration
+	// Replacement, if set, builds a new standby once it is given its primary.
+	Replacement func(primary string) fork.Options
+}
+
+type watcher struct {
+	Options
+	standby *standby
+	system  repo.System
+	trail   audit.Trail
+}
+
+// Watch watches until it has failed over, or ctx ends. Its result is nil if it has not.
+func Watch(ctx context.Context, o Options) (*repo.Failover, error) {
+	w := &watcher{Options: o, trail: audit.Of(o.Node.Formation, "", o.Log)}
+	var err error
+	if w.standby, err = w.inspect(ctx); err != nil {
+		return nil, err
+	}
+	w.system = o.Node.System(w.standby.system)
+	if _, err := w.system.Info().Need(ctx); errors.Is(err, repo.ErrDamaged) {
+		return nil, fmt.Errorf("the server at %s is not a standby of node %s of formation %q; check --node, and --source or --pgdata", w.standby.host, o.Node.Name, o.Node.Formation.Name)
+	} else if err != nil {
+		return nil, err
+	}
+	last, err := w.system.Failovers().Last(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if last != nil && last.Standby == w.standby.identity && last.Committed() && (!last.Has(repo.Promoted) || !w.standby.inRecovery) {
+		w.Log.Info("picking up the failover where it was left")
+		return w.failOver(ctx, last.Timeline, true)
+	}
+	if err := w.standby.checkFit(w.Primary != nil); err != nil {
+		return nil, err
+	}
+	// A failover that was begun here needs no second count.
+	failures := 0
+	if last != nil && last.Standby == w.standby.identity && !last.Committed() && !last.Abandoned {
+		failures = o.Failures - 1
+	}
+	return w.watch(ctx, failures)
+}
+
+func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, error) {
+	w.Log.Info("watching", "standby", w.standby.host.String(), "every", w.Every, "failures", w.Failures)
+	ticker := time.NewTicker(w.Every)
+	defer ticker.Stop()
+	since, told := time.Now(), ""
+	for {
+		err := w.checkPrimary(ctx)
+		switch {
+		case ctx.Err() != nil:
+			return nil, nil
+		case err == nil && failures > 0:
+			w.Log.Info("the primary answers again")
+			fallthrough
+		case err == nil:
+			failures, since, told = 0, time.Now(), ""
+		default:
+			if failures++; failures <= w.Failures {
+				w.Log.Warn("the primary failed a check", "in_a_row", failures, "error", err)
+			}
+		}
+		if failures >= w.Failures {
+			result, err := w.consider(ctx, since)
+			var v veto
+			switch {
+			case ctx.Err() != nil && result == nil:
+				return nil, nil
+			case !errors.As(err, &v):
+				return result, err
+			case v.Error() != told:
+				told = v.Error()
+				w.Log.Warn("not failing over: " + told)
+			}
+			if v.restart {
+				failures = 0
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil, nil
+		case <-ticker.C:
+		}
+	}
+}
+
+// veto is a reason not to fail over for now.
+type veto struct {
+	error
+	restart bool // the count of failures starts again
+}
+
+func vetof(format string, args ...any) error { return veto{error: fmt.Errorf(format, args...)} }
+
+func unreachable(err error) error { return vetof("the repository cannot be reached: %w", err) }
+
+func (w *watcher) configured() []pg.Host {
+	return cmp.Or(w.Primary, w.standby.upstream, w.Standby).Hosts()
+}
+
+// primaries are where the primary may be: as configured, or where another
+// watcher has since put it.
+func (w *watcher) primaries(ctx context.Context) []pg.Host {
+	ctx, cancel := context.WithTimeout(ctx, max(w.Every, 2*time.Second))
+	defer cancel()
+	hosts := w.configured()
+	if last, err := w.system.Failovers().Last(ctx); err == nil && last != nil && last.Committed() && last.Standby != w.standby.identity {
+		hosts = append([]pg.Host{hosts[0].At(last.Host, uint16(last.Port))}, hosts...)
+	}
+	return hosts
+}
+
+// checkPrimary counts any answer of a running primary as health, a refusal included.
+func (w *watcher) checkPrimary(ctx context.Context) error {
+	err := w.checkHosts(ctx, w.configured())
+	if err != nil { // the repository is asked only now, since that costs a listing
+		if hosts := w.primaries(ctx); len(hosts) > len(w.configured()) && w.checkHosts(ctx, hosts[:1]) == nil {
+			return nil
+		}
+	}
+	return err
+}
+
+func (w *watcher) checkHosts(ctx context.Context, hosts []pg.Host) (failures error) {
+	for _, host := range hosts {
+		ctx, cancel := context.WithTimeout(ctx, min(max(w.Every, 2*time.Second), 10*time.Second))
+		conn, err := host.Replicate(ctx)
+		cancel()
+		switch {
+		case err == nil:
+			if conn.Close(); !conn.Standby && conn.System == w.system.ID {
+				return nil
+			}
+			err = fmt.Errorf("the server at %s is not this node's primary", host)
+		case errors.Is(err, pg.ErrRefused), pg.Code(err) != "" && pg.Code(err) != codeStarting:
+			return nil
+		}
+		failures = errors.Join(failures, err)
+	}
+	return failures
+}
+
+// consider fails over unless something speaks against it.
+func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover, error) {
+	if m, err := w.Node.InMaintenance(ctx); err != nil {
+		return nil, unreachable(err)
+	} else if m != nil {
+		return nil, veto{fmt.Errorf("the node is in maintenance until %s", m.Until.Format(time.RFC3339)), true}
+	}
+	ask := func() (*archive.Request, error) { return archive.NewRequest(ctx, w.Node.Formation) }
+	if sign, l, err := archive.Pulse(ctx, w.Node, ask, w.Log); err != nil {
+		return nil, unreachable(err)
+	} else if sign == archive.Alive {
+		return nil, vetof("the agent on %s (pid %d) is archiving a live primary, so it is this watcher that is cut off", l.Holder.Host, l.Holder.PID)
+	}
+	if heard, err := w.standby.heardSince(ctx, since.Add(w.Every)); err != nil {
+		return nil, vetof("the standby cannot be promoted: %w", err)
+	} else if heard {
+		return nil, vetof("the standby is still hearing from its primary")
+	}
+	if w.checkPrimary(ctx) == nil { // asking the agent can take as long as its lease
+		return nil, veto{errors.New("the primary is back"), true}
+	}
+	head, err := catalog.ReadHead(ctx, w.Node)
+	switch {
+	case err != nil:
+		return nil, unreachable(err)
+	case head.System != w.system.ID:
+		return nil, fmt.Errorf("node %s is now another cluster than this standby; build the standby again", w.Node.Name)
+	}
+	result, err := w.failOver(ctx, head.Ref.Timeline, false)
+	if result == nil && store.IsTransient(err) {
+		return nil, unreachable(err)
+	}
+	return result, err
+}

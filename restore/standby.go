@@ -1,0 +1,144 @@
+package restore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// These files of a standby's are in pg_wal, which no backup includes.
+const (
+	fetchDir   = "pg_wal/" + archive.FetchDir
+	accessFile = fetchDir + "/access.json"
+	ownerFile  = fetchDir + "/recovery"
+)
+
+// Standby says how a node goes on following its primary.
+type Standby struct {
+	Primary string // a connection string; empty to follow the archive alone
+	Delay   time.Duration
+
+	// Access is what `tidemark wal-fetch --access` needs to read the archive.
+	Access []byte
+}
+
+// fetchArgs is wal-fetch's command line, without the file and its place.
+func fetchArgs() ([]string, error) {
+	program, err := os.Executable()
+	return []string{program, "wal-fetch", "--access", accessFile}, err
+}
+
+// follow adds a standby's settings.
+func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
+	args, err := fetchArgs()
+	if err != nil {
+		return err
+	}
+	args[0] = strings.ReplaceAll(pg.ShellQuote(args[0]), "%", "%%")
+	tree.Set("restore_command", strings.Join(args, " ")+" --standby %f %p")
+	tree.Set("recovery_target_timeline", "latest")
+	tree.Set("hot_standby", "on")
+	if s := n.spec.Standby; s.Primary != "" {
+		tree.Set("primary_conninfo", s.Primary)
+	} else if l, _, err := n.system.Lease().Get(ctx); err == nil && l.Interval > 0 { // each try costs a dozen requests
+		tree.Set("wal_retrieve_retry_interval", fmt.Sprint(min(max(l.Interval/4, 500*time.Millisecond), 15*time.Second).Milliseconds()))
+	}
+	if delay := n.spec.Standby.Delay; delay > 0 {
+		tree.Set("recovery_min_apply_delay", fmt.Sprint(delay.Milliseconds()))
+	}
+	return nil
+}
+
+// standBy makes the laid files a standby's, which replays by itself.
+func (n *Node) standBy(ctx context.Context) error {
+	user := n.cluster.User
+	err := user.Mkdir(n.path(fetchDir))
+	for name, data := range map[string][]byte{accessFile: n.spec.Standby.Access, ownerFile: []byte(n.spec.ID), "standby.signal": nil} {
+		err = errors.Join(err, user.WriteFile(n.path(name), data))
+	}
+	if err != nil {
+		return err
+	}
+	// The server would wait in silence for WAL that its user cannot read.
+	args, err := fetchArgs()
+	if err != nil {
+		return err
+	}
+	first := wal.SegmentName(n.plan.History.At(n.plan.Start).Timeline, n.plan.Start, n.plan.SegmentSize)
+	cmd := user.Command(ctx, args[0], append(args[1:], first, n.path(workDir, first))...)
+	cmd.Dir = n.cluster.Dir
+	if err := n.releaseControl(); err != nil {
+		return err
+	}
+	if out, err := cmd.CombinedOutput(); err != nil {
+		cause, _, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(string(out)), "tidemark: "), "; ")
+		return fmt.Errorf("user %s, who runs the server, cannot fetch its WAL: %s; let that user run %s and read the repository", user.Name, cmp.Or(cause, err.Error()), args[0])
+	}
+	return nil
+}
+
+// catchUp waits until a running standby has asked for the last of the planned WAL.
+func (n *Node) catchUp(ctx context.Context) error {
+	const stuck = 10 * time.Minute
+	total, last := n.plan.Replay().Len(), n.plan.LastRecord.Floor(n.plan.SegmentSize)
+	var reached wal.LSN
+	for moved := time.Now(); ; {
+		pid, status := pg.Postmaster(n.cluster.Dir)
+		if at := archive.Position(n.cluster.Dir, n.plan.SegmentSize); at > reached {
+			reached, moved = at, time.Now()
+			n.report(progress.Replay, min(wal.Range{Start: n.plan.Start, End: at}.Len(), total-1), total)
+		}
+		switch {
+		case pid == 0:
+			return fmt.Errorf("the standby stopped: %s", n.cluster.LastWords())
+		case status == "ready" && (reached >= last || n.spec.Standby.Delay > 0 || n.streams()):
+			n.report(progress.Replay, total, total)
+			return nil
+		case time.Since(moved) > stuck:
+			return fmt.Errorf("the standby has not got past %s: %s", reached, n.cluster.LastWords())
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+}
+
+// streams reports whether the primary has sent the last of the planned WAL, which
+// it does once the archive fails to.
+func (n *Node) streams() bool {
+	name := wal.SegmentName(n.plan.Timeline, n.plan.LastRecord, n.plan.SegmentSize)
+	f, err := os.Open(n.path("pg_wal", name))
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	page := make([]byte, wal.PageSize)
+	_, err = f.ReadAt(page, int64(n.plan.LastRecord.Floor(wal.PageSize)%wal.LSN(n.plan.SegmentSize)))
+	return err == nil && wal.IsPageAt(page, n.plan.LastRecord.Floor(wal.PageSize))
+}
+
+// PlaceTablespace gives a new tablespace a directory within a standby's own,
+// unless it has a place already.
+func PlaceTablespace(pgdata string, oid wal.OID) error {
+	if _, err := os.Lstat(filepath.Join(pgdata, "pg_tblspc", fmt.Sprint(oid))); err == nil {
+		return nil
+	}
+	_, err := (&site{dir: pgdata}).tablespace(oid)
+	return err
+}
+
+// Retire removes what a standby needed for following, once it has been promoted.
+func Retire(pgdata string) error { return os.RemoveAll(filepath.Join(pgdata, fetchDir)) }
