@@ -220,7 +220,7 @@ func TestAgentKeepsItsScheduleAndItsWindow(t *testing.T) {
 	s.Write()
 	before := harness.Snapshot(t, l.Objects)
 	if out := l.Must("expire", "--retention", "1s", "--dry-run").Stdout(); !strings.Contains(out, "would delete") || !maps.Equal(before, harness.Snapshot(t, l.Objects)) {
-		t.Fatalf("the dry run changed something, or found nothing:\n%s", out)
+		t.Fatalf("the dry run changed something, or does not say that it is one:\n%s", out)
 	}
 	agent = l.Agent(s, "--backup-schedule", "@every 3s", "--retention", "4s")
 	harness.Eventually(t, "old backups to expire", func() bool { return l.Status().Earliest.After(missed.Add(5 * time.Second)) })

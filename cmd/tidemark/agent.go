@@ -13,6 +13,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/agent"
 	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
 func agentCommand(e *env) *cli.Command {
@@ -66,7 +67,11 @@ func runAgent(e *env, v *values) error {
 		return err
 	}
 	log.Info("stopped")
-	return show(e, map[string]string{"node": string(o.Node), "state": "offline"}, func(io.Writer) {})
+	document := struct {
+		Node  repo.NodeName   `json:"node"`
+		State repo.AgentState `json:"state"`
+	}{o.Node, repo.Offline}
+	return show(e, document, func(io.Writer) {})
 }
 
 func listen(v *values) (net.Listener, error) {

@@ -35,7 +35,10 @@ read-only access is recorded here, and shown too.`,
 			if err != nil {
 				return err
 			}
-			return show(e, map[string][]repo.Audit{"records": records}, func(w io.Writer) { printAudit(w, records) })
+			document := struct {
+				Records []repo.Audit `json:"records"`
+			}{records}
+			return show(e, document, func(w io.Writer) { printAudit(w, records) })
 		},
 	}
 }

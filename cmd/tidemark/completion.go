@@ -41,7 +41,10 @@ func printOutline(e *env, formats map[string]func(io.Writer, topic)) cli.ActionF
 		}
 		var out strings.Builder
 		write(&out, outline())
-		return show(e, map[string]string{"text": out.String()}, func(w io.Writer) { fmt.Fprint(w, out.String()) })
+		document := struct {
+			Text string `json:"text"`
+		}{out.String()}
+		return show(e, document, func(w io.Writer) { fmt.Fprint(w, out.String()) })
 	}
 }
 

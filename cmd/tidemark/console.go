@@ -73,7 +73,11 @@ func runConsole(e *env, v *values) error {
 	}
 	// A browser keeps the fragment to itself, so the token is in no request line.
 	link := "http://" + listener.Addr().String() + "/#token=" + url.QueryEscape(o.Token)
-	if err := show(e, map[string]string{"url": link, "token": o.Token}, func(w io.Writer) { fmt.Fprintln(w, link) }); err != nil {
+	document := struct {
+		URL   string `json:"url"`
+		Token string `json:"token"`
+	}{link, o.Token}
+	if err := show(e, document, func(w io.Writer) { fmt.Fprintln(w, link) }); err != nil {
 		_ = listener.Close()
 		return err
 	}

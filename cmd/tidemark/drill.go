@@ -78,7 +78,10 @@ func runDrill(e *env, v *values) error {
 }
 
 func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule agent.Schedule) error {
-	done := map[string]int{"passed": 0, "failed": 0}
+	var done struct {
+		Passed int `json:"passed"`
+		Failed int `json:"failed"`
+	}
 	for {
 		next := schedule.Next(time.Now())
 		e.log.Info("waiting for the next drill", "at", plan.Stamp(next))
@@ -90,10 +93,14 @@ func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule age
 		switch d, err := drill.Run(ctx, o); {
 		case ctx.Err() != nil:
 		case d.Time.IsZero():
-			done["failed"]++
+			done.Failed++
 			e.log.Warn("the drill could not start", "error", err)
 		default:
-			done[map[bool]string{true: "passed", false: "failed"}[d.OK]]++
+			if d.OK {
+				done.Passed++
+			} else {
+				done.Failed++
+			}
 			e.display.Close()
 			printDrill(e.stderr, d)
 		}

@@ -166,6 +166,9 @@ func show[T any](e *env, document T, asText func(w io.Writer)) error {
 // printFailure keeps the promise of one document when a command had none.
 func (e *env) printFailure(err error) {
 	if e.json && !e.printed {
-		_ = show(e, map[string]string{"error": err.Error()}, nil)
+		document := struct {
+			Error string `json:"error"`
+		}{err.Error()}
+		_ = show(e, document, nil)
 	}
 }

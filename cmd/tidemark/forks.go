@@ -134,7 +134,10 @@ func runForksList(e *env, v *values) error {
 	if v.err != nil {
 		return v.err
 	}
-	return show(e, map[string][]forks.Fork{"forks": all}, func(w io.Writer) { printForks(w, all) })
+	document := struct {
+		Forks []forks.Fork `json:"forks"`
+	}{all}
+	return show(e, document, func(w io.Writer) { printForks(w, all) })
 }
 
 func runForksStatus(e *env, v *values) error {
@@ -233,7 +236,10 @@ func runForksReconcile(e *env, v *values) error {
 		return v.err
 	}
 	outcomes, err := e.forks(v).Reconcile(v.Context.Context, filter, stuck)
-	return cmp.Or(show(e, map[string][]forks.Outcome{"actions": outcomes}, func(w io.Writer) {
+	document := struct {
+		Actions []forks.Outcome `json:"actions"`
+	}{outcomes}
+	return cmp.Or(show(e, document, func(w io.Writer) {
 		if len(outcomes) == 0 && err == nil {
 			fmt.Fprintln(w, "There was nothing to do.")
 		}

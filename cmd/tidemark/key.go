@@ -79,7 +79,11 @@ func runKeyGenerate(e *env, v *values) error {
 		_ = os.Remove(path)
 		return err
 	}
-	return show(e, map[string]string{"id": string(keys[0].ID()), "file": path}, func(w io.Writer) {
+	document := struct {
+		ID   repo.KeyID `json:"id"`
+		File string     `json:"file"`
+	}{keys[0].ID(), path}
+	return show(e, document, func(w io.Writer) {
 		fmt.Fprintf(w, "Key %s is in %s, which only its owner can read.\nKeep a copy somewhere else: without it, a repository made with it cannot be read.\n", keys[0].ID(), path)
 	})
 }

@@ -47,5 +47,8 @@ func runWALPush(e *env, v *values) error {
 	if err := p.Push(v.Context.Context, v.Args().First()); err != nil {
 		return err
 	}
-	return show(e, map[string]string{"file": v.Args().First()}, func(io.Writer) {})
+	document := struct {
+		File string `json:"file"`
+	}{v.Args().First()}
+	return show(e, document, func(io.Writer) {})
 }

@@ -51,10 +51,10 @@ func (l *Lab) Server(name string, settings ...string) *Server {
 // ServerWith makes and starts a server.
 func (l *Lab) ServerWith(name string, setup Setup) *Server {
 	l.Helper()
-	s := l.newServer(name, Install(l, setup.Version))
+	s := l.Unstarted(name, setup.Version)
 	s.Skew = setup.Skew
 	s.Tool("initdb", slices.Concat([]string{"-D", s.Dir, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"}, setup.InitDB)...)
-	s.place()
+	s.Place()
 	s.Append("postgresql.conf", slices.Concat([]string{"shared_buffers = 16MB", "track_commit_timestamp = on", "dynamic_shared_memory_type = mmap"}, setup.Settings)...)
 	s.Start()
 	if !slices.ContainsFunc(l.Env, func(v string) bool { return strings.HasPrefix(v, "TIDEMARK_PG_BIN=") }) && strings.HasPrefix(s.Bin, cache()) {
@@ -68,7 +68,14 @@ func (l *Lab) newServer(name string, in pg.Install) *Server {
 	return &Server{lab: l, Name: name, Cluster: pg.Cluster{Install: in, Dir: l.Path(name)}, Port: port, DSN: pg.URL("127.0.0.1", port, "postgres", "postgres")}
 }
 
-func (s *Server) place() {
+// Unstarted returns a server whose directory the test makes.
+func (l *Lab) Unstarted(name string, version wal.Version) *Server {
+	l.Helper()
+	return l.newServer(name, Install(l, version))
+}
+
+// Place has the server listen where the tests look for it.
+func (s *Server) Place() {
 	s.Append("postgresql.conf", "listen_addresses = '127.0.0.1'", fmt.Sprint("port = ", s.Port), fmt.Sprintf("unix_socket_directories = '%s'", s.lab.Dir))
 }
 
@@ -96,7 +103,7 @@ func (s *Server) Clone() *Server {
 	for _, slot := range slots {
 		Check(s.lab, os.RemoveAll(slot))
 	}
-	clone.place()
+	clone.Place()
 	return clone
 }
 

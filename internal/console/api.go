@@ -91,7 +91,7 @@ func fail(w http.ResponseWriter, err error) {
 	_ = reply(w, r.code, r) // a refusal always encodes
 }
 
-func reply(w http.ResponseWriter, code int, document any) error {
+func reply[T any](w http.ResponseWriter, code int, document T) error {
 	data, err := json.MarshalIndent(document, "", "  ")
 	if err != nil {
 		return err

@@ -42,7 +42,7 @@ func TestSummary(t *testing.T) {
 		Promises: []Promise{{13, "citus_0_1_3_3", transactions}},
 		Points:   []RestorePoint{{"point", w.records[8].LSN, second(9)}}, Limits: Limits{1, 2, 3, 4, 5},
 		Drops: true, Removals: []Removal{{w.records[10].LSN, 14}}, Dropped: []OID{16384}, Deleted: []Event{{w.records[10].LSN, 16384}},
-		Tablespaces: []Event{{w.records[11].LSN, 16400}},
+		Tablespaces: []Event{{w.records[11].LSN, 16400}}, Catalog: true, Unlinks: true,
 	}
 	if got := s.Cut(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)

@@ -1,0 +1,113 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"go/types"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+var promise = flag.Bool("promise", false, "add what is new to testdata/promises")
+
+// keeps compares lines with what releases have promised. Nothing takes a line
+// out of that file.
+func keeps(t *testing.T, name string, lines []string) {
+	t.Helper()
+	path := filepath.Join("testdata", "promises", name+".txt")
+	data, err := os.ReadFile(path)
+	if err != nil && !*promise {
+		t.Fatal(err)
+	}
+	promised := strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' })
+	for _, line := range promised {
+		if !slices.Contains(lines, line) {
+			t.Errorf("%s promises this, which is gone: %s", path, line)
+		}
+	}
+	all := slices.Compact(slices.Sorted(slices.Values(slices.Concat(promised, lines))))
+	if *promise {
+		if err := os.WriteFile(path, []byte(strings.Join(all, "\n")+"\n"), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	} else if added := slices.DeleteFunc(all, func(line string) bool { return slices.Contains(promised, line) }); len(added) > 0 {
+		t.Errorf("these are new; if they can stay for good, run `go test ./cmd/tidemark -promise`:\n%s", strings.Join(added, "\n"))
+	}
+}
+
+func TestFlagsAreKept(t *testing.T) {
+	var lines []string
+	for _, command := range outline().all()[1:] {
+		lines = append(lines, strings.TrimSpace(command.path+" "+command.args))
+		for _, o := range command.options {
+			line := command.path + " --" + o.name
+			if o.value != "" {
+				line += "=" + o.preset
+			}
+			if o.repeats {
+				line += "..."
+			}
+			lines = append(lines, line)
+		}
+	}
+	keeps(t, "flags", lines)
+}
+
+func TestJSONOutputsAreKept(t *testing.T) {
+	keeps(t, "json", shapes(instances(t, "cmd/tidemark", "show")))
+}
+
+func TestConsoleAnswersAreKept(t *testing.T) {
+	lines := shapes(instances(t, "internal/console", "reply"))
+	keeps(t, "console", append(lines, firstStrings(t, "internal/console", "Handle")...))
+}
+
+func TestMetricsAreKept(t *testing.T) {
+	keeps(t, "metrics", firstStrings(t, "internal/monitor", "gauge", "emit", "Handle", "HandleFunc"))
+}
+
+func TestStoredRecordsAreKept(t *testing.T) {
+	records := map[string][]types.Type{}
+	for _, found := range instances(t, "internal/repo", "Record", "Folder") {
+		for _, record := range found {
+			if named, ok := record.(*types.Named); ok {
+				records[named.Obj().Name()] = []types.Type{named}
+			}
+		}
+	}
+	// A standby's wal-fetch reads this after an upgrade.
+	records["access.json"] = []types.Type{load(t, "cmd/tidemark").Scope().Lookup("standbyAccess").Type()}
+	keeps(t, "records", shapes(records))
+}
+
+func TestExportedNamesAreKept(t *testing.T) {
+	var lines []string
+	for _, dir := range []string{"archive", "basebackup", "fork", "restore", "retention", "s3store"} {
+		scope := load(t, dir).Scope()
+		add := func(owner string, o types.Object) {
+			if o.Exported() {
+				lines = append(lines, fmt.Sprintf("%s.%s%s", dir, owner, o.Name()))
+			}
+		}
+		for _, name := range scope.Names() {
+			o := scope.Lookup(name)
+			add("", o)
+			named, ok := o.Type().(*types.Named)
+			if _, isType := o.(*types.TypeName); !ok || !isType || !o.Exported() {
+				continue
+			}
+			for method := range named.Methods() {
+				add(name+".", method)
+			}
+			if s, ok := named.Underlying().(*types.Struct); ok {
+				for field := range s.Fields() {
+					add(name+".", field)
+				}
+			}
+		}
+	}
+	keeps(t, "go", lines)
+}
