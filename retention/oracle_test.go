@@ -2,6 +2,7 @@ package retention_test
 
 import (
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"time"
@@ -20,7 +21,7 @@ func (w *world) expire(s store.Store, dryRun bool) ([]retention.Report, error) {
 		return nil, err
 	}
 	// A little less, since the store's clock runs on while it is being read.
-	return retention.Expire(w.Context(), retention.Options{Formation: r.Formation("default"), Retention: window - time.Minute, DryRun: dryRun})
+	return retention.Expire(w.Context(), retention.Options{Formation: r.Formation("default"), Retention: window - time.Minute, DryRun: dryRun, Log: slog.New(slog.DiscardHandler)})
 }
 
 // start is where the window must begin: ten watched days back.
