@@ -253,7 +253,8 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	s.WantLedger(want)
 	s.Want("SELECT nextval('ledger_id_seq')", fmt.Sprint(next))
 
-	l.Fails(1, "did you mean ledger", "pitr", "--before-drop", "legder", "--dry-run")
+	l.Fails(1, "did you mean ledger", "pitr", "--before-drop", "legder", "--name", "typo", "--dir", l.Path("copy"))
+	l.Fails(1, "there is no fork", "forks", "status", "typo")
 	l.Fails(1, "is not one that", "pitr", "--before-xid", "4000000", "--dry-run")
 	l.Fails(2, "not a transaction's number", "pitr", "--before-xid", "orders", "--dry-run")
 }

@@ -139,7 +139,11 @@ func (e *env) makeFork(v *values, order forks.Order) (*fork.Result, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return job.Run(v.Context.Context, order.Options)
+	result, err := job.Run(v.Context.Context, order.Options)
+	if err != nil {
+		job.Withdraw(v.Context.Context)
+	}
+	return result, err
 }
 
 func (e *env) detach(v *values, order forks.Order) error {

@@ -112,6 +112,18 @@ func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
 	return result, nil
 }
 
+// Withdraw takes a fork off the list if it was refused before it had a place. That
+// is for a caller who has been told why.
+func (j *Job) Withdraw(ctx context.Context) {
+	registry := j.manager.registry()
+	_ = registry.locked(ctx, func() error { // or else it is listed as failed
+		if rec, err := registry.read(j.id); err != nil || rec.State != CreateFailed || rec.TargetTime != nil {
+			return err
+		}
+		return os.RemoveAll(registry.path(j.id))
+	})
+}
+
 // fail records why the fork was not made, and returns that.
 func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 	rec, err := j.manager.registry().update(ctx, j.id, func(rec *record) error {

@@ -81,7 +81,7 @@ func (p *planner) gatherMembers(ctx context.Context) error {
 		}
 	}
 	if len(p.members) == 0 {
-		return &outsideError{fmt.Sprintf("no node was part of the formation at %s", Stamp(p.time))}
+		return &outsideError{fmt.Sprintf("%s is outside the window: no node was being archived then", Stamp(p.time))}
 	}
 	// One node is one moment, so it can have all that is stored.
 	p.toEnds = p.toEnds || p.latest() && len(p.members) == 1
