@@ -68,6 +68,14 @@ func (p Pusher) Push(ctx context.Context, path string) error {
 	if err := s.admit(ctx, node); err != nil {
 		return err
 	}
+	// With --node left out or misspelt, the WAL would go where no backup has a use for it.
+	if systems, err := node.Systems(ctx); err != nil {
+		return err
+	} else if len(systems) == 0 {
+		if err := s.refuseAnotherNode(ctx, node); err != nil {
+			return fmt.Errorf("%w, or start the agent of node %q if this server is a clone", err, node.Name)
+		}
+	}
 	system := node.System(s.system)
 	if err := s.register(ctx, system); err != nil || isHistory { // which that has stored
 		return err
@@ -141,6 +149,10 @@ func (p Pusher) store(ctx context.Context, system repo.System, s server, path st
 	hash, block, unit := xxh3.New(), blocks.Get().(*[blockSize]byte), wal.LSN(s.info.Unit())
 	defer blocks.Put(block)
 	for at := start; at < start+wal.LSN(s.info.SegmentSize); at += unit {
+		o := repo.WALObject{Range: wal.Range{Start: at, End: at + unit}, Timeline: timeline}
+		if err := checkPieces(ctx, system, o, f, start); err != nil {
+			return 0, err
+		}
 		var chunks []repo.Chunk
 		for range unit / blockSize {
 			if _, err := io.ReadFull(f, block[:]); err != nil {
@@ -149,11 +161,37 @@ func (p Pusher) store(ctx context.Context, system repo.System, s server, path st
 			_, _ = hash.Write(block[:])
 			chunks = append(chunks, compress(p.Compression, block[:]))
 		}
-		if err := system.PutWAL(ctx, repo.WALObject{Range: wal.Range{Start: at, End: at + unit}, Timeline: timeline}, chunks); err != nil {
+		if err := system.PutWAL(ctx, o, chunks); err != nil {
 			return 0, err
 		}
 	}
 	return hash.Sum64(), nil
+}
+
+// checkPieces keeps a clone's segment from superseding what the agent has shipped
+// of the real one. Logs that have parted never meet again, so the last piece tells.
+func checkPieces(ctx context.Context, system repo.System, unit repo.WALObject, segment io.ReaderAt, start wal.LSN) error {
+	objects, err := system.ListWALWithin(ctx, unit)
+	if err != nil {
+		return err
+	}
+	for _, o := range slices.Backward(objects) {
+		if o.Range == unit.Range {
+			continue // storing the unit compares these
+		}
+		stored, err := system.ReadWAL(ctx, nil, o)
+		if errors.Is(err, repo.ErrDamaged) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		own := make([]byte, len(stored))
+		if _, err = segment.ReadAt(own, int64(o.Start-start)); err == nil && !bytes.Equal(own, stored) {
+			err = fmt.Errorf("%w for timeline %d, %s", repo.ErrDiverged, o.Timeline, o.Range)
+		}
+		return err
+	}
+	return nil
 }
 
 // readServer describes a server from one of its WAL files, and those beside it.

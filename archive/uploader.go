@@ -84,10 +84,12 @@ func (u *uploader) send(ctx context.Context, d delivery) error {
 	} else {
 		go func() {
 			o := repo.WALObject{Range: d.parcel.Range, Timeline: u.timeline}
-			if u.pushes != nil && d.parcel.whole && u.pushes.await(ctx, u.system, o) {
+			pushed := u.pushes != nil && d.parcel.whole && u.pushes.await(ctx, u.system, o)
+			// A clone of the server has its archive_command too, so what was pushed may not be this.
+			if chunks := d.parcel.wait(); pushed && u.system.HoldsWAL(ctx, o, chunks) {
 				d.done <- nil
 			} else {
-				d.done <- u.system.PutWAL(ctx, o, d.parcel.wait())
+				d.done <- u.system.PutWAL(ctx, o, chunks)
 			}
 		}()
 	}

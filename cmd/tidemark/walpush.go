@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -30,6 +32,9 @@ Example:
 func runWALPush(e *env, v *values) error {
 	a, formation, node := v.access(), v.formation(), v.node()
 	p := archive.Pusher{Place: fmt.Sprint(a.S3.Endpoint, " ", a, " ", formation, " ", node), Compression: v.compression(), Jobs: v.number("jobs", 256), Log: e.log}
+	if insideServer(a.Dir, v.Args().First()) {
+		v.refuse("--repo: %s is inside the data directory, where the server runs its commands; write the repository's whole path", a.Dir)
+	}
 	if v.err != nil {
 		return v.err
 	}
@@ -48,4 +53,12 @@ func runWALPush(e *env, v *values) error {
 		return err
 	}
 	return show(e, map[string]string{"file": v.Args().First()}, func(io.Writer) {})
+}
+
+// insideServer reports whether a directory is in the data directory that a WAL
+// file belongs to, as a relative --repo is.
+func insideServer(dir, walFile string) bool {
+	path, err := filepath.Abs(walFile)
+	walDir := filepath.Dir(path)
+	return err == nil && filepath.Base(walDir) == "pg_wal" && strings.HasPrefix(dir+"/", filepath.Dir(walDir)+"/")
 }
