@@ -154,10 +154,25 @@ func TestDoctor(t *testing.T) {
 	want(doctorFinds(l, 1, "--source", strings.Replace(s.DSN, "postgres@", "plain@", 1)), "failure connection")
 	want(doctorFinds(l, 0, "--source", strings.Replace(s.DSN, "postgres@", "copier@", 1)), "warning privileges")
 
+	want(doctorFinds(l, 1, "--repo", l.Path("lost"), "--mirror", l.Repo), "failure repository")
+
 	agent.Stop()
 	s.Await("SELECT count(*) FROM pg_replication_slots WHERE active", "0")
 	s.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots", "SELECT pg_create_physical_replication_slot('other')")
 	s.Skew = time.Minute
 	s.Restart("max_replication_slots = 1", "max_wal_senders = 2")
 	want(doctorFinds(l, 1), "failure settings", "failure slots", "warning clock", "failure formation")
+}
+
+func TestDoctorChecksTheArchiver(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.ServerWith("main", harness.Setup{
+		InitDB: []string{"--data-checksums"}, Settings: []string{"archive_mode = on", "archive_command = 'false'", "archive_timeout = 60"},
+	})
+	s.SQL("CREATE TABLE t ()", "SELECT pg_switch_wal()")
+	s.Await("SELECT failed_count > 0 FROM pg_stat_archiver", "t")
+	if got := doctorFinds(l, 1, "--no-slot", "--source", s.DSN); !slices.Contains(got, "warning settings") || !slices.Contains(got, "failure archiver") {
+		t.Errorf("it found %q", got)
+	}
 }

@@ -23,6 +23,8 @@ func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
 	switch {
 	case c.Err == nil:
 		e.ok(check, "%s can be read", c.Name)
+	case errors.Is(c.Err, repo.ErrNoRepository) && first && slices.ContainsFunc(e.Copies, func(m Copy) bool { return m.Repo != nil }):
+		e.find(Failure, check, c.Name+" has no repository, and a mirror has one", "check the URL; if the repository is lost, fill it again with `tidemark verify --repair`")
 	case errors.Is(c.Err, repo.ErrNoRepository):
 		e.find(Warning, check, c.Name+" has no repository yet", "start `tidemark agent`, which creates it; or check the URL")
 	case errors.Is(c.Err, repo.ErrKey), e.KeyErr != nil:

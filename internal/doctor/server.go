@@ -60,6 +60,18 @@ func (e *exam) checkServer(ctx context.Context) {
 	defer db.Close()
 	e.checkSlots(ctx, db, settings)
 	e.checkClock(ctx, db)
+	if e.NoSlot {
+		e.checkArchiver(ctx, db)
+	}
+}
+
+func (e *exam) checkArchiver(ctx context.Context, db *pg.SQL) {
+	rows, err := db.Query(ctx, `SELECT last_failed_wal FROM pg_stat_archiver WHERE last_failed_time > coalesce(last_archived_time, '-infinity')`)
+	if err != nil {
+		e.explain(Warning, "archiver", err, "let the role read pg_stat_archiver")
+	} else if len(rows) > 0 {
+		e.find(Failure, "archiver", "archive_command fails on "+rows[0][0]+", and the server keeps all WAL from there on", "see the server's log for the reason")
+	}
 }
 
 func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
@@ -81,6 +93,10 @@ func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
 		fmt.Sprintf("ALTER SYSTEM SET synchronous_standby_names = '%s', and reload", conn.Application))
 	flag(e.NoSlot && s["archive_mode"] == "off", Failure, "archive_mode is off, and --no-slot leaves keeping WAL to it",
 		"set archive_mode = on and archive_command = 'tidemark wal-push %p', and restart the server")
+	command, visible := s["archive_command"]
+	flag(e.NoSlot && s["archive_mode"] != "off" && visible && !strings.Contains(command, "wal-push"), Warning,
+		"archive_command does not name wal-push, so WAL may be lost while the agent is down",
+		"ALTER SYSTEM SET archive_command = 'tidemark wal-push %p' with the agent's options, and reload; a script that runs it will do too")
 	flag(e.NoSlot && s["archive_timeout"] == "0", Warning, "archive_timeout is 0, so while the agent is down only full segments are stored",
 		"ALTER SYSTEM SET archive_timeout = 60, and reload")
 	if len(e.findings) == before {

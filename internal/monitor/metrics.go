@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -72,7 +73,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		gauge("drill_success", "1 when it passed.", truth[d.OK])
 		gauge("drill_duration_seconds", "How long it took.", d.Seconds)
 	}
+	seen := map[string]int{}
 	for _, m := range s.Mirrors {
+		// Two stores can have buckets of one name, and a repeated series fails the whole scrape.
+		if seen[m.Name]++; seen[m.Name] > 1 {
+			m.Name = fmt.Sprintf("%s (%d)", m.Name, seen[m.Name])
+		}
 		gauge("mirror_up", "1 unless the last attempt on the mirror failed.", truth[m.Problem == ""], "mirror", m.Name)
 		emit(prometheus.CounterValue, "mirror_failures_total", "Failed attempts on the mirror.", float64(m.Failures), "mirror", m.Name)
 		if !m.Current.IsZero() {
