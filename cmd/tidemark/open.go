@@ -25,6 +25,7 @@ const mirrorPatience = 2 * time.Second
 type access struct {
 	location
 	Mirrors           []location
+	Formation         repo.FormationName // of which the mirrors must be true copies
 	Timeout, Patience time.Duration
 
 	KeyFile, PassphraseFile string
@@ -33,7 +34,7 @@ type access struct {
 }
 
 func (v *values) access() access {
-	a := access{Timeout: v.duration("store-timeout", time.Millisecond), Patience: v.duration("store-patience", 0)}
+	a := access{Formation: v.formation(), Timeout: v.duration("store-timeout", time.Millisecond), Patience: v.duration("store-patience", 0)}
 	// The endpoint is pinned, since a later process may not find it in its environment.
 	s3 := s3store.Config{Endpoint: cmp.Or(strings.TrimSpace(v.String("s3-endpoint")), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))}
 	first := s3
@@ -118,7 +119,7 @@ func (a access) writer(ctx context.Context, log *slog.Logger) (func(context.Cont
 		}
 		for _, c := range a.copies(ctx, log)[1:] {
 			// Another node's agent may have made both just now.
-			if r, again := open(ctx, false); c.repo != nil && errors.Is(again, repo.ErrNoRepository) {
+			if r, again := open(ctx, false); c.exists() && errors.Is(again, repo.ErrNoRepository) {
 				return nil, fmt.Errorf("there is no repository at %s, and its mirror %s has one; fill it again with `tidemark verify --repair`, or make the mirror the --repo", a, c.location)
 			} else if again == nil {
 				return r, nil
@@ -134,6 +135,12 @@ type repoCopy struct {
 	store store.Store
 	repo  *repo.Repo
 	err   error
+}
+
+// exists reports whether a repository is known to be there, if only one that these
+// keys or this program cannot open.
+func (c repoCopy) exists() bool {
+	return c.err == nil || errors.Is(c.err, repo.ErrKey) || errors.Is(c.err, repo.ErrNewerFormat) || errors.Is(c.err, repo.ErrDamaged)
 }
 
 // copies opens every copy. The first that opens says which repository is meant.
@@ -152,7 +159,9 @@ func (a access) copies(ctx context.Context, log *slog.Logger) []repoCopy {
 		switch {
 		case c.err != nil:
 		case first != nil:
-			c.repo, c.err = first.At(ctx, c.store, false)
+			if c.repo, c.err = first.At(ctx, c.store, false); c.err == nil {
+				c.err = first.Formation(a.Formation).CheckMirror(ctx, c.repo)
+			}
 		default:
 			c.repo, c.err = repo.Open(ctx, c.store, a.keyring.keys...)
 			first = c.repo

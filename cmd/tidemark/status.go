@@ -85,6 +85,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 			from, to := ends(catalog.Period{From: *m.Earliest, To: *m.Latest})
 			window = from + " to " + to
 		}
+		if m.Damaged {
+			window += "; it is damaged, see `tidemark verify`"
+		}
 		fmt.Fprintf(w, "Mirror   %s: %s\n", m.Repository, window)
 	}
 	if d := s.LastDrill; d != nil {

@@ -61,6 +61,11 @@ func runVerify(e *env, v *values) error {
 	}
 	check := func(c repoCopy, deep bool) (r verified) {
 		o, err := o, c.err
+		for _, m := range copies[1:] { // a mirror may lag, so only the first must have what the others do
+			if c.location == copies[0].location && m.repo != nil {
+				o.Mirrors = append(o.Mirrors, m.repo)
+			}
+		}
 		if o.Formation, o.Deep, r.Nodes = c.repo.Formation(formation), deep, []verify.Report{}; err == nil {
 			r.Nodes, err = verify.Run(ctx, o)
 		}
@@ -90,7 +95,7 @@ func runVerify(e *env, v *values) error {
 func (e *env) repair(ctx context.Context, copies []repoCopy, target int, formation repo.FormationName, suspect []string) (objects int) {
 	to := &copies[target]
 	for i, from := range copies {
-		if i == target || from.repo == nil || to.store == nil {
+		if i == target || from.repo == nil || to.store == nil || errors.Is(to.err, repo.ErrParted) {
 			continue
 		}
 		mended, err := from.repo.At(ctx, to.store, true)

@@ -178,11 +178,14 @@ func (k *Keeper) open(ctx context.Context) (*pass, error) {
 	} else if held {
 		return nil, fmt.Errorf("an agent on %s (pid %d) is using it as its --repo", l.Holder.Host, l.Holder.PID)
 	}
-	return &pass{from: k.Node.Repo, to: to}, nil
+	return &pass{from: k.Node.Repo, to: to}, k.Node.CheckMirror(ctx, to)
 }
 
 // fill copies the node, and those that have left and have no agent to do it.
 func (k *Keeper) fill(ctx context.Context, p *pass) error {
+	if err := p.members(ctx, k.Node.Formation); err != nil {
+		return err
+	}
 	if err := p.node(ctx, k.Node); err != nil {
 		return err
 	}
@@ -210,6 +213,9 @@ func (k *Keeper) fill(ctx context.Context, p *pass) error {
 func (k *Keeper) Finish(ctx context.Context) error {
 	p, err := k.open(ctx)
 	if err != nil {
+		return err
+	}
+	if err := p.members(ctx, k.Node.Formation); err != nil {
 		return err
 	}
 	return p.node(ctx, k.Node)

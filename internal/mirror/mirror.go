@@ -47,9 +47,12 @@ func Fill(ctx context.Context, from repo.Formation, to *repo.Repo, suspect []str
 	for _, key := range suspect {
 		p.suspect[key] = true
 	}
+	if err := p.members(ctx, from); err != nil {
+		return p.report, err
+	}
 	nodes, err := from.Nodes(ctx)
 	if err != nil {
-		return Report{}, err
+		return p.report, err
 	}
 	for _, name := range nodes {
 		if err := p.node(ctx, from.Node(name)); err != nil {

@@ -5,13 +5,31 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// node copies all of a node, its current system first.
+// members tells a copy of every node, so that one which has only some of them does
+// not pass for the whole formation.
+func (p *pass) members(ctx context.Context, f repo.Formation) error {
+	names, err := f.Nodes(ctx)
+	for _, name := range names {
+		from := f.Node(name)
+		if err := copyRetirement(ctx, from, p.to.Formation(f.Name).Node(name)); err != nil {
+			return err
+		}
+		if _, err := p.copy(ctx, from.Arrival().Key()); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// node copies a node's archive, its current system first.
 func (p *pass) node(ctx context.Context, from repo.Node) error {
 	to := p.to.Formation(from.Formation.Name).Node(from.Name)
 	ids, err := from.Systems(ctx)
@@ -22,10 +40,7 @@ func (p *pass) node(ctx context.Context, from repo.Node) error {
 	if err != nil {
 		return err
 	}
-	if _, err := p.copy(ctx, from.Arrival().Key()); err != nil {
-		return err
-	}
-	if err := errors.Join(folder(ctx, p, from.Pauses(), to.Pauses()), copyLease(ctx, to, head), copyRetirement(ctx, from, to)); err != nil {
+	if err := errors.Join(folder(ctx, p, from.Pauses(), to.Pauses()), copyLease(ctx, to, head)); err != nil {
 		return err
 	}
 	if at := slices.Index(ids, head.System); at > 0 {
@@ -55,16 +70,29 @@ func copyLease(ctx context.Context, to repo.Node, head catalog.Head) error {
 	return err
 }
 
-// copyRetirement also takes the note away from a node that is back at work.
+// copyRetirement also takes the note away from a node that is back at work, and
+// never gives it to one: expiry and recoveries would take the node for gone.
 func copyRetirement(ctx context.Context, from, to repo.Node) error {
 	retired, _, err := from.Retirement().Get(ctx)
 	if err == nil {
-		return to.Retirement().Set(ctx, retired)
-	}
-	if l, _, _ := from.Lease().Get(ctx); errors.Is(err, store.ErrNotFound) && l.Held(from.Repo.Clock().Now()) {
-		if _, _, err := to.Retirement().Get(ctx); err == nil {
-			return to.Retirement().Delete(ctx)
+		if back, err := workedSince(ctx, to, retired.Time); back || err != nil {
+			return err
 		}
+		return to.Retirement().Set(ctx, retired)
+	} else if !errors.Is(err, store.ErrNotFound) {
+		return nil // any failure of the store shows in the next request
 	}
-	return nil
+	if retired, _, err = to.Retirement().Get(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
+		return nil
+	}
+	if back, err := workedSince(ctx, from, retired.Time); !back {
+		return err
+	}
+	return to.Retirement().Delete(ctx)
+}
+
+// workedSince reports whether a node has had a writer since a time.
+func workedSince(ctx context.Context, n repo.Node, t time.Time) (bool, error) {
+	l, held, err := lease.Read(ctx, n)
+	return held || l.Since.After(t), err
 }

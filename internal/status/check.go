@@ -93,6 +93,8 @@ func (s *Formation) Check(limits Limits) Verdict {
 		switch {
 		case m.Error != "":
 			v.add(Warning, "mirror %s: %s", m.Repository, m.Error)
+		case m.Damaged:
+			v.add(Warning, "mirror %s is damaged; run `tidemark verify --repair`", m.Repository)
 		case s.Latest != nil && (m.Latest == nil || s.Latest.Sub(*m.Latest) > limits.Lag.Critical+planned):
 			v.add(Warning, "mirror %s is behind", m.Repository)
 		}

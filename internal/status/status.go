@@ -51,7 +51,8 @@ func (w Window) Periods() catalog.Periods {
 type Mirror struct {
 	Repository string `json:"repository"`
 	Window
-	Error string `json:"error,omitempty"`
+	Error   string `json:"error,omitempty"`
+	Damaged bool   `json:"damaged,omitempty"` // as its last verification found
 }
 
 // ReadMirror works out a mirror's window, unless it is given a failure to tell of.
@@ -65,9 +66,12 @@ func ReadMirror(ctx context.Context, name string, formation repo.Formation, err 
 		periods, err = plan.Window(ctx, f, plan.Request{})
 	}
 	if err != nil {
-		return Mirror{name, window(nil), err.Error()}
+		return Mirror{Repository: name, Window: window(nil), Error: err.Error()}
 	}
-	return Mirror{Repository: name, Window: window(periods)}
+	damaged := slices.ContainsFunc(f.Nodes, func(n *catalog.Node) bool {
+		return slices.ContainsFunc(n.Systems, func(s *catalog.System) bool { return s.Findings.Failed })
+	})
+	return Mirror{Repository: name, Window: window(periods), Damaged: damaged}
 }
 
 // Worker is a Citus worker as its coordinator lists it.

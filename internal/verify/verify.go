@@ -22,6 +22,9 @@ type Options struct {
 	Node      repo.NodeName // empty for all
 	Deep      bool          // read every byte
 	Jobs      int
+
+	// Mirrors bear witness to objects whose loss leaves no other trace.
+	Mirrors []*repo.Repo
 }
 
 // Report is the outcome for one node.
@@ -55,6 +58,10 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 	if err != nil {
 		return nil, err
 	}
+	reports, err := lostNodes(ctx, o)
+	if err != nil || o.Node != "" && len(reports) > 0 {
+		return reports, err
+	}
 	nodes := f.Nodes
 	if o.Node != "" {
 		n, err := f.Node(o.Node)
@@ -63,7 +70,6 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 		}
 		nodes = []*catalog.Node{n}
 	}
-	var reports []Report
 	for _, n := range nodes {
 		report, err := verifyNode(ctx, o, n)
 		// Expiry beside this can pull an object away. Real damage is still
@@ -106,7 +112,7 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 	}
 	for _, s := range n.Systems {
 		c := &checker{Options: o, system: s, known: known[s], report: &report}
-		for _, check := range []func(context.Context) error{c.records, c.journal, c.backups, c.wal} {
+		for _, check := range []func(context.Context) error{c.records, c.rosters, c.journal, c.backups, c.wal} {
 			if err := check(ctx); err != nil {
 				return report, err
 			}
@@ -117,7 +123,7 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 		}
 		promised = append(promised, period...)
 	}
-	if err := checkLease(ctx, n, &report); err != nil {
+	if err := errors.Join(checkLease(ctx, n, &report), checkNotes(ctx, n, &report)); err != nil {
 		return report, err
 	}
 	promised = append(promised, n.Window()...)
