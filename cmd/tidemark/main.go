@@ -58,7 +58,9 @@ func fetching(args []string) bool { return slices.Contains(args, "wal-fetch") }
 // checking reports whether the statuses are a Nagios plugin's, in which 1 and 2
 // say something of the formation.
 func checking(args []string) bool {
-	return len(args) > 1 && args[1] == "status" && slices.Contains(args, "--check")
+	return len(args) > 1 && args[1] == "status" && slices.ContainsFunc(args, func(arg string) bool {
+		return slices.Contains([]string{"check", "check=true"}, strings.TrimLeft(arg, "-"))
+	})
 }
 
 // interruptible ends a context at the first signal, so that the command cleans
