@@ -1,6 +1,7 @@
 package basebackup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -74,20 +75,21 @@ func quietSince(page repo.Page, end wal.LSN) bool {
 }
 
 // checkCopies refuses a backup during which a database was copied file by file
-// and then removed, as when it moves to another tablespace. Replay would copy
-// it again, from files that the backup may have come too late for.
+// and then changed, or removed, as when it moves to another tablespace. Replay
+// would copy it again, from files that the backup may have come too late for.
 func (j *job) checkCopies(ctx context.Context, line *catalog.Line) (err error) {
 	if line.System.Pages, err = j.system.Pages(ctx); err != nil {
 		return err
 	}
 	var copied []wal.OID
+	var first wal.LSN
 	for span, err := range line.Index(j.record.WAL.Start).Spans(ctx) {
 		if err != nil {
 			return err
 		}
 		for _, e := range span.Copied {
 			if j.record.WAL.Contains(e.LSN) {
-				copied = append(copied, e.OID)
+				copied, first = append(copied, e.OID), cmp.Or(first, e.LSN)
 			}
 		}
 		if at := slices.IndexFunc(span.Deleted, func(e wal.Event) bool { return slices.Contains(copied, e.OID) }); at >= 0 {
@@ -97,5 +99,22 @@ func (j *job) checkCopies(ctx context.Context, line *catalog.Line) (err error) {
 			break
 		}
 	}
-	return nil
+	if len(copied) == 0 {
+		return nil
+	}
+	return checkTemplates(ctx, line, wal.Range{Start: first, End: j.record.WAL.End})
+}
+
+// checkTemplates looks for a change to a database after it served as a template.
+// Replay would carry that into the new database, without a word.
+func checkTemplates(ctx context.Context, line *catalog.Line, during wal.Range) error {
+	templates := map[wal.OID]bool{}
+	return line.Scan(ctx, during, func(r *wal.Record) error {
+		if template, _, ok := r.ClonesDatabase(); ok {
+			templates[template] = true
+		} else if database, ok := r.Modifies(); ok && templates[database] {
+			return fmt.Errorf("the database with OID %d was copied and then changed during the backup, and replay could carry the change into the copy; take another", database)
+		}
+		return nil
+	})
 }

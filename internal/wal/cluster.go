@@ -15,6 +15,7 @@ const (
 	xlogParameterChange    = 0x60
 	xlogRestorePoint       = 0x70
 	xlogEndOfRecovery      = 0x90
+	xlogHintImage          = 0xA0
 
 	tablespaceCreate = 0x00
 	tablespaceDrop   = 0x10
@@ -97,6 +98,14 @@ func (r *Record) copiesDatabase() (OID, bool) {
 	c.take(8) // the new database and its tablespace
 	source := OID(c.u32())
 	return source, !c.short
+}
+
+// Modifies returns the database in which the record changes a page, by more
+// than a hint.
+func (r *Record) Modifies() (OID, bool) {
+	_, b, err := r.body()
+	hint := r.Rmgr == RmgrXLog && r.Info == xlogHintImage
+	return b.relation.Database, err == nil && !hint && b.relation.Database != 0
 }
 
 // firstOID returns the database or tablespace that a record is about.
