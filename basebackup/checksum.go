@@ -24,13 +24,18 @@ var laneSeeds = [lanes]uint32{
 	0x783125BB, 0x6CA8EAA2, 0xE407EAC6, 0x4B5CFC3E, 0x9FBF8C76, 0x15CA20BE, 0xF2CA9FD3, 0x959BD756,
 }
 
-// soundPage reports whether a data page passes its checksum, or need not: it is
-// new, or it changed after the backup began and replay will replace it.
-func soundPage(page []byte, block uint32, since wal.LSN) bool {
-	le := binary.LittleEndian
-	lsn := wal.LSN(le.Uint32(page))<<32 | wal.LSN(le.Uint32(page[4:]))
-	isNew := le.Uint16(page[14:]) == 0
-	return isNew || lsn >= since || pageChecksum((*[repo.PageSize]byte)(page), block) == le.Uint16(page[8:])
+// soundPage reports whether a data page passes its checksum, or is new and has none.
+func soundPage(page []byte, block uint32) bool {
+	whole := (*[repo.PageSize]byte)(page)
+	if isNew := binary.LittleEndian.Uint16(page[14:]) == 0; isNew {
+		return *whole == [repo.PageSize]byte{}
+	}
+	return pageChecksum(whole, block) == binary.LittleEndian.Uint16(page[8:])
+}
+
+// pageLSN is where the page's header says that its last change was logged.
+func pageLSN(page []byte) wal.LSN {
+	return wal.LSN(binary.LittleEndian.Uint32(page))<<32 | wal.LSN(binary.LittleEndian.Uint32(page[4:]))
 }
 
 // pageChecksum hashes the page as 32 interleaved streams of words.

@@ -38,7 +38,15 @@ type direct struct {
 	start     position
 	entries   []entry
 
-	mu sync.Mutex // guards the job's corrupt pages
+	mu      sync.Mutex
+	unsound []unsoundPage
+}
+
+// unsoundPage is a page that failed its checksum.
+type unsoundPage struct {
+	file  repo.Path
+	block int64
+	lsn   wal.LSN
 }
 
 // openDirect checks that this process can read the very directory that the
@@ -138,6 +146,13 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 	if !strings.Contains(row[1], fmt.Sprintf("START TIMELINE: %d\n", d.start.timeline)) {
 		err = errors.New("the server changed its timeline as the backup began; take another")
 	}
+	for _, p := range d.unsound {
+		// Replay replaces a page that changed during the backup. A position
+		// beyond that is no excuse: it is what garbage in a header looks like.
+		if p.lsn < d.start.lsn || p.lsn > end {
+			d.corrupt = append(d.corrupt, fmt.Sprintf("checksum verification failed in file %q, block %d", p.file, p.block))
+		}
+	}
 	return position{d.start.timeline, end}, errors.Join(err,
 		to.addStream("backup_label", int64(len(row[1])), strings.NewReader(row[1])),
 		to.addStream(pg.ControlFile, int64(len(control)), bytes.NewReader(control)))
@@ -200,10 +215,10 @@ func (d *direct) read(e entry, buf []byte, offset int64) error {
 		page, block := buf[at:at+repo.PageSize], (offset+int64(at))/repo.PageSize
 		number := uint32(segment*pagesPerFile) + uint32(block)
 		// A page can be caught in mid-write. Read again, it is whole or newer.
-		for attempt := 0; !soundPage(page, number, d.start.lsn); attempt++ {
+		for attempt := 0; !soundPage(page, number); attempt++ {
 			if attempt == 3 {
 				d.mu.Lock()
-				d.corrupt = append(d.corrupt, fmt.Sprintf("checksum verification failed in file %q, block %d", e.name, block))
+				d.unsound = append(d.unsound, unsoundPage{e.name, block, pageLSN(page)})
 				d.mu.Unlock()
 				break
 			}

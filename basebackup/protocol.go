@@ -49,7 +49,7 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 		skipped := strings.TrimPrefix(warnedPath.FindString(n.Message), "./")
 		switch {
 		case n.SeverityUnlocalized != "WARNING":
-		case strings.Contains(n.Message, "checksum") && !strings.Contains(n.Message, "total of"):
+		case strings.Contains(n.Message, "checksum verification failed"): // not a total, nor a file caught in mid-growth
 			p.corrupt = append(p.corrupt, n.Message)
 		case n.Routine == "sendDir" && holdsData(skipped):
 			p.lacking = skipped
