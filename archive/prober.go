@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 	"unicode"
 
@@ -41,9 +42,9 @@ type prober struct {
 	hosts  []pg.Host
 	ping   func(context.Context) (time.Time, error)
 
-	// settle is how long a commit that did not wait for the disk may take to
-	// reach it: three times wal_writer_delay.
-	settle time.Duration
+	// writerDelay is the greatest wal_writer_delay seen, in milliseconds.
+	writerDelay atomic.Int64
+	last        repo.Mark
 
 	conn    *pg.Conn
 	standby bool
@@ -69,6 +70,11 @@ type reading struct {
 	doubt string
 }
 
+// settle is how long a commit that did not wait for the disk may take to reach it.
+func (p *prober) settle() time.Duration {
+	return 3 * time.Duration(p.writerDelay.Load()) * time.Millisecond
+}
+
 // watchRequests polls the formation's request until ctx ends.
 func (p *prober) watchRequests(ctx context.Context) {
 	var last string
@@ -78,7 +84,7 @@ func (p *prober) watchRequests(ctx context.Context) {
 			p.mu.Lock()
 			p.requests = append(p.requests, sighting{last, time.Now()})
 			p.mu.Unlock()
-			time.AfterFunc(p.settle, func() { nudge(p.wake) })
+			time.AfterFunc(p.settle(), func() { nudge(p.wake) })
 		}
 		pause := pollEvery
 		if lo, hi := p.node.Repo.Clock().Bounds(time.Now()); hi.Sub(lo) > sharpClock && polls < sharpeningMax {
@@ -133,9 +139,14 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 	if err != nil || r.mark.Flushed.IsZero() {
 		return r, err
 	}
-	r.mark.Time = r.mark.Flushed.Add(-p.settle)
-	r.mark.Request = p.seenBy(local.Add(-p.settle))
+	r.mark.Time = r.mark.Flushed.Add(-p.settle())
+	// A longer delay takes back nothing, and must not pass for a clock set back.
+	if r.mark.Time.Before(p.last.Time) && !r.mark.Flushed.Before(p.last.Flushed) {
+		r.mark.Time = p.last.Time
+	}
+	r.mark.Request = p.seenBy(local.Add(-p.settle()))
 	r.mark.Offset = p.offset()
+	p.last = r.mark
 	return r, nil
 }
 
@@ -166,6 +177,11 @@ func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err
 	if id.System != p.source.System || id.Timeline != p.source.Timeline {
 		return sent, r, fmt.Errorf("another server now answers at %s", p.source.Host)
 	}
+	delay, err := p.conn.ShowNumber(ctx, "wal_writer_delay") // a reload can raise it
+	if err != nil {
+		return sent, r, err
+	}
+	p.writerDelay.Store(max(delay, p.writerDelay.Load()))
 	names, err := p.conn.Show(ctx, "synchronous_standby_names")
 	r.named, r.mark.Sync = waitsFor(names, p.source.Application)
 	if r.mark.LSN = id.Flush; r.named {

@@ -111,8 +111,8 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	st.link = newLink(conn, st.uploads.position)
 	st.prober = &prober{
 		node: s.Node, source: conn, hosts: s.Source.Hosts(), ping: st.link.ping, wake: make(chan struct{}, 1),
-		settle: 3 * time.Duration(writerDelay) * time.Millisecond,
 	}
+	st.prober.writerDelay.Store(writerDelay)
 	if hasCitus && from.timeline == conn.Timeline {
 		st.roster = citus.NewWatcher(conn.Host, system.System, line.History, system.Rosters, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
 		st.journal.roster = st.refreshRoster

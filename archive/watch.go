@@ -74,7 +74,7 @@ func (st *stream) coverTheEnd(ctx, live context.Context) {
 	live, cancel := context.WithTimeout(live, lastLook)
 	defer cancel()
 	select {
-	case <-time.After(min(st.prober.settle, lastLook/2)):
+	case <-time.After(min(st.prober.settle(), lastLook/2)):
 	case <-live.Done():
 		return
 	}
