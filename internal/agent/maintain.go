@@ -44,6 +44,11 @@ func ParseSchedule(text string) (Schedule, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%q is not a cron schedule (%w); write it like '30 2 * * *', @daily or '@every 6h'", text, err)
 	}
+	if _, every, ok := strings.Cut(text, "@every "); ok {
+		if d, _ := time.ParseDuration(every); d <= 0 { // the parser makes it a second
+			return nil, fmt.Errorf("the schedule %q has no time between backups; write it like '@every 6h', or never", text)
+		}
+	}
 	if s.Next(time.Now()).IsZero() {
 		return nil, fmt.Errorf("the schedule %q never comes round; check its day and month", text)
 	}
