@@ -14,6 +14,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -213,4 +214,17 @@ func TestFailoverThatLeavesAGap(t *testing.T) {
 	l.Fails(1, "gap", "pitr", "--target-time", plan.Stamp(unshipped), "--dir", l.Path("copy"))
 	l.At(before).Main().WantLedger(atBefore)
 	l.Recover("fork").Main().WantLedger(standby.Ledger())
+}
+
+func TestARolesTimeoutsDoNotApply(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.ServerWith("main", harness.Setup{Version: 18})
+	s.SQL("ALTER ROLE postgres SET transaction_timeout = '1h'", "ALTER ROLE postgres SET statement_timeout = '1h'")
+	db, err := must(pg.ParseSource(s.DSN)).Hosts()[0].SQL(t.Context(), "")
+	harness.Check(t, err)
+	defer db.Close()
+	if row, err := db.Row(t.Context(), "SELECT current_setting('transaction_timeout') || current_setting('statement_timeout')"); err != nil || row[0] != "00" {
+		t.Errorf("got %q, %v", row, err)
+	}
 }

@@ -20,7 +20,7 @@ const maxDelete = 1000
 
 // lockWords are how stores say that retention protects an object. Most use the
 // code that any refusal has.
-var lockWords = regexp.MustCompile(`(?i)object ?lock|locked|worm|retention|legal hold`)
+var lockWords = regexp.MustCompile(`(?i)object ?lock|(^|\s)(locked|worm|retention|legal hold)(\s|[.,]?$)`)
 
 func isLocked(err error) bool {
 	var api smithy.APIError

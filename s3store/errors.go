@@ -57,7 +57,9 @@ func (b *bucket) explain(key string, err error) error {
 		return fmt.Errorf("bucket %q is in another region (%s); set AWS_REGION", b.name, code)
 	case "RequestTimeTooSkewed":
 		return errors.New("the store refuses requests because this host's clock is too far off; set the clock")
-	case "ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "SlowDown", "InternalError",
+	case "NotImplemented":
+		return fmt.Errorf("%s: the store does not support the request (%w); check --s3-sse and --s3-storage-class", key, err)
+	case "KMS.ThrottlingException", "KMS.KMSInternalException", "ThrottlingException", "ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "SlowDown", "InternalError",
 		"IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch":
 		return store.Transient(fmt.Errorf("%s: the store answered %s", key, code))
 	}

@@ -115,10 +115,17 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 		b.noCRC.Store(true)
 		return b.Put(ctx, key, data, cond)
 	case errorCode(err) == "NotImplemented" && (in.IfNoneMatch != nil || in.IfMatch != nil):
-		// From here on this is a store that ignores conditions, which the
-		// repository finds out and works around.
-		b.noConditions.Store(true)
-		return b.Put(ctx, key, data, cond)
+		// If it was the condition that was refused, this is from here on a store
+		// that ignores them, which the repository finds out and works around.
+		again := *in
+		again.IfNoneMatch, again.IfMatch = nil, nil
+		body := &requestBody{r: bytes.NewReader(data)}
+		defer body.release()
+		again.Body = body
+		if out, err = b.client.PutObject(ctx, &again); err == nil {
+			b.noConditions.Store(true)
+			return store.Version(aws.ToString(out.ETag)), nil
+		}
 	case errorCode(err) == "NoSuchKey" && cond.Match != "":
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
 	}

@@ -260,3 +260,42 @@ func TestCreateDetectsAStoreWithoutConditions(t *testing.T) {
 		}
 	}
 }
+
+func TestAnotherRefusalKeepsTheConditions(t *testing.T) {
+	var refusing atomic.Bool
+	s := open(t, func(w http.ResponseWriter, r *http.Request) {
+		if refusing.Load() {
+			refuse(w, 501, "NotImplemented")
+		} else if r.Header.Get("If-None-Match") != "*" {
+			t.Error("the condition was given up")
+		}
+	})
+	for _, refused := range []bool{true, false} {
+		refusing.Store(refused)
+		if _, err := s.Put(t.Context(), "key", nil, store.Condition{Absent: true}); (err != nil) != refused || store.IsTransient(err) {
+			t.Fatalf("got %v", err)
+		}
+	}
+}
+
+func TestRefusalsAreToldApart(t *testing.T) {
+	for _, c := range []struct {
+		status            int
+		code, message     string
+		locked, transient bool
+	}{
+		{403, "AccessDenied", "Access Denied because object protected by object lock.", true, false},
+		{400, "InvalidRequest", "Object is WORM protected and cannot be overwritten", true, false},
+		{403, "RetentionPolicyNotMet", "Object is subject to bucket's retention policy", true, false},
+		{403, "AccessDenied", "blocked for arn:aws:iam::1:role/retention-agent", false, false},
+		{400, "KMS.ThrottlingException", "", false, true},
+	} {
+		err := open(t, func(w http.ResponseWriter, _ *http.Request) {
+			w.WriteHeader(c.status)
+			fmt.Fprintf(w, "<Error><Code>%s</Code><Message>%s</Message></Error>", c.code, c.message)
+		}).Delete(t.Context(), []string{"key"})
+		if locked := new(store.LockedError); err == nil || errors.As(err, &locked) != c.locked || store.IsTransient(err) != c.transient {
+			t.Errorf("%s %s: got %v", c.code, c.message, err)
+		}
+	}
+}

@@ -44,6 +44,13 @@ func (h Host) sql(ctx context.Context, database string) (*SQL, error) {
 	if err != nil {
 		return nil, fmt.Errorf("connect to database %q: %w", database, err)
 	}
+	// From 17 on, a role's limit would end the checkpoint that begins a backup.
+	if ParseVersion(conn.ParameterStatus("server_version")) >= 17 {
+		if _, err := conn.Exec(ctx, "SET transaction_timeout = 0").ReadAll(); err != nil {
+			_ = conn.Close(ctx)
+			return nil, fmt.Errorf("connect to database %q: %w", database, err)
+		}
+	}
 	return &SQL{conn}, nil
 }
 
