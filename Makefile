@@ -31,6 +31,7 @@ test: servers
 	set -o pipefail; $(TEST) -timeout 18m -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
 
 test-full: servers
+	@scripts/install-postgres.sh patroni etcd-server
 	scripts/install-versions.sh 13 14 15 16 17 18
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
 
