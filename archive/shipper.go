@@ -46,12 +46,10 @@ type Shipper struct {
 type Progress struct {
 	Streaming bool
 	Session   int // counts the streams, of which each has one server and one timeline
-	Host      pg.Host
 	System    wal.SystemID
 	History   wal.History
 
-	Server  wal.LSN   // how far the server has flushed
-	Stored  wal.LSN   // how far that is stored
+	Stored  wal.LSN   // how far the WAL is stored
 	Covered time.Time // the newest coverage in the repository
 	Behind  bool      // the stream has not caught up with the server
 	Journal repo.PageRef

@@ -253,8 +253,8 @@ func (st *stream) announce() {
 	st.Log.Info("streaming WAL", "source", st.conn.Host.String(), "timeline", st.from.timeline, "from", st.uploads.position())
 	st.update(func(p *Progress) {
 		*p = Progress{
-			Streaming: true, Session: p.Session + 1, Host: st.conn.Host, System: st.conn.System, History: st.history,
-			Server: st.conn.Flush, Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
+			Streaming: true, Session: p.Session + 1, System: st.conn.System, History: st.history,
+			Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
 		}
 	})
 }

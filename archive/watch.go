@@ -117,7 +117,7 @@ func (st *stream) assess(r reading) {
 		st.warn(warning)
 	}
 	st.update(func(p *Progress) {
-		p.Stalled, p.Server, p.Stored, p.Behind = false, r.mark.LSN, stored, backlog > (maxUploads+1)*int64(st.assembler.unit)
+		p.Stalled, p.Stored, p.Behind = false, stored, backlog > (maxUploads+1)*int64(st.assembler.unit)
 	})
 }
 

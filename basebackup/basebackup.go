@@ -51,11 +51,11 @@ type Options struct {
 
 // CorruptError means that the backup is stored, with pages that were already
 // corrupt on the source.
-type CorruptError struct{ Pages []string }
+type CorruptError struct{ pages []string }
 
 func (e *CorruptError) Error() string {
 	return fmt.Sprintf("the backup is stored, but the source has corrupt pages: %s; recoveries prefer an earlier backup while there is one, so rebuild the node with `tidemark restore` or repair the pages",
-		catalog.Join(e.Pages[:min(len(e.Pages), 10)]))
+		catalog.Join(e.pages[:min(len(e.pages), 10)]))
 }
 
 // Take makes a backup. Something must be shipping the node's WAL meanwhile:

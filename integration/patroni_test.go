@@ -242,7 +242,8 @@ func TestPatroni(t *testing.T) {
 	a.CreateLedger()
 	a.SQL("CREATE ROLE tidemark LOGIN REPLICATION")
 	agent := shop.protect("postgres")
-	slot := a.SQL(agentSlots)
+	slot := l.Node("main").Slot
+	a.Want(agentSlots, slot)
 	a.ctl("edit-config", "--force", "--set", "ignore_slots=[{name: "+slot+"}]")
 	l.AwaitCovered(a.Enter(20000))
 	b.join(a)

@@ -45,7 +45,7 @@ func Owner(dir string) (id string, ok bool) {
 			return string(mark), true
 		}
 	}
-	origin, ok := Origin(dir)
+	origin, ok := readOrigin(dir)
 	return origin.ID, ok && origin.ID != ""
 }
 

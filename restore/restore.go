@@ -312,8 +312,8 @@ func (n *Node) recordOrigin() error {
 	return n.cluster.User.WriteFile(file, append(history, comment...))
 }
 
-// Origin returns which recovery made the newest timeline of a data directory.
-func Origin(dir string) (wal.Origin, bool) {
+// readOrigin returns which recovery made the newest timeline of a data directory.
+func readOrigin(dir string) (wal.Origin, bool) {
 	entries, _ := os.ReadDir(filepath.Join(dir, "pg_wal"))
 	for _, e := range slices.Backward(entries) {
 		timeline, ok := wal.ParseHistoryName(e.Name())

@@ -129,7 +129,7 @@ func (n *Node) checkDelta() error {
 	if id, err := pg.ReadSystemID(dir); err != nil || id != n.plan.System {
 		return fmt.Errorf("%s is not a data directory of node %s, and nothing in it was touched; --delta needs one that is", dir, n.spec.Node)
 	}
-	origin, ok := Origin(dir)
+	origin, ok := readOrigin(dir)
 	ours := ok && origin.Repository == n.spec.Plan.Repository && origin.Formation == string(n.spec.Plan.Formation)
 	if ours && origin.Node != string(n.spec.Node) {
 		return fmt.Errorf("%s is a data directory of node %s, not of node %s", dir, origin.Node, n.spec.Node)

@@ -129,12 +129,6 @@ func (b *Browser) Resize(width, height int) {
 	b.must("Emulation.setDeviceMetricsOverride", object{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}, nil)
 }
 
-// Prefer sets the colour scheme: light or dark.
-func (b *Browser) Prefer(scheme string) {
-	b.lab.Helper()
-	b.must("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
-}
-
 // Eval returns the value of a JavaScript expression, as text.
 func (b *Browser) Eval(expression string) (text string) {
 	b.lab.Helper()
@@ -190,12 +184,4 @@ func (b *Browser) Enter() {
 	b.lab.Helper()
 	b.must("Input.dispatchKeyEvent", object{"type": "keyDown", "key": "Enter", "windowsVirtualKeyCode": 13, "text": "\r"}, nil)
 	b.must("Input.dispatchKeyEvent", object{"type": "keyUp", "key": "Enter", "windowsVirtualKeyCode": 13}, nil)
-}
-
-// Screenshot returns the window as a PNG.
-func (b *Browser) Screenshot() []byte {
-	b.lab.Helper()
-	var shot struct{ Data []byte }
-	b.must("Page.captureScreenshot", nil, &shot)
-	return shot.Data
 }

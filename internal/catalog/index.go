@@ -42,9 +42,6 @@ func (l *Line) Index(from wal.LSN) *Index {
 	return &Index{Line: l, stored: wal.Range{Start: from, End: l.Reach(from)}, next: from, unread: refs}
 }
 
-// Start is where the index begins.
-func (x *Index) Start() wal.LSN { return x.stored.Start }
-
 // Spans yields the spans in order, up to the last whole record that is stored.
 func (x *Index) Spans(ctx context.Context) iter.Seq2[wal.Span, error] {
 	return func(yield func(wal.Span, error) bool) {

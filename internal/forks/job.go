@@ -62,9 +62,6 @@ func (m *Manager) RunDetached(ctx context.Context, id string, report progress.Fu
 	return err
 }
 
-// ID is the fork's.
-func (j *Job) ID() string { return j.id }
-
 // Run makes the fork in this process, from the options that it was created with.
 func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
 	m, report := j.manager, o.Progress

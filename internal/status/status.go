@@ -95,6 +95,7 @@ type Node struct {
 	Timeline wal.Timeline `json:"timeline,omitempty"`
 	Stored   wal.LSN      `json:"stored_lsn,omitempty"`
 	Sync     bool         `json:"sync"`
+	Slot     string       `json:"slot"` // the name of the agent's
 
 	Maintenance *repo.Maintenance `json:"maintenance"`
 
@@ -184,7 +185,7 @@ func window(periods catalog.Periods) Window {
 
 func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	s := Node{
-		Name: n.Name, State: repo.Offline, Member: member, Role: role(n), Window: window(n.Window()),
+		Name: n.Name, State: repo.Offline, Member: member, Role: role(n), Window: window(n.Window()), Slot: n.SlotName(),
 		Backups: []Backup{}, Gaps: []wal.Range{}, Problems: []string{},
 	}
 	l, held, err := lease.Read(ctx, n.Node)
