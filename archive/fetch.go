@@ -31,7 +31,8 @@ type Fetcher struct {
 	// call has fetched ahead.
 	Open func(context.Context) (repo.System, error)
 
-	// Standby counts the open segment as absent while the server has all of it.
+	// Standby counts the open segment as absent while the server has all of it,
+	// and ends a timeline where the newest one branches off.
 	Standby bool
 	// Tablespace, if set, gives a new tablespace a place. Its path is then taken
 	// out of the WAL.
@@ -76,20 +77,25 @@ func (f Fetcher) Fetch(ctx context.Context, name, path string) error {
 	if err != nil {
 		return err
 	}
+	end := wal.MaxLSN
+	if f.Standby && stored.Len() > 0 {
+		if end, err = branchPoint(ctx, system, timeline); err != nil {
+			return err
+		}
+		stored.End = max(stored.Start, min(stored.End, end))
+	}
 	if stored.Len() == 0 || f.Standby && stored != segment && hasLocally(path, name, stored, info.SegmentSize) {
 		return fmt.Errorf("%s: %w", name, ErrAbsent)
 	}
-	defer f.prefetch(ctx, line, segment, path)()
-	return f.write(ctx, line, stored, path)
+	defer f.prefetch(ctx, line, segment, end, path)()
+	return writeWhole(path, func(file *os.File) error { return f.fill(ctx, line, stored, file) })
 }
 
-func (f Fetcher) write(ctx context.Context, line *catalog.Line, stored wal.Range, path string) error {
-	return writeWhole(path, func(file *os.File) error {
-		if err := line.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
-			return err
-		}
-		return f.rehome(file, stored, line.System.Info.SegmentSize)
-	})
+func (f Fetcher) fill(ctx context.Context, line *catalog.Line, stored wal.Range, file *os.File) error {
+	if err := line.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
+		return err
+	}
+	return f.rehome(file, stored, line.System.Info.SegmentSize)
 }
 
 // absentHistory tells a timeline that never was from one whose file is lost.

@@ -7,10 +7,12 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -58,19 +60,37 @@ func Position(pgdata string, size wal.Size) wal.LSN {
 	return start
 }
 
-// prefetch fetches the whole segments after one. Whatever fails is fetched again
-// in its turn, and reported then.
-func (f Fetcher) prefetch(ctx context.Context, line *catalog.Line, segment wal.Range, path string) (wait func()) {
+// branchPoint returns where the newest timeline leaves an ancestor. PostgreSQL
+// looks for a new timeline only when it runs out of WAL, and can never follow one
+// whose start it has passed.
+func branchPoint(ctx context.Context, system repo.System, t wal.Timeline) (wal.LSN, error) {
+	timelines, err := system.Timelines(ctx)
+	if err != nil || len(timelines) == 0 || slices.Max(timelines) <= t {
+		return wal.MaxLSN, err
+	}
+	history, err := system.History(ctx, slices.Max(timelines))
+	if leg, ok := history.Leg(t); ok {
+		return leg.End, err
+	}
+	return wal.MaxLSN, err
+}
+
+// prefetch fetches the whole segments after one, up to end. Whatever fails is
+// fetched again in its turn, and reported then.
+func (f Fetcher) prefetch(ctx context.Context, line *catalog.Line, segment wal.Range, end wal.LSN, path string) (wait func()) {
 	var fetches sync.WaitGroup
 	dir, ok := walDir(path)
 	size, slots := wal.LSN(segment.Len()), make(chan struct{}, 3)
-	for at := segment.End; ok && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead); at += size {
+	for at := segment.End; ok && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
 		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(line.Timeline(), at, wal.Size(size)))
 		if _, err := os.Stat(ahead); err != nil && os.MkdirAll(filepath.Dir(ahead), 0o700) == nil {
 			fetches.Go(func() {
 				slots <- struct{}{}
 				defer func() { <-slots }()
-				_ = f.write(ctx, line, wal.Range{Start: at, End: at + size}, ahead)
+				// After a power cut, zeros under this name would pass for the end of the WAL.
+				_ = writeWhole(ahead, func(file *os.File) error {
+					return errors.Join(f.fill(ctx, line, wal.Range{Start: at, End: at + size}, file), file.Sync())
+				})
 			})
 		}
 	}
