@@ -1,6 +1,7 @@
 package citus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,9 +30,9 @@ func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address)
 			return err
 		}
 		port, _ := strconv.ParseUint(row[2], 10, 16)
-		at := host.At(row[1], uint16(port))
+		at := []pg.Host{host.At(row[1], uint16(port))}
 		if coordinator != nil {
-			at = coordinator.Hosts()[0]
+			at = coordinator.Hosts()
 		} else if row[1] == "" {
 			return fmt.Errorf("database %s does not say where its coordinator is; name that with --coordinator", name)
 		}
@@ -40,10 +41,28 @@ func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address)
 	return databases, err
 }
 
-func moveWorker(ctx context.Context, coordinator pg.Host, database, group string, to Address) error {
-	db, err := coordinator.SQL(ctx, database)
+// connectPrimary passes over the hosts that are down or standbys, since the
+// coordinator may have failed over too.
+func connectPrimary(ctx context.Context, hosts []pg.Host, database string) (*pg.SQL, error) {
+	var failures error
+	for _, host := range hosts {
+		db, err := host.SQL(ctx, database)
+		if err == nil {
+			var row []string
+			if row, err = db.Row(ctx, `SELECT pg_is_in_recovery()`); err == nil && row[0] == "f" {
+				return db, nil
+			}
+			db.Close()
+		}
+		failures = errors.Join(failures, fmt.Errorf("the coordinator at %s: %w", host, cmp.Or(err, errors.New("it is a standby"))))
+	}
+	return nil, failures
+}
+
+func moveWorker(ctx context.Context, coordinator []pg.Host, database, group string, to Address) error {
+	db, err := connectPrimary(ctx, coordinator, database)
 	if err != nil {
-		return fmt.Errorf("the coordinator at %s: %w; name it with --coordinator", coordinator, err)
+		return fmt.Errorf("%w; name it with --coordinator", err)
 	}
 	defer db.Close()
 	if _, err := db.Query(ctx, `SET lock_timeout = '1min'`); err != nil {
