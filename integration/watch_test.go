@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"net"
 	"net/http"
 	"os"
 	"slices"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -138,9 +140,10 @@ func TestOfTwoWatchersOnePromotes(t *testing.T) {
 	l.Protect(s)
 	var standbys []*harness.Server
 	var watches []*harness.Process
+	fenced := l.Path("fenced")
 	for range 2 {
 		standby := buildStandby(l, s, "--primary", s.DSN, "--set", "wal_retrieve_retry_interval=500ms")
-		standbys, watches = append(standbys, standby), append(watches, startWatch(l, standby, "--fence-command", "true"))
+		standbys, watches = append(standbys, standby), append(watches, startWatch(l, standby, "--fence-command", "echo $FAILOVER_OLD_PORT > "+fenced))
 	}
 	for _, standby := range standbys {
 		l.Agent(standby)
@@ -158,11 +161,86 @@ func TestOfTwoWatchersOnePromotes(t *testing.T) {
 	standbys[1].Want("SELECT pg_is_in_recovery()", "t")
 
 	// The other now watches the new primary.
-	watches[1].AwaitLog("the primary answers again")
+	// It takes no comfort from the old one, should that come back.
+	watches[1].AwaitLog("the node has a new primary")
+	s.Start()
 	want := standbys[0].Ledger()
 	standbys[0].Crash()
 	wantSuccess(l, watches[1])
 	standbys[1].WantLedger(want)
+	if port, _ := os.ReadFile(fenced); string(port) != fmt.Sprintln(standbys[0].Port) {
+		t.Errorf("it fenced port %q, and the primary was on %d", port, standbys[0].Port)
+	}
+}
+
+func TestStandbyOnAnAbandonedTimelineIsNotPromoted(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	standby := buildStandby(l, s)
+	target := s.Enter(1)
+	s.Enter(20000)
+	awaitLedger(standby, s)
+	watch := startWatch(l, standby, "--primary", s.DSN, "--fence-command", "exit 1")
+	l.Must("maintenance", "--for", "1h")
+	agent.Stop()
+	s.Crash()
+
+	// The standby is past the end of the new timeline, and has none of it.
+	restored := l.Recover("restore", "--target-time", plan.Stamp(target)).Main()
+	agent = l.Agent(restored)
+	l.AwaitCovered(restored.Enter(1))
+	agent.Stop()
+	restored.Crash()
+	l.Must("maintenance", "--end")
+	watch.AwaitLog("not failing over: the standby is at")
+	l.Fails(1, "cannot follow the node's timeline 2", watchArgs(standby, "--primary", restored.DSN, "--no-fence")...)
+	standby.Want("SELECT pg_is_in_recovery()", "t")
+}
+
+func TestFailoverFromASilentPrimary(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	silent, err := net.Listen("tcp", "127.0.0.1:0")
+	harness.Check(t, err)
+	defer silent.Close()
+	conninfo := "postgresql://postgres@" + silent.Addr().String()
+	standby := buildStandby(l, s, "--primary", conninfo)
+	// From here on the standby waits for an answer, and leaves the archive alone.
+	conn, err := silent.Accept()
+	harness.Check(t, err)
+	defer conn.Close()
+	s.Enter(10)
+	want := s.Ledger()
+	agent.Stop()
+	s.Crash()
+
+	l.Agent(standby)
+	l.Must(watchArgs(standby, "--primary", s.DSN, "--fence-command", "true")...)
+	standby.WantLedger(want)
+	standby.Await("SHOW primary_conninfo", conninfo)
+}
+
+func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	standby := buildStandby(l, s)
+	agent.Stop()
+	s.Crash()
+
+	// It is killed once the standby is promoted, before that is recorded or archived.
+	args := watchArgs(standby, "--primary", s.DSN, "--fence-command", "true", "--lease-ttl", "1h")
+	crashStart(l, crashPoint{kill: true, nth: 5, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) }).victim.Wait()
+	standby.Want("SELECT pg_is_in_recovery()", "f")
+	restored := l.Recover("restore").Main()
+	l.Agent(restored)
+	l.AwaitCovered(restored.Enter(1))
+	l.Fails(1, "has since gone on with another primary", args...)
 }
 
 func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {

@@ -7,19 +7,22 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 )
+
+const readdressLimit = 10 * time.Minute
 
 // address returns where other hosts reach the standby: as the option says, at the
 // old primary's address if that is this host's own, or else by this host's name.
-func (w *watcher) address(ctx context.Context) (host string, port int, err error) {
+func (w *watcher) address(old pg.Host) (host string, port int, err error) {
 	host, port = w.Address, w.standby.port
 	if name, number, err := net.SplitHostPort(w.Address); err == nil {
 		host = name
 		port, _ = strconv.Atoi(number)
 	}
-	old := w.primaries(ctx)[0]
 	switch {
 	case host != "":
 	case old.Socket():
@@ -34,6 +37,9 @@ func (w *watcher) address(ctx context.Context) (host string, port int, err error
 
 // readdress has every Citus cluster that the node is part of use the new primary.
 func (c *claim) readdress(ctx context.Context) (string, error) {
+	// A commit can wait for ever for a synchronous standby, and so can a dead worker.
+	ctx, cancel := context.WithTimeout(ctx, readdressLimit)
+	defer cancel()
 	state := c.state()
 	databases, err := citus.Move(ctx, c.standby.host, c.Coordinator, citus.Address{Host: state.Host, Port: state.Port})
 	if err != nil {

@@ -38,11 +38,17 @@ func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, err
 		return nil, veto{fmt.Errorf("the standby %s has been promoted in this one's place", old.Standby), true}
 	case now.Before(old.Expires) && !lease.Dead(old.Holder):
 		return nil, vetof("the watcher on %s (pid %d) is failing over", old.Holder.Host, old.Holder.PID)
-	case old.Committed():
+	case w.resumes(old):
 		c.value = old
 	default: // the old primary may have run since, so what was done counts for nothing
-		c.value = repo.Failover{Timeline: timeline, Standby: w.standby.identity, Began: now, Done: []repo.FailoverStep{}}
-		if c.value.Host, c.value.Port, err = w.address(ctx); err != nil {
+		primary, err := w.primaryOf(ctx, timeline)
+		if err != nil {
+			return nil, unreachable(err)
+		}
+		c.value = repo.Failover{
+			Timeline: timeline, Standby: w.standby.identity, OldHost: primary.Name, OldPort: int(primary.Port), Began: now, Done: []repo.FailoverStep{},
+		}
+		if c.value.Host, c.value.Port, err = w.address(primary); err != nil {
 			return nil, err
 		}
 	}
@@ -53,6 +59,12 @@ func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, err
 		return nil, unreachable(err)
 	}
 	return c, nil
+}
+
+// resumes reports whether a failover is this server's to finish. One that has been
+// made a standby again since its promotion starts afresh.
+func (w *watcher) resumes(f repo.Failover) bool {
+	return f.Standby == w.standby.identity && f.Committed() && (!f.Has(repo.Promoted) || !w.standby.inRecovery)
 }
 
 // write changes the record and renews the claim, if it is still this watcher's.

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"reflect"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -14,8 +16,17 @@ import (
 	"github.com/tidemark-backup/tidemark/restore"
 )
 
-// stuckReplay is how long a standby may make no progress towards the archive's end.
-const stuckReplay = 5 * time.Minute
+const (
+	// stuckReplay is how long a standby may make no progress towards the archive's end.
+	stuckReplay = 5 * time.Minute
+
+	// answerLimit keeps a frozen standby's watcher from holding the claim for ever.
+	answerLimit = 2 * time.Minute
+
+	// unplugged, in front of primary_conninfo, makes every connection fail at once,
+	// and leaves the setting there for whoever has to put it back.
+	unplugged = "tidemark_is_failing_over=1 "
+)
 
 // standby is the server that a watcher runs beside.
 type standby struct {
@@ -48,10 +59,94 @@ func (w *watcher) inspect(ctx context.Context) (*standby, error) {
 	here, _ := os.Hostname()
 	s.port, _ = strconv.Atoi(row[1])
 	if s.identity, s.dir, s.fetches = here+":"+row[0], row[0], row[2] != ""; row[3] != "" {
-		s.upstream, _ = pg.ParseSource(row[3]) // checkFit asks for --primary then
+		s.upstream, _ = pg.ParseSource(strings.TrimPrefix(row[3], unplugged)) // checkFit asks for --primary then
 	}
-	return s, nil
+	if conninfo, ok := strings.CutPrefix(row[3], unplugged); ok { // by a watcher that was killed
+		err = s.streamFrom(ctx, conninfo)
+	}
+	return s, err
 }
+
+func (s *standby) streamFrom(ctx context.Context, conninfo string) error {
+	_, err := s.row(ctx, `ALTER SYSTEM SET primary_conninfo = `+pg.QuoteLiteral(conninfo), `SELECT pg_reload_conf()`)
+	return err
+}
+
+// place is how far a server has replayed.
+type place struct {
+	inRecovery bool
+	timeline   wal.Timeline
+	at         wal.LSN
+}
+
+func (s *standby) place(ctx context.Context) (place, error) {
+	row, err := s.row(ctx, `SELECT pg_last_wal_replay_lsn()`)
+	if err != nil {
+		return place{}, fmt.Errorf("the standby: %w", err)
+	}
+	// The timeline is read second, so that the position cannot be of a later one.
+	conn, err := s.host.Replicate(ctx)
+	if err != nil {
+		return place{}, fmt.Errorf("the standby: %w", err)
+	}
+	conn.Close()
+	at, _ := wal.ParseLSN(row[0])
+	return place{conn.Standby, conn.Timeline, at}, nil
+}
+
+// checkOn finds a standby that was ahead of a failover or a restore. It stays on the
+// old timeline, where its position may well be past the end of the new one.
+func (p place) checkOn(history wal.History) error {
+	if leg, ok := history.Leg(p.timeline); ok && p.at <= leg.End {
+		return nil
+	}
+	return fmt.Errorf("the standby is at %s on timeline %d, from where it cannot follow the node's timeline %d; build it again with `tidemark restore --delta --standby`",
+		p.at, p.timeline, history.Timeline())
+}
+
+// checkFollows checks that the standby runs, and can reach the newest known timeline.
+func (w *watcher) checkFollows(ctx context.Context) error {
+	p, err := w.standby.place(ctx)
+	if err != nil || p.timeline >= w.timeline {
+		return err
+	}
+	history, err := w.system.History(ctx, w.timeline)
+	if err != nil {
+		return fmt.Errorf("read the history of timeline %d: %w", w.timeline, err)
+	}
+	return p.checkOn(history)
+}
+
+// checkSuccessor keeps a failover from being picked up after the node has been
+// given another primary, which would make two.
+func (w *watcher) checkSuccessor(ctx context.Context, ended wal.Timeline) error {
+	if w.timeline == ended {
+		return nil
+	}
+	stored, err := w.system.History(ctx, w.timeline)
+	if err != nil {
+		return err
+	}
+	conn, err := w.standby.host.Replicate(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if conn.Standby { // it may have followed, and is then an ordinary standby
+		return errOvertaken
+	}
+	file, err := conn.HistoryFile(ctx, conn.Timeline)
+	if err != nil {
+		return err
+	}
+	own, err := wal.ParseHistory(conn.Timeline, file)
+	if err == nil && !reflect.DeepEqual(own, stored) {
+		err = fmt.Errorf("the server at %s was promoted, but the node has since gone on with another primary; stop it, and make it a standby with `tidemark restore --delta --standby`", conn.Host)
+	}
+	return err
+}
+
+var errOvertaken = errors.New("the node got another primary before this standby was promoted")
 
 func (s *standby) checkFit(hasPrimary bool) error {
 	switch {
@@ -67,6 +162,8 @@ func (s *standby) checkFit(hasPrimary bool) error {
 
 // row runs statements on a connection of their own, and returns the last one's first row.
 func (s *standby) row(ctx context.Context, statements ...string) (row []string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
 	db, err := s.host.SQL(ctx, "")
 	if err != nil {
 		return nil, err
@@ -94,12 +191,24 @@ func (s *standby) heardSince(ctx context.Context, t time.Time) (bool, error) {
 	return err == nil && row[1] == "t", err
 }
 
-// replayTo waits until the standby has replayed up to a position, without delay.
-func (s *standby) replayTo(ctx context.Context, end wal.LSN, log *slog.Logger) error {
+var errPromoted = errors.New("someone else has promoted the standby")
+
+// replayTo waits until the standby has replayed a history up to a position, without delay.
+func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN, log *slog.Logger) error {
 	var reached wal.LSN
+	var conninfo string // set while it is unplugged
+	defer func() {
+		if conninfo != "" {
+			_ = s.streamFrom(context.WithoutCancel(ctx), conninfo) // or else the next watcher does
+		}
+	}()
 	for moved, told, hurried := time.Now(), time.Now(), false; ; {
-		row, err := s.row(ctx, `SELECT pg_is_in_recovery(), pg_last_wal_replay_lsn()`)
-		if err != nil || row[0] != "t" { // an earlier run has promoted it
+		p, err := s.place(ctx)
+		if err != nil {
+			return err
+		} else if !p.inRecovery {
+			return errPromoted
+		} else if err := p.checkOn(history); err != nil {
 			return err
 		}
 		if !hurried {
@@ -109,13 +218,24 @@ func (s *standby) replayTo(ctx context.Context, end wal.LSN, log *slog.Logger) e
 				return err
 			}
 		}
-		switch at, _ := wal.ParseLSN(row[1]); {
+		switch at := p.at; {
 		case at >= end:
 			return nil
 		case at > reached:
 			reached, moved = at, time.Now()
 		case time.Since(moved) > stuckReplay:
 			return fmt.Errorf("the standby has not got past %s, and the archive reaches %s; see the standby's log", at, end)
+		case time.Since(moved) > time.Second && conninfo == "":
+			// PostgreSQL does not look at the archive while it waits for a silent primary,
+			// and while it is connecting it has no time limit.
+			row, err := s.row(ctx, `SELECT current_setting('primary_conninfo')`)
+			if err == nil && row[0] != "" {
+				conninfo = strings.TrimPrefix(row[0], unplugged)
+				err = s.streamFrom(ctx, unplugged+conninfo)
+			}
+			if err != nil {
+				return err
+			}
 		}
 		if time.Since(told) > 10*time.Second {
 			told = time.Now()

@@ -133,11 +133,19 @@ func (c *claim) promote(ctx context.Context) error {
 	if c.state().Has(repo.Promoted) {
 		return nil
 	}
-	end, err := c.archiveEnd(ctx)
+	history, err := c.system.History(ctx, c.state().Timeline)
 	if err != nil {
 		return err
 	}
-	if err := c.standby.replayTo(ctx, end, c.Log); err != nil {
+	end, err := c.archiveEnd(ctx, history)
+	if err != nil {
+		return err
+	}
+	err = c.standby.replayTo(ctx, history, end, c.Log)
+	if errors.Is(err, errPromoted) && c.state().Committed() { // by an earlier run
+		err = nil
+	}
+	if err != nil {
 		c.trail.Record(ctx, repo.ActionFailover, string(c.Node.Name), "%s: failed: %v", repo.Replayed, err)
 		return err
 	}
@@ -153,12 +161,8 @@ func (c *claim) promote(ctx context.Context) error {
 }
 
 // archiveEnd returns the end of the last whole record that the old primary stored.
-func (c *claim) archiveEnd(ctx context.Context) (wal.LSN, error) {
+func (c *claim) archiveEnd(ctx context.Context, history wal.History) (wal.LSN, error) {
 	system, err := catalog.LoadSystem(ctx, c.system)
-	if err != nil {
-		return 0, err
-	}
-	history, err := c.system.History(ctx, c.state().Timeline)
 	if err != nil {
 		return 0, err
 	}

@@ -3,7 +3,6 @@
 package failover
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,10 +16,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// codeStarting is a server's answer while it starts up or shuts down.
-const codeStarting = "57P03"
 
 // Options configure a watcher.
 type Options struct {
@@ -51,6 +48,9 @@ type watcher struct {
 	standby *standby
 	system  repo.System
 	trail   audit.Trail
+
+	timeline wal.Timeline // the newest known, whose primary the failures are counted against
+	seen     *pg.Conn     // closed; the last answer of that primary
 }
 
 // Watch watches until it has failed over, or ctx ends. Its result is nil if it has not.
@@ -70,16 +70,28 @@ func Watch(ctx context.Context, o Options) (*repo.Failover, error) {
 	if err != nil {
 		return nil, err
 	}
-	if last != nil && last.Standby == w.standby.identity && last.Committed() && (!last.Has(repo.Promoted) || !w.standby.inRecovery) {
-		w.Log.Info("picking up the failover where it was left")
-		return w.failOver(ctx, last.Timeline, true)
+	head, err := catalog.ReadHead(ctx, w.Node)
+	if err != nil {
+		return nil, err
+	}
+	if w.timeline = head.Ref.Timeline; last != nil && w.resumes(*last) {
+		switch err := w.checkSuccessor(ctx, last.Timeline); {
+		case err == nil:
+			w.Log.Info("picking up the failover where it was left")
+			return w.failOver(ctx, last.Timeline, true)
+		case !errors.Is(err, errOvertaken):
+			return nil, err
+		}
 	}
 	if err := w.standby.checkFit(w.Primary != nil); err != nil {
 		return nil, err
 	}
+	if err := w.checkFollows(ctx); err != nil {
+		return nil, err
+	}
 	// A failover that was begun here needs no second count.
 	failures := 0
-	if last != nil && last.Standby == w.standby.identity && !last.Committed() && !last.Abandoned {
+	if last != nil && last.Standby == w.standby.identity && last.Timeline == w.timeline && !last.Committed() && !last.Abandoned {
 		failures = o.Failures - 1
 	}
 	return w.watch(ctx, failures)
@@ -89,7 +101,7 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 	w.Log.Info("watching", "standby", w.standby.host.String(), "every", w.Every, "failures", w.Failures)
 	ticker := time.NewTicker(w.Every)
 	defer ticker.Stop()
-	since, told := time.Now(), ""
+	since, told, unfit := time.Now(), "", ""
 	for {
 		err := w.checkPrimary(ctx)
 		switch {
@@ -100,6 +112,7 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 			fallthrough
 		case err == nil:
 			failures, since, told = 0, time.Now(), ""
+			unfit = w.warnIfUnfit(ctx, unfit)
 		default:
 			if failures++; failures <= w.Failures {
 				w.Log.Warn("the primary failed a check", "in_a_row", failures, "error", err)
@@ -129,6 +142,17 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 	}
 }
 
+// warnIfUnfit tells of a useless standby while there is time to build another.
+func (w *watcher) warnIfUnfit(ctx context.Context, told string) string {
+	err := w.checkFollows(ctx)
+	if err == nil || ctx.Err() != nil {
+		return ""
+	} else if err.Error() != told {
+		w.Log.Warn("a failover would not work now", "reason", err)
+	}
+	return err.Error()
+}
+
 // veto is a reason not to fail over for now.
 type veto struct {
 	error
@@ -138,52 +162,6 @@ type veto struct {
 func vetof(format string, args ...any) error { return veto{error: fmt.Errorf(format, args...)} }
 
 func unreachable(err error) error { return vetof("the repository cannot be reached: %w", err) }
-
-func (w *watcher) configured() []pg.Host {
-	return cmp.Or(w.Primary, w.standby.upstream, w.Standby).Hosts()
-}
-
-// primaries are where the primary may be: as configured, or where another
-// watcher has since put it.
-func (w *watcher) primaries(ctx context.Context) []pg.Host {
-	ctx, cancel := context.WithTimeout(ctx, max(w.Every, 2*time.Second))
-	defer cancel()
-	hosts := w.configured()
-	if last, err := w.system.Failovers().Last(ctx); err == nil && last != nil && last.Committed() && last.Standby != w.standby.identity {
-		hosts = append([]pg.Host{hosts[0].At(last.Host, uint16(last.Port))}, hosts...)
-	}
-	return hosts
-}
-
-// checkPrimary counts any answer of a running primary as health, a refusal included.
-func (w *watcher) checkPrimary(ctx context.Context) error {
-	err := w.checkHosts(ctx, w.configured())
-	if err != nil { // the repository is asked only now, since that costs a listing
-		if hosts := w.primaries(ctx); len(hosts) > len(w.configured()) && w.checkHosts(ctx, hosts[:1]) == nil {
-			return nil
-		}
-	}
-	return err
-}
-
-func (w *watcher) checkHosts(ctx context.Context, hosts []pg.Host) (failures error) {
-	for _, host := range hosts {
-		ctx, cancel := context.WithTimeout(ctx, min(max(w.Every, 2*time.Second), 10*time.Second))
-		conn, err := host.Replicate(ctx)
-		cancel()
-		switch {
-		case err == nil:
-			if conn.Close(); !conn.Standby && conn.System == w.system.ID {
-				return nil
-			}
-			err = fmt.Errorf("the server at %s is not this node's primary", host)
-		case errors.Is(err, pg.ErrRefused), pg.Code(err) != "" && pg.Code(err) != codeStarting:
-			return nil
-		}
-		failures = errors.Join(failures, err)
-	}
-	return failures
-}
 
 // consider fails over unless something speaks against it.
 func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover, error) {
@@ -212,6 +190,14 @@ func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover
 		return nil, unreachable(err)
 	case head.System != w.system.ID:
 		return nil, fmt.Errorf("node %s is now another cluster than this standby; build the standby again", w.Node.Name)
+	case head.Ref.Timeline > w.timeline:
+		w.timeline = head.Ref.Timeline
+		return nil, veto{fmt.Errorf("the node has a new primary, on timeline %d", w.timeline), true}
+	case head.Ref.Timeline < w.timeline:
+		return nil, vetof("the last primary's timeline %d never reached the archive; promote by hand, or restore", w.timeline)
+	}
+	if err := w.checkFollows(ctx); err != nil {
+		return nil, vetof("%w", err)
 	}
 	result, err := w.failOver(ctx, head.Ref.Timeline, false)
 	if result == nil && store.IsTransient(err) {

@@ -30,6 +30,8 @@ type Failover struct {
 	Standby  string       `json:"standby"`  // its host and data directory
 	Host     string       `json:"host"`     // where it is reached
 	Port     int          `json:"port"`
+	OldHost  string       `json:"old_host"` // where the old primary was
+	OldPort  int          `json:"old_port"`
 
 	Began     time.Time      `json:"began"`
 	Done      []FailoverStep `json:"done"`
