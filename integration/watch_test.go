@@ -107,6 +107,8 @@ func TestWatcherHoldsBack(t *testing.T) {
 	agent := l.Protect(s)[0]
 	standby := buildStandby(l, s, "--primary", s.DSN)
 	l.Fails(2, "--no-fence", watchArgs(standby)...)
+	l.Fails(2, "is not a port", watchArgs(standby, "--no-fence", "--address", "db2:x")...)
+	l.Fails(2, "own directory", watchArgs(standby, "--no-fence", "--replacement", standby.Dir)...)
 	l.Fails(1, "is a primary", watchArgs(s, "--no-fence")...)
 
 	// Only the watcher is cut off.

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -76,7 +78,15 @@ func runWatch(e *env, v *values) error {
 		v.refuse("name the standby with --pgdata or --source")
 	}
 	a, formation, node, pgdata := v.access(), v.formation(), v.node(), v.directory("pgdata")
+	if _, port, err := net.SplitHostPort(o.Address); err == nil {
+		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+			v.fail("address", fmt.Errorf("%q is not a port", port))
+		}
+	}
 	replacement := v.replacement(o)
+	if replacement != nil && replacement.Hosts == nil && replacement.PGData == pgdata {
+		v.fail("replacement", errors.New("that is the standby's own directory; name another"))
+	}
 	if v.err != nil {
 		return v.err
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/archive"
@@ -115,7 +116,7 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 			unfit = w.warnIfUnfit(ctx, unfit)
 		default:
 			if failures++; failures <= w.Failures {
-				w.Log.Warn("the primary failed a check", "in_a_row", failures, "error", err)
+				w.Log.Warn("the primary failed a check", "in_a_row", failures, "error", strings.ReplaceAll(err.Error(), "--source", "--primary"))
 			}
 		}
 		if failures >= w.Failures {
