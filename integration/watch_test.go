@@ -17,7 +17,7 @@ import (
 )
 
 func watchArgs(standby *harness.Server, options ...string) []string {
-	return append([]string{"watch", "--node", standby.Name, "--pgdata", standby.Dir, "--check-interval", "200ms", "--check-failures", "3", "--lease-ttl", "6s", "--json"}, options...)
+	return append([]string{"watch", "--node", standby.Name, "--pgdata", standby.Dir, "--check-interval", "200ms", "--check-failures", "3", "--lease-ttl", "1h", "--json"}, options...)
 }
 
 func startWatch(l *harness.Lab, standby *harness.Server, options ...string) *harness.Process {
@@ -116,8 +116,9 @@ func TestWatcherHoldsBack(t *testing.T) {
 	nowhere := pg.URL("127.0.0.1", harness.FreePorts(1), "postgres", "postgres")
 	watch := startWatch(behind, standby, "--primary", nowhere, "--fence-command", "echo no power switch; exit 3", "--store-patience", "200ms")
 	watch.AwaitLog("this watcher that is cut off")
+	s.Write() // and the standby must have heard of that before the agent's word is gone
+	standby.Await(fmt.Sprintf("SELECT last_msg_receipt_time > '%s' FROM pg_stat_wal_receiver", plan.Stamp(s.Now())), "t")
 	agent.Stop()
-	s.Write()
 	watch.AwaitLog("still hearing from its primary")
 
 	l.Must("maintenance", "--for", "1h")
@@ -151,7 +152,7 @@ func TestOfTwoWatchersOnePromotes(t *testing.T) {
 		l.Agent(standby)
 	}
 	l.AwaitCovered(s.Enter(10))
-	s.Crash()
+	s.Stop() // after a crash the loser could be ahead of the winner, and unable to follow
 	harness.Eventually(t, "a failover", func() bool { return watches[0].Ended() || watches[1].Ended() })
 	if watches[1].Ended() {
 		slices.Reverse(watches)
@@ -236,7 +237,7 @@ func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
 	s.Crash()
 
 	// It is killed once the standby is promoted, before that is recorded or archived.
-	args := watchArgs(standby, "--primary", s.DSN, "--fence-command", "true", "--lease-ttl", "1h")
+	args := watchArgs(standby, "--primary", s.DSN, "--fence-command", "true")
 	crashStart(l, crashPoint{kill: true, nth: 5, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) }).victim.Wait()
 	standby.Want("SELECT pg_is_in_recovery()", "f")
 	restored := l.Recover("restore").Main()
@@ -258,7 +259,7 @@ func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 
 	// Each run is killed as it is about to record one step more than the last.
 	third := l.Path("third")
-	args := watchArgs(standby, "--primary", s.DSN, "--no-fence", "--on-promote", "true", "--replacement", third, "--lease-ttl", "1h")
+	args := watchArgs(standby, "--primary", s.DSN, "--no-fence", "--on-promote", "true", "--replacement", third)
 	var last repo.Failover
 	for runs, writes, refused := 0, 2, false; ; runs++ {
 		trap := crashStart(l, crashPoint{kill: true, nth: writes, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) })
