@@ -19,7 +19,7 @@ import (
 // This file has what a server needs that fetches segment after segment.
 
 const (
-	// FetchDir, in pg_wal, holds the segments that were fetched ahead. No backup
+	// FetchDir is where, in pg_wal, segments are fetched ahead to. No backup
 	// includes it.
 	FetchDir = "tidemark"
 

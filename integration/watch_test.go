@@ -209,13 +209,13 @@ func TestFailoverFromASilentPrimary(t *testing.T) {
 	agent := l.Protect(s)[0]
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	harness.Check(t, err)
-	defer silent.Close()
+	t.Cleanup(func() { _ = silent.Close() })
 	conninfo := "postgresql://postgres@" + silent.Addr().String()
 	standby := buildStandby(l, s, "--primary", conninfo)
 	// From here on the standby waits for an answer, and leaves the archive alone.
 	conn, err := silent.Accept()
 	harness.Check(t, err)
-	defer conn.Close()
+	t.Cleanup(func() { _ = conn.Close() })
 	s.Enter(10)
 	want := s.Ledger()
 	agent.Stop()
