@@ -65,7 +65,7 @@ linters:
           deny:
             - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only store and wal"}
         reading:
-          files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/citus/*.go", "**/internal/plan/*.go", "!$test"]
+          files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/hail/*.go", "**/internal/citus/*.go", "**/internal/plan/*.go", "!$test"]
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/archive, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/basebackup, desc: a higher layer}
@@ -75,6 +75,7 @@ linters:
             - "**/basebackup/*.go"
             - "**/internal/catalog/*.go"
             - "**/internal/lease/*.go"
+            - "**/internal/hail/*.go"
             - "**/internal/citus/*.go"
             - "**/internal/plan/*.go"
             - "!$test"

@@ -33,6 +33,29 @@ func Admit(ctx context.Context, node repo.Node, conn *pg.Conn) error {
 	return s.admit(ctx, node)
 }
 
+// CheckSupply refuses a standby that has no WAL but the archive's. As the node's
+// writer its agent would wait for the standby, and the standby for the archive,
+// while the primary's agent was kept out.
+func CheckSupply(ctx context.Context, node repo.Node, conn *pg.Conn) error {
+	if !conn.Standby {
+		return nil
+	}
+	head, err := catalog.ReadHead(ctx, node)
+	if err != nil || head.System != conn.System {
+		return err
+	}
+	db, err := conn.Host.SQL(ctx, "")
+	if err != nil {
+		return nil //nolint:nilerr // the stream says what the role lacks
+	}
+	defer db.Close()
+	row, err := db.Row(ctx, `SELECT NOT pg_is_in_recovery() OR EXISTS (SELECT FROM pg_stat_wal_receiver) OR pg_last_wal_receive_lsn() > $1`, head.Page.Stored.String())
+	if err == nil && row[0] != "t" {
+		err = fmt.Errorf("the standby at %s is not streaming and has nothing new; waiting for it to stream or be promoted", conn.Host)
+	}
+	return err
+}
+
 func askServer(ctx context.Context, conn *pg.Conn) (server, error) {
 	s := server{place: conn.Host.String(), system: conn.System, standby: conn.Standby}
 	s.historyFile = func(ctx context.Context, t wal.Timeline) ([]byte, bool, error) {

@@ -9,6 +9,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -90,10 +91,8 @@ func (p *prober) watchRequests(ctx context.Context) {
 		if lo, hi := p.node.Repo.Clock().Bounds(time.Now()); hi.Sub(lo) > sharpClock && polls < sharpeningMax {
 			pause = sharpeningPoll
 		}
-		select {
-		case <-ctx.Done():
+		if clock.Sleep(ctx, pause) != nil {
 			return
-		case <-time.After(pause):
 		}
 	}
 }

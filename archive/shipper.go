@@ -32,6 +32,8 @@ type Shipper struct {
 	// the server from removing them. The stream then has no slot, and is for the
 	// index, the coverage and the open segment.
 	Pushed bool
+	// Patience, if set, is how long a standby may stall before Run returns ErrStalled.
+	Patience time.Duration
 	// Changed, if set, is called after Progress may have changed.
 	Changed func()
 
@@ -72,6 +74,9 @@ func (s *Shipper) update(change func(*Progress)) {
 		s.Changed()
 	}
 }
+
+// ErrStalled means that the server is a standby which has lost its primary.
+var ErrStalled = errors.New("the standby has been cut off from its primary")
 
 // ErrAbandon is a cause for a context's end that stops a Shipper without the
 // wait that it takes to cover that moment.

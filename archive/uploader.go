@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -161,10 +162,7 @@ func (p *pushes) await(ctx context.Context, system repo.System, o repo.WALObject
 			p.log.Warn("wal-push has not stored a segment, so the agent does; check archive_command, and pg_stat_archiver", "from", o.Start)
 			break
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(50*time.Millisecond + time.Since(start)/4):
-		}
+		_ = clock.Sleep(ctx, 50*time.Millisecond+time.Since(start)/4)
 	}
 	return false
 }

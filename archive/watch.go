@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -16,7 +17,7 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 	var request string
 	first, failures := true, 0
 	var received uint64
-	moved := time.Now()
+	moved, covered := time.Now(), time.Now()
 	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
 		awaited := st.awaited.Swap(false)
 		r, err := st.prober.probe(live)
@@ -30,6 +31,8 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 			return nil
 		case pg.IsSetup(err) && st.Progress().Covered.IsZero() && len(st.Source.Hosts()) == 1:
 			return err
+		case err != nil && st.prober.standby && failures > 2 && st.Patience > 0 && time.Since(covered) > st.Patience:
+			return fmt.Errorf("%w: %w", ErrStalled, err)
 		case err != nil:
 			if failures++; failures > 2 { // a server that shuts down ends this connection first
 				st.warn(fmt.Sprintf("coverage is not advancing: %v", err))
@@ -44,6 +47,9 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 			}
 			st.assess(r)
 			request, first, failures = r.mark.Request, false, 0
+		}
+		if err == nil {
+			covered = time.Now()
 		}
 		pause := pollEvery
 		if st.prober.standby {
@@ -137,10 +143,8 @@ func (st *stream) warn(warning string) {
 func (st *stream) watchShutdown(live context.Context) error {
 	var stuckAt wal.LSN
 	for {
-		select {
-		case <-live.Done():
+		if clock.Sleep(live, hostCheck) != nil {
 			return nil
-		case <-time.After(hostCheck):
 		}
 		stored := st.uploads.position()
 		if st.uploads.idle() || stored != stuckAt {
@@ -163,10 +167,8 @@ func (st *stream) watchHosts(live context.Context) error {
 	// A stream without a slot only looks for one that an earlier agent or a restore left.
 	var dropped time.Time
 	for len(st.Source.Hosts()) > 1 || st.Pushed && dropped.IsZero() {
-		select {
-		case <-live.Done():
+		if clock.Sleep(live, hostCheck) != nil {
 			return nil
-		case <-time.After(hostCheck):
 		}
 		best, err := st.Source.Connect(live)
 		if err != nil {

@@ -21,6 +21,7 @@ import (
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -119,7 +120,7 @@ type job struct {
 	record  repo.Backup
 	facts   repo.Facts
 	corrupt []string
-	request *archive.Request
+	request *hail.Request
 
 	configProblem error // why the configuration could not all be captured
 	hasHBA        bool  // the data directory has a pg_hba.conf
@@ -175,7 +176,7 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 		end, err = source.copy(ctx, p)
 	}
 	if err == nil { // the agent can answer while the last packs go up
-		j.request, err = archive.NewRequest(ctx, j.Node.Formation)
+		j.request, err = hail.NewRequest(ctx, j.Node.Formation)
 	}
 	packs, err := p.close(err)
 	if err != nil {

@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -40,7 +40,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		return r.Resume, nil
 	}
 	if first && r.Before != nil { // the accident may be seconds old
-		archive.Freshen(ctx, r.Formation, freshenLimit)
+		hail.Freshen(ctx, r.Formation, freshenLimit)
 	}
 	f, err := catalog.LoadFormation(ctx, r.Formation)
 	if err != nil {
@@ -61,7 +61,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		r.holdBack(f)
 	}
 	p, err := plan.Make(ctx, f, r.Target)
-	if first && r.mayBeUnshipped(f, p, err) && archive.Freshen(ctx, r.Formation, freshenLimit) {
+	if first && r.mayBeUnshipped(f, p, err) && hail.Freshen(ctx, r.Formation, freshenLimit) {
 		return r.plan(ctx, false)
 	}
 	return p, err
@@ -129,7 +129,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 	// With several nodes, a second round covers each beyond the last of the
 	// first answers, which can then be the one moment for all.
 	for round := 0; round == 0 || round == 1 && len(f.Nodes) > 1; round++ {
-		request, err := archive.NewRequest(ctx, r.Formation)
+		request, err := hail.NewRequest(ctx, r.Formation)
 		if err != nil {
 			return err
 		}
@@ -158,7 +158,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 
 // chooseNow returns a time that no node's clock had passed when the request was
 // made.
-func chooseNow(marks map[repo.NodeName]repo.Mark, request *archive.Request) time.Time {
+func chooseNow(marks map[repo.NodeName]repo.Mark, request *hail.Request) time.Time {
 	var now time.Time
 	for _, mark := range marks {
 		t := mark.Time
@@ -173,7 +173,7 @@ func chooseNow(marks map[repo.NodeName]repo.Mark, request *archive.Request) time
 }
 
 // await waits for the nodes' answers, for as long as their agents are at work.
-func (r *run) await(ctx context.Context, request *archive.Request, names []repo.NodeName) (map[repo.NodeName]repo.Mark, error) {
+func (r *run) await(ctx context.Context, request *hail.Request, names []repo.NodeName) (map[repo.NodeName]repo.Mark, error) {
 	marks := map[repo.NodeName]repo.Mark{}
 	var mu sync.Mutex
 	g, ctx := errgroup.WithContext(ctx)
@@ -213,12 +213,12 @@ func (r *run) refuseIfAlive(ctx context.Context) error {
 	names = slices.DeleteFunc(names, func(name repo.NodeName) bool {
 		return r.Node != "" && name != r.Node || slices.Contains(r.Target.Without, string(name))
 	})
-	ask := sync.OnceValues(func() (*archive.Request, error) { return archive.NewRequest(ctx, r.Formation) })
+	ask := sync.OnceValues(func() (*hail.Request, error) { return hail.NewRequest(ctx, r.Formation) })
 	g, ctx := errgroup.WithContext(ctx)
 	for _, name := range names {
 		g.Go(func() error {
-			sign, l, err := archive.Pulse(ctx, r.Formation.Node(name), ask, r.Log)
-			if err == nil && sign != archive.Gone {
+			sign, l, err := hail.Pulse(ctx, r.Formation.Node(name), ask, r.Log)
+			if err == nil && sign != hail.Gone {
 				return fmt.Errorf("node %s is alive: its agent on %s (pid %d) is archiving it. For a copy beside it use `tidemark fork` or `tidemark pitr`; to replace it, stop its server first",
 					name, l.Holder.Host, l.Holder.PID)
 			}

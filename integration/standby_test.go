@@ -96,3 +96,30 @@ func TestStandbyStreamsAndFallsBackOnTheArchive(t *testing.T) {
 	s.Enter(1)
 	awaitLedger(standby, s)
 }
+
+func TestSpareOnAnArchiveStandbyLeavesTheLeaseAlone(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	agent := l.Protect(s)[0]
+	standby := buildStandby(l, s)
+	agent.Stop()
+	l.Agent(standby).AwaitLog("has nothing new")
+	l.AwaitLive("main", l.Agent(s))
+	s.Enter(1)
+	awaitLedger(standby, s)
+}
+
+func TestAgentOnACutOffStandbyMakesWay(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := proofServer(l)
+	standby := s.Standby()
+	l.AwaitLive("main", l.Agent(standby, "--lease-ttl", "6s", "--lease-renew", "1s"))
+	spare := l.Agent(s)
+	spare.AwaitLog("waiting as a spare")
+	standby.SQL("ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
+	s.Enter(1)
+	l.AwaitLive("main", spare)
+	proofRecover(l, s, s.Enter(1))
+}

@@ -224,7 +224,7 @@ func TestFailoverFromASilentPrimary(t *testing.T) {
 	l.Agent(standby)
 	l.Must(watchArgs(standby, "--primary", s.DSN, "--fence-command", "true")...)
 	standby.WantLedger(want)
-	standby.Await("SHOW primary_conninfo", conninfo)
+	standby.Await("SHOW primary_conninfo", conninfo+"?tcp_user_timeout=15000")
 }
 
 func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
@@ -264,7 +264,7 @@ func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 	for runs, writes, refused := 0, 2, false; ; runs++ {
 		trap := crashStart(l, crashPoint{kill: true, nth: writes, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) })
 		if trap.victim.Wait() == 0 {
-			if last = harness.Decode[struct{ Failover repo.Failover }](trap.victim).Failover; runs < 9 {
+			if last = harness.Decode[repo.Failover](trap.victim); runs < 9 {
 				t.Fatalf("it was killed only %d times", runs)
 			}
 			break

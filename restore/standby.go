@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -50,7 +51,8 @@ func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
 	tree.Set("recovery_target_timeline", "latest")
 	tree.Set("hot_standby", "on")
 	if s := n.spec.Standby; s.Primary != "" {
-		tree.Set("primary_conninfo", s.Primary)
+		// While it tries to connect it reads no archive, and it ignores connect_timeout.
+		tree.Set("primary_conninfo", pg.WithDefault(s.Primary, "tcp_user_timeout", "15000"))
 	} else if l, _, err := n.system.Lease().Get(ctx); err == nil && l.Interval > 0 { // each try costs a dozen requests
 		tree.Set("wal_retrieve_retry_interval", fmt.Sprint(min(max(l.Interval/4, 500*time.Millisecond), 15*time.Second).Milliseconds()))
 	}
@@ -108,10 +110,8 @@ func (n *Node) catchUp(ctx context.Context) error {
 		case time.Since(moved) > stuck:
 			return fmt.Errorf("the standby has not got past %s: %s", reached, n.cluster.LastWords())
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(20 * time.Millisecond):
+		if err := clock.Sleep(ctx, 20*time.Millisecond); err != nil {
+			return err
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/agent"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/drill"
 	"github.com/tidemark-backup/tidemark/internal/forks"
 	"github.com/tidemark-backup/tidemark/internal/human"
@@ -85,10 +86,8 @@ func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule age
 	for {
 		next := schedule.Next(time.Now())
 		e.log.Info("waiting for the next drill", "at", plan.Stamp(next))
-		select {
-		case <-ctx.Done():
+		if clock.Sleep(ctx, time.Until(next)) != nil {
 			return show(e, done, func(io.Writer) {})
-		case <-time.After(time.Until(next)):
 		}
 		switch d, err := drill.Run(ctx, o); {
 		case ctx.Err() != nil:

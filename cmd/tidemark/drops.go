@@ -8,9 +8,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -44,7 +44,7 @@ func runDrops(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	archive.Freshen(ctx, formation, dropsWait)
+	hail.Freshen(ctx, formation, dropsWait)
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
 		return err

@@ -125,10 +125,15 @@ func runWatch(e *env, v *values) error {
 		return err
 	}
 	document := struct {
-		Node     repo.NodeName  `json:"node"`
-		Promoted bool           `json:"promoted"`
-		Failover *repo.Failover `json:"failover"`
-	}{node, result != nil && result.Has(repo.Promoted), result}
+		Node     repo.NodeName       `json:"node"`
+		Promoted bool                `json:"promoted"`
+		Host     string              `json:"host,omitempty"`
+		Port     int                 `json:"port,omitempty"`
+		Done     []repo.FailoverStep `json:"done"`
+	}{Node: node, Done: []repo.FailoverStep{}}
+	if result != nil {
+		document.Promoted, document.Host, document.Port, document.Done = result.Has(repo.Promoted), result.Host, result.Port, result.Done
+	}
 	return cmp.Or(show(e, document, func(w io.Writer) {
 		if document.Promoted {
 			fmt.Fprintf(w, "Node %s has failed over to %s:%d.\n", node, result.Host, result.Port)

@@ -151,7 +151,10 @@ func (a *agent) checkSource(ctx context.Context) error {
 	if a.node.Repo == nil {
 		return nil
 	}
-	return archive.Admit(ctx, a.node, conn)
+	if err := archive.Admit(ctx, a.node, conn); err != nil || a.standIn {
+		return err
+	}
+	return archive.CheckSupply(ctx, a.node, conn)
 }
 
 // fatal reports whether an error should end the agent.
@@ -227,7 +230,7 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1)}
 	t.shipper = &archive.Shipper{
 		Node: a.node, Source: a.Backup.Source, Generation: value.Generation, Interval: a.ShipInterval,
-		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Pushed: a.NoSlot, Log: a.Log, Changed: t.report,
+		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Pushed: a.NoSlot, Patience: a.Lease.TTL, Log: a.Log, Changed: t.report,
 	}
 	if !a.standIn {
 		t.keepers = t.newKeepers()

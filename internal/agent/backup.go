@@ -8,6 +8,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/basebackup"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -68,10 +69,8 @@ func (a *agent) awaitShipping(ctx context.Context) error {
 				return fmt.Errorf("the node's WAL is not being shipped, and a backup needs it: %s", cmp.Or(l.Problem, "see the messages above"))
 			}
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(5 * time.Millisecond):
+		if err := clock.Sleep(ctx, 5*time.Millisecond); err != nil {
+			return err
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -79,10 +80,8 @@ func (a *agent) observe(ctx context.Context) {
 	for _, look := range looks {
 		wg.Go(func() {
 			for pause := time.Duration(0); ; {
-				select {
-				case <-ctx.Done():
+				if clock.Sleep(ctx, pause) != nil {
 					return
-				case <-time.After(pause):
 				}
 				pause = 100 * time.Millisecond
 				if node := a.opened.Load(); node != nil {

@@ -3,6 +3,7 @@ package agent
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -48,7 +49,7 @@ func (t *term) ship(ctx context.Context) error {
 		if t.fatal(err) {
 			return err
 		}
-		if time.Since(streamed) > t.Lease.TTL {
+		if time.Since(streamed) > t.Lease.TTL || errors.Is(err, archive.ErrStalled) {
 			return fmt.Errorf("making way for any agent that can stream: %w", err)
 		}
 		pause.log(t.Log, "WAL shipping is interrupted; trying again", err)

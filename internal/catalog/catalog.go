@@ -342,17 +342,3 @@ func (s *System) Line(history wal.History) *Line {
 	l.arrange(s.WAL)
 	return l
 }
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
-}
-
-func earlier(a, b time.Time) time.Time {
-	if b.Before(a) {
-		return b
-	}
-	return a
-}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -146,7 +147,7 @@ func (f *Formation) findSince() {
 	first := Forever
 	for _, n := range f.Nodes {
 		if !n.Arrival.Time.IsZero() {
-			first = earlier(first, n.Arrival.Time)
+			first = clock.Earlier(first, n.Arrival.Time)
 		}
 	}
 	for _, n := range f.Nodes {
@@ -154,7 +155,7 @@ func (f *Formation) findSince() {
 			n.Since = n.Arrival.Time
 		}
 		if window := n.Window(); len(window) > 0 {
-			n.Since = earlier(n.Since, window[0].From)
+			n.Since = clock.Earlier(n.Since, window[0].From)
 		}
 	}
 }

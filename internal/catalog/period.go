@@ -3,6 +3,8 @@ package catalog
 import (
 	"slices"
 	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/clock"
 )
 
 // Forever is later than every real time.
@@ -26,7 +28,7 @@ func (ps Periods) Merge() Periods {
 	var out Periods
 	for _, p := range slices.SortedFunc(slices.Values(ps), func(a, b Period) int { return a.From.Compare(b.From) }) {
 		if n := len(out) - 1; n >= 0 && !p.From.After(out[n].To.Add(time.Microsecond)) {
-			out[n].To = later(out[n].To, p.To)
+			out[n].To = clock.Later(out[n].To, p.To)
 		} else if !p.To.Before(p.From) {
 			out = append(out, p)
 		}
@@ -39,7 +41,7 @@ func (ps Periods) Intersect(other Periods) Periods {
 	var out Periods
 	for _, a := range ps {
 		for _, b := range other {
-			if p := (Period{later(a.From, b.From), earlier(a.To, b.To)}); !p.To.Before(p.From) {
+			if p := (Period{clock.Later(a.From, b.From), clock.Earlier(a.To, b.To)}); !p.To.Before(p.From) {
 				out = append(out, p)
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -48,16 +49,16 @@ func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
 		}
 		s.From = s.Backups[0].Finished
 		for _, b := range s.Backups {
-			s.From = earlier(s.From, b.Finished)
+			s.From = clock.Earlier(s.From, b.Finished)
 		}
 		if err := s.findEnd(ctx); err != nil {
 			return nil, err
 		}
 		// A synchronous agent confirms commits before it has recorded any coverage.
 		if own := l.History[len(l.History)-1]; run.End > own.Start {
-			s.To = later(s.To, restored)
+			s.To = clock.Later(s.To, restored)
 		}
-		if s.From = later(s.From, restored); !s.To.Before(s.From) {
+		if s.From = clock.Later(s.From, restored); !s.To.Before(s.From) {
 			out = append(out, s)
 		}
 	}
@@ -96,9 +97,9 @@ func (s *Stretch) findEnd(ctx context.Context) error {
 			break
 		}
 	}
-	s.To = later(s.Mark.Time, commit)
+	s.To = clock.Later(s.Mark.Time, commit)
 	if s.Mark.Time.IsZero() && newest.Covered <= s.WAL.End {
-		s.To = later(s.To, newest.Finished)
+		s.To = clock.Later(s.To, newest.Finished)
 	}
 	return nil
 }
@@ -152,11 +153,11 @@ func (l *Line) began(ctx context.Context) (time.Time, error) {
 		first := Forever
 		for _, span := range page.Spans {
 			if !span.Earliest.IsZero() {
-				first = earlier(first, span.Earliest)
+				first = clock.Earlier(first, span.Earliest)
 			}
 		}
 		if len(page.Marks) > 0 {
-			first = earlier(first, page.Marks[0].Time)
+			first = clock.Earlier(first, page.Marks[0].Time)
 		}
 		// A journal that starts late cannot tell when the timeline began.
 		if ref.Start > l.History[len(l.History)-1].Start {

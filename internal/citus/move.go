@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
@@ -78,10 +79,8 @@ func moveWorker(ctx context.Context, coordinator []pg.Host, database, group stri
 		if rows, err = db.Query(ctx, `SELECT FROM pg_dist_node WHERE groupid = $1 AND hasmetadata AND NOT metadatasynced`, group); len(rows) == 0 {
 			break
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(100 * time.Millisecond):
+		if err := clock.Sleep(ctx, 100*time.Millisecond); err != nil {
+			return err
 		}
 		if time.Since(start) > syncLimit {
 			return errors.New("the coordinator has the new address, and cannot reach the node there; check its listen_addresses and pg_hba.conf, or --address")

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -95,10 +96,8 @@ func (c *claim) write(ctx context.Context, change func(*repo.Failover)) error {
 // keep renews the claim until ctx ends or it is lost.
 func (c *claim) keep(ctx context.Context) error {
 	for {
-		select {
-		case <-ctx.Done():
+		if clock.Sleep(ctx, c.LeaseTTL/3) != nil {
 			return nil
-		case <-time.After(c.LeaseTTL / 3):
 		}
 		if err := c.write(ctx, func(*repo.Failover) {}); errors.Is(err, errClaimLost) {
 			return err

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 	"github.com/tidemark-backup/tidemark/restore"
@@ -241,7 +242,7 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 			told = time.Now()
 			log.Info("replaying the archive", "at", reached, "to", end)
 		}
-		if err := pause(ctx, 100*time.Millisecond); err != nil {
+		if err := clock.Sleep(ctx, 100*time.Millisecond); err != nil {
 			return err
 		}
 	}
@@ -258,7 +259,7 @@ func (s *standby) promote(ctx context.Context, slot string) error {
 		if row, err = s.row(ctx, `SELECT pg_is_in_recovery()`); err == nil && row[0] == "f" {
 			break
 		}
-		err = errors.Join(err, pause(ctx, 50*time.Millisecond))
+		err = errors.Join(err, clock.Sleep(ctx, 50*time.Millisecond))
 	}
 	if err == nil {
 		_, err = s.row(ctx, `ALTER SYSTEM RESET recovery_min_apply_delay`, `ALTER SYSTEM RESET wal_retrieve_retry_interval`)

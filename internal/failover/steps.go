@@ -11,6 +11,7 @@ import (
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -20,7 +21,7 @@ import (
 // the claim of a watcher that was killed to lapse.
 func (w *watcher) failOver(ctx context.Context, timeline wal.Timeline, wait bool) (*repo.Failover, error) {
 	c, err := w.claim(ctx, timeline)
-	for v := (veto{}); wait && errors.As(err, &v) && pause(ctx, time.Second) == nil; {
+	for v := (veto{}); wait && errors.As(err, &v) && clock.Sleep(ctx, time.Second) == nil; {
 		c, err = w.claim(ctx, timeline)
 	}
 	if err != nil {
@@ -86,7 +87,7 @@ func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) er
 		// An agent notices the loss at its next renewal. With its primary not fenced,
 		// it could confirm commits until then.
 		if l.Value().Start == repo.StartForced && c.Fence == "" {
-			return "took the node's lease from a living agent", pause(ctx, l.Outlast())
+			return "took the node's lease from a living agent", clock.Sleep(ctx, l.Outlast())
 		}
 		return fmt.Sprint("took the node's lease, in generation ", l.Value().Generation), nil
 	})
@@ -107,7 +108,7 @@ func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) er
 			mu.Lock()
 			failure = err
 			mu.Unlock()
-			_ = pause(ctx, time.Second)
+			_ = clock.Sleep(ctx, time.Second)
 		}
 	})
 	announce(ctx)
@@ -117,7 +118,7 @@ func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) er
 				l.Report(repo.Syncing, "", false, p.Journal)
 				return fmt.Sprint("the archive goes on, on timeline ", p.Journal.Timeline), nil
 			}
-			if err := pause(ctx, 50*time.Millisecond); err != nil {
+			if err := clock.Sleep(ctx, 50*time.Millisecond); err != nil {
 				return "", err
 			}
 		}
@@ -199,7 +200,7 @@ func (c *claim) awaitAgent(ctx context.Context) (string, error) {
 		if err == nil && held && l.Command == "agent" && l.State != repo.Starting && !l.Stalled {
 			return fmt.Sprintf("the agent on %s (pid %d) is archiving the new primary", l.Holder.Host, l.Holder.PID), nil
 		}
-		if err := pause(ctx, 200*time.Millisecond); err != nil {
+		if err := clock.Sleep(ctx, 200*time.Millisecond); err != nil {
 			return "", err
 		}
 	}
@@ -219,13 +220,4 @@ func (c *claim) replace(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("build the new standby: %w", err)
 	}
 	return fmt.Sprintf("a new standby runs in %s, on port %d", result.Nodes[0].PGData, result.Nodes[0].Port), nil
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
-	}
 }

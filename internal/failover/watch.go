@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -171,10 +171,10 @@ func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover
 	} else if m != nil {
 		return nil, veto{fmt.Errorf("the node is in maintenance until %s", m.Until.Format(time.RFC3339)), true}
 	}
-	ask := func() (*archive.Request, error) { return archive.NewRequest(ctx, w.Node.Formation) }
-	if sign, l, err := archive.Pulse(ctx, w.Node, ask, w.Log); err != nil {
+	ask := func() (*hail.Request, error) { return hail.NewRequest(ctx, w.Node.Formation) }
+	if sign, l, err := hail.Pulse(ctx, w.Node, ask, w.Log); err != nil {
 		return nil, unreachable(err)
-	} else if sign == archive.Alive {
+	} else if sign == hail.Alive {
 		return nil, vetof("the agent on %s (pid %d) is archiving a live primary, so it is this watcher that is cut off", l.Holder.Host, l.Holder.PID)
 	}
 	if heard, err := w.standby.heardSince(ctx, since.Add(w.Every)); err != nil {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -139,11 +140,11 @@ func (m *Manager) RunTimer(ctx context.Context, id string) error {
 			return err
 		}
 		for attempt := 1; rec.expired(); attempt++ { // a host may be down for a while
-			if _, err := m.Delete(ctx, id, timeIsUp); err == nil || attempt == 60 || errors.Is(err, fs.ErrNotExist) || pause(ctx, time.Minute) != nil {
+			if _, err := m.Delete(ctx, id, timeIsUp); err == nil || attempt == 60 || errors.Is(err, fs.ErrNotExist) || clock.Sleep(ctx, time.Minute) != nil {
 				return err
 			}
 		}
-		if err := pause(ctx, min(time.Until(*rec.Expires), 2*time.Second)); err != nil {
+		if err := clock.Sleep(ctx, min(time.Until(*rec.Expires), 2*time.Second)); err != nil {
 			return err
 		}
 	}

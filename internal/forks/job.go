@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -157,7 +158,7 @@ func (j *Job) awaitTurn(ctx context.Context) error {
 		if !told {
 			j.manager.Log.Info("waiting for a turn", "behind", strings.Join(ahead, ", "))
 		}
-		if err := pause(ctx, pollEvery); err != nil {
+		if err := clock.Sleep(ctx, pollEvery); err != nil {
 			return err
 		}
 	}
@@ -214,7 +215,7 @@ func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
 	ctx, stopped := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
 	wg.Go(func() {
-		for renew(); pause(ctx, pollEvery) == nil; renew() {
+		for renew(); clock.Sleep(ctx, pollEvery) == nil; renew() {
 			if rec, err := readJSON[struct{ State State }](registry.path(j.id, recordFile)); err == nil && !rec.State.Making() {
 				cancel(errCancelled)
 			}

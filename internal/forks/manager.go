@@ -14,6 +14,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -121,7 +122,7 @@ func (m *Manager) Await(ctx context.Context, id string, show func(Fork)) (Fork, 
 		if show(f); f.Orphaned || !f.State.Making() && f.State != Disabling {
 			return f, nil
 		}
-		if err := pause(ctx, pollEvery); err != nil {
+		if err := clock.Sleep(ctx, pollEvery); err != nil {
 			return f, err
 		}
 	}

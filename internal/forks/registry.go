@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
@@ -52,7 +53,7 @@ func lock(ctx context.Context, path string, patience time.Duration) (*os.File, e
 			return f, nil
 		}
 		if errors.Is(err, syscall.EWOULDBLOCK) {
-			if err = pause(ctx, 5*time.Millisecond); err == nil && time.Since(start) > patience {
+			if err = clock.Sleep(ctx, 5*time.Millisecond); err == nil && time.Since(start) > patience {
 				err = errLocked
 			}
 		}
@@ -73,15 +74,6 @@ func isLocked(path string) bool {
 	}
 	defer f.Close()
 	return syscall.Flock(int(f.Fd()), syscall.LOCK_SH|syscall.LOCK_NB) != nil
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
-	}
 }
 
 // locked runs a step that reads and then writes records.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -104,14 +105,7 @@ func (k *Keeper) Run(ctx context.Context) {
 		} else {
 			retry = min(retry+retry/2, lastRetry, max(k.Interval, 2*firstRetry))
 		}
-		pause(ctx, retry)
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
+		_ = clock.Sleep(ctx, retry)
 	}
 }
 
@@ -163,7 +157,7 @@ func (k *Keeper) session(ctx context.Context) error {
 				return err
 			}
 		}
-		pause(ctx, 100*time.Millisecond)
+		_ = clock.Sleep(ctx, 100*time.Millisecond)
 	}
 	return errMuchChanged
 }

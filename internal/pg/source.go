@@ -171,6 +171,14 @@ func override(conninfo string, settings map[string]string) string {
 	return strings.TrimSpace(conninfo)
 }
 
+// WithDefault adds a setting to a connection string that does not mention it.
+func WithDefault(conninfo, key, value string) string {
+	if strings.Contains(conninfo, key) {
+		return conninfo
+	}
+	return override(conninfo, map[string]string{key: value})
+}
+
 // LocalSource returns the server that runs in a data directory. The login is a
 // connection string's if one is given, and otherwise that of the server's user.
 func LocalSource(dir, login, osUser string) (*Source, error) {

@@ -1,4 +1,6 @@
-package archive
+// Package hail reaches the agents through the repository: it asks them to ship, and
+// tells from their answers whether their servers are alive.
+package hail
 
 import (
 	"context"
@@ -8,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -62,10 +65,8 @@ func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head
 				}
 			}
 		}
-		select {
-		case <-ctx.Done():
-			return head, context.Cause(ctx)
-		case <-time.After(min(20*time.Millisecond+time.Since(start)/20, time.Second)):
+		if err := clock.Sleep(ctx, min(20*time.Millisecond+time.Since(start)/20, time.Second)); err != nil {
+			return head, err
 		}
 	}
 }
