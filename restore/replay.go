@@ -24,6 +24,8 @@ func (n *Node) closedSettings() pg.Settings {
 		"max_logical_replication_workers": "0",
 		"logging_collector":               "off", "log_destination": "stderr", "lc_messages": "C", "log_min_messages": "warning",
 		"fsync": "off", "wal_keep_size": strconv.Itoa(4 * int(n.plan.SegmentSize>>20)),
+		// No standby can connect, so a commit would wait for one for ever.
+		"synchronous_standby_names": "",
 	}
 	// The source may have raised a limit after the backup, and the user may
 	// have lowered one for the copy.
