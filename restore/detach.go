@@ -36,6 +36,7 @@ func (n *Node) run(ctx context.Context, database pg.Bytes, statements ...string)
 	maps.Copy(settings, pg.Settings{
 		"shared_buffers": "16MB", "huge_pages": "off", "search_path": "pg_catalog", "jit": "off",
 		"default_transaction_read_only": "off", "default_transaction_isolation": "read committed", "statement_timeout": "0",
+		"client_encoding": "SQL_ASCII", // for sharedHex
 		// A transaction that stays prepared keeps its locks.
 		"lock_timeout": "5s",
 		// Triggers on the tables changed here call libraries that are not loaded.
@@ -43,6 +44,11 @@ func (n *Node) run(ctx context.Context, database pg.Bytes, statements ...string)
 	})
 	return n.cluster.Single(ctx, string(database), settings, statements...)
 }
+
+// sharedHex is pg.Hex for a name that belongs to the whole server. It has the
+// encoding of the database in which it was given, so it must not be checked
+// against that of the database which reads it.
+func sharedHex(column string) string { return "encode(textsend(" + column + "::text), 'hex')" }
 
 // settle finishes the in-doubt transactions as planned, and looks into each
 // database for what Detach must handle.
@@ -105,12 +111,12 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 			"SELECT pg_create_physical_replication_slot(%s, true) WHERE current_setting('max_replication_slots') <> '0'", pg.QuoteLiteral(n.system.SlotName())))
 	}
 	statements = append(statements,
-		pg.Ask("SELECT "+pg.Hex("datname")+" AS name, datname <> 'template0' AS open FROM pg_database WHERE datconnlimit <> -2 ORDER BY 1"),
-		pg.Ask("SELECT transaction::text::int8 AS xid, "+pg.Hex("gid")+" AS gid, "+pg.Hex("database")+" AS database FROM pg_prepared_xacts"))
+		pg.Ask("SELECT "+sharedHex("datname")+" AS name, datname <> 'template0' AS open FROM pg_database WHERE datconnlimit <> -2 ORDER BY 1"),
+		pg.Ask("SELECT transaction::text::int8 AS xid, "+sharedHex("gid")+" AS gid, "+sharedHex("database")+" AS database FROM pg_prepared_xacts"))
 	if n.spec.Private {
 		const bootstrapSuperuser = "10"
 		statements = append(statements, "UPDATE pg_authid SET rolcanlogin = true WHERE oid = "+bootstrapSuperuser,
-			pg.Ask("SELECT "+pg.Hex("rolname")+" AS name FROM pg_authid WHERE oid = "+bootstrapSuperuser))
+			pg.Ask("SELECT "+sharedHex("rolname")+" AS name FROM pg_authid WHERE oid = "+bootstrapSuperuser))
 	}
 
 	var out []byte
