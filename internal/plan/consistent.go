@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -52,7 +53,7 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 		if early := r.early(m.stop.Time); early.Before(scope.since) {
 			scope.since = early
 		}
-		scope.ceiling = later(scope.ceiling, later(m.stop.Time, m.time).Add(-r.offset.Min))
+		scope.ceiling = clock.Later(scope.ceiling, clock.Later(m.stop.Time, m.time).Add(-r.offset.Min))
 	}
 	scope.ceiling = scope.ceiling.Add(margin)
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -82,7 +83,7 @@ func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	n := cut.Node{Stop: r.stop, Events: r.events, Horizon: s.ceiling}
 	n.Stop.Time = r.early(r.stop.Time)
 	if !complete {
-		n.Horizon = r.early(later(r.stretch.Mark.Flushed, later(r.latest, r.stretch.To)))
+		n.Horizon = r.early(clock.Later(r.stretch.Mark.Flushed, clock.Later(r.latest, r.stretch.To)))
 	}
 	return n, nil
 }
@@ -114,13 +115,13 @@ func (r *reader) walk(ctx context.Context, facts repo.Facts) (bool, error) {
 		} else {
 			r.fold(span)
 		}
-		r.latest = later(r.latest, span.Latest)
+		r.latest = clock.Later(r.latest, span.Latest)
 	}
 	return false, nil
 }
 
 func (r *reader) pastCeiling(index *catalog.Index, span wal.Span) bool {
-	if r.early(later(r.latest, span.Earliest)).After(r.scope.ceiling) {
+	if r.early(clock.Later(r.latest, span.Earliest)).After(r.scope.ceiling) {
 		return true
 	}
 	return slices.ContainsFunc(index.Marks, func(m repo.Mark) bool { return m.LSN <= span.Start && r.early(m.Flushed).After(r.scope.ceiling) })

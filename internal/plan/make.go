@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -112,7 +113,7 @@ func (p *planner) findStops(ctx context.Context) error {
 	})
 	for _, m := range p.members {
 		if p.toEnds {
-			p.time = later(p.time, m.asked.Time)
+			p.time = clock.Later(p.time, m.asked.Time)
 		}
 	}
 	for moved := true; moved && err == nil; {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -165,7 +166,7 @@ func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop
 		commit = cmp.Or(last.LatestCommit, commit)
 	}
 	err = m.stretch.Line.Scan(ctx, last.Range, func(record *wal.Record) error {
-		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: later(commit, m.stretch.To)}
+		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: clock.Later(commit, m.stretch.To)}
 		return nil
 	})
 	if err == nil && (stop.LSN == 0 || stop.LSN != last.End) {
@@ -187,7 +188,7 @@ func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, er
 			return stop, err
 		}
 		if span.End <= lsn {
-			known = later(known, span.Latest)
+			known = clock.Later(known, span.Latest)
 			continue
 		}
 		err = m.stretch.Line.Scan(ctx, span.Range, func(record *wal.Record) error {
@@ -196,7 +197,7 @@ func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, er
 				return catalog.ErrStop
 			}
 			x, _, err := record.Xact()
-			known = later(known, x.Time)
+			known = clock.Later(known, x.Time)
 			return err
 		})
 		if err != nil {
@@ -213,16 +214,9 @@ func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, er
 	// only tell that the node was idle.
 	for i, mark := range index.Marks {
 		if mark.LSN <= stop.LSN && (i == 0 || index.Marks[i-1].LSN != mark.LSN || mark.LSN < stop.Last) {
-			known = later(known, mark.Time)
+			known = clock.Later(known, mark.Time)
 		}
 	}
-	stop.Time = later(known, b.Started.Add(m.stretch.Mark.Offset.Min))
+	stop.Time = clock.Later(known, b.Started.Add(m.stretch.Mark.Offset.Min))
 	return stop, err
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -43,7 +44,7 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 	}
 	for _, n := range p.candidates() {
 		if own, ok := n.Window().Last(); ok && p.toEnds {
-			p.time = later(p.time, own.To)
+			p.time = clock.Later(p.time, own.To)
 		}
 	}
 	return nil
