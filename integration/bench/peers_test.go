@@ -67,13 +67,19 @@ func backupsAndRestores(b bench) {
 	changed := &table{title: "Backup after scattered updates to " + b.site.name}
 	for round := range setting("RUNS", 3) {
 		tools := b.tools()
-		for _, t := range tools {
+		// Making files is slower just after many were deleted, so that waits until
+		// every tool has had its turn, and the turns rotate.
+		var restored []string
+		for _, t := range slices.Concat(tools[round%len(tools):], tools[:round%len(tools)]) {
 			full.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, true) }))
 			dir := b.Path("restored")
 			restore.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
 			if got, want := sizeOf(dir+"/base"), sizeOf(b.server.Dir+"/base"); got < want*99/100 {
 				b.Fatalf("%s restored %d of %d bytes", t.name, got, want)
 			}
+			restored = append(restored, dir)
+		}
+		for _, dir := range restored {
 			harness.Check(b, os.RemoveAll(dir))
 		}
 		if path, err := exec.LookPath("pgbackrest"); err == nil && wanted("PEERS", "pgbackrest") {
