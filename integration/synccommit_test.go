@@ -32,7 +32,8 @@ func BenchmarkSyncCommit(b *testing.B) {
 }
 
 func syncCommits(b *testing.B, s *harness.Server, proxy *harness.Proxy, clients int) {
-	took, start := make([]time.Duration, b.N), make(chan struct{})
+	const commits = 5000 // `make bench` runs each benchmark once
+	took, start := make([]time.Duration, commits), make(chan struct{})
 	var next atomic.Int64
 	var writers sync.WaitGroup
 	for range clients {
@@ -41,7 +42,7 @@ func syncCommits(b *testing.B, s *harness.Server, proxy *harness.Proxy, clients 
 		defer conn.Close(b.Context()) //nolint:errcheck // all is done by then
 		writers.Go(func() {
 			<-start
-			for n := next.Add(1) - 1; n < int64(b.N); n = next.Add(1) - 1 {
+			for n := next.Add(1) - 1; n < commits; n = next.Add(1) - 1 {
 				began := time.Now()
 				if _, err := conn.Exec(b.Context(), "INSERT INTO ledger DEFAULT VALUES").ReadAll(); err != nil {
 					b.Error(err)
@@ -58,8 +59,8 @@ func syncCommits(b *testing.B, s *harness.Server, proxy *harness.Proxy, clients 
 	b.StopTimer()
 	slices.Sort(took)
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(took[b.N/2].Seconds()*1000, "median-ms")
-	b.ReportMetric(took[b.N*99/100].Seconds()*1000, "p99-ms")
-	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "commits/s")
-	b.ReportMetric(float64(proxy.Requests.Load()-requests)/float64(b.N), "requests/commit")
+	b.ReportMetric(took[commits/2].Seconds()*1000, "median-ms")
+	b.ReportMetric(took[commits*99/100].Seconds()*1000, "p99-ms")
+	b.ReportMetric(commits/b.Elapsed().Seconds(), "commits/s")
+	b.ReportMetric(float64(proxy.Requests.Load()-requests)/commits, "requests/commit")
 }
