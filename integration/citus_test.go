@@ -318,7 +318,7 @@ func TestCitusMembership(t *testing.T) {
 	agents[0].Stop()
 	agents[2].Stop()
 	tripwire(t, coordinator, first, second)
-	during := l.At(moving)
+	during := l.At(moving, "--set", "citus.defer_shard_delete_interval=-1") // or Citus cleans up before the test looks
 	during.Node("coordinator").Want("SELECT state FROM pg_dist_background_job", "cancelled")
 	during.Node("worker2").Want("SELECT bool_or(subenabled) FROM pg_subscription", "f")
 	during.Node("coordinator").SQL("CALL citus_cleanup_orphaned_resources()")

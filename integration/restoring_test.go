@@ -190,7 +190,7 @@ func TestStoreFaultsDuringARecovery(t *testing.T) {
 		s.Enter(100)
 		s.SQL("SELECT pg_switch_wal()")
 	}
-	s.Enter(100)
+	l.AwaitCovered(s.Enter(100))
 	agent.Stop()
 	reader, proxy := l.Proxied()
 	reader = reader.With("TIDEMARK_STORE_TIMEOUT=500ms", "TIDEMARK_STORE_PATIENCE=20s")
