@@ -25,7 +25,7 @@ const (
 	drainLimit = 20 * time.Second
 
 	// lastLook is how long a stopping agent waits for the WAL of its last mark.
-	lastLook = 5 * time.Second
+	lastLook = 10 * time.Second
 
 	// hostCheck is how often a stream from a second-best host looks for a better.
 	hostCheck = 5 * time.Second

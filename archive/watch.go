@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -67,35 +68,39 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 	case <-live.Done():
 		return nil
 	case <-ctx.Done():
-		st.coverTheEnd(ctx, live)
+		if err := st.coverTheEnd(ctx, live); err != nil && live.Err() == nil {
+			st.Log.Warn("stopping before the server's last WAL is stored; the next agent carries on from there", "error", err)
+		}
 		return errStopped
 	}
 }
 
 // coverTheEnd tries to cover the moment at which the agent was told to stop.
-func (st *stream) coverTheEnd(ctx, live context.Context) {
+func (st *stream) coverTheEnd(ctx, live context.Context) error {
 	if st.from.timeline != st.conn.Timeline || errors.Is(context.Cause(ctx), ErrAbandon) {
-		return
+		return nil
 	}
-	live, cancel := context.WithTimeout(live, lastLook)
+	live, cancel := context.WithTimeoutCause(live, lastLook, fmt.Errorf("the backlog takes more than %s", lastLook))
 	defer cancel()
-	select {
-	case <-time.After(min(st.prober.settle(), lastLook/2)):
-	case <-live.Done():
-		return
-	}
-	r, err := st.prober.probe(live)
-	if err != nil || r.mark.Time.IsZero() {
-		return
+	var r reading
+	for pause := min(st.prober.settle(), lastLook/4); r.mark.Time.IsZero(); pause = 100 * time.Millisecond {
+		err := clock.Sleep(live, pause)
+		if err == nil {
+			r, err = st.prober.probe(live)
+		}
+		if err != nil {
+			return cmp.Or(context.Cause(live), err)
+		}
 	}
 	st.journal.addMark(r.mark)
 	for st.want(r.mark.LSN); st.wanted.Load() != 0; {
 		select {
 		case <-st.arrived:
 		case <-live.Done():
-			return
+			return context.Cause(live)
 		}
 	}
+	return nil
 }
 
 // assess reports how the stream stands against the server.

@@ -39,12 +39,14 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		}
 		return r.Resume, nil
 	}
-	if first && r.Before != nil { // the accident may be seconds old
-		hail.Freshen(ctx, r.Formation, freshenLimit)
-	}
+	// The accident may be seconds old.
+	stale := first && r.Before != nil && hail.Freshen(ctx, r.Formation, freshenLimit) != hail.Fresh
 	f, err := catalog.LoadFormation(ctx, r.Formation)
 	if err != nil {
 		return nil, err
+	}
+	if last, ok := f.Window(r.Target.Without).Last(); ok && stale {
+		r.Log.Warn("the agents have not confirmed that all WAL is stored, so the search may miss what came after " + plan.Stamp(last.To))
 	}
 	if r.Before != nil && r.undone == nil {
 		if err := r.findAccident(ctx, f); err != nil {
@@ -61,7 +63,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		r.holdBack(f)
 	}
 	p, err := plan.Make(ctx, f, r.Target)
-	if first && r.mayBeUnshipped(f, p, err) && hail.Freshen(ctx, r.Formation, freshenLimit) {
+	if first && r.mayBeUnshipped(f, p, err) && hail.Freshen(ctx, r.Formation, freshenLimit) != hail.Unasked {
 		return r.plan(ctx, false)
 	}
 	return p, err
@@ -185,7 +187,7 @@ func (r *run) await(ctx context.Context, request *hail.Request, names []repo.Nod
 				switch {
 				case err != nil:
 					return err
-				case !held:
+				case !held && !lease.Vacated(r.Formation.Node(name), l):
 					return fmt.Errorf("node %s has no running agent", name)
 				case waited > notStreaming && (l.State == repo.Starting || l.Stalled):
 					return fmt.Errorf("the agent of node %s cannot cover it (%s)", name, l.Problem)

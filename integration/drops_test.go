@@ -200,7 +200,8 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	s.CreateLedger()
 	s.SQL("CREATE DATABASE \"my shop\"", "CREATE TABLE parts (n int) PARTITION BY LIST (n)", "CREATE TABLE \"Part 1\" PARTITION OF parts FOR VALUES IN (1)", "INSERT INTO parts VALUES (1)")
 	s.On("my shop").SQL("CREATE TABLE orders AS SELECT 7 AS n")
-	l.AwaitLive("main", l.Agent(s, "--ship-interval", "1h")) // so that only asking makes it ship
+	agent := l.Agent(s, "--ship-interval", "1h") // so that only asking makes it ship
+	l.AwaitLive("main", agent)
 	undo := func(options ...string) {
 		t.Helper()
 		c := l.Recover(append([]string{"pitr"}, options...)...)
@@ -257,6 +258,10 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	l.Fails(1, "there is no fork", "forks", "status", "typo")
 	l.Fails(1, "is not one that", "pitr", "--before-xid", "4000000", "--dry-run")
 	l.Fails(2, "not a transaction's number", "pitr", "--before-xid", "orders", "--dry-run")
+
+	agent.Stop()
+	s.SQL("DROP TABLE afterwards")
+	l.Fails(1, "the search may miss what came after", "pitr", "--before-drop", "afterwards", "--dry-run")
 }
 
 // The other node's clock is ahead, so stopping it at the drop's time would drag

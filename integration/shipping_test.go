@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"os"
@@ -35,6 +36,74 @@ func TestShipsFullSegmentsAtOnceAndTheRestOnSIGTERM(t *testing.T) {
 		t.Errorf("after SIGTERM the node is %s and covered to %s, not to %s", n.State, n.Latest, last)
 	}
 	l.Recover("fork", "--to", "latest").Main().WantLedger(s.Ledger())
+}
+
+func TestStopWithABacklogWarnsAndClaimsOnlyWhatIsStored(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := l.Server("main")
+	s.CreateLedger()
+	slow, proxy := l.Proxied()
+	agent := slow.Agent(s)
+	l.AwaitLive("main", agent)
+	l.AwaitCovered(s.Enter(10))
+
+	passing, pass := context.WithCancel(t.Context())
+	defer pass()
+	proxy.Set(func(r *http.Request) harness.Fault {
+		if outageUploadsWAL(r) {
+			<-passing.Done()
+		}
+		return harness.Pass
+	})
+	for range 10 {
+		s.Enter(10)
+		s.SQL("SELECT pg_switch_wal()")
+	}
+	last := s.Enter(10)
+	agent.Signal(syscall.SIGTERM)
+	agent.AwaitLog("stopping before the server's last WAL is stored")
+	pass()
+	wantSuccess(l, agent)
+	c := l.Recover("fork", "--to", "latest")
+	if !c.TargetTime.Before(last) {
+		t.Errorf("it claims %s, which the agent never reached", c.TargetTime)
+	}
+	c.Main().WantLedger(s.LedgerAt(c.TargetTime))
+
+	l.AwaitLive("main", l.Agent(s))
+	l.Recover("fork", "--to", "now").Main().WantLedger(s.Ledger())
+}
+
+// A backup that starts together with an agent can win the lease, and nobody
+// holds it for a moment afterwards.
+func TestRecoveriesWaitForAnAgentThatFollowsABackup(t *testing.T) {
+	t.Parallel()
+	for _, args := range [][]string{{"pitr", "--before-drop", "ledger"}, {"fork", "--to", "now"}} {
+		t.Run(args[0], func(t *testing.T) {
+			t.Parallel()
+			l := harness.New(t, harness.OnDisk)
+			s := l.Server("main")
+			s.CreateLedger()
+			l.Backup(s)
+			s.Enter(10)
+			want := s.Ledger()
+			if args[0] == "pitr" {
+				s.SQL("DROP TABLE ledger")
+			}
+			asked := func() string {
+				text, err := os.ReadFile(l.Keys("/request")[0])
+				harness.Check(t, err)
+				return string(text)
+			}
+			before := asked()
+			p := l.Start(append(args, "--dir", l.Path("copy"), "--json")...)
+			harness.Eventually(t, "the request", func() bool { return p.Ended() || asked() != before })
+			l.Agent(s, "--ship-interval", "1h")
+			wantSuccess(l, p)
+			l.Adopt(p).Main().WantLedger(want)
+		})
+	}
 }
 
 func TestIdleNodeStoresNothingButCoverage(t *testing.T) {

@@ -85,7 +85,7 @@ func runBackup(e *env, v *values) error {
 		return err
 	}
 	o.Backup.Full, o.Backup.Keep, o.Backup.Progress = v.Bool("full"), keep, e.display.Update
-	o.ShipInterval, o.Lease = time.Minute, lease.Options{Command: "backup", TTL: lease.DefaultTTL, Renew: lease.DefaultRenew}
+	o.ShipInterval, o.Lease = time.Minute, lease.Options{Command: lease.StandIn, TTL: lease.DefaultTTL, Renew: lease.DefaultRenew}
 
 	b, err := agent.Backup(v.Context.Context, o)
 	var corrupt *basebackup.CorruptError

@@ -25,6 +25,13 @@ const (
 	DefaultRenew = 10 * time.Second
 )
 
+// StandIn is the Command of a backup that ships WAL while no agent does.
+const StandIn = "backup"
+
+// handOver is how long an agent that waited for a stand-in may take to notice
+// that it has gone.
+const handOver = 10 * time.Second
+
 // ErrLost means that another process has taken the lease.
 var ErrLost = errors.New("another process took over the node's lease")
 
@@ -65,6 +72,12 @@ func Read(ctx context.Context, node repo.Node) (repo.Lease, bool, error) {
 		return repo.Lease{}, false, nil
 	}
 	return current, err == nil && living(node, current), err
+}
+
+// Vacated reports whether a stand-in has just released the lease, so that an
+// agent may be about to take it.
+func Vacated(node repo.Node, l repo.Lease) bool {
+	return l.State == repo.Offline && l.Command == StandIn && node.Repo.Clock().Now().Sub(l.Expires) < handOver
 }
 
 func living(node repo.Node, l repo.Lease) bool {
@@ -168,7 +181,9 @@ func (l *Lease) Release(ctx context.Context) error {
 func (l *Lease) write(ctx context.Context, value repo.Lease) error {
 	record := l.node.Lease()
 	for {
-		value.Expires = l.node.Repo.Clock().Now().Add(l.options.TTL)
+		if value.Expires = l.node.Repo.Clock().Now(); value.State != repo.Offline {
+			value.Expires = value.Expires.Add(l.options.TTL)
+		}
 		version, err := record.Put(ctx, value, store.Condition{Absent: l.version == "", Match: l.version})
 		if err == nil {
 			l.version = version

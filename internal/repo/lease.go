@@ -42,7 +42,7 @@ type Lease struct {
 	Token      string        `json:"token"` // the holder's own, for as long as it runs
 	Start      StartKind     `json:"start"`
 	Since      time.Time     `json:"since"`
-	Expires    time.Time     `json:"expires"` // on the store's clock
+	Expires    time.Time     `json:"expires"` // or when it was released; on the store's clock
 	State      AgentState    `json:"state"`
 	Interval   time.Duration `json:"interval,omitempty"` // of shipping
 	Problem    string        `json:"problem,omitempty"`
