@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install dist demo test test-full soak bench lint servers
+.PHONY: build install dist demo test test-full test-race soak bench lint servers
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -34,6 +34,9 @@ test-full: servers
 	@scripts/install-postgres.sh patroni etcd-server
 	scripts/install-versions.sh 13 14 15 16 17 18
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
+
+test-race: servers
+	TIDEMARK_TEST_RACE=1 $(TEST) -race -timeout 1h ./...
 
 soak: servers
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v -run TestSoak ./integration

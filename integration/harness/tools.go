@@ -99,7 +99,8 @@ var build = sync.OnceValues(func() (string, error) {
 	path := filepath.Join(root, "tidemark")
 	args := []string{"build", "-o", path}
 	if os.Getenv("TIDEMARK_TEST_RACE") != "" {
-		args = append(args, "-race")
+		// Watching lz4's inner loop makes it twenty times slower, and backups time out.
+		args = append(args, "-race", "-gcflags=github.com/pierrec/lz4/v4/internal/lz4block=-race=false")
 	}
 	if out, err := exec.Command("go", append(args, "github.com/tidemark-backup/tidemark/cmd/tidemark")...).CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build tidemark: %w: %s", err, out)
