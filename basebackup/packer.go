@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -130,9 +131,9 @@ func (p *packer) makeRoom() error {
 	}
 	p.dispatch()
 	if rate := p.job.MaxRate; rate > 0 {
-		select {
-		case <-time.After(time.Until(p.started.Add(time.Duration(float64(p.read) / float64(rate) * float64(time.Second))))):
-		case <-p.ctx.Done():
+		due := p.started.Add(time.Duration(float64(p.read) / float64(rate) * float64(time.Second)))
+		if err := clock.Sleep(p.ctx, time.Until(due)); err != nil {
+			return err
 		}
 	}
 	select {

@@ -5,17 +5,13 @@ package agent
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/basebackup"
-	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -207,95 +203,4 @@ func (a *agent) acquire(ctx context.Context, options lease.Options) (*lease.Leas
 		}
 	}
 	return lease.Acquire(ctx, a.node, options)
-}
-
-// hold works as the node's writer until ctx ends or the lease is given up.
-func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
-	value := l.Value()
-	if !a.standIn {
-		attrs := []any{"repository", a.node.Repo.String(), "formation", a.Formation, "generation", value.Generation, "start", value.Start}
-		if from := value.Displaced; from != nil {
-			attrs = append(attrs, "from", fmt.Sprintf("%s, pid %d", from.Host, from.PID))
-		}
-		a.Log.Info("took the node's lease", attrs...)
-	}
-	if from := value.Displaced; from != nil {
-		how := map[repo.StartKind]string{repo.StartForced: "by force", repo.StartCrash: "after it had lapsed"}[value.Start]
-		audit.Of(a.node.Formation, "", a.Log).Record(ctx, repo.ActionTakeover, string(a.Node),
-			"`tidemark %s` took the lease from %s, pid %d, %s; generation %d", value.Command, from.Host, from.PID, how, value.Generation)
-	}
-	if _, _, err := a.node.Retirement().Get(ctx); err == nil { // it is back
-		_ = a.node.Retirement().Delete(ctx) // or else at the next start
-	}
-	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1)}
-	t.shipper = &archive.Shipper{
-		Node: a.node, Source: a.Backup.Source, Generation: value.Generation, Interval: a.ShipInterval,
-		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Pushed: a.NoSlot, Patience: a.Lease.TTL, Log: a.Log, Changed: t.report,
-	}
-	if !a.standIn {
-		t.keepers = t.newKeepers()
-	}
-	a.term.Store(t)
-	defer a.term.Store(nil)
-
-	// The lease is kept until the last WAL is stored.
-	working, lose := context.WithCancelCause(ctx)
-	defer lose(nil)
-	keeping, stopKeeping := context.WithCancel(context.WithoutCancel(ctx))
-	kept := make(chan error, 1)
-	go func() {
-		err := l.Keep(keeping)
-		lose(archive.ErrAbandon)
-		kept <- err
-	}()
-	g, working := errgroup.WithContext(working)
-	g.Go(func() error { return t.ship(working) })
-	if !a.standIn {
-		g.Go(func() error { t.maintain(working); return nil })
-	}
-	for _, k := range t.keepers {
-		g.Go(func() error { k.Run(working); return nil })
-	}
-	err := g.Wait()
-	if !a.standIn && ctx.Err() != nil {
-		last, cancel := context.WithTimeout(keeping, lastMirroring)
-		a.finishMirrors(last)
-		cancel()
-	}
-	stopKeeping()
-	if lost := <-kept; lost != nil {
-		return lost
-	}
-	release, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseLimit)
-	defer cancel()
-	if releaseErr := l.Release(release); releaseErr != nil {
-		a.Log.Warn("could not release the lease; it lapses by itself", "error", releaseErr)
-	}
-	return err
-}
-
-// backoff paces attempts, and keeps a lasting failure from flooding the log.
-type backoff struct {
-	pause  time.Duration
-	last   string
-	logged time.Time
-}
-
-func newBackoff() *backoff { return &backoff{pause: 100 * time.Millisecond} }
-
-func (b *backoff) wait(ctx context.Context) bool {
-	defer func() { b.pause = min(2*b.pause, 2*time.Second) }()
-	select {
-	case <-time.After(b.pause):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
-func (b *backoff) log(log *slog.Logger, message string, err error) {
-	if err.Error() != b.last || time.Since(b.logged) > time.Minute {
-		b.last, b.logged = err.Error(), time.Now()
-		log.Warn(message, "error", err)
-	}
 }

@@ -15,7 +15,6 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
-	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // Formation is what the repository held for a formation when it was loaded.
@@ -37,25 +36,6 @@ type Node struct {
 	// Stretches are the node's recoverable periods, in the order in which
 	// their timelines were last written.
 	Stretches []Stretch
-}
-
-// System is what the repository holds for one cluster of a node.
-type System struct {
-	repo.System
-	Info     repo.SystemInfo
-	Backups  []repo.Backup // oldest first
-	Pages    []repo.PageRef
-	WAL      []repo.WALObject
-	Rosters  []repo.Roster
-	Findings repo.Findings
-	Lines    []*Line
-
-	// Damage is what could not be read while loading.
-	Damage []error
-	// Opaque is set when some of the damage hides which WAL is of use.
-	Opaque bool
-
-	timelines []wal.Timeline // whose lines have been loaded, or tried
 }
 
 // LoadFormation reads a formation, which must have at least one node.
@@ -209,136 +189,4 @@ func (n *Node) Current() *Line {
 		}
 	}
 	return current
-}
-
-// Current returns the system's line that was written last, or nil.
-func (s *System) Current() *Line {
-	if len(s.Lines) == 0 {
-		return nil
-	}
-	return s.Lines[len(s.Lines)-1]
-}
-
-// LoadSystem reads a system. It reads records before the data that they point
-// to, the reverse of the order of writing, so it never sees one without the other.
-func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
-	s := &System{System: system}
-	g, gctx := errgroup.WithContext(ctx)
-	var backups []repo.Entry[repo.Backup]
-	var rosters []repo.Entry[repo.Roster]
-	var infoErr, findingsErr error
-	g.Go(func() (err error) { backups, err = system.Backups().All(gctx); return err })
-	g.Go(func() (err error) { rosters, err = system.Rosters().All(gctx); return err })
-	g.Go(func() (err error) { s.Pages, err = system.Pages(gctx); return err })
-	g.Go(func() error { s.Info, infoErr = system.Info().Need(gctx); return nil })
-	g.Go(func() error { s.Findings, _, findingsErr = system.Findings().Get(gctx); return nil })
-	if err := g.Wait(); err != nil {
-		return nil, err
-	}
-	if !errors.Is(findingsErr, store.ErrNotFound) {
-		if err := s.tolerate(findingsErr); err != nil {
-			return nil, err
-		}
-	}
-	s.Backups, s.Rosters = values(s, backups), values(s, rosters)
-	slices.SortStableFunc(s.Backups, func(a, b repo.Backup) int { return cmp.Compare(a.WAL.End, b.WAL.End) })
-	if infoErr == nil && !s.Info.SegmentSize.ValidSegment() {
-		infoErr = &repo.DamageError{Key: system.Info().Key(), Reason: "its segment size is impossible"}
-	}
-	if infoErr != nil {
-		if len(s.Pages)+len(s.Backups) == 0 && repo.IsMissing(infoErr) {
-			return s, nil // expiry is removing it
-		}
-		s.Opaque = true
-		return s, s.tolerate(infoErr)
-	}
-
-	if err := s.loadLines(ctx); err != nil {
-		return nil, err
-	}
-	var err error
-	if s.WAL, err = system.ListWAL(ctx); err != nil {
-		return nil, err
-	}
-	// A timeline whose journal is lost must not pass for one that never was.
-	for i, o := range s.WAL {
-		if i == 0 || s.WAL[i-1].Timeline != o.Timeline {
-			if err := s.addLine(ctx, o.Timeline); err != nil {
-				return nil, err
-			}
-		}
-	}
-	slices.SortFunc(s.Lines, compareLines)
-	for _, l := range s.Lines {
-		l.arrange(s.WAL)
-	}
-	return s, nil
-}
-
-// tolerate notes damage, and returns any other error.
-func (s *System) tolerate(err error) error {
-	if errors.Is(err, repo.ErrDamaged) {
-		s.Damage = append(s.Damage, err)
-		return nil
-	}
-	return err
-}
-
-func values[T any](s *System, entries []repo.Entry[T]) []T {
-	var out []T
-	for _, e := range entries {
-		if e.Damage != nil {
-			s.Damage = append(s.Damage, e.Damage)
-		} else {
-			out = append(out, e.Value)
-		}
-	}
-	return out
-}
-
-// loadLines makes a line of every timeline that has a journal or a backup.
-func (s *System) loadLines(ctx context.Context) error {
-	for _, b := range s.Backups {
-		if err := s.addLine(ctx, b.EndTimeline); err != nil {
-			return err
-		}
-	}
-	for _, p := range s.Pages {
-		if err := s.addLine(ctx, p.Timeline); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *System) addLine(ctx context.Context, timeline wal.Timeline) error {
-	if slices.Contains(s.timelines, timeline) {
-		return nil
-	}
-	s.timelines = append(s.timelines, timeline)
-	history, err := s.History(ctx, timeline)
-	if err != nil {
-		s.Opaque = true
-		return s.tolerate(err)
-	}
-	l := newLine(s, history)
-	for _, p := range s.Pages {
-		if p.Timeline == timeline {
-			l.HeadRef, l.rank = p, p
-		} else if p.Timeline < timeline && l.HeadRef.Timeline == 0 {
-			l.rank = p
-		}
-	}
-	if l.HeadRef.Timeline != 0 {
-		l.Head, err = l.page(ctx, l.HeadRef)
-	}
-	s.Lines = append(s.Lines, l)
-	return err
-}
-
-// Line returns the system's WAL as a server with the given history sees it.
-func (s *System) Line(history wal.History) *Line {
-	l := newLine(s, history)
-	l.arrange(s.WAL)
-	return l
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -33,13 +34,8 @@ func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		for {
-			select {
-			case <-renewing.Done():
-				return
-			case <-time.After(holdRenew):
-				_ = write(renewing) // there are many more tries before it lapses
-			}
+		for clock.Sleep(renewing, holdRenew) == nil {
+			_ = write(renewing) // there are many more tries before it lapses
 		}
 	}()
 	return func() {
