@@ -32,8 +32,8 @@ type journal struct {
 	system  repo.System
 
 	// roster brings a Citus node's roster up to date ahead of each write, and
-	// returns where it was last seen to hold.
-	roster func(ctx context.Context, urgent bool) wal.LSN
+	// returns where it was last seen to hold, and how many rosters there are.
+	roster func(ctx context.Context, urgent bool) (wal.LSN, int)
 
 	soon, now chan struct{}
 
@@ -148,7 +148,7 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 		j.ref.Sequence = j.shipper.sequence
 	}
 	if j.roster != nil && !must {
-		j.page.Roster = j.roster(ctx, mark.Request != "" && mark.Request != j.last.Request)
+		j.page.Roster, j.page.Rosters = j.roster(ctx, mark.Request != "" && mark.Request != j.last.Request)
 	}
 	j.page.Stored, j.page.Spans = stored, append(j.page.Spans, spans...)
 	for _, s := range spans {

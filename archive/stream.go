@@ -132,7 +132,7 @@ func (st *stream) observe(r *wal.Record) {
 	}
 }
 
-func (st *stream) refreshRoster(ctx context.Context, urgent bool) wal.LSN {
+func (st *stream) refreshRoster(ctx context.Context, urgent bool) (wal.LSN, int) {
 	if err := st.roster.Refresh(ctx, urgent); err != nil && ctx.Err() == nil {
 		st.warn(fmt.Sprintf("cannot read the Citus metadata: %v", err))
 	}

@@ -288,8 +288,14 @@ func TestCitusMembership(t *testing.T) {
 	agents = append(agents, l.Protect(second)...)
 	l.Fails(1, "node worker2", "pitr", "--target-time", plan.Stamp(unprotected), "--dir", l.Path("copy"))
 
+	var joined time.Time
+	harness.Eventually(t, "a window with the new worker", func() bool {
+		s := l.Status()
+		joined = coordinator.Now()
+		return s.Earliest.After(unprotected) && s.Earliest.Before(*s.Latest)
+	})
+
 	// The move is held at its catch-up, where its subscription exists.
-	joined := coordinator.Now()
 	ctx := t.Context()
 	blocker, err := coordinator.Connect(ctx)
 	harness.Check(t, err)
@@ -328,6 +334,12 @@ func TestCitusMembership(t *testing.T) {
 	wantNodes(l.At(removed), "coordinator worker2")
 	partial := l.At(unprotected, "--without", "worker2")
 	partial.Node("coordinator").Want(sumBank, wholeBank)
+
+	l.Must("verify")
+	harness.Check(t, os.Remove(l.Keys("/rosters/")[1]))
+	if p := l.Fails(1, "1 damaged object", "verify"); !strings.Contains(p.Stdout(), "records of the Citus membership are missing") {
+		t.Errorf("the lost roster is not named: %s", p)
+	}
 }
 
 // An orchestrator runs each node of a saved plan by itself.

@@ -69,6 +69,10 @@ func TestEncryptedRepository(t *testing.T) {
 		}
 	}
 	plain.Must("verify", "--deep", "--key-file", other)
+	harness.Check(t, os.Remove(l.Objects+"/tidemark.spare.json"))
+	plain.Fails(1, "1 damaged object", "verify", "--key-file", other)
+	plain.With("TIDEMARK_KEY_FILE=" + other).Backup(s)
+	plain.Must("verify", "--key-file", other)
 	plain.Must("fork", "--to", "latest", "--passphrase", "correct horse", "--name", "detached", "--detach", "--dir", l.Path("copy"))
 	copied := *s
 	copied.DSN = forkStatus(plain, "detached", "--wait").Nodes[0].DSN

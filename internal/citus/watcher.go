@@ -37,7 +37,7 @@ type Watcher struct {
 	current   []repo.CitusDatabase
 	confirmed repo.Moment // when current was last seen to hold
 	refreshed time.Time
-	number    int
+	stored    int // how many rosters the system has
 
 	touched, stale, failing atomic.Bool
 	tables                  atomic.Pointer[[]wal.Relation]
@@ -52,7 +52,7 @@ type Watcher struct {
 func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []repo.Roster, confirmed repo.Moment, every time.Duration) *Watcher {
 	w := &Watcher{
 		host: host, system: system, timeline: history.Timeline(), every: max(every, minRefresh),
-		confirmed: confirmed, writers: map[wal.XID]bool{},
+		confirmed: confirmed, stored: len(stored), writers: map[wal.XID]bool{},
 	}
 	// After a restore to an earlier moment, the newest roster is not an
 	// ancestor. Starting from none makes the first reading replace it.
@@ -102,9 +102,9 @@ func (w *Watcher) Observe(r *wal.Record) {
 // Touched reports, once, that pg_dist_node has changed.
 func (w *Watcher) Touched() bool { return w.touched.Swap(false) }
 
-// Confirmed is where the roster was last seen to hold. It must not be called
-// beside Refresh.
-func (w *Watcher) Confirmed() wal.LSN { return w.confirmed.LSN }
+// Confirmed returns where the roster was last seen to hold, and how many are
+// stored. It must not be called beside Refresh.
+func (w *Watcher) Confirmed() (at wal.LSN, stored int) { return w.confirmed.LSN, w.stored }
 
 // Failing reports whether the last reading failed.
 func (w *Watcher) Failing() bool { return w.failing.Load() }
@@ -156,13 +156,12 @@ func (w *Watcher) refresh(ctx context.Context) error {
 	if n := len(commits); n > 0 && commits[n-1].LSN <= before.LSN && sameTables(databases, w.current) {
 		roster.From, roster.Since = commits[0], commits[n-1]
 	}
-	w.number++
-	name := fmt.Sprintf("%08X-%016X-%06d", uint32(w.timeline), uint64(after.LSN), w.number)
+	name := fmt.Sprintf("%08X-%016X-%06d", uint32(w.timeline), uint64(after.LSN), w.stored+1)
 	if err := w.system.Rosters().Record(name).Set(ctx, roster); err != nil {
 		return err
 	}
 	w.adopt(databases)
-	w.confirmed = before
+	w.confirmed, w.stored = before, w.stored+1
 	return nil
 }
 

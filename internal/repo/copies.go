@@ -45,8 +45,7 @@ func (r *Repo) At(ctx context.Context, s store.Store, create bool) (*Repo, error
 			return nil, fmt.Errorf("write to %s: %w", s, err)
 		}
 	}
-	other.unconditional, err = ignoresConditions(ctx, s)
-	return other, err
+	return other, other.prepareWriting(ctx)
 }
 
 // checkKinship keeps a marker from being put on another repository's data, which

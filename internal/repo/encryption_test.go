@@ -97,6 +97,28 @@ func TestKeysComeAndGo(t *testing.T) {
 	}
 }
 
+func TestWritersMendTheSpareMarker(t *testing.T) {
+	ctx, m, key := t.Context(), new(storetest.Memory), newKey(t)
+	r, err := Create(ctx, m, key)
+	ok(t, err)
+	outdated := get(t, m, spareKey)
+	_, err = r.AddKey(ctx, newKey(t))
+	ok(t, err)
+	for _, spare := range [][]byte{nil, outdated, outdated[1:]} {
+		ok(t, r.CheckSpare(ctx))
+		if ok(t, m.Delete(ctx, []string{spareKey})); spare != nil {
+			set(t, m, spareKey, spare)
+		}
+		if err := r.CheckSpare(ctx); !errors.Is(err, ErrDamaged) {
+			t.Errorf("the spare %q gave %v", spare, err)
+		}
+		_, err := Create(ctx, m, key)
+		if ok(t, err); !bytes.Equal(get(t, m, spareKey), get(t, m, markerKey)) {
+			t.Errorf("the spare %q was not mended", spare)
+		}
+	}
+}
+
 func FuzzKeyFile(f *testing.F) {
 	f.Add("# comment\nAGE-SECRET-KEY-1QQQQ\n")
 	f.Fuzz(func(t *testing.T, text string) {

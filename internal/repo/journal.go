@@ -48,9 +48,12 @@ type Page struct {
 	// was written.
 	Stored wal.LSN `json:"stored"`
 	// Roster is a position at which a Citus node's newest roster still held.
-	Roster wal.LSN    `json:"roster,omitempty"`
-	Marks  []Mark     `json:"marks,omitempty"`
-	Spans  []wal.Span `json:"spans,omitempty"`
+	Roster wal.LSN `json:"roster,omitempty"`
+	// Rosters is how many the system had. None is deleted before the journal is.
+	Rosters int `json:"rosters,omitempty"`
+
+	Marks []Mark     `json:"marks,omitempty"`
+	Spans []wal.Span `json:"spans,omitempty"`
 }
 
 // PageRef names a Page. Pages sort by generation and sequence.

@@ -69,10 +69,13 @@ func encodeMarker(m marker) ([]byte, error) {
 	return append(data, '\n'), err
 }
 
+// decodeMarker checks the bytes as they are, so a field of a later version is no damage.
 func decodeMarker(data []byte) (marker, error) {
 	var m marker
-	if json.Unmarshal(data, &m) == nil && m.Format > 0 {
-		if want, err := encodeMarker(m); err == nil && bytes.Equal(want, data) {
+	line, ended := bytes.CutSuffix(data, []byte("\n"))
+	if ended && json.Unmarshal(line, &m) == nil && m.Format > 0 {
+		blank := bytes.Replace(line, []byte(`"checksum":"`+m.Checksum), []byte(`"checksum":"`), 1)
+		if m.Checksum == fmt.Sprintf("%016x", xxh3.Hash(blank)) {
 			return m, nil
 		}
 	}
@@ -117,6 +120,52 @@ func writeMarker(ctx context.Context, s store.Store, m marker, cond store.Condit
 	}
 	if _, err = (&Repo{store: s}).put(ctx, markerKey, data, cond); err == nil && m.Cipher != "" {
 		_, err = s.Put(ctx, spareKey, data, store.Condition{})
+	}
+	return err
+}
+
+// checkSpare returns the marker and the spare's version, with a DamageError if
+// the spare could not stand in for the marker.
+func checkSpare(ctx context.Context, s store.Store) (marker, store.Version, error) {
+	m, _, err := readMarker(ctx, s) // first, since it is written first
+	if err != nil || m.Cipher == "" {
+		return m, "", err
+	}
+	data, version, err := s.Get(ctx, spareKey, smallRecord)
+	if err != nil {
+		return m, "", needed(spareKey, err)
+	}
+	switch spare, err := decodeMarker(data); {
+	case err != nil || spare.ID != m.ID:
+		return m, version, damaged(spareKey, "it is not a copy of the marker")
+	case spare.Revision < m.Revision:
+		return m, version, damaged(spareKey, "it has keys that have since been changed")
+	}
+	return m, version, nil
+}
+
+// CheckSpare finds damage to the second copy of an encrypted repository's marker.
+func (r *Repo) CheckSpare(ctx context.Context) error {
+	_, _, err := checkSpare(ctx, r.store)
+	return err
+}
+
+// mendSpare writes the spare again if it is lost, damaged or out of date.
+func (r *Repo) mendSpare(ctx context.Context) error {
+	if r.secret == nil {
+		return nil
+	}
+	m, version, err := checkSpare(ctx, r.store)
+	var damage *DamageError
+	if !errors.As(err, &damage) || damage.Key != spareKey {
+		return err
+	}
+	data, err := encodeMarker(m)
+	if err == nil {
+		_, err = r.store.Put(ctx, spareKey, data, store.Condition{Absent: version == "", Match: version})
+	}
+	if errors.Is(err, store.ErrConflict) { // another writer has seen to it
+		return nil
 	}
 	return err
 }

@@ -68,7 +68,7 @@ func Create(ctx context.Context, s store.Store, keys ...Key) (*Repo, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.unconditional, err = ignoresConditions(ctx, s); err != nil {
+	if err := r.prepareWriting(ctx); err != nil {
 		return nil, fmt.Errorf("write to the repository at %s: %w", s, err)
 	}
 	return r, nil
@@ -85,12 +85,15 @@ func initialize(ctx context.Context, s store.Store, keys []Key) error {
 	return nil
 }
 
-// ignoresConditions tries two writes that a careful store must refuse.
-func ignoresConditions(ctx context.Context, s store.Store) (bool, error) {
-	return IgnoresConditions(ctx, s, "probe")
+// prepareWriting is what each writer does first.
+func (r *Repo) prepareWriting(ctx context.Context) (err error) {
+	if r.unconditional, err = IgnoresConditions(ctx, r.store, "probe"); err != nil {
+		return err
+	}
+	return r.mendSpare(ctx)
 }
 
-// IgnoresConditions does that with an object of the caller's choosing.
+// IgnoresConditions tries two writes to an object that a careful store must refuse.
 func IgnoresConditions(ctx context.Context, s store.Store, key string) (bool, error) {
 	probe := []byte("\n")
 	accepts := func(cond store.Condition) (bool, error) {

@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/store/storetest"
@@ -63,6 +66,11 @@ func TestMarker(t *testing.T) {
 		if _, err := Create(ctx, m); err == nil || errors.Is(err, ErrNoRepository) || !bytes.Equal(get(t, m, markerKey), data) {
 			t.Fatalf("the marker %q gave %v", data, err)
 		}
+	}
+	later := `{"format":1,"id":"x","novelty":[1],"checksum":"%s"}`
+	set(t, m, markerKey, fmt.Appendf(nil, later+"\n", fmt.Sprintf("%016x", xxh3.Hash(fmt.Appendf(nil, later, "")))))
+	if r, err := Open(ctx, m); err != nil || r.ID() != "x" {
+		t.Errorf("a field of a later version gave %v", err)
 	}
 	set(t, m, markerKey, []byte(`{"format": 2, "id": {}}`))
 	if _, err := Open(ctx, m); err == nil || !strings.Contains(err.Error(), "has format 2") {

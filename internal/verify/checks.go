@@ -68,7 +68,10 @@ func (c *checker) journal(ctx context.Context) error {
 				before.Sequence+1 < ref.Sequence && c.needs(before.Start) {
 				_ = c.found(missing(c.system.Page(ref).Key(), "the journal page before it is missing"), always)
 			}
-			_, err := c.system.Page(ref).Need(ctx)
+			page, err := c.system.Page(ref).Need(ctx)
+			c.mu.Lock()
+			c.rosterCount = max(c.rosterCount, page.Rosters)
+			c.mu.Unlock()
 			return c.found(err, always)
 		})
 	}

@@ -13,31 +13,38 @@ import (
 
 // This file checks the small records that no other object points to.
 
+// note reports damage that loses no moment, and returns any other error.
+func (r *Report) note(err error, remedy string) error {
+	var d *repo.DamageError
+	if !errors.As(err, &d) {
+		return err
+	}
+	r.Damage = append(r.Damage, Damage{Object: d.Key, Reason: d.Reason + "; " + remedy, Lost: catalog.Periods{}})
+	return nil
+}
+
 // checkNotes reads the records that loading passes over when they are damaged.
 func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
-	note := func(err error, remedy string) error {
-		var d *repo.DamageError
-		if !errors.As(err, &d) {
-			return err
+	optional := func(err error, remedy string) error {
+		if repo.IsMissing(err) {
+			return nil
 		}
-		if !d.Missing {
-			report.Damage = append(report.Damage, Damage{Object: d.Key, Reason: d.Reason + "; " + remedy})
-		}
-		return nil
+		return report.note(err, remedy)
 	}
 	_, errArrival := n.Node.Arrival().Need(ctx)
 	_, errRetirement := n.Retirement().Need(ctx)
 	pauses, err := n.Pauses().All(ctx)
 	for _, p := range pauses {
-		err = errors.Join(err, note(p.Damage, "the next expiry deletes it"))
+		err = errors.Join(err, optional(p.Damage, "the next expiry deletes it"))
 	}
 	return errors.Join(err,
-		note(errArrival, "mend it from a mirror, or delete it, and the node counts as having always belonged"),
-		note(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
+		optional(errArrival, "mend it from a mirror, or delete it, and the node counts as having always belonged"),
+		optional(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
 }
 
-// rosters looks for those that only a mirror has. None is deleted before its
-// system is, and a mirror is read first because it is written last.
+// rosters looks for those that only a mirror has, or that the journal counts. None
+// is deleted before its system is, and both are read first because they are
+// written last.
 func (c *checker) rosters(ctx context.Context) error {
 	s := c.system
 	if len(s.Pages) == 0 {
@@ -48,16 +55,23 @@ func (c *checker) rosters(ctx context.Context) error {
 		theirs, _ := m.Formation(c.Formation.Name).Node(s.Node.Name).System(s.ID).Rosters().List(ctx) // its own verification tells of a failure
 		maps.Copy(known, theirs)
 	}
-	if len(known) == 0 {
+	if len(known) == 0 && c.rosterCount == 0 {
 		return nil
 	}
 	ours, err := s.System.Rosters().List(ctx)
+	if err != nil {
+		return err
+	}
 	for key := range known {
-		if _, ok := ours[key]; !ok && err == nil {
-			err = c.found(missing(key, "it is missing, and a mirror has it"), always)
+		if _, ok := ours[key]; !ok {
+			_ = c.found(missing(key, "it is missing, and a mirror has it"), always)
 		}
 	}
-	return err
+	if maps.Copy(known, ours); len(known) < c.rosterCount {
+		reason := fmt.Sprintf("%d of its %d records of the Citus membership are missing", c.rosterCount-len(known), c.rosterCount)
+		_ = c.found(missing(s.System.Rosters().Record("").Key(), reason), always)
+	}
+	return nil
 }
 
 // lostNodes reports the nodes that only a mirror has. Expiry never removes all of one.

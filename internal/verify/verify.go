@@ -79,6 +79,9 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 				report, err = verifyNode(ctx, o, n)
 			}
 		}
+		if err == nil && n.Name == nodes[0].Name { // it is no node's, so the first tells of it
+			err = report.note(f.Repo.CheckSpare(ctx), "the next agent or backup writes it again")
+		}
 		if err == nil {
 			err = record(ctx, n, &report)
 		}
@@ -96,8 +99,9 @@ type checker struct {
 	system *catalog.System
 	known  []string // damaged at the last look, and so read in full
 
-	mu     sync.Mutex
-	report *Report
+	mu          sync.Mutex
+	report      *Report
+	rosterCount int // the most that a journal page tells of
 }
 
 func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error) {
@@ -112,7 +116,7 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 	}
 	for _, s := range n.Systems {
 		c := &checker{Options: o, system: s, known: known[s], report: &report}
-		for _, check := range []func(context.Context) error{c.records, c.rosters, c.journal, c.backups, c.wal} {
+		for _, check := range []func(context.Context) error{c.records, c.journal, c.rosters, c.backups, c.wal} {
 			if err := check(ctx); err != nil {
 				return report, err
 			}
