@@ -89,7 +89,7 @@ func TestExportedNamesAreKept(t *testing.T) {
 		scope := load(t, dir).Scope()
 		add := func(owner string, o types.Object) {
 			if o.Exported() {
-				lines = append(lines, fmt.Sprintf("%s.%s%s", dir, owner, o.Name()))
+				lines = append(lines, strings.TrimSpace(fmt.Sprintf("%s.%s%s %s", dir, owner, o.Name(), typeOf(o))))
 			}
 		}
 		for _, name := range scope.Names() {
@@ -110,4 +110,23 @@ func TestExportedNamesAreKept(t *testing.T) {
 		}
 	}
 	keeps(t, "go", lines)
+}
+
+// typeOf leaves out the names of parameters, which no caller depends on.
+func typeOf(o types.Object) string {
+	short := func(t types.Type) string { return types.TypeString(t, (*types.Package).Name) }
+	list := func(tuple *types.Tuple) string {
+		var parts []string
+		for v := range tuple.Variables() {
+			parts = append(parts, short(v.Type()))
+		}
+		return "(" + strings.Join(parts, ", ") + ")"
+	}
+	if _, isType := o.(*types.TypeName); isType {
+		return ""
+	}
+	if f, ok := o.Type().(*types.Signature); ok {
+		return "func" + list(f.Params()) + " " + list(f.Results())
+	}
+	return short(o.Type())
 }
