@@ -80,6 +80,8 @@ func TestStoredRecordsAreKept(t *testing.T) {
 	}
 	// A standby's wal-fetch reads this after an upgrade.
 	records["access.json"] = []types.Type{load(t, "cmd/tidemark").Scope().Lookup("standbyAccess").Type()}
+	// And a fork must be deletable by a later version than made it.
+	records["fork.json"] = []types.Type{load(t, "internal/forks").Scope().Lookup("record").Type()}
 	keeps(t, "records", shapes(records))
 }
 

@@ -74,23 +74,17 @@ func (c *claim) write(ctx context.Context, change func(*repo.Failover)) error {
 	defer c.mu.Unlock()
 	value := c.value
 	value.Expires = c.Node.Repo.Clock().Now().Add(c.LeaseTTL)
-	for change(&value); ; {
-		version, err := c.record.Put(ctx, value, store.Condition{Absent: c.version == "", Match: c.version})
-		if err == nil {
-			c.value, c.version = value, version
-		}
-		if !errors.Is(err, store.ErrConflict) {
-			return err
-		}
-		// The other writer may be an earlier attempt of ours that arrived late.
-		current, version, err := c.record.Get(ctx)
-		if err != nil {
-			return err
-		} else if current.Token != value.Token {
+	change(&value)
+	version, err := c.record.Renew(ctx, value, c.version, func(current repo.Failover, err error) error {
+		if err == nil && current.Token != value.Token {
 			return errClaimLost
 		}
-		c.version = version
+		return err
+	})
+	if err == nil {
+		c.value, c.version = value, version
 	}
+	return err
 }
 
 // keep renews the claim until ctx ends or it is lost.

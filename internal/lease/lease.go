@@ -179,27 +179,20 @@ func (l *Lease) Release(ctx context.Context) error {
 }
 
 func (l *Lease) write(ctx context.Context, value repo.Lease) error {
-	record := l.node.Lease()
-	for {
-		if value.Expires = l.node.Repo.Clock().Now(); value.State != repo.Offline {
-			value.Expires = value.Expires.Add(l.options.TTL)
-		}
-		version, err := record.Put(ctx, value, store.Condition{Absent: l.version == "", Match: l.version})
-		if err == nil {
-			l.version = version
-		}
-		if !errors.Is(err, store.ErrConflict) {
-			return err
-		}
-		// The other writer may be an earlier attempt of ours that arrived late.
-		current, version, err := record.Get(ctx)
+	if value.Expires = l.node.Repo.Clock().Now(); value.State != repo.Offline {
+		value.Expires = value.Expires.Add(l.options.TTL)
+	}
+	version, err := l.node.Lease().Renew(ctx, value, l.version, func(current repo.Lease, err error) error {
 		switch {
 		case errors.Is(err, store.ErrNotFound), errors.Is(err, repo.ErrDamaged):
-		case err != nil:
-			return err
-		case current.Token != value.Token:
+			return nil
+		case err == nil && current.Token != value.Token:
 			return fmt.Errorf("%w (%s, pid %d)", ErrLost, current.Holder.Host, current.Holder.PID)
 		}
+		return err
+	})
+	if err == nil {
 		l.version = version
 	}
+	return err
 }

@@ -69,6 +69,23 @@ func (r Record[T]) Put(ctx context.Context, value T, cond store.Condition) (stor
 	return r.repo.putPlain(ctx, r.key, plain, cond)
 }
 
+// Renew writes the value over a version that this process wrote or read. If the
+// record has changed since, judge is shown the reading of it, and returns nil to
+// write over that too: the other writer may be an earlier attempt that arrived late.
+func (r Record[T]) Renew(ctx context.Context, value T, over store.Version, judge func(T, error) error) (store.Version, error) {
+	for {
+		written, err := r.Put(ctx, value, store.Condition{Absent: over == "", Match: over})
+		if !errors.Is(err, store.ErrConflict) {
+			return written, err
+		}
+		var current T
+		current, over, err = r.Get(ctx)
+		if err := judge(current, err); err != nil {
+			return "", err
+		}
+	}
+}
+
 // Create writes a value that must not exist yet.
 func (r Record[T]) Create(ctx context.Context, value T) error {
 	_, err := r.Put(ctx, value, store.Condition{Absent: true})
