@@ -24,7 +24,7 @@ func TestQuickStart(t *testing.T) {
 	s := l.Server("main")
 	s.Tool("pg_dump", "--version")
 	// Only the copy's port is changed, to one that is free.
-	script = "trap 'kill $!' EXIT\n" + strings.ReplaceAll(script, "6543", fmt.Sprint(harness.FreePorts(1)))
+	script = "trap 'kill $!; wait' EXIT\n" + strings.ReplaceAll(script, "6543", fmt.Sprint(harness.FreePorts(1)))
 	cmd := exec.Command("bash", "-e", "-o", "pipefail", "-c", script)
 	cmd.Dir, cmd.SysProcAttr = l.Dir, harness.User.Command(t.Context(), "true").SysProcAttr
 	cmd.Env = slices.Concat(l.Env, []string{"PGHOST=127.0.0.1", "PGUSER=postgres", fmt.Sprint("PGPORT=", s.Port),

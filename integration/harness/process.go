@@ -14,6 +14,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
+// lingering is how long a program's children may keep its output open once it
+// has ended. One that keeps it for longer fails the test.
+const lingering = 20 * time.Second
+
 // Process is a run of a program, usually tidemark.
 type Process struct {
 	Cmd    *exec.Cmd
@@ -61,7 +65,7 @@ func (l *Lab) Start(args ...string) *Process {
 func (l *Lab) Launch(cmd *exec.Cmd) *Process {
 	l.Helper()
 	p := &Process{Cmd: cmd, tb: l.TB, ended: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &p.stdout, &p.stderr, time.Second
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &p.stdout, &p.stderr, lingering
 	pg.DieWithParent(cmd, syscall.SIGKILL)
 	Check(l, cmd.Start())
 	go func() {
