@@ -183,11 +183,11 @@ func (l *Lab) AwaitCovered(t time.Time) status.Formation {
 	return s
 }
 
-// Agent starts an agent for a server, which ships every second unless the
-// options say otherwise.
+// Agent starts an agent for a server. Unless the options say otherwise it ships
+// every second, and has no backup due at midnight.
 func (l *Lab) Agent(s *Server, options ...string) *Process {
 	l.Helper()
-	return l.Start(slices.Concat([]string{"agent", "--node", s.Name, "--source", s.DSN, "--ship-interval", "1s"}, options)...)
+	return l.Start(slices.Concat([]string{"agent", "--node", s.Name, "--source", s.DSN, "--ship-interval", "1s", "--backup-schedule", "@every 24h"}, options)...)
 }
 
 // AwaitLive waits until an agent holds its node's lease and has a backup.
