@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -23,6 +24,31 @@ import (
 
 // copyMethods are the two ways in which a backup reads a server.
 var copyMethods = []string{"protocol", "direct"}
+
+// duringBackup takes a backup that stands still, begun and with nothing copied,
+// for as long as act takes. It returns when the backup has ended.
+func duringBackup(l *harness.Lab, s *harness.Server, act func()) *harness.Process {
+	l.Helper()
+	resume := pauseCheckpointer(l, s)
+	backup := l.Start("backup", "--source", s.DSN, "--copy", "direct")
+	const session = "FROM pg_stat_activity WHERE query LIKE 'SELECT pg\\_%backup%'"
+	s.Await("SELECT wait_event LIKE 'Checkpoint%' "+session, "t")
+	backup.Signal(syscall.SIGSTOP)
+	resume()
+	s.Await("SELECT state "+session, "idle")
+	act()
+	backup.Signal(syscall.SIGCONT)
+	backup.Wait()
+	return backup
+}
+
+// pauseCheckpointer holds up whatever waits for a checkpoint.
+func pauseCheckpointer(l *harness.Lab, s *harness.Server) (resume func()) {
+	l.Helper()
+	pid := int(s.Int("SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'"))
+	harness.Check(l, syscall.Kill(pid, syscall.SIGSTOP))
+	return func() { harness.Check(l, syscall.Kill(pid, syscall.SIGCONT)) }
+}
 
 func TestFilesOfEverySize(t *testing.T) {
 	t.Parallel()
@@ -46,7 +72,7 @@ func TestFilesOfEverySize(t *testing.T) {
 
 			s.Write()
 			backup := l.Start("backup", "--source", s.DSN, "--max-rate", harness.Pick("24MB", "200MB"))
-			harness.Eventually(t, "the backup to start", func() bool { return len(l.Keys("/holds/")) > 0 })
+			harness.Eventually(t, "the backup to start", func() bool { return len(l.Keys("/holds/")) > 0 || backup.Ended() })
 			for n := 0; !backup.Ended(); n++ {
 				s.SQL(fmt.Sprintf("DELETE FROM shrinks WHERE n > %d", 200000-5000*n), "VACUUM shrinks",
 					"DROP TABLE vanishes", "CREATE TABLE vanishes AS SELECT generate_series(1, 20000)")
@@ -274,10 +300,8 @@ func TestBackupsThatCouldNotBeRestoredAreRefused(t *testing.T) {
 	t.Parallel()
 	l, s, _ := protected(t, harness.OnDisk)
 	s.SQL(fmt.Sprintf("CREATE TABLESPACE space LOCATION '%s'", l.Mkdir("space")), "CREATE DATABASE mover")
-	backup := l.Start("backup", "--source", s.DSN, "--max-rate", "8MB", "--copy", "protocol")
-	s.Await("SELECT phase FROM pg_stat_progress_basebackup", "streaming database files")
-	s.SQL("ALTER DATABASE mover SET TABLESPACE space")
-	if backup.Wait() != 1 || !strings.Contains(backup.Stderr(), "was moved") {
+	backup := duringBackup(l, s, func() { s.SQL("ALTER DATABASE mover SET TABLESPACE space") })
+	if backup.Status != 1 || !strings.Contains(backup.Stderr(), "was moved") {
 		t.Errorf("%s", backup)
 	}
 

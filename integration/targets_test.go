@@ -1,13 +1,11 @@
 package integration
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -51,18 +49,19 @@ func TestTargetInsideABackupUsesTheOneBefore(t *testing.T) {
 	t.Parallel()
 	l, s, _ := protected(t, harness.OnDisk)
 	first := l.Node("main").Backups[0]
-	backup := l.Start("backup", "--source", s.DSN, "--max-rate", "8MB", "--copy", "protocol", "--json")
-	s.Await("SELECT phase FROM pg_stat_progress_basebackup", "streaming database files")
-	inside := s.Enter(10)
-	want := s.Ledger()
-	s.Enter(10)
-	backup.Wait()
+	var inside time.Time
+	var want string
+	wantSuccess(l, duringBackup(l, s, func() {
+		inside, want = s.Enter(10), s.Ledger()
+		s.Enter(10)
+	}))
 
 	c := l.At(inside)
 	if c.Main().WantLedger(want); c.Plan.Nodes[0].Backup != first.ID {
 		t.Errorf("it used backup %s, not %s", c.Plan.Nodes[0].Backup, first.ID)
 	}
 	// The ends as they are printed for people must restore too.
+	l.AwaitCovered(first.Finished.Add(time.Second)) // a shorter window is not rounded
 	fields := strings.Fields(l.Must("status").Stdout())
 	at := slices.Index(fields, "Window")
 	for _, printed := range []string{fields[at+1], fields[at+3]} {
@@ -135,8 +134,7 @@ func testDrops(l *harness.Lab, s *harness.Server) {
 	c.Remove()
 
 	// The drop waits for a checkpoint, and meanwhile another transaction commits.
-	checkpointer := int(s.Int("SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'"))
-	harness.Check(l, syscall.Kill(checkpointer, syscall.SIGSTOP))
+	resume := pauseCheckpointer(l, s)
 	dropped := make(chan error)
 	go func() {
 		_, err := s.Try("DROP DATABASE busy")
@@ -144,7 +142,8 @@ func testDrops(l *harness.Lab, s *harness.Server) {
 	}()
 	s.Await("SELECT count(*) FROM pg_stat_activity WHERE wait_event LIKE 'Checkpoint%' AND query LIKE 'DROP%'", "1")
 	s.Enter(1)
-	harness.Check(l, errors.Join(syscall.Kill(checkpointer, syscall.SIGCONT), <-dropped))
+	resume()
+	harness.Check(l, <-dropped)
 	c = l.At(lastCommit().Add(-time.Microsecond))
 	c.Main().WantLedger(s.Ledger())
 	c.Main().On("busy").Want("SELECT sum(n) FROM kept", "500500")
