@@ -122,7 +122,7 @@ func TestLaterBackupsStoreWhatChanged(t *testing.T) {
 	if again := l.Backup(s, "--full"); again.Stored < full.Stored*9/10 {
 		t.Errorf("--full stored %d bytes, and the first stored %d", again.Stored, full.Stored)
 	}
-	s.Want("SELECT count(*) FROM pg_replication_slots", "0")
+	s.Await("SELECT count(*) FROM pg_replication_slots", "0") // a temporary slot goes when its sender has exited
 }
 
 func TestBackupIsNotListedUntilAllOfItIsStored(t *testing.T) {
@@ -249,7 +249,10 @@ func TestAgentKeepsItsScheduleAndItsWindow(t *testing.T) {
 		t.Fatalf("the dry run changed something, or does not say that it is one:\n%s", out)
 	}
 	agent = l.Agent(s, "--backup-schedule", "@every 3s", "--retention", "4s")
-	harness.Eventually(t, "old backups to expire", func() bool { return l.Status().Earliest.After(missed.Add(5 * time.Second)) })
+	harness.Eventually(t, "old backups to expire", func() bool {
+		earliest := l.Status().Earliest
+		return earliest != nil && earliest.After(missed.Add(5*time.Second))
+	})
 	agent.Stop()
 	window := l.Status()
 	if window.Latest.Sub(*window.Earliest) < 3*time.Second {

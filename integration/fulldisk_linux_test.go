@@ -41,7 +41,7 @@ func TestFullDiskInTheTarget(t *testing.T) {
 	disk, leave := fullDisk(l)
 	s := proofServer(l)
 	agent := l.Protect(s)[0]
-	s.Enter(40000) // 14 MB that only replay brings
+	l.AwaitCovered(s.Enter(40000)) // 14 MB that only replay brings
 	agent.Stop()
 
 	dir := filepath.Join(disk, "copy")

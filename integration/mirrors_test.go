@@ -87,6 +87,7 @@ func TestALateMirrorFillsItselfNewestFirst(t *testing.T) {
 	both.Fails(1, "", "status", "--check")
 	proxy.Set(nil)
 	awaitMirrored(both, s.Enter(20))
+	harness.Eventually(t, "the new backup in the mirror", func() bool { return len(mirror.Node("main").Backups) >= 3 })
 	s.Enter(20)
 	agent.Stop()
 

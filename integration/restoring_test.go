@@ -105,6 +105,9 @@ func TestCopyInheritsNothingThatReachesOut(t *testing.T) {
 	l.AwaitLive("main", agent)
 	target := s.Enter(10)
 	want := s.Ledger()
+	// The table's first copy has a slot of its own while it lasts.
+	s.Await("SELECT srsubstate IN ('s', 'r') FROM pg_subscription_rel", "t")
+	publisher.Await("SELECT count(*) FROM pg_replication_slots", "1")
 	agent.Stop()
 	s.Crash()
 	publisher.Await("SELECT count(*) FROM pg_stat_replication", "0")
@@ -232,6 +235,7 @@ func TestKilledRecoveryCannotStartAndRunsAgain(t *testing.T) {
 		s.Enter(100)
 		s.SQL("SELECT pg_switch_wal()")
 	}
+	l.AwaitCovered(s.Now())
 	agent.Stop()
 	end := l.Node("main").Stored.Floor(16 << 20)
 	reader, proxy := l.Proxied()

@@ -78,7 +78,10 @@ func TestSoakUnderFaults(t *testing.T) {
 		return
 	}
 
-	harness.Eventually(t, "expiry to move the window", func() bool { return l.Status().Earliest.After(first) })
+	harness.Eventually(t, "expiry to move the window", func() bool {
+		earliest := l.Status().Earliest
+		return earliest != nil && earliest.After(first)
+	})
 	k.ledger.stop()
 	l.AwaitCovered(k.server.Now())
 	k.agent.Stop()

@@ -102,10 +102,11 @@ func TestTargetNameAndLSN(t *testing.T) {
 	s.Enter(1)
 	lsn, atLSN := s.LSN(), s.Ledger()
 	s.SQL("SELECT pg_create_restore_point('twice')")
-	s.Enter(1)
+	last := s.Enter(1)
 
 	l.Recover("pitr", "--target-name", name).Main().WantLedger(atName)
 	l.Recover("pitr", "--target-lsn", lsn.String()).Main().WantLedger(atLSN)
+	l.AwaitCovered(last)
 	l.Fails(1, "several restore points", "pitr", "--target-name", "twice", "--dir", l.Path("copy"))
 	l.Fails(1, `it has "before`, "pitr", "--target-name", "absent", "--dir", l.Path("copy"))
 	l.Fails(1, "outside what node main can reach", "pitr", "--target-lsn", "FF/0", "--dir", l.Path("copy"))

@@ -66,7 +66,7 @@ func TestFailoverLosesNoAcknowledgedCommit(t *testing.T) {
 	old := proofServer(l)
 	agent := l.Agent(old, "--sync")
 	l.AwaitLive("main", agent)
-	old.SQL("ALTER SYSTEM SET synchronous_standby_names = 'tidemark'", "SELECT pg_reload_conf()")
+	soakMakeSynchronous(old)
 	harness.Eventually(t, "synchronous commits", func() bool { return l.Node("main").Sync })
 	before := old.Enter(10)
 	atBefore := old.Ledger()
