@@ -2,6 +2,7 @@ package integration
 
 import (
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -92,9 +93,15 @@ func TestSoakUnderFaults(t *testing.T) {
 	t.Logf("spoiled requests of the agents: %s", k.weather)
 }
 
+// startAgent waits until the agent has opened the repository, since it takes a
+// store that fails from the start for a mistake, and exits.
 func (k *soak) startAgent() {
 	k.agent = k.agents.Agent(k.server, "--backup-schedule", "@every "+(k.retention/4).String(),
 		"--retention", k.retention.String(), "--lease-ttl", "2s", "--store-timeout", "500ms", "--store-patience", "1s", "--lease-renew", "500ms")
+	harness.Eventually(k, "the agent to start", func() bool {
+		log := k.agent.Stderr()
+		return k.agent.Ended() || strings.Contains(log, "took the node's lease") || strings.Contains(log, "waiting as a spare")
+	})
 }
 
 // faults each last until something else has made progress.
