@@ -178,7 +178,7 @@ func TestDropsFollowRandomChanges(t *testing.T) {
 
 func TestDropsWithoutTheBackupsNames(t *testing.T) {
 	t.Parallel()
-	l, s, _ := protected(t, harness.OnDisk, "full_page_writes = off")
+	l, s, _ := protected(t, harness.OnDisk, "full_page_writes = off", "autovacuum = off") // which would log the ledger's name
 	s.SQL("DROP TABLE ledger", "CREATE TABLE newer ()", "DROP TABLE newer")
 	for _, pack := range l.Keys("/000000") {
 		if strings.Contains(pack, "/data/") {
@@ -287,7 +287,10 @@ func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	l := harness.New(t, harness.OnDisk)
 	var servers []*harness.Server
 	for i, name := range []string{"coordinator", "worker1", "worker2"} {
-		servers = append(servers, citusNode(l, name, harness.Setup{Skew: []time.Duration{0, -time.Second, time.Second}[i]}))
+		servers = append(servers, citusNode(l, name, harness.Setup{
+			Skew:     []time.Duration{0, -time.Second, time.Second}[i],
+			Settings: []string{"citus.defer_shard_delete_interval = -1"}, // the test's own clean-up skips what Citus is at work on
+		}))
 	}
 	s := servers[0]
 	openBank(s, servers[1:]...)

@@ -114,12 +114,13 @@ func TestTargetNameAndLSN(t *testing.T) {
 
 func TestTargetJustBeforeADrop(t *testing.T) {
 	t.Parallel()
-	l, s, _ := protected(t, harness.OnDisk)
+	l, s, _ := protected(t, harness.OnDisk, "autovacuum = off")
 	testDrops(l, s)
 }
 
 // testDrops aims at the last microsecond before each DROP commits. By then the
-// database is marked invalid and its files are gone.
+// database is marked invalid and its files are gone. Nothing else may commit,
+// autovacuum included.
 func testDrops(l *harness.Lab, s *harness.Server) {
 	lastCommit := func() time.Time { return s.Time("SELECT timestamp FROM pg_last_committed_xact()") }
 	for _, name := range []string{"quiet", "busy"} {

@@ -174,20 +174,23 @@ func TestFailoverThatLosesCommits(t *testing.T) {
 
 func TestGapIsShownAndABackupStartsAtOnce(t *testing.T) {
 	t.Parallel()
-	l, s, agent := protected(t, harness.OnDisk, "max_slot_wal_keep_size = 1MB")
+	l, s, agent := protected(t, harness.OnDisk)
 	testLostSlot(l, s, agent)
 }
 
 func testLostSlot(l *harness.Lab, s *harness.Server, agent *harness.Process) {
 	before, atBefore := s.Enter(1), s.Ledger()
 	agent.Stop()
+	// Set any sooner, the limit could lose the slot at the first backup's checkpoint.
+	s.SQL("ALTER SYSTEM SET max_slot_wal_keep_size = '1MB'", "SELECT pg_reload_conf()")
 	var inGap time.Time
 	harness.Eventually(l, "the slot to be lost", func() bool {
 		inGap = cmp.Or(inGap, s.Enter(1).Add(time.Microsecond))
 		s.Enter(1)
 		return s.SQL("SELECT pg_switch_wal()", "CHECKPOINT", "SELECT wal_status FROM pg_replication_slots") == "lost"
 	})
-	s.Restart("max_slot_wal_keep_size = -1")
+	s.SQL("ALTER SYSTEM RESET max_slot_wal_keep_size")
+	s.Restart()
 
 	agent = l.Agent(s)
 	agent.AwaitLog("recovery cannot cross this gap")

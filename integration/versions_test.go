@@ -17,7 +17,7 @@ func TestVersions(t *testing.T) {
 	t.Parallel()
 	scenarios := map[string]func(*testing.T, *harness.Lab, func(...string) *harness.Server){
 		"recoveries": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
-			s := server()
+			s := server("autovacuum = off")
 			testTablespaces(l.With("TIDEMARK_COPY=protocol"), s)
 			l.Backup(s, "--copy", "direct")
 			testDrops(l, s)
@@ -36,7 +36,7 @@ func TestVersions(t *testing.T) {
 			testLeastPrivileges(t, l, server())
 		}
 		scenarios["lost slot"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
-			s := server("max_slot_wal_keep_size = 1MB")
+			s := server()
 			testLostSlot(l, s, l.Protect(s)[0])
 		}
 	}
