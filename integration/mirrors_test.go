@@ -73,7 +73,8 @@ func TestALateMirrorFillsItselfNewestFirst(t *testing.T) {
 		return slices.IndexFunc(order, func(key string) bool { return strings.Contains(key, part) })
 	}
 	steps := []int{first(walKeys[10]), first("/data/" + string(newest.ID)), first("/backups/" + string(newest.ID)), first(slices.Min(walKeys))}
-	if walKeys[0] < walKeys[10] || !slices.IsSorted(steps) || steps[1] != first("/data/") || steps[2] != first("/backups/") {
+	median := slices.Sorted(slices.Values(walKeys))[len(walKeys)/2] // uploads overtake each other, so only the first has a sure place
+	if walKeys[0] <= median || !slices.IsSorted(steps) || steps[1] != first("/data/") || steps[2] != first("/backups/") {
 		t.Errorf("it was filled in the order\n%s", strings.Join(order, "\n"))
 	}
 	mu.Unlock()

@@ -222,7 +222,7 @@ func TestStoreFaultsDuringARecovery(t *testing.T) {
 		return harness.Pass
 	})
 	dir := l.Path("copy")
-	reader.Fails(1, "fetch segment", "fork", "--to", "latest", "--dir", dir, "--store-patience", "1s")
+	reader.Fails(1, "fetch segment", "fork", "--to", "latest", "--dir", dir, "--store-patience", "1s", "--store-timeout", "1m")
 	if _, err := os.Stat(dir); err == nil {
 		t.Errorf("the failed recovery left %s", dir)
 	}

@@ -62,12 +62,10 @@ func TestWALFetchEndsTheArchiveOnlyWhereItEnds(t *testing.T) {
 	walFetchRefused(sound.Lab, false, "not-a-segment")
 
 	// Whichever request fails, nothing is proven.
-	reader, proxy := sound.Proxied()
 	for _, name := range []string{whole, next, "00000003.history"} {
-		before := proxy.Requests.Load()
-		proxy.Set(nil)
+		reader, proxy := sound.Proxied() // a new one, or a failed run's last requests could be counted
 		reader.Run("wal-fetch", name, sound.Path("fetched"))
-		for n := range proxy.Requests.Load() - before {
+		for n := range proxy.Requests.Load() {
 			failing, fault := proxy.Requests.Load()+n+1, []harness.Fault{harness.Fail500, harness.Deny, harness.Reset}[n%3]
 			proxy.Set(func(*http.Request) harness.Fault {
 				if proxy.Requests.Load() >= failing {
