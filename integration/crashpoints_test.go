@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -9,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
@@ -22,8 +25,10 @@ import (
 func crashEverywhere(t *testing.T, l *harness.Lab, s *harness.Server, sample int, scenario func(*harness.Lab, *harness.Server, crashPoint) *crashTrap) {
 	t.Helper()
 	start, points := time.Now(), scenario(l, s, crashPoint{}).passed()
-	slices.SortFunc(points, func(a, b crashPoint) int { return strings.Compare(a.String(), b.String()) })
-	harness.Rand(t).Shuffle(len(points), func(i, j int) { points[i], points[j] = points[j], points[i] })
+	// A shuffle would draw another sample whenever a run has one poll more.
+	seed := harness.Rand(t).Uint64()
+	rank := func(p crashPoint) uint64 { return xxh3.HashStringSeed(t.Name()+p.String(), seed) }
+	slices.SortFunc(points, func(a, b crashPoint) int { return cmp.Compare(rank(a), rank(b)) })
 	reached, missed, want := 0, 0, harness.Pick(sample, len(points))
 	for _, point := range points {
 		if reached == want || t.Failed() { // a failure leaves its mess for the next point
