@@ -111,9 +111,7 @@ func TestCrashPointsOfTheFirstAgent(t *testing.T) {
 // crashLab returns an archived server whose agent has stopped.
 func crashLab(t *testing.T) (*harness.Lab, *harness.Server) {
 	t.Helper()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
+	l, s, agent := proofProtected(t)
 	s.Enter(20)
 	s.SQL("SELECT pg_switch_wal()")
 	s.Enter(20)

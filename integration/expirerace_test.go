@@ -55,9 +55,7 @@ func expiryHoldUp(l *harness.Lab, at func(*http.Request) bool, args ...string) (
 
 func TestExpireKilledMidway(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	l.Protect(s)
+	l, s, _ := proofProtected(t)
 	old := l.Node("main").Backups[0]
 	kept := expiryAge(l, s)
 
@@ -82,9 +80,7 @@ func TestExpireKilledMidway(t *testing.T) {
 // it, and the new backup points into its packs.
 func TestExpireBesideABackupAndARecovery(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	l.Protect(s)
+	l, s, _ := proofProtected(t)
 	overtake := func() {
 		t.Helper()
 		expiryAge(l, s)

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"testing"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
@@ -30,6 +31,14 @@ func proofServer(l *harness.Lab, settings ...string) *harness.Server {
 	s.SQL("UPDATE pg_database SET datistemplate = false", "DROP DATABASE template0", "DROP DATABASE template1")
 	s.CreateLedger()
 	return s
+}
+
+// proofProtected returns a lab on S3 with such a server and its agent.
+func proofProtected(t *testing.T) (*harness.Lab, *harness.Server, *harness.Process) {
+	t.Helper()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l)
+	return l, s, l.Protect(s)[0]
 }
 
 // proofWindows returns every period that status shows as recoverable.

@@ -16,6 +16,27 @@ func buildStandby(l *harness.Lab, of *harness.Server, options ...string) *harnes
 	return l.Recover(append([]string{"restore", "--standby", "--node", of.Name, "--pgdata", l.Path("standby")}, options...)...).Main()
 }
 
+// followed returns a protected server, and a standby that has only the archive.
+func followed(t *testing.T) (l *harness.Lab, primary *harness.Server, agent *harness.Process, standby *harness.Server) {
+	t.Helper()
+	l, primary, agent = proofProtected(t)
+	return l, primary, agent, buildStandby(l, primary)
+}
+
+// standbyLabOnDisk returns a lab whose directory store the servers' user can read.
+func standbyLabOnDisk(t *testing.T) *harness.Lab {
+	t.Helper()
+	l := harness.New(t, harness.OnDisk)
+	harness.Check(t, harness.User.Mkdir(l.Repo))
+	return l
+}
+
+// cutOff returns once a standby has stopped streaming for good.
+func cutOff(standby *harness.Server) {
+	standby.SQL("ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
+	standby.Await("SELECT count(*) FROM pg_stat_wal_receiver", "0")
+}
+
 func awaitLedger(standby, primary *harness.Server) {
 	standby.Await("SELECT count(*), md5(string_agg(id || body, '' ORDER BY id)) FROM ledger", primary.Ledger())
 }
@@ -73,8 +94,7 @@ func TestStandbyFollowsTheArchiveAlone(t *testing.T) {
 
 func TestStandbyStreamsAndFallsBackOnTheArchive(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnDisk)
-	harness.Check(t, harness.User.Mkdir(l.Repo)) // a standby reads it as that user
+	l := standbyLabOnDisk(t)
 	s := proofServer(l)
 	s.SQL("CREATE ROLE follower LOGIN REPLICATION")
 	l.AwaitLive("main", l.Agent(s, "--ship-interval", "1h"))
@@ -99,10 +119,7 @@ func TestStandbyStreamsAndFallsBackOnTheArchive(t *testing.T) {
 
 func TestSpareOnAnArchiveStandbyLeavesTheLeaseAlone(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
-	standby := buildStandby(l, s)
+	l, s, agent, standby := followed(t)
 	agent.Stop()
 	l.Agent(standby).AwaitLog("has nothing new")
 	l.AwaitLive("main", l.Agent(s))
@@ -118,7 +135,7 @@ func TestAgentOnACutOffStandbyMakesWay(t *testing.T) {
 	l.AwaitLive("main", l.Agent(standby, "--lease-ttl", "6s", "--lease-renew", "1s"))
 	spare := l.Agent(s)
 	spare.AwaitLog("waiting as a spare")
-	standby.SQL("ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
+	cutOff(standby)
 	s.Enter(1)
 	l.AwaitLive("main", spare)
 	proofRecover(l, s, s.Enter(1))

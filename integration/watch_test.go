@@ -27,6 +27,20 @@ func startWatch(l *harness.Lab, standby *harness.Server, options ...string) *har
 	return p
 }
 
+// killAtWrite runs a watcher to its end, or until it is about to write the
+// failover's record for the nth time.
+func killAtWrite(l *harness.Lab, nth int, args []string) *harness.Process {
+	l.Helper()
+	watch := crashStart(l, crashPoint{kill: true, nth: nth, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) }).victim
+	watch.Wait()
+	return watch
+}
+
+// awaitReplacement waits until a new standby streams from a promoted one.
+func awaitReplacement(promoted *harness.Server) {
+	promoted.Await("SELECT count(*) FROM pg_stat_replication WHERE application_name <> 'tidemark' AND state = 'streaming'", "1")
+}
+
 func wantSuccess(l *harness.Lab, p *harness.Process) {
 	l.Helper()
 	if p.Wait() != 0 {
@@ -84,7 +98,7 @@ func TestFailoverLosesNoAcknowledgedCommit(t *testing.T) {
 		t.Errorf("the hooks wrote %q", ran)
 	}
 	after := standby.Enter(10)
-	standby.Await("SELECT count(*) FROM pg_stat_replication WHERE application_name <> 'tidemark' AND state = 'streaming'", "1")
+	awaitReplacement(standby)
 	l.At(before).Main().WantLedger(atBefore)
 	l.At(after).Main().WantLedger(standby.Ledger())
 
@@ -102,9 +116,7 @@ func TestFailoverLosesNoAcknowledgedCommit(t *testing.T) {
 
 func TestWatcherHoldsBack(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
+	l, s, agent := proofProtected(t)
 	standby := buildStandby(l, s, "--primary", s.DSN)
 	l.Fails(2, "--no-fence", watchArgs(standby)...)
 	l.Fails(2, "is not a port", watchArgs(standby, "--no-fence", "--address", "db2:x")...)
@@ -125,8 +137,7 @@ func TestWatcherHoldsBack(t *testing.T) {
 	watch.AwaitLog("in maintenance")
 	proxy.Set(func(*http.Request) harness.Fault { return harness.Fail503 })
 	watch.AwaitLog("the repository cannot be reached")
-	standby.SQL("ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
-	standby.Await("SELECT count(*) FROM pg_stat_wal_receiver", "0")
+	cutOff(standby)
 	l.Must("maintenance", "--end")
 	proxy.Set(nil)
 	if watch.Wait() != 1 || !strings.Contains(watch.Stderr(), "no power switch; nothing was promoted") {
@@ -138,9 +149,7 @@ func TestWatcherHoldsBack(t *testing.T) {
 
 func TestOfTwoWatchersOnePromotes(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	l.Protect(s)
+	l, s, _ := proofProtected(t)
 	var standbys []*harness.Server
 	var watches []*harness.Process
 	fenced := l.Path("fenced")
@@ -178,10 +187,7 @@ func TestOfTwoWatchersOnePromotes(t *testing.T) {
 
 func TestStandbyOnAnAbandonedTimelineIsNotPromoted(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
-	standby := buildStandby(l, s)
+	l, s, agent, standby := followed(t)
 	target := s.Enter(1)
 	s.Enter(20000)
 	awaitLedger(standby, s)
@@ -204,9 +210,7 @@ func TestStandbyOnAnAbandonedTimelineIsNotPromoted(t *testing.T) {
 
 func TestFailoverFromASilentPrimary(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
+	l, s, agent := proofProtected(t)
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	harness.Check(t, err)
 	t.Cleanup(func() { _ = silent.Close() })
@@ -229,16 +233,13 @@ func TestFailoverFromASilentPrimary(t *testing.T) {
 
 func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
-	standby := buildStandby(l, s)
+	l, s, agent, standby := followed(t)
 	agent.Stop()
 	s.Crash()
 
 	// It is killed once the standby is promoted, before that is recorded or archived.
 	args := watchArgs(standby, "--primary", s.DSN, "--fence-command", "true")
-	crashStart(l, crashPoint{kill: true, nth: 5, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) }).victim.Wait()
+	killAtWrite(l, 5, args)
 	standby.Want("SELECT pg_is_in_recovery()", "f")
 	restored := l.Recover("restore").Main()
 	l.Agent(restored)
@@ -248,10 +249,7 @@ func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
 
 func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	s := proofServer(l)
-	agent := l.Protect(s)[0]
-	standby := buildStandby(l, s)
+	l, s, agent, standby := followed(t)
 	s.Enter(10)
 	want := s.Ledger()
 	agent.Stop()
@@ -262,14 +260,14 @@ func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 	args := watchArgs(standby, "--primary", s.DSN, "--no-fence", "--on-promote", "true", "--replacement", third)
 	var last repo.Failover
 	for runs, writes, refused := 0, 2, false; ; runs++ {
-		trap := crashStart(l, crashPoint{kill: true, nth: writes, kind: "PUT N.failovers.N"}, func(l *harness.Lab) *harness.Process { return l.Start(args...) })
-		if trap.victim.Wait() == 0 {
-			if last = harness.Decode[repo.Failover](trap.victim); runs < 9 {
+		watch := killAtWrite(l, writes, args)
+		if watch.Status == 0 {
+			if last = harness.Decode[repo.Failover](watch); runs < 9 {
 				t.Fatalf("it was killed only %d times", runs)
 			}
 			break
-		} else if trap.victim.Status != -1 {
-			t.Fatalf("%s", trap.victim)
+		} else if watch.Status != -1 {
+			t.Fatalf("%s", watch)
 		}
 		// Until the standby is committed to, each run starts over.
 		if writes++; standby.SQL("SELECT pg_is_in_recovery()") == "f" {
@@ -286,14 +284,13 @@ func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 	if len(last.Done) != 9 {
 		t.Errorf("it did %v", last.Done)
 	}
-	standby.Await("SELECT count(*) FROM pg_stat_replication WHERE application_name <> 'tidemark' AND state = 'streaming'", "1")
+	awaitReplacement(standby)
 	proofRecover(l, standby, standby.Enter(1))
 }
 
 func TestCitusNodesFailOver(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnDisk)
-	harness.Check(t, harness.User.Mkdir(l.Repo)) // a standby reads it as that user
+	l := standbyLabOnDisk(t)
 	var servers []*harness.Server
 	for _, name := range []string{"coordinator", "worker1", "worker2"} {
 		servers = append(servers, citusNode(l, name, harness.Setup{Settings: []string{"citus.metadata_sync_retry_interval = 200ms"}}))
