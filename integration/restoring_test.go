@@ -103,11 +103,10 @@ func TestCopyInheritsNothingThatReachesOut(t *testing.T) {
 	s.Append("standby.signal")
 	agent := l.Agent(s, "--source", s.DSN+"?password=hunter2")
 	l.AwaitLive("main", agent)
+	// Until a table is ready it has a slot of its own, which DROP SUBSCRIPTION goes to drop.
+	s.Await("SELECT srsubstate FROM pg_subscription_rel", "r")
 	target := s.Enter(10)
 	want := s.Ledger()
-	// The table's first copy has a slot of its own while it lasts.
-	s.Await("SELECT srsubstate IN ('s', 'r') FROM pg_subscription_rel", "t")
-	publisher.Await("SELECT count(*) FROM pg_replication_slots", "1")
 	agent.Stop()
 	s.Crash()
 	publisher.Await("SELECT count(*) FROM pg_stat_replication", "0")
