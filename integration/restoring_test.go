@@ -103,6 +103,8 @@ func TestCopyInheritsNothingThatReachesOut(t *testing.T) {
 	s.Append("standby.signal")
 	agent := l.Agent(s, "--source", s.DSN+"?password=hunter2")
 	l.AwaitLive("main", agent)
+	// Until a table is ready it has a slot of its own, which DROP SUBSCRIPTION goes to drop.
+	s.Await("SELECT srsubstate FROM pg_subscription_rel", "r")
 	target := s.Enter(10)
 	want := s.Ledger()
 	agent.Stop()
@@ -219,7 +221,7 @@ func TestStoreFaultsDuringARecovery(t *testing.T) {
 		return harness.Pass
 	})
 	dir := l.Path("copy")
-	reader.Fails(1, "fetch segment", "fork", "--to", "latest", "--dir", dir, "--store-patience", "1s")
+	reader.Fails(1, "fetch segment", "fork", "--to", "latest", "--dir", dir, "--store-patience", "1s", "--store-timeout", "1m")
 	if _, err := os.Stat(dir); err == nil {
 		t.Errorf("the failed recovery left %s", dir)
 	}
@@ -232,6 +234,7 @@ func TestKilledRecoveryCannotStartAndRunsAgain(t *testing.T) {
 		s.Enter(100)
 		s.SQL("SELECT pg_switch_wal()")
 	}
+	l.AwaitCovered(s.Now())
 	agent.Stop()
 	end := l.Node("main").Stored.Floor(16 << 20)
 	reader, proxy := l.Proxied()

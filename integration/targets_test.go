@@ -1,13 +1,11 @@
 package integration
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -51,18 +49,19 @@ func TestTargetInsideABackupUsesTheOneBefore(t *testing.T) {
 	t.Parallel()
 	l, s, _ := protected(t, harness.OnDisk)
 	first := l.Node("main").Backups[0]
-	backup := l.Start("backup", "--source", s.DSN, "--max-rate", "8MB", "--copy", "protocol", "--json")
-	s.Await("SELECT phase FROM pg_stat_progress_basebackup", "streaming database files")
-	inside := s.Enter(10)
-	want := s.Ledger()
-	s.Enter(10)
-	backup.Wait()
+	var inside time.Time
+	var want string
+	wantSuccess(l, duringBackup(l, s, func() {
+		inside, want = s.Enter(10), s.Ledger()
+		s.Enter(10)
+	}))
 
 	c := l.At(inside)
 	if c.Main().WantLedger(want); c.Plan.Nodes[0].Backup != first.ID {
 		t.Errorf("it used backup %s, not %s", c.Plan.Nodes[0].Backup, first.ID)
 	}
 	// The ends as they are printed for people must restore too.
+	l.AwaitCovered(first.Finished.Add(time.Second)) // a shorter window is not rounded
 	fields := strings.Fields(l.Must("status").Stdout())
 	at := slices.Index(fields, "Window")
 	for _, printed := range []string{fields[at+1], fields[at+3]} {
@@ -103,10 +102,11 @@ func TestTargetNameAndLSN(t *testing.T) {
 	s.Enter(1)
 	lsn, atLSN := s.LSN(), s.Ledger()
 	s.SQL("SELECT pg_create_restore_point('twice')")
-	s.Enter(1)
+	last := s.Enter(1)
 
 	l.Recover("pitr", "--target-name", name).Main().WantLedger(atName)
 	l.Recover("pitr", "--target-lsn", lsn.String()).Main().WantLedger(atLSN)
+	l.AwaitCovered(last)
 	l.Fails(1, "several restore points", "pitr", "--target-name", "twice", "--dir", l.Path("copy"))
 	l.Fails(1, `it has "before`, "pitr", "--target-name", "absent", "--dir", l.Path("copy"))
 	l.Fails(1, "outside what node main can reach", "pitr", "--target-lsn", "FF/0", "--dir", l.Path("copy"))
@@ -114,12 +114,13 @@ func TestTargetNameAndLSN(t *testing.T) {
 
 func TestTargetJustBeforeADrop(t *testing.T) {
 	t.Parallel()
-	l, s, _ := protected(t, harness.OnDisk)
+	l, s, _ := protected(t, harness.OnDisk, "autovacuum = off")
 	testDrops(l, s)
 }
 
 // testDrops aims at the last microsecond before each DROP commits. By then the
-// database is marked invalid and its files are gone.
+// database is marked invalid and its files are gone. Nothing else may commit,
+// autovacuum included.
 func testDrops(l *harness.Lab, s *harness.Server) {
 	lastCommit := func() time.Time { return s.Time("SELECT timestamp FROM pg_last_committed_xact()") }
 	for _, name := range []string{"quiet", "busy"} {
@@ -135,8 +136,7 @@ func testDrops(l *harness.Lab, s *harness.Server) {
 	c.Remove()
 
 	// The drop waits for a checkpoint, and meanwhile another transaction commits.
-	checkpointer := int(s.Int("SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'"))
-	harness.Check(l, syscall.Kill(checkpointer, syscall.SIGSTOP))
+	resume := pauseCheckpointer(l, s)
 	dropped := make(chan error)
 	go func() {
 		_, err := s.Try("DROP DATABASE busy")
@@ -144,7 +144,8 @@ func testDrops(l *harness.Lab, s *harness.Server) {
 	}()
 	s.Await("SELECT count(*) FROM pg_stat_activity WHERE wait_event LIKE 'Checkpoint%' AND query LIKE 'DROP%'", "1")
 	s.Enter(1)
-	harness.Check(l, errors.Join(syscall.Kill(checkpointer, syscall.SIGCONT), <-dropped))
+	resume()
+	harness.Check(l, <-dropped)
 	c = l.At(lastCommit().Add(-time.Microsecond))
 	c.Main().WantLedger(s.Ledger())
 	c.Main().On("busy").Want("SELECT sum(n) FROM kept", "500500")
