@@ -92,24 +92,25 @@ func TestCopyInheritsNothingThatReachesOut(t *testing.T) {
 	archive, outside := l.Mkdir("archive"), l.Mkdir("outside")
 	harness.Check(t, harness.User.WriteFile(outside+"/extra.conf", []byte("work_mem = 7MB\nlog_directory = '"+outside+"'\n")))
 	publisher := l.Server("publisher", "wal_level = logical", "log_connections = on")
-	publisher.SQL("CREATE TABLE feed (n int)", "CREATE PUBLICATION feed FOR TABLE feed")
+	publisher.SQL("CREATE TABLE feed (n int)", "CREATE TABLE stuck AS SELECT 1 AS n", "CREATE PUBLICATION feed FOR TABLE feed, stuck")
 	s := l.Server("main", "archive_mode = on", "archive_command = 'KEY=hunter2 cp %p "+archive+"/%f'",
 		"include '"+outside+"/extra.conf'", "recovery_target_time = '2001-01-01'", "recovery_target_action = 'pause'",
 		"# primary_conninfo = 'password=hunter2'", "external_pid_file = '"+outside+"/pid'")
 	s.CreateLedger()
-	s.SQL("CREATE TABLE feed (n int)", fmt.Sprintf("CREATE SUBSCRIPTION feed CONNECTION '%s' PUBLICATION feed", publisher.DSN),
+	s.SQL("CREATE TABLE feed (n int)", "CREATE TABLE stuck (n int CHECK (n > 1))", fmt.Sprintf("CREATE SUBSCRIPTION feed CONNECTION '%s' PUBLICATION feed", publisher.DSN),
 		"ALTER SYSTEM SET primary_conninfo = 'host=127.0.0.1 port=1 password=hunter2'", "ALTER SYSTEM SET restore_command = 'false hunter2'",
 		"ALTER SYSTEM SET synchronous_standby_names = 'absent'")
 	s.Append("standby.signal")
 	agent := l.Agent(s, "--source", s.DSN+"?password=hunter2")
 	l.AwaitLive("main", agent)
 	// Until a table is ready it has a slot of its own, which DROP SUBSCRIPTION goes to drop.
-	s.Await("SELECT srsubstate FROM pg_subscription_rel", "r")
+	s.Await("SELECT string_agg(srsubstate::text, '' ORDER BY srsubstate) FROM pg_subscription_rel", "dr")
 	target := s.Enter(10)
 	want := s.Ledger()
 	agent.Stop()
 	s.Crash()
 	publisher.Await("SELECT count(*) FROM pg_stat_replication", "0")
+	slots := publisher.SQL("SELECT count(*) FROM pg_replication_slots")
 	connections, archived, files := strings.Count(publisher.Log(), "connection received"), harness.Snapshot(t, archive), harness.Snapshot(t, outside)
 
 	c := l.At(target)
@@ -123,7 +124,7 @@ func TestCopyInheritsNothingThatReachesOut(t *testing.T) {
 	if strings.Count(publisher.Log(), "connection received") != connections || !maps.Equal(archived, harness.Snapshot(t, archive)) || !maps.Equal(files, harness.Snapshot(t, outside)) {
 		t.Error("the copy reached the publisher, the archive or the source's files")
 	}
-	publisher.Want("SELECT count(*) FROM pg_replication_slots", "1")
+	publisher.Want("SELECT count(*) FROM pg_replication_slots", slots)
 
 	leftovers, _ := filepath.Glob(restored.Dir + "/*.signal")
 	if _, err := os.Stat(restored.Dir + "/.tidemark"); err == nil || len(leftovers) > 0 {

@@ -89,6 +89,18 @@ func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 	return states, nil
 }
 
+// cutOff is the condition for a subscription that must not reach its publisher.
+// Those by which Citus moves shards lead to the old addresses in any case.
+func (n *Node) cutOff() string {
+	switch {
+	case n.spec.Fork:
+		return "true"
+	case n.spec.Plan.Alone:
+		return "false"
+	}
+	return "subname ~ '^citus_shard_(move|split)_subscription'"
+}
+
 // surveyCluster does what concerns the whole server, from whichever of the
 // usual databases still exists.
 func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
@@ -98,14 +110,7 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 		n.notef("the database with OID %d was being dropped at the target; it is whole, and has no connection limit now", oid)
 	}
 	// Without its slot's name, dropping a subscription leaves the publisher alone.
-	// Those by which Citus moves shards lead to the old addresses in any case.
-	disable := "UPDATE pg_subscription SET subenabled = false, subslotname = NULL"
-	switch {
-	case n.spec.Fork:
-		statements = append(statements, disable)
-	case !n.spec.Plan.Alone:
-		statements = append(statements, disable+" WHERE subname ~ '^citus_shard_(move|split)_subscription'")
-	}
+	statements = append(statements, "UPDATE pg_subscription SET subenabled = false, subslotname = NULL WHERE "+n.cutOff())
 	if !n.spec.Fork { // so that the agent finds all of the new timeline
 		statements = append(statements, fmt.Sprintf(
 			"SELECT pg_create_physical_replication_slot(%s, true) WHERE current_setting('max_replication_slots') <> '0'", pg.QuoteLiteral(n.system.SlotName())))
@@ -154,6 +159,9 @@ func (n *Node) outcomes(prepared []preparedRow) (map[wal.XID]cut.Outcome, error)
 
 func (n *Node) surveyDatabase(ctx context.Context, d *database, first []string) error {
 	out, err := n.run(ctx, d.Name, append(first,
+		// For a table that is still being copied, DROP SUBSCRIPTION would go to the
+		// publisher and drop the slot that the source is copying it from.
+		"DELETE FROM pg_subscription_rel WHERE srsubstate <> 'r' AND srsubid IN (SELECT oid FROM pg_subscription WHERE "+n.cutOff()+")",
 		pg.Ask("SELECT "+pg.Hex("extname")+" AS name FROM pg_extension"),
 		pg.Ask("SELECT "+pg.Hex("srvname")+" AS name FROM pg_foreign_server"))...)
 	if err != nil {
