@@ -7,16 +7,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
-	"strconv"
-	"strings"
 	"syscall"
-	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -27,11 +22,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-const (
-	loopback = "127.0.0.1"
-
-	firstPort, ports = 15432, 4000
-)
+const loopback = "127.0.0.1"
 
 // Spec says where and how to rebuild a node. It can be sent to another host.
 type Spec struct {
@@ -72,7 +63,7 @@ type Node struct {
 	progress progress.Func
 
 	port      int
-	reserved  net.Listener // keeps the port until the server takes it
+	reserved  *reservation
 	site      *site
 	databases []database
 	host      string // that clients connect to
@@ -140,25 +131,11 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 			return nil, err
 		}
 	}
-	if err := n.reservePort(ctx); err != nil {
+	if n.reserved, err = reserve(ctx, spec.Port); err != nil {
 		return nil, err
 	}
+	n.port = n.reserved.port
 	return n, nil
-}
-
-// reservePort finds a free port below those that the system hands out, one of
-// which any outgoing connection could take while the server starts or is down.
-func (n *Node) reservePort(ctx context.Context) (err error) {
-	for range 100 {
-		n.port = cmp.Or(n.spec.Port, firstPort+rand.IntN(ports))
-		n.reserved, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(loopback, strconv.Itoa(n.port)))
-		if err == nil {
-			return nil
-		} else if n.spec.Port != 0 {
-			break
-		}
-	}
-	return fmt.Errorf("port %d cannot be used (%w); choose another with --port", n.port, errors.Unwrap(err))
 }
 
 func (n *Node) report(phase progress.Phase, done, total int64) {
@@ -245,7 +222,7 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 	if err := n.site.finish(); err != nil {
 		return Result{}, err
 	}
-	_ = n.reserved.Close()
+	n.reserved.handOver()
 	if start {
 		n.report(progress.Start, 0, 0)
 		err := n.cluster.Start(ctx)
@@ -287,58 +264,9 @@ func (n *Node) result() Result {
 // Discard stops the node's server and removes what was made for it. It may be
 // called after any step.
 func (n *Node) Discard(ctx context.Context) error {
-	_ = n.reserved.Close()
+	n.reserved.release()
 	return n.site.discard(ctx)
 }
 
 // Release gives up a node that was only prepared, or is open.
-func (n *Node) Release() { _ = n.reserved.Close() }
-
-// recordOrigin notes in the new timeline's history file where the node came from.
-func (n *Node) recordOrigin() error {
-	origin := wal.Origin{
-		Fork: n.spec.Fork, ID: n.spec.ID, Name: n.spec.Name, Repository: n.spec.Plan.Repository, Formation: string(n.spec.Plan.Formation),
-		Node: string(n.spec.Node), Target: n.spec.Plan.TargetTime, Created: time.Now().UTC().Truncate(time.Microsecond),
-	}
-	comment, err := origin.Comment()
-	if err != nil {
-		return err
-	}
-	file := n.path("pg_wal", n.plan.NewTimeline.HistoryName())
-	history, err := os.ReadFile(file)
-	if err != nil {
-		return err
-	}
-	return n.cluster.User.WriteFile(file, append(history, comment...))
-}
-
-// readOrigin returns which recovery made the newest timeline of a data directory.
-func readOrigin(dir string) (wal.Origin, bool) {
-	entries, _ := os.ReadDir(filepath.Join(dir, "pg_wal"))
-	for _, e := range slices.Backward(entries) {
-		timeline, ok := wal.ParseHistoryName(e.Name())
-		if !ok {
-			continue
-		}
-		file, _ := os.ReadFile(filepath.Join(dir, "pg_wal", e.Name()))
-		history, _ := wal.ParseHistory(timeline, file)
-		for _, leg := range slices.Backward(history) {
-			if leg.Origin != nil {
-				return *leg.Origin, true
-			}
-		}
-		break
-	}
-	return wal.Origin{}, false
-}
-
-func diskFull(err error) bool {
-	return err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device"))
-}
-
-func explainDisk(err error) error {
-	if diskFull(err) {
-		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)
-	}
-	return err
-}
+func (n *Node) Release() { n.reserved.release() }

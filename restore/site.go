@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -220,6 +221,17 @@ func (s *site) discard(ctx context.Context) error {
 	}
 	for _, dir := range slices.Backward(append(s.made, s.sockets)) {
 		_ = syscall.Rmdir(dir) // another node may still be using it
+	}
+	return err
+}
+
+func diskFull(err error) bool {
+	return err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device"))
+}
+
+func explainDisk(err error) error {
+	if diskFull(err) {
+		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)
 	}
 	return err
 }

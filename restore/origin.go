@@ -1,0 +1,48 @@
+package restore
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// recordOrigin notes in the new timeline's history file where the node came from.
+func (n *Node) recordOrigin() error {
+	origin := wal.Origin{
+		Fork: n.spec.Fork, ID: n.spec.ID, Name: n.spec.Name, Repository: n.spec.Plan.Repository, Formation: string(n.spec.Plan.Formation),
+		Node: string(n.spec.Node), Target: n.spec.Plan.TargetTime, Created: time.Now().UTC().Truncate(time.Microsecond),
+	}
+	comment, err := origin.Comment()
+	if err != nil {
+		return err
+	}
+	file := n.path("pg_wal", n.plan.NewTimeline.HistoryName())
+	history, err := os.ReadFile(file)
+	if err != nil {
+		return err
+	}
+	return n.cluster.User.WriteFile(file, append(history, comment...))
+}
+
+// readOrigin returns which recovery made the newest timeline of a data directory.
+func readOrigin(dir string) (wal.Origin, bool) {
+	entries, _ := os.ReadDir(filepath.Join(dir, "pg_wal"))
+	for _, e := range slices.Backward(entries) {
+		timeline, ok := wal.ParseHistoryName(e.Name())
+		if !ok {
+			continue
+		}
+		file, _ := os.ReadFile(filepath.Join(dir, "pg_wal", e.Name()))
+		history, _ := wal.ParseHistory(timeline, file)
+		for _, leg := range slices.Backward(history) {
+			if leg.Origin != nil {
+				return *leg.Origin, true
+			}
+		}
+		break
+	}
+	return wal.Origin{}, false
+}
