@@ -1,9 +1,11 @@
 package catalog
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -67,6 +69,7 @@ func TestCoverUsesEveryStoredByteOfTheHistoryAndNoOther(t *testing.T) {
 // fixture writes an archive in which position n was reached at time n.
 type fixture struct {
 	*testing.T
+	store    *storetest.Faulty
 	system   repo.System
 	sequence uint32
 }
@@ -79,8 +82,8 @@ func (f *fixture) ok(err error) {
 }
 
 func newFixture(t *testing.T) *fixture {
-	f := &fixture{T: t}
-	r, err := repo.Create(t.Context(), new(storetest.Memory))
+	f := &fixture{T: t, store: &storetest.Faulty{Store: new(storetest.Memory)}}
+	r, err := repo.Create(t.Context(), f.store)
 	f.ok(err)
 	f.system = r.Formation("default").Node("main").System(7)
 	f.ok(f.system.Info().Create(t.Context(), repo.SystemInfo{Version: 17, SegmentSize: 1 << 20}))
@@ -139,6 +142,22 @@ func TestAGapSplitsTheWindow(t *testing.T) {
 
 	f.ok(f.system.Findings().Set(t.Context(), repo.Findings{Damaged: keys[8:], Backups: []repo.BackupID{first}}))
 	f.shows([2]int{650, 900})
+}
+
+func TestExpiryBesideALoadLeavesNoGap(t *testing.T) {
+	f := newFixture(t)
+	keys := f.ship(1, 100, 1000)
+	old := f.system.Backups().Record(string(f.backUp(1, 110, 150))).Key()
+	f.backUp(1, 610, 650)
+	f.store.Before = func(ctx context.Context, op storetest.Op) error {
+		if strings.Contains(op.Key, "/wal/") {
+			return f.store.Store.Delete(ctx, []string{old, keys[2]})
+		}
+		return nil
+	}
+	if gaps := f.shows([2]int{650, 1000}).Current().Gaps(); len(gaps) > 0 {
+		t.Errorf("the gaps are %v", gaps)
+	}
 }
 
 func TestAFailoverLeavesTheAbandonedBranchAside(t *testing.T) {

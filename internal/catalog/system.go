@@ -93,7 +93,18 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	for _, l := range s.Lines {
 		l.arrange(s.WAL)
 	}
-	return s, nil
+	return s, s.forgetExpired(ctx)
+}
+
+// forgetExpired drops the backups that expiry has deleted since they were read,
+// whose WAL would seem to have a gap.
+func (s *System) forgetExpired(ctx context.Context) error {
+	if !slices.ContainsFunc(s.Lines, func(l *Line) bool { return len(l.Gaps()) > 0 }) {
+		return nil
+	}
+	names, err := s.System.Backups().Names(ctx)
+	s.Backups = slices.DeleteFunc(s.Backups, func(b repo.Backup) bool { return !slices.Contains(names, string(b.ID)) })
+	return err
 }
 
 // tolerate notes damage, and returns any other error.
