@@ -167,12 +167,14 @@ func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]s
 }
 
 func (e *exam) checkClock(ctx context.Context, db *pg.SQL) {
+	asked := time.Now()
 	row, err := db.Row(ctx, `SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8`)
 	if err != nil || e.Copies[0].Store == nil {
 		return
 	}
 	micros, _ := strconv.ParseInt(row[0], 10, 64)
-	lo, hi := e.Copies[0].Store.Clock().Bounds(time.Now())
+	lo, _ := e.Copies[0].Store.Clock().Bounds(asked)
+	_, hi := e.Copies[0].Store.Clock().Bounds(time.Now())
 	server := time.UnixMicro(micros)
 	if off := max(lo.Sub(server), server.Sub(hi)); off > skewWarning {
 		e.find(Warning, "clock", fmt.Sprintf("the server's clock is %s off the store's, and target times go by the server's", human.Duration(off)),

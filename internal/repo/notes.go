@@ -110,9 +110,9 @@ func (f Folder[T]) KeysBefore(ctx context.Context, t time.Time) ([]string, error
 	return keys, err
 }
 
-// TimeName returns a unique record name that sorts by time.
+// TimeName returns a unique record name that sorts by time, to the millisecond.
 func TimeName(t time.Time) string {
-	return fmt.Sprintf("%s-%s", t.UTC().Format("20060102T150405Z"), NewID()[:6])
+	return fmt.Sprintf("%s-%03d%s", t.UTC().Format("20060102T150405Z"), t.Nanosecond()/1e6, NewID()[:4])
 }
 
 // Hold keeps expiry away from what a running backup or recovery uses.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/zeebo/xxh3"
 
@@ -129,5 +130,15 @@ func TestAStoreErrorIsNotDamage(t *testing.T) {
 	m.Before = func(context.Context, storetest.Op) error { return store.ErrDenied }
 	if _, err := s.Info().Need(t.Context()); !errors.Is(err, store.ErrDenied) || errors.Is(err, ErrDamaged) {
 		t.Errorf("a refused read gave %v", err)
+	}
+}
+
+func TestNamesSortByTimeWithinASecond(t *testing.T) {
+	var names []string
+	for ms := range 2000 {
+		names = append(names, TimeName(time.UnixMilli(int64(ms))))
+	}
+	if !slices.IsSorted(names) {
+		t.Error("they do not")
 	}
 }
