@@ -39,14 +39,9 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		}
 		return r.Resume, nil
 	}
-	// The accident may be seconds old.
-	stale := first && r.Before != nil && hail.Freshen(ctx, r.Formation, freshenLimit) != hail.Fresh
-	f, err := catalog.LoadFormation(ctx, r.Formation)
+	f, err := r.load(ctx, first && (r.Before != nil || r.Target.Point != ""))
 	if err != nil {
 		return nil, err
-	}
-	if last, ok := f.Window(r.Target.Without).Last(); ok && stale {
-		r.Log.Warn("the agents have not confirmed that all WAL is stored, so the search may miss what came after " + plan.Stamp(last.To))
 	}
 	if r.Before != nil && r.undone == nil {
 		if err := r.findAccident(ctx, f); err != nil {
@@ -63,10 +58,30 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 		r.holdBack(f)
 	}
 	p, err := plan.Make(ctx, f, r.Target)
-	if first && r.mayBeUnshipped(f, p, err) && hail.Freshen(ctx, r.Formation, freshenLimit) != hail.Unasked {
-		return r.plan(ctx, false)
+	if first && r.mayBeUnshipped(f, p, err) {
+		if _, asked := hail.Freshen(ctx, r.Formation, freshenLimit); asked {
+			return r.plan(ctx, false)
+		}
 	}
 	return p, err
+}
+
+// load reads the formation. Before a search by name it has the agents ship, since
+// the drop or restore point that is meant may be seconds old, and have a namesake.
+func (r *run) load(ctx context.Context, search bool) (*catalog.Formation, error) {
+	if !search {
+		return catalog.LoadFormation(ctx, r.Formation)
+	}
+	fresh, _ := hail.Freshen(ctx, r.Formation, freshenLimit)
+	f, err := catalog.LoadFormation(ctx, r.Formation)
+	if err != nil {
+		return nil, err
+	}
+	silent := slices.DeleteFunc(r.current(f), func(name repo.NodeName) bool { return slices.Contains(fresh, name) })
+	if last, ok := f.Window(r.Target.Without).Last(); ok && len(silent) > 0 {
+		r.Log.Warn("no agent has confirmed that all WAL is stored, so the search may miss what came after "+plan.Stamp(last.To), "nodes", catalog.Join(silent))
+	}
+	return f, nil
 }
 
 // mayBeUnshipped reports whether the plan could come out better if the agents
@@ -74,7 +89,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 func (r *run) mayBeUnshipped(f *catalog.Formation, p *plan.Plan, err error) bool {
 	t := r.Target
 	if t.Time.IsZero() {
-		return (t.Point != "" || t.LSN != 0) && (plan.IsOutside(err) || err == nil && len(p.Nodes) > 1)
+		return t.LSN != 0 && (plan.IsOutside(err) || err == nil && len(p.Nodes) > 1)
 	}
 	last, _ := f.Window(t.Without).Last()
 	return t.Time.After(last.To.Add(-freshEdge)) && t.Time.Before(f.Repo.Clock().Now().Add(time.Minute)) &&
@@ -187,7 +202,7 @@ func (r *run) await(ctx context.Context, request *hail.Request, names []repo.Nod
 				switch {
 				case err != nil:
 					return err
-				case !held && !lease.Vacated(r.Formation.Node(name), l):
+				case !held && !lease.ChangingHands(r.Formation.Node(name), l):
 					return fmt.Errorf("node %s has no running agent", name)
 				case waited > notStreaming && (l.State == repo.Starting || l.Stalled):
 					return fmt.Errorf("the agent of node %s cannot cover it (%s)", name, l.Problem)

@@ -94,19 +94,22 @@ func TestTargetTimeIsExactAndLocal(t *testing.T) {
 
 func TestTargetNameAndLSN(t *testing.T) {
 	t.Parallel()
-	l, s, _ := protected(t, harness.OnDisk)
+	l := harness.New(t, harness.OnDisk)
+	s := l.Server("main")
+	s.CreateLedger()
+	l.AwaitLive("main", l.Agent(s, "--ship-interval", "1h")) // so that only asking makes it ship
 	const name = `before 'the' "release"; %f`
 	s.Enter(1)
 	s.SQL("SELECT pg_create_restore_point($$"+name+"$$)", "SELECT pg_create_restore_point('twice')")
 	atName := s.Ledger()
 	s.Enter(1)
 	lsn, atLSN := s.LSN(), s.Ledger()
-	s.SQL("SELECT pg_create_restore_point('twice')")
-	last := s.Enter(1)
+	s.Enter(1)
 
 	l.Recover("pitr", "--target-name", name).Main().WantLedger(atName)
 	l.Recover("pitr", "--target-lsn", lsn.String()).Main().WantLedger(atLSN)
-	l.AwaitCovered(last)
+	s.SQL("SELECT pg_create_restore_point('twice')")
+	s.Enter(1)
 	l.Fails(1, "several restore points", "pitr", "--target-name", "twice", "--dir", l.Path("copy"))
 	l.Fails(1, `it has "before`, "pitr", "--target-name", "absent", "--dir", l.Path("copy"))
 	l.Fails(1, "outside what node main can reach", "pitr", "--target-lsn", "FF/0", "--dir", l.Path("copy"))

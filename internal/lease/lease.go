@@ -28,8 +28,8 @@ const (
 // StandIn is the Command of a backup that ships WAL while no agent does.
 const StandIn = "backup"
 
-// handOver is how long an agent that waited for a stand-in may take to notice
-// that it has gone.
+// handOver is how long an agent may take to notice that a stand-in has gone, and
+// then to get the slot and stream.
 const handOver = 10 * time.Second
 
 // ErrLost means that another process has taken the lease.
@@ -74,10 +74,12 @@ func Read(ctx context.Context, node repo.Node) (repo.Lease, bool, error) {
 	return current, err == nil && living(node, current), err
 }
 
-// Vacated reports whether a stand-in has just released the lease, so that an
-// agent may be about to take it.
-func Vacated(node repo.Node, l repo.Lease) bool {
-	return l.State == repo.Offline && l.Command == StandIn && node.Repo.Clock().Now().Sub(l.Expires) < handOver
+// ChangingHands reports whether an agent may be about to stream: the lease has just
+// been taken, or a stand-in has just released it.
+func ChangingHands(node repo.Node, l repo.Lease) bool {
+	now := node.Repo.Clock().Now()
+	return l.State == repo.Offline && l.Command == StandIn && now.Sub(l.Expires) < handOver ||
+		l.State == repo.Starting && living(node, l) && now.Sub(l.Since) < handOver
 }
 
 func living(node repo.Node, l repo.Lease) bool {
