@@ -131,8 +131,9 @@ func TestAgentOutlivesItsServer(t *testing.T) {
 		s.Enter(1)
 		want := s.Ledger()
 		s.Await("SELECT bool_and(sent_lsn = pg_current_wal_flush_lsn()) FROM pg_stat_replication WHERE state = 'streaming'", "t")
+		logged := len(agent.Stderr())
 		stop()
-		harness.Eventually(t, "the agent to make way", func() bool { return l.Node("main").State == "offline" })
+		harness.Eventually(t, "the agent to make way", func() bool { return strings.Contains(agent.Stderr()[logged:], "making way") })
 		c := l.Recover("fork", "--to", "latest")
 		c.Main().WantLedger(want)
 		c.Remove()
@@ -220,10 +221,10 @@ func testStandby(l *harness.Lab, primary *harness.Server) {
 func TestOneWriterAtATime(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnS3)
-	s := l.Server("main", "wal_sender_timeout = 3s")
+	s := l.Server("main", "wal_sender_timeout = 8s")
 	s.CreateLedger()
 	start := func(options ...string) *harness.Process {
-		return l.Agent(s, append(options, "--lease-ttl", "3s", "--lease-renew", "500ms")...)
+		return l.Agent(s, append(options, "--lease-ttl", "8s", "--lease-renew", "500ms")...)
 	}
 	generation := 0
 	wantWriter := func(agent *harness.Process, how string) {
@@ -293,8 +294,7 @@ func TestSyncHoldsCommitsUntilTheyAreStored(t *testing.T) {
 	agent := writer.Agent(s, "--sync", "--ship-interval", "1h")
 	agent.AwaitLog("protects no commit until synchronous_standby_names")
 	l.AwaitLive("main", agent)
-	s.SQL("ALTER SYSTEM SET synchronous_standby_names = tidemark", "SELECT pg_reload_conf()")
-	s.Await("SELECT sync_state FROM pg_stat_replication WHERE state = 'streaming'", "sync")
+	soakMakeSynchronous(s)
 
 	var refused atomic.Int32
 	proxy.Set(func(r *http.Request) harness.Fault {

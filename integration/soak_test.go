@@ -176,7 +176,8 @@ func (k *soak) recoverOften(t *testing.T, r *rand.Rand, want int, goOn func(done
 			continue
 		}
 		c := l.Adopt(p)
-		if got, want := c.Main().Ledger(), k.ledger.at(t, target); got != want {
+		// Coverage cannot wait for a commit that is not acknowledged yet.
+		if got, want := c.Main().Ledger(), k.ledger.at(t, target); got != want && (kind != "latest" || got != k.ledger.knownAt(target)) {
 			t.Fatalf("the ledger is %s, and should be %s: %s", got, want, p)
 		}
 		c.Remove()

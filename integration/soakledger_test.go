@@ -24,6 +24,7 @@ type soakLedger struct {
 
 	mu    sync.Mutex
 	times []time.Time // as the server stamped each commit
+	known []time.Time // when the client was sure of it
 }
 
 func soakBody(id int) string {
@@ -65,7 +66,7 @@ func (g *soakLedger) write(ctx context.Context, conn *pgconn.PgConn, acknowledge
 				g.tb.Errorf("commit %d has no time: %v", id, err)
 			}
 			g.mu.Lock()
-			g.times = append(g.times, time.UnixMicro(micros))
+			g.times, g.known = append(g.times, time.UnixMicro(micros)), append(g.known, time.Now())
 			g.mu.Unlock()
 			continue
 		case id <= *acknowledged:
@@ -105,6 +106,13 @@ func (g *soakLedger) at(tb testing.TB, t time.Time) string {
 	})
 	times := g.commits()
 	return soakDigest(sort.Search(len(times), func(i int) bool { return times[i].After(t) }))
+}
+
+// knownAt is at without a commit that had its stamp and was still on its way to the disk.
+func (g *soakLedger) knownAt(t time.Time) string {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return soakDigest(sort.Search(len(g.known), func(i int) bool { return g.known[i].After(t) }))
 }
 
 func soakDigest(rows int) string {
