@@ -148,6 +148,10 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 	for _, s := range n.spec.Settings {
 		tree.Set(s.Name, s.Value)
 	}
+	n.origins = defaultOrigins
+	if text, ok := tree.Get(n.originsSetting()); ok {
+		n.origins, _ = strconv.Atoi(text)
+	}
 
 	listen, _ = tree.Get("listen_addresses")
 	if n.host = n.reachAt(listen); strings.Contains(libraries, "citus") {

@@ -70,6 +70,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		"recovery_target_timeline":  fmt.Sprint(n.plan.Timeline),
 		"recovery_target_action":    "promote",
 		"wal_recycle":               "off",
+		n.originsSetting():          strconv.Itoa(max(n.origins, replayOrigins)),
 		// Replay has one process, which should not also have to write pages out.
 		"bgwriter_delay": "10ms", "bgwriter_lru_maxpages": "4000", "bgwriter_lru_multiplier": "10",
 	})
@@ -110,7 +111,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		return err
 	}
 	n.report(progress.Replay, total, total)
-	return nil
+	return n.fitOrigins()
 }
 
 // releaseControl puts pg_control in place. It comes last, so that a directory

@@ -77,6 +77,7 @@ type Node struct {
 	databases []database
 	host      string // that clients connect to
 	socketDir string
+	origins   int // the configured limit on replication origins
 	notes     []string
 }
 
