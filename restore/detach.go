@@ -42,6 +42,9 @@ func (n *Node) run(ctx context.Context, database pg.Bytes, statements ...string)
 		// Triggers on the tables changed here call libraries that are not loaded.
 		"session_replication_role": "replica",
 	})
+	if n.plan.Version >= 17 {
+		settings["transaction_timeout"] = "0"
+	}
 	return n.cluster.Single(ctx, string(database), settings, statements...)
 }
 
