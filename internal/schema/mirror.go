@@ -62,6 +62,9 @@ func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
 		return nil, nil
 	}
 	if database, files, ok := r.Relmap(); ok {
+		if m.databases[database] == nil {
+			m.expectCopy(database)
+		}
 		m.remap(m.database(database), files)
 	} else if template, database, ok := r.ClonesDatabase(); ok {
 		m.databases[database] = m.database(template).clone(database)
@@ -79,6 +82,21 @@ func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
 		return nil, err
 	}
 	return m.end(x, ending), nil
+}
+
+// expectCopy begins a database that is written page by page. Its files keep the
+// template's numbers, and may come before the pg_class that says what they are.
+// No record names the template, so any database's catalogs are looked out for.
+func (m *Mirror) expectCopy(oid wal.OID) {
+	db := newDatabase(oid)
+	for _, other := range m.databases {
+		for _, h := range other.heaps {
+			if h.catalog != other.root() {
+				db.track(h.file, h.catalog)
+			}
+		}
+	}
+	m.databases[oid] = db
 }
 
 func (m *Mirror) remap(db *database, files map[wal.OID]wal.OID) {
