@@ -54,11 +54,13 @@ func (r *Record) ClonesDatabase() (template, database OID, ok bool) {
 
 // Empties returns the file that a record cuts to nothing.
 func (r *Record) Empties() (Relation, bool) {
-	const truncate = 0x20
+	const truncate, mainFork = 0x20, 1 << 0
 	if r.Rmgr != RmgrStorage || r.Info != truncate {
 		return Relation{}, false
 	}
 	c := r.main()
 	blocks := c.u32()
-	return Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}, blocks == 0 && !c.short
+	file := Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}
+	forks := c.u32()
+	return file, blocks == 0 && forks&mainFork != 0
 }
