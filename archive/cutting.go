@@ -19,6 +19,9 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 	for len(p) > 0 {
 		n := min(len(p), st.assembler.room())
 		st.indexer.feed(st.assembler.received, p[:n])
+		if err := st.recordBreaks(work); err != nil {
+			return err
+		}
 		unit, err := st.assembler.add(p[:n])
 		if err == nil && unit != nil {
 			nudge(st.shipped)

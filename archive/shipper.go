@@ -47,7 +47,7 @@ type Shipper struct {
 // Progress is how far a Shipper has come.
 type Progress struct {
 	Streaming bool
-	Session   int // counts the streams, of which each has one server and one timeline
+	Session   int // counts the streams, of which each has one server, one timeline and no break
 	System    wal.SystemID
 	History   wal.History
 

@@ -61,6 +61,7 @@ type stream struct {
 	mu        sync.Mutex
 	assembler *assembler
 	indexer   *indexer
+	breaks    []repo.Break // seen, and not yet recorded
 
 	// When the position wanted has arrived, all is shipped and published.
 	wanted         atomic.Uint64
@@ -126,10 +127,27 @@ func (st *stream) observe(r *wal.Record) {
 	if st.roster != nil {
 		st.roster.Observe(r)
 	}
+	if r.GoesMinimal() {
+		st.breaks = append(st.breaks, repo.Break{Timeline: st.from.timeline, LSN: r.LSN})
+	}
 	if r.EndsBackup() { // which is waiting for a mark
 		st.awaited.Store(true)
 		nudge(st.prober.wake)
 	}
+}
+
+// recordBreaks must come before their WAL is stored, or the window would seem to
+// go on across them.
+func (st *stream) recordBreaks(ctx context.Context) error {
+	for ; len(st.breaks) > 0; st.breaks = st.breaks[1:] {
+		b := st.breaks[0]
+		if err := st.journal.system.Break(b).Set(ctx, b); err != nil {
+			return err
+		}
+		st.Log.Warn("the server ran with wal_level = minimal; recovery cannot cross that, and a new backup is needed", "at", b.LSN)
+		st.update(func(p *Progress) { p.Session++ })
+	}
+	return nil
 }
 
 func (st *stream) refreshRoster(ctx context.Context, urgent bool) (wal.LSN, int) {

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
 func TestShipsFullSegmentsAtOnceAndTheRestOnSIGTERM(t *testing.T) {
@@ -140,6 +142,42 @@ func TestAgentOutlivesItsServer(t *testing.T) {
 		s.Start()
 		l.AwaitLive("main", agent)
 	}
+}
+
+// The WAL is all there, and PostgreSQL refuses to replay it.
+func TestSpellOfMinimalWALSplitsTheWindow(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.Server("main", "wal_keep_size = 200MB")
+	s.CreateLedger()
+	agent := l.Protect(s)[0]
+	before, want := s.Enter(10), s.Ledger()
+	l.AwaitCovered(before)
+	agent.Stop()
+	s.Await("SELECT bool_or(active) FROM pg_replication_slots", "f")
+	s.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots")
+	s.Restart("wal_level = minimal", "max_wal_senders = 0")
+	during := s.Enter(10)
+	s.Restart("wal_level = replica", "max_wal_senders = 10")
+
+	mirror := l.Path("mirror")
+	agent = l.Agent(s, "--mirror", mirror)
+	agent.AwaitLog("the server ran with wal_level = minimal")
+	agent.AwaitLog("the backup is stored")
+	after := s.Enter(10)
+	for _, l := range []*harness.Lab{l, l.With("TIDEMARK_REPO=" + mirror)} {
+		harness.Eventually(t, "two windows", func() bool {
+			p := l.Run("status", "--json")
+			return p.Status == 0 && len(harness.Decode[status.Formation](p).Earlier) == 1
+		})
+		l.AwaitCovered(after)
+		l.Fails(1, "falls in a gap", "pitr", "--target-time", plan.Stamp(during), "--dry-run")
+		l.Must("verify", "--deep")
+	}
+	l.At(before).Main().WantLedger(want)
+	l.At(l.Status().Earlier[0].To).Main().WantLedger(want)
+	l.Recover("fork").Main().WantLedger(s.Ledger())
+	listDrops(l)
 }
 
 func TestOtherSegmentSizesPastFourGiB(t *testing.T) {

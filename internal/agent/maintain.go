@@ -17,6 +17,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
 	"github.com/tidemark-backup/tidemark/retention"
 )
 
@@ -120,7 +121,8 @@ func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, e
 	}
 	line := system.Line(p.History)
 	for _, b := range slices.Backward(system.Backups) {
-		if line.Serves(b) && line.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
+		broken := slices.ContainsFunc(line.Breaks(), func(at wal.LSN) bool { return at > b.WAL.Start }) // perhaps just beyond what is stored
+		if line.Serves(b) && !broken && line.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
 			return b.Started, nil
 		}
 	}

@@ -72,6 +72,22 @@ func (l *Line) arrange(objects []repo.WALObject) {
 	l.parts, l.runs = cover(l.History, objects, func(o repo.WALObject) bool {
 		return len(l.bad) > 0 && l.bad[l.System.WALKey(o)]
 	})
+	for _, at := range l.Breaks() {
+		if i := slices.IndexFunc(l.runs, func(run wal.Range) bool { return run.Contains(at) }); i >= 0 {
+			l.runs = slices.Replace(l.runs, i, i+1, wal.Range{Start: l.runs[i].Start, End: at}, wal.Range{Start: at + 1, End: l.runs[i].End})
+		}
+	}
+}
+
+// Breaks returns the records on the line that no replay can pass. Each ends a
+// run, as if its first byte were missing.
+func (l *Line) Breaks() (positions []wal.LSN) {
+	for _, b := range l.System.Breaks {
+		if l.History.At(b.LSN).Timeline == b.Timeline {
+			positions = append(positions, b.LSN)
+		}
+	}
+	return positions
 }
 
 // cover chooses the objects to read. An object counts up to the end of its

@@ -187,7 +187,7 @@ func (l *Line) Gaps() []wal.Range {
 	}
 	var gaps []wal.Range
 	for _, run := range append(slices.Clone(l.Runs()), wal.Range{Start: end, End: end}) {
-		if gap := (wal.Range{Start: at, End: min(run.Start, end)}); gap.Len() > 0 {
+		if gap := (wal.Range{Start: at, End: min(run.Start, end)}); gap.Len() > 1 || gap.Len() == 1 && !slices.Contains(l.Breaks(), at) {
 			gaps = append(gaps, gap)
 		}
 		at = max(at, run.End)

@@ -21,6 +21,7 @@ type System struct {
 	Pages    []repo.PageRef
 	WAL      []repo.WALObject
 	Rosters  []repo.Roster
+	Breaks   []repo.Break
 	Findings repo.Findings
 	Lines    []*Line
 
@@ -81,6 +82,11 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	if s.WAL, err = system.ListWAL(ctx); err != nil {
 		return nil, err
 	}
+	breaks, err := system.Breaks().All(ctx)
+	if err != nil {
+		return nil, err
+	}
+	s.Breaks = values(s, breaks)
 	// A timeline whose journal is lost must not pass for one that never was.
 	for i, o := range s.WAL {
 		if i == 0 || s.WAL[i-1].Timeline != o.Timeline {

@@ -57,7 +57,7 @@ func (s *system) follow(ctx context.Context) error {
 	if _, err := s.copy(ctx, keys...); err != nil {
 		return err
 	}
-	if err := folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()); err != nil {
+	if err := s.copyNotes(ctx); err != nil {
 		return err
 	}
 	for _, ref := range v.pages {

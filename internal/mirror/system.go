@@ -140,7 +140,12 @@ func (s *system) describe(ctx context.Context) (whole bool, err error) {
 	if _, err := s.copy(ctx, keys...); err != nil {
 		return false, err
 	}
-	return true, folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters())
+	return true, s.copyNotes(ctx)
+}
+
+// copyNotes copies the records that qualify the WAL and the coverage.
+func (s *system) copyNotes(ctx context.Context) error {
+	return errors.Join(folder(ctx, s.pass, s.from.Breaks(), s.to.Breaks()), folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()))
 }
 
 // lacking returns the objects to copy, newest first. It leaves out a piece that

@@ -59,6 +59,16 @@ func (r *Record) limits() (Limits, error) {
 	return l, r.check(&c)
 }
 
+// GoesMinimal reports whether the server started here with wal_level = minimal.
+func (r *Record) GoesMinimal() bool {
+	if r.Rmgr != RmgrXLog || r.Info != xlogParameterChange {
+		return false
+	}
+	c := r.main()
+	c.take(5 * 4) // the limits
+	return c.u32() == 0 && !c.short
+}
+
 // RestorePoint is a position named by pg_create_restore_point.
 type RestorePoint struct {
 	Name string    `json:"name"`
