@@ -1,0 +1,49 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+)
+
+// staleTemp is the age at which a temporary file must be a dead writer's.
+const staleTemp = time.Hour
+
+// Delete implements Store. The deletions are durable when it returns, so a
+// record cannot come back after the data that it points to is gone.
+func (d *Dir) Delete(ctx context.Context, keys []string) error {
+	dirs := map[string]bool{}
+	for _, key := range keys {
+		path, err := d.path(key)
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return explain(err)
+		}
+		dirs[filepath.Dir(path)] = true
+	}
+	for dir := range dirs {
+		if err := syncDir(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return explain(err)
+		}
+		for dir != d.root && syscall.Rmdir(dir) == nil {
+			dir = filepath.Dir(dir)
+		}
+	}
+	d.sweepTemp()
+	return nil
+}
+
+func (d *Dir) sweepTemp() {
+	entries, _ := os.ReadDir(filepath.Join(d.root, tempDir))
+	for _, e := range entries {
+		if info, err := e.Info(); err == nil && time.Since(info.ModTime()) > staleTemp {
+			_ = os.Remove(filepath.Join(d.root, tempDir, e.Name()))
+		}
+	}
+}

@@ -1,0 +1,165 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+)
+
+// mtimeResolution allows for file times that come from the kernel's tick.
+const mtimeResolution = 20 * time.Millisecond
+
+// Put implements Store.
+func (d *Dir) Put(ctx context.Context, key string, data []byte, cond Condition) (Version, error) {
+	if err := ctx.Err(); err != nil {
+		return "", err
+	}
+	path, err := d.path(key)
+	if err != nil {
+		return "", err
+	}
+	temp, err := d.writeTemp(data)
+	if err != nil {
+		return "", explain(err)
+	}
+	if err := d.install(temp, path, cond); err != nil {
+		_ = os.Remove(temp)
+		return "", explain(err)
+	}
+	return versionOf(data), nil
+}
+
+func (d *Dir) writeTemp(data []byte) (string, error) {
+	if err := d.mkdir(filepath.Join(d.root, tempDir)); err != nil {
+		return "", err
+	}
+	started := time.Now()
+	f, err := os.OpenFile(filepath.Join(d.root, tempDir, rand.Text()), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return "", err
+	}
+	if info, err := f.Stat(); err == nil {
+		d.clock.Observe(started, time.Now(), info.ModTime(), mtimeResolution)
+	}
+	if err = d.inherit(f.Name(), 0o666); err == nil {
+		if _, err = f.Write(data); err == nil {
+			err = f.Sync()
+		}
+	}
+	if err = errors.Join(err, f.Close()); err != nil {
+		_ = os.Remove(f.Name())
+		return "", err
+	}
+	return f.Name(), nil
+}
+
+// install gives a finished file its name, if the condition holds.
+func (d *Dir) install(temp, path string, cond Condition) error {
+	if err := d.rename(temp, path, cond); err != nil {
+		if errors.Is(err, ErrConflict) {
+			// The caller may go on to rely on the object that won, whose
+			// writer may have died before it synced the directory.
+			_ = syncDir(filepath.Dir(path))
+		}
+		return err
+	}
+	return syncDir(filepath.Dir(path))
+}
+
+func (d *Dir) rename(temp, path string, cond Condition) error {
+	if cond.Match != "" {
+		unlock, err := d.lock(path)
+		if err != nil {
+			return err
+		}
+		defer unlock()
+		current, err := os.ReadFile(path)
+		if errors.Is(err, fs.ErrNotExist) || err == nil && versionOf(current) != cond.Match {
+			return fmt.Errorf("%s: %w", path, ErrConflict)
+		} else if err != nil {
+			return err
+		}
+	}
+	var err error
+	for range 5 { // Delete may prune the directory in between
+		if err = d.mkdir(filepath.Dir(path)); err == nil {
+			if !cond.Absent {
+				err = os.Rename(temp, path)
+			} else if err = os.Link(temp, path); err == nil {
+				return os.Remove(temp)
+			}
+		}
+		if !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+	}
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s: %w", path, ErrConflict)
+	}
+	return err
+}
+
+// lock serialises the conditional replacements in path's directory. It gives
+// up instead of blocking, since the holder may be a stopped process.
+func (d *Dir) lock(path string) (unlock func(), err error) {
+	name := filepath.Join(filepath.Dir(path), lockFile)
+	f, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE, 0o600)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s: %w", path, ErrConflict)
+	} else if err != nil {
+		return nil, err
+	}
+	_ = d.inherit(name, 0o666) // fails, harmlessly, on another user's file
+	for range 200 {
+		if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
+			break
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+	if err != nil {
+		_ = f.Close()
+		return nil, Transient(fmt.Errorf("lock %s: %w", name, err))
+	}
+	return func() { _ = f.Close() }, nil
+}
+
+// mkdir creates a directory and its parents durably.
+func (d *Dir) mkdir(path string) error {
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := d.mkdir(filepath.Dir(path)); err != nil {
+		return err
+	}
+	mode := fs.FileMode(0o700)
+	if len(path) < len(d.root) {
+		mode = 0o755
+	}
+	err := os.Mkdir(path, mode)
+	if err == nil && len(path) > len(d.root) {
+		err = d.inherit(path, 0o777|fs.ModeSetgid)
+	}
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(filepath.Dir(path))
+}
+
+func (d *Dir) inherit(path string, mask fs.FileMode) error {
+	info, err := os.Stat(d.root)
+	if err != nil {
+		return err
+	}
+	if owner, ok := info.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
+		if err := os.Lchown(path, int(owner.Uid), int(owner.Gid)); err != nil {
+			return err
+		}
+	}
+	return os.Chmod(path, info.Mode()&mask)
+}
