@@ -53,7 +53,9 @@ linters:
         store:
           files: ["**/internal/store/*.go", "**/s3store/*.go", "**/internal/wal/*.go", "!$test"]
           list-mode: lax
-          allow: [github.com/tidemark-backup/tidemark/internal/store]
+          allow:
+            - github.com/tidemark-backup/tidemark/internal/clock
+            - github.com/tidemark-backup/tidemark/internal/store
           deny:
             - {pkg: github.com/tidemark-backup/tidemark, desc: the bottom layer imports nothing above it}
         repo:

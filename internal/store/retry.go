@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/clock"
 )
 
 const (
@@ -68,10 +70,8 @@ func (r *Retry) do(ctx context.Context, what string, size int64, attempt func(co
 		if r.answered.Load() && n >= 4 && n&(n-1) == 0 {
 			r.Log.Warn("the store keeps failing; still trying", "request", what, "attempts", n, "error", err)
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pause/2 + rand.N(pause)):
+		if err := clock.Sleep(ctx, pause/2+rand.N(pause)); err != nil {
+			return err
 		}
 		pause = min(2*pause, 2*time.Second)
 	}
