@@ -1,7 +1,6 @@
 package s3store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +8,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -147,37 +145,4 @@ func (c clockReader) Do(req *http.Request) (*http.Response, error) {
 		}
 	}
 	return resp, err
-}
-
-// requestBody lends a buffer to net/http, which can go on reading a body after
-// the request has failed. Once released, the buffer is the caller's again.
-type requestBody struct {
-	mu sync.Mutex
-	r  *bytes.Reader
-}
-
-var errReleased = errors.New("the request is over")
-
-func (b *requestBody) Read(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Read(p)
-}
-
-func (b *requestBody) Seek(offset int64, whence int) (int64, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Seek(offset, whence)
-}
-
-func (b *requestBody) release() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.r = nil
 }

@@ -1,0 +1,103 @@
+package s3store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// minClassed is the size below which colder storage classes bill for it anyway.
+const minClassed = 128 << 10
+
+func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
+	useMD5, conditional := b.noCRC.Load(), cond != (store.Condition{}) && !b.noConditions.Load()
+	send := func() (*s3.PutObjectOutput, error) {
+		in := b.putInput(key, len(data), cond, conditional)
+		addChecksum(in, data, useMD5)
+		body := &requestBody{r: bytes.NewReader(data)}
+		defer body.release()
+		in.Body = body
+		return b.client.PutObject(ctx, in)
+	}
+
+	out, err := send()
+	if !useMD5 && mayRefuseCRC(err) {
+		useMD5 = true
+		b.noCRC.Store(true)
+		out, err = send()
+	}
+	if conditional && errorCode(err) == "NotImplemented" {
+		// If it was the condition that was refused, this is from here on a store
+		// that ignores them, which the repository finds out and works around.
+		conditional = false
+		if out, err = send(); err == nil {
+			b.noConditions.Store(true)
+		}
+	}
+	switch {
+	case errorCode(err) == "NoSuchKey" && cond.Match != "":
+		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
+	case err != nil:
+		return "", b.explain(key, err)
+	}
+	return store.Version(aws.ToString(out.ETag)), nil
+}
+
+// putInput returns a request that lacks only its body and checksum.
+func (b *bucket) putInput(key string, size int, cond store.Condition, conditional bool) *s3.PutObjectInput {
+	in := &s3.PutObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key), ContentLength: aws.Int64(int64(size))}
+	if conditional && cond.Absent {
+		in.IfNoneMatch = aws.String("*")
+	} else if conditional {
+		in.IfMatch = aws.String(string(cond.Match))
+	}
+	if in.ServerSideEncryption = types.ServerSideEncryption(b.config.Encryption); b.config.KMSKey != "" {
+		in.ServerSideEncryption, in.SSEKMSKeyId = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms), &b.config.KMSKey
+	}
+	if cond.Absent && size >= minClassed { // the rest is small, or rewritten all the time
+		in.StorageClass = types.StorageClass(b.config.StorageClass)
+	}
+	return in
+}
+
+// requestBody lends a buffer to net/http, which can go on reading a body after
+// the request has failed. Once released, the buffer is the caller's again.
+type requestBody struct {
+	mu sync.Mutex
+	r  *bytes.Reader
+}
+
+var errReleased = errors.New("the request is over")
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.r == nil {
+		return 0, errReleased
+	}
+	return b.r.Read(p)
+}
+
+func (b *requestBody) Seek(offset int64, whence int) (int64, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.r == nil {
+		return 0, errReleased
+	}
+	return b.r.Seek(offset, whence)
+}
+
+func (b *requestBody) release() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.r = nil
+}
