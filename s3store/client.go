@@ -80,6 +80,7 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		if c.Endpoint != "" {
 			o.BaseEndpoint = &c.Endpoint
 		}
+		o.Credentials = credentials{cfg.Credentials}
 		// The SDK's retries share a quota that a long outage drains, and stop
 		// at the response's headers.
 		o.Retryer = aws.NopRetryer{}

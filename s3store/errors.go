@@ -30,6 +30,10 @@ func errorCode(err error) string {
 // explain maps an SDK error to the Store's errors. Only NoSuchKey proves an
 // object absent: a bare 404 may come from a proxy or a wrong endpoint.
 func (b *bucket) explain(key string, err error) error {
+	var renewal *renewalError
+	if errors.As(err, &renewal) {
+		return store.Transient(renewal)
+	}
 	if isLocked(err) {
 		return fmt.Errorf("%s/%s: %w, by a lock; Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied)
 	}
