@@ -68,11 +68,12 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the AWS configuration: %w", err)
 	}
-	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
+	first, err := cfg.Credentials.Retrieve(ctx)
+	if err != nil {
 		return nil, fmt.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE (%w)", err)
 	}
 
-	b := &bucket{name: c.Bucket, config: c}
+	b := &bucket{name: c.Bucket, config: c, credentials: credentials{cfg.Credentials, first.CanExpire}}
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
 		b.prefix = prefix + "/"
 	}
@@ -80,7 +81,7 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		if c.Endpoint != "" {
 			o.BaseEndpoint = &c.Endpoint
 		}
-		o.Credentials = credentials{cfg.Credentials}
+		o.Credentials = b.credentials
 		// The SDK's retries share a quota that a long outage drains, and stop
 		// at the response's headers.
 		o.Retryer = aws.NopRetryer{}

@@ -9,7 +9,8 @@ import (
 
 // credentials signs a store's requests with what the SDK's chain has found.
 type credentials struct {
-	cache aws.CredentialsProvider
+	cache     aws.CredentialsProvider
+	temporary bool // they expire, and the chain can get others
 }
 
 // Retrieve implements aws.CredentialsProvider.
@@ -19,6 +20,18 @@ func (c credentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
 		return value, &renewalError{err.Error()}
 	}
 	return value, nil
+}
+
+// discard has the next request get new credentials, and reports whether it can.
+// The cache alone keeps most kinds to their last instant by this host's clock,
+// and the store judges them later and by its own.
+func (c credentials) discard() bool {
+	cache, ok := c.cache.(*aws.CredentialsCache)
+	if !ok || !c.temporary {
+		return false
+	}
+	cache.Invalidate()
+	return true
 }
 
 // renewalError is a failure to replace credentials that have run out. It keeps

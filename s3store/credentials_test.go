@@ -84,3 +84,27 @@ func TestAFailedRenewalIsNotTheStoresAnswer(t *testing.T) {
 		}
 	}
 }
+
+func TestExpiredCredentialsAreRenewedIfTheyCanBe(t *testing.T) {
+	for _, code := range []string{"ExpiredToken", "TokenRefreshRequired"} {
+		for profile, renewable := range map[string]bool{"role": true, "static": false} {
+			var issued atomic.Int64
+			s, err := Open(t.Context(), withIssuer(t, profile, func(w http.ResponseWriter, _ *http.Request) {
+				issue(w, fmt.Sprint(issued.Add(1)), time.Hour)
+			}, func(w http.ResponseWriter, r *http.Request) {
+				if r.Header.Get("X-Amz-Security-Token") != "2" {
+					w.WriteHeader(http.StatusBadRequest)
+					fmt.Fprintf(w, "<Error><Code>%s</Code></Error>", code)
+				}
+			}))
+			if err != nil {
+				t.Fatal(err)
+			}
+			_, first := s.Put(t.Context(), "key", nil, store.Condition{})
+			_, second := s.Put(t.Context(), "key", nil, store.Condition{})
+			if first == nil || store.IsTransient(first) != renewable || (second == nil) != renewable {
+				t.Errorf("%s with profile %s: got %v, and then %v", code, profile, first, second)
+			}
+		}
+	}
+}

@@ -53,7 +53,12 @@ func (b *bucket) explain(key string, err error) error {
 		return fmt.Errorf("%s: %w", key, store.ErrShort)
 	case "NoSuchBucket":
 		return fmt.Errorf("bucket %q does not exist; create it, or check --repo and --s3-endpoint", b.name)
-	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken":
+	case "ExpiredToken", "TokenRefreshRequired":
+		if b.credentials.discard() {
+			return store.Transient(fmt.Errorf("the store takes the credentials for expired (%s); check this host's clock", code))
+		}
+		return fmt.Errorf("the S3 credentials have expired (%s), and are read only at the start; start again with new ones, or use a role or a credential_process", code)
+	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken":
 		return fmt.Errorf("the store rejected the credentials (%s); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE", code)
 	case "AccessDenied", "AllAccessDisabled":
 		return fmt.Errorf("%s/%s: %w; check the credentials and the bucket's policy", b, key, store.ErrDenied)

@@ -22,6 +22,8 @@ type bucket struct {
 	clock  store.Clock
 	config Config
 
+	credentials credentials
+
 	// Set once the store has said that it lacks the feature.
 	noBatchDelete atomic.Bool
 	noConditions  atomic.Bool
