@@ -13,6 +13,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials/endpointcreds"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/smithy-go/logging"
 	"github.com/aws/smithy-go/middleware"
@@ -54,13 +55,19 @@ func (c Config) Check() error {
 // Open returns the store. It makes one attempt per call and sets no deadlines;
 // those belong to the retrying wrapper.
 func Open(ctx context.Context, c Config) (store.Store, error) {
+	return open(ctx, c, issuerTimeout)
+}
+
+func open(ctx context.Context, c Config, issuerTimeout time.Duration) (store.Store, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
+	client := awshttp.NewBuildableClient().WithTimeout(issuerTimeout)
 	cfg, err := config.LoadDefaultConfig(ctx,
 		config.WithDefaultRegion("us-east-1"), config.WithRegion(c.Region), config.WithSharedConfigProfile(c.Profile),
 		config.WithLogger(logging.Nop{}),
-		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(func(t *http.Transport) {
+		config.WithEndpointCredentialOptions(func(o *endpointcreds.Options) { o.HTTPClient = client }),
+		config.WithHTTPClient(client.WithTransportOptions(func(t *http.Transport) {
 			t.MaxIdleConnsPerHost = 32
 			t.DisableCompression = true
 			t.ReadBufferSize, t.WriteBufferSize = 64<<10, 64<<10
@@ -90,6 +97,9 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		o.ContinueHeaderThresholdBytes = -1
+		if shared, ok := o.HTTPClient.(*awshttp.BuildableClient); ok {
+			o.HTTPClient = shared.WithTimeout(0) // the limit is for credentials only
+		}
 		o.HTTPClient = clockReader{o.HTTPClient, &b.clock}
 		if o.BaseEndpoint != nil {
 			o.UsePathStyle = true

@@ -3,9 +3,15 @@ package s3store
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 )
+
+// issuerTimeout limits one request for credentials. The SDK makes it without
+// the caller's deadline and has every later call wait for it, so one that is
+// never answered would stop the process's use of the store for good.
+const issuerTimeout = 10 * time.Second
 
 // credentials signs a store's requests with what the SDK's chain has found.
 type credentials struct {

@@ -1,6 +1,7 @@
 package s3store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -11,6 +12,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -106,5 +109,34 @@ func TestExpiredCredentialsAreRenewedIfTheyCanBe(t *testing.T) {
 				t.Errorf("%s with profile %s: got %v, and then %v", code, profile, first, second)
 			}
 		}
+	}
+}
+
+func TestASilentIssuerIsGivenUp(t *testing.T) {
+	for _, profile := range []string{"role", "container"} {
+		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+		var requests atomic.Int64
+		_, err := open(ctx, withIssuer(t, profile, func(w http.ResponseWriter, _ *http.Request) {
+			if requests.Add(1) == 1 {
+				<-ctx.Done()
+			}
+			w.WriteHeader(http.StatusForbidden)
+		}, func(http.ResponseWriter, *http.Request) {}), 50*time.Millisecond)
+		if err == nil || ctx.Err() != nil {
+			t.Errorf("profile %s: got %v, want the request to end by itself", profile, err)
+		}
+		cancel()
+	}
+}
+
+func TestTransfersDoNotShareTheIssuersTimeout(t *testing.T) {
+	nothing := func(http.ResponseWriter, *http.Request) {}
+	s, err := Open(t.Context(), withIssuer(t, "static", nothing, nothing))
+	if err != nil {
+		t.Fatal(err)
+	}
+	client := s.(*bucket).client.Options().HTTPClient.(clockReader).HTTPClient.(*awshttp.BuildableClient)
+	if limit := client.GetTimeout(); limit != 0 {
+		t.Errorf("a transfer is limited to %s", limit)
 	}
 }
