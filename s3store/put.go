@@ -32,7 +32,6 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 	out, err := send()
 	if !useMD5 && mayRefuseCRC(err) {
 		useMD5 = true
-		b.noCRC.Store(true)
 		out, err = send()
 	}
 	if conditional && errorCode(err) == "NotImplemented" {
@@ -48,6 +47,9 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
 	case err != nil:
 		return "", b.explain(key, err)
+	}
+	if useMD5 { // only success shows that it was the CRC that was refused
+		b.noCRC.Store(true)
 	}
 	return store.Version(aws.ToString(out.ETag)), nil
 }

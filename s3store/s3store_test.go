@@ -107,6 +107,21 @@ func TestUploadsCarryAChecksumThatTheStoreKnows(t *testing.T) {
 	}
 }
 
+func TestAnotherRefusalKeepsTheCRC(t *testing.T) {
+	s := open(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/bucket/p/refused" {
+			refuse(w, 400, "InvalidRequest")
+		} else if r.Header.Get("X-Amz-Checksum-Crc32c") == "" {
+			t.Error("the CRC was given up")
+		}
+	})
+	for _, key := range []string{"refused", "key"} {
+		if _, err := s.Put(t.Context(), key, nil, store.Condition{}); (err != nil) != (key == "refused") {
+			t.Fatalf("%s: got %v", key, err)
+		}
+	}
+}
+
 func TestABatchDeleteFailsKeyByKey(t *testing.T) {
 	for code, want := range map[string]error{"NoSuchKey": nil, "AccessDenied": store.ErrDenied} {
 		s := open(t, func(w http.ResponseWriter, _ *http.Request) {
