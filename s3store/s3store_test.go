@@ -314,3 +314,23 @@ func TestRefusalsAreToldApart(t *testing.T) {
 		}
 	}
 }
+
+func TestAnswersToAConditionalWrite(t *testing.T) {
+	for _, c := range []struct {
+		status              int
+		code                string
+		conflict, transient bool
+	}{
+		{412, "PreconditionFailed", true, false},
+		{404, "NoSuchKey", true, false},
+		{404, "NoSuchBucket", false, false},
+		{409, "ConditionalRequestConflict", false, true},
+		{200, "InternalError", false, true},
+	} {
+		s := open(t, func(w http.ResponseWriter, _ *http.Request) { refuse(w, c.status, c.code) })
+		_, err := s.Put(t.Context(), "key", nil, store.Condition{Match: `"old"`})
+		if err == nil || errors.Is(err, store.ErrConflict) != c.conflict || store.IsTransient(err) != c.transient {
+			t.Errorf("%+v: got %v", c, err)
+		}
+	}
+}
