@@ -1,7 +1,6 @@
 package s3store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,12 +8,12 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials/endpointcreds"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/smithy-go/logging"
 	"github.com/aws/smithy-go/middleware"
@@ -56,13 +55,19 @@ func (c Config) Check() error {
 // Open returns the store. It makes one attempt per call and sets no deadlines;
 // those belong to the retrying wrapper.
 func Open(ctx context.Context, c Config) (store.Store, error) {
+	return open(ctx, c, issuerTimeout)
+}
+
+func open(ctx context.Context, c Config, issuerTimeout time.Duration) (store.Store, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
+	client := awshttp.NewBuildableClient().WithTimeout(issuerTimeout)
 	cfg, err := config.LoadDefaultConfig(ctx,
 		config.WithDefaultRegion("us-east-1"), config.WithRegion(c.Region), config.WithSharedConfigProfile(c.Profile),
 		config.WithLogger(logging.Nop{}),
-		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(func(t *http.Transport) {
+		config.WithEndpointCredentialOptions(func(o *endpointcreds.Options) { o.HTTPClient = client }),
+		config.WithHTTPClient(client.WithTransportOptions(func(t *http.Transport) {
 			t.MaxIdleConnsPerHost = 32
 			t.DisableCompression = true
 			t.ReadBufferSize, t.WriteBufferSize = 64<<10, 64<<10
@@ -70,11 +75,12 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the AWS configuration: %w", err)
 	}
-	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
+	first, err := cfg.Credentials.Retrieve(ctx)
+	if err != nil {
 		return nil, fmt.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE (%w)", err)
 	}
 
-	b := &bucket{name: c.Bucket, config: c}
+	b := &bucket{name: c.Bucket, config: c, credentials: credentials{cfg.Credentials, first.CanExpire}}
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
 		b.prefix = prefix + "/"
 	}
@@ -82,6 +88,7 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		if c.Endpoint != "" {
 			o.BaseEndpoint = &c.Endpoint
 		}
+		o.Credentials = b.credentials
 		// The SDK's retries share a quota that a long outage drains, and stop
 		// at the response's headers.
 		o.Retryer = aws.NopRetryer{}
@@ -90,6 +97,9 @@ func Open(ctx context.Context, c Config) (store.Store, error) {
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		o.ContinueHeaderThresholdBytes = -1
+		if shared, ok := o.HTTPClient.(*awshttp.BuildableClient); ok {
+			o.HTTPClient = shared.WithTimeout(0) // the limit is for credentials only
+		}
 		o.HTTPClient = clockReader{o.HTTPClient, &b.clock}
 		if o.BaseEndpoint != nil {
 			o.UsePathStyle = true
@@ -147,37 +157,4 @@ func (c clockReader) Do(req *http.Request) (*http.Response, error) {
 		}
 	}
 	return resp, err
-}
-
-// requestBody lends a buffer to net/http, which can go on reading a body after
-// the request has failed. Once released, the buffer is the caller's again.
-type requestBody struct {
-	mu sync.Mutex
-	r  *bytes.Reader
-}
-
-var errReleased = errors.New("the request is over")
-
-func (b *requestBody) Read(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Read(p)
-}
-
-func (b *requestBody) Seek(offset int64, whence int) (int64, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Seek(offset, whence)
-}
-
-func (b *requestBody) release() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.r = nil
 }

@@ -107,6 +107,21 @@ func TestUploadsCarryAChecksumThatTheStoreKnows(t *testing.T) {
 	}
 }
 
+func TestAnotherRefusalKeepsTheCRC(t *testing.T) {
+	s := open(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/bucket/p/refused" {
+			refuse(w, 400, "InvalidRequest")
+		} else if r.Header.Get("X-Amz-Checksum-Crc32c") == "" {
+			t.Error("the CRC was given up")
+		}
+	})
+	for _, key := range []string{"refused", "key"} {
+		if _, err := s.Put(t.Context(), key, nil, store.Condition{}); (err != nil) != (key == "refused") {
+			t.Fatalf("%s: got %v", key, err)
+		}
+	}
+}
+
 func TestABatchDeleteFailsKeyByKey(t *testing.T) {
 	for code, want := range map[string]error{"NoSuchKey": nil, "AccessDenied": store.ErrDenied} {
 		s := open(t, func(w http.ResponseWriter, _ *http.Request) {
@@ -296,6 +311,26 @@ func TestRefusalsAreToldApart(t *testing.T) {
 		}).Delete(t.Context(), []string{"key"})
 		if locked := new(store.LockedError); err == nil || errors.As(err, &locked) != c.locked || store.IsTransient(err) != c.transient {
 			t.Errorf("%s %s: got %v", c.code, c.message, err)
+		}
+	}
+}
+
+func TestAnswersToAConditionalWrite(t *testing.T) {
+	for _, c := range []struct {
+		status              int
+		code                string
+		conflict, transient bool
+	}{
+		{412, "PreconditionFailed", true, false},
+		{404, "NoSuchKey", true, false},
+		{404, "NoSuchBucket", false, false},
+		{409, "ConditionalRequestConflict", false, true},
+		{200, "InternalError", false, true},
+	} {
+		s := open(t, func(w http.ResponseWriter, _ *http.Request) { refuse(w, c.status, c.code) })
+		_, err := s.Put(t.Context(), "key", nil, store.Condition{Match: `"old"`})
+		if err == nil || errors.Is(err, store.ErrConflict) != c.conflict || store.IsTransient(err) != c.transient {
+			t.Errorf("%+v: got %v", c, err)
 		}
 	}
 }
