@@ -63,7 +63,7 @@ func copyLease(ctx context.Context, to repo.Node, head catalog.Head) error {
 	if head.System == 0 || !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil // any failure of the store shows in the next request
 	}
-	_, err = to.Lease().Put(ctx, repo.Lease{State: repo.Offline}, store.Condition{Absent: version == "", Match: version})
+	_, err = to.Lease().Put(ctx, repo.Lease{State: repo.Offline}, store.Unchanged(version))
 	if errors.Is(err, store.ErrConflict) {
 		return nil
 	}

@@ -39,7 +39,7 @@ func (r *Repo) At(ctx context.Context, s store.Store, create bool) (*Repo, error
 		}
 	}
 	if err != nil || m.Revision < own.Revision {
-		if err := writeMarker(ctx, s, own, store.Condition{Absent: version == "", Match: version}); errors.Is(err, store.ErrConflict) {
+		if err := writeMarker(ctx, s, own, store.Unchanged(version)); errors.Is(err, store.ErrConflict) {
 			return r.At(ctx, s, false)
 		} else if err != nil {
 			return nil, fmt.Errorf("write to %s: %w", s, err)

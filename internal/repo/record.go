@@ -74,7 +74,7 @@ func (r Record[T]) Put(ctx context.Context, value T, cond store.Condition) (stor
 // write over that too: the other writer may be an earlier attempt that arrived late.
 func (r Record[T]) Renew(ctx context.Context, value T, over store.Version, judge func(T, error) error) (store.Version, error) {
 	for {
-		written, err := r.Put(ctx, value, store.Condition{Absent: over == "", Match: over})
+		written, err := r.Put(ctx, value, store.Unchanged(over))
 		if !errors.Is(err, store.ErrConflict) {
 			return written, err
 		}

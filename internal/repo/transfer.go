@@ -77,7 +77,7 @@ func (r *Repo) writeUnless(ctx context.Context, o Raw, enough func(stored []byte
 		if err == nil && r.framer(o.Key).check(stored) == nil && enough(stored) {
 			return false, nil
 		}
-		cond = store.Condition{Absent: version == "", Match: version}
+		cond = store.Unchanged(version)
 	}
 }
 

@@ -60,6 +60,10 @@ type Condition struct {
 	Match  Version // the object still has this version
 }
 
+// Unchanged is the condition that an object is as it was read: of that version,
+// or still absent if it had none.
+func Unchanged(v Version) Condition { return Condition{Absent: v == "", Match: v} }
+
 // These errors are final: repeating the call gives the same answer.
 var (
 	ErrNotFound = errors.New("no such object")
