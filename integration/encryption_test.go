@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"maps"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -81,4 +83,19 @@ func TestEncryptedRepository(t *testing.T) {
 	open := l.Path("open")
 	plain.Must("backup", "--repo", open, "--source", s.DSN)
 	plain.Fails(1, "is not encrypted", "backup", "--repo", open, "--source", s.DSN, "--key-file", other)
+}
+
+func TestRestorePrintsALineThatProtectsItAgain(t *testing.T) {
+	t.Parallel()
+	plain := harness.New(t, harness.OnS3)
+	key, _ := generateKey(plain)
+	l := plain.With("TIDEMARK_KEY_FILE=" + key)
+	s := l.Server("main")
+	l.Backup(s)
+	s.Destroy()
+	_, line, _ := strings.Cut(l.Must("restore", "--dir", l.Path("restored")).Stdout(), "protect:")
+	line, _, _ = strings.Cut(line, "\n")
+	cmd := exec.Command("bash", "-c", "exec "+line)
+	cmd.Env = append(harness.AWSEnv("http://127.0.0.1:1"), "PATH="+filepath.Dir(harness.Binary(t)))
+	l.AwaitLive("main", l.Launch(cmd))
 }

@@ -63,6 +63,23 @@ func (v *values) access() access {
 	return a
 }
 
+// options returns those that open one of the copies again.
+func (a access) options(r *repo.Repo) []string {
+	words := []string{"--repo", r.String()}
+	add := func(option, value string) {
+		if value != "" {
+			words = append(words, option, value)
+		}
+	}
+	all := append([]location{a.location}, a.Mirrors...)
+	if at := slices.IndexFunc(all, func(l location) bool { return l.String() == r.String() }); at >= 0 {
+		add("--s3-endpoint", all[at].S3.Endpoint)
+	}
+	add("--key-file", a.KeyFile)
+	add("--passphrase-file", a.PassphraseFile)
+	return words
+}
+
 func (a access) encode() json.RawMessage {
 	data, _ := json.Marshal(a) // it is all strings and numbers
 	return data

@@ -1,65 +1,20 @@
 package main
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/urfave/cli/v2"
-
 	"github.com/tidemark-backup/tidemark/fork"
-	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/forks"
-	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// This file has what fork, pitr and restore share.
-
-func recoveryFlags() []cli.Flag {
-	return slices.Concat([]cli.Flag{
-		text("dir", "", "put each node in a directory of its name under this `DIRECTORY`"),
-		nodeFlag("the `NAME` of the node that --pgdata, --plan or --target-lsn is about"),
-		text("pgdata", "", "rebuild one node, into exactly this `DIRECTORY`"),
-		text("name", "", "the result's `NAME` (default: made from the time)"),
-		text("port", "", "the first of consecutive `PORT`s, by node name (default: free ones)"),
-		list("set", "change a setting: `[NODE:]NAME=VALUE`"),
-		list("tablespace", "put a tablespace elsewhere than in the node's directory: `[NODE:]OID|OLD=NEW`"),
-		list("host", "place a node on another machine: `NODE=ssh://USER@HOST/DIRECTORY`"),
-		list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
-		toggle("delta", "reuse a stopped copy in the directory, and download only what differs"),
-		toggle("no-start", "recover fully, and leave the servers stopped"),
-		toggle("dry-run", "print the plan, and change nothing"),
-		text("plan", "", "carry out the plan that --dry-run --json saved in this `FILE`"),
-		jobsFlag(), stateFlag(),
-	}, sshFlags(), serverFlags())
-}
-
-func sshFlags() []cli.Flag {
-	return []cli.Flag{
-		text("ssh-command", "ssh", "the ssh `COMMAND`, with any options"),
-		text("remote-program", "", "tidemark's `PATH` on other machines (default: the same as here, or on their PATH)"),
-	}
-}
-
-// lifecycleFlags are for copies, which a restore is not.
-func lifecycleFlags() []cli.Flag {
-	return []cli.Flag{
-		toggle("detach", "return at once, and make it in the background"),
-		text("ttl", "", "delete the copy after this `TIME`"),
-		limitFlag(),
-		toggle("wait", "wait for a turn if --max-creating are being made"),
-	}
-}
+// This file runs fork, pitr and restore.
 
 func runRecovery(e *env, v *values, o fork.Options) error {
 	kind := v.Command.Name
@@ -125,7 +80,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 		document.CarryBack = e.carryBack(v, result)
 	}
 	return show(e, document, func(w io.Writer) {
-		printResult(w, result, o)
+		printResult(w, result, o, v.access())
 		printCarryBack(w, result.Undone, document.CarryBack)
 	})
 }
@@ -178,125 +133,4 @@ func describeTarget(o fork.Options) string {
 		return plan.Stamp(t.Time)
 	}
 	return "latest"
-}
-
-func (v *values) savedPlan(o *fork.Options) {
-	if v.String("plan") == "" {
-		return
-	}
-	var saved fork.Result
-	data, err := os.ReadFile(v.String("plan"))
-	if err == nil && (json.Unmarshal(data, &saved) != nil || saved.Plan == nil || repo.CheckName("fork", saved.Name) != nil) {
-		err = errors.New("the file is not the output of --dry-run --json")
-	}
-	if err == nil && saved.Plan.Alone && !o.Restore {
-		err = errors.New("the plan is for one node that rejoins its formation; carry it out with `tidemark restore`")
-	}
-	v.fail("plan", err)
-	o.Saved, o.Name, o.Node = saved.Plan, saved.Name, v.chosenNode()
-}
-
-// directory is absolute, or empty for an option that is not given.
-func (v *values) directory(option string) string {
-	dir := v.String(option)
-	if strings.HasPrefix(dir, "~") {
-		v.fail(option, errors.New("the shell did not expand the ~; write the whole path"))
-	} else if dir != "" {
-		var err error
-		dir, err = filepath.Abs(dir)
-		v.fail(option, err)
-	}
-	return dir
-}
-
-func (v *values) destination(o *fork.Options) {
-	o.Dir, o.PGData = v.directory("dir"), v.directory("pgdata")
-	switch {
-	case o.Dir == "" && o.PGData == "" && len(o.Hosts) == 0 && !o.DryRun:
-		v.refuse("name the directory for the nodes with --dir")
-	case o.Dir != "" && o.PGData != "":
-		v.refuse("--dir is for a whole formation and --pgdata for one node; give one of them")
-	}
-}
-
-// settleNode works out which node --pgdata is for.
-func (v *values) settleNode(o *fork.Options) error {
-	if o.Saved != nil {
-		if err := o.Saved.Check(o.Formation.Repo); err != nil {
-			return err
-		}
-		o.Formation = o.Formation.Repo.Formation(o.Saved.Formation)
-	}
-	if o.PGData == "" {
-		return nil
-	}
-	names, err := catalog.NodeNames(v.Context.Context, o.Formation)
-	if err != nil {
-		return err
-	}
-	if o.Node = v.chosenNode(); o.Node == "" && len(names) == 1 {
-		o.Node = names[0]
-	}
-	switch {
-	case o.Node == "":
-		return usagef("--pgdata takes one node; choose one of %s with --node", catalog.Join(names))
-	case o.Saved == nil && !o.Restore && len(names) > 1:
-		return usagef("a copy is of the whole formation; use --dir, and --without for the nodes that you do not want")
-	case o.Saved == nil:
-		o.Target.Only = o.Node
-	}
-	return v.err
-}
-
-// readPerNode reads the options that can differ by node. The file's sections
-// come first, so that a flag has the last word.
-func (e *env) readPerNode(v *values, o *fork.Options) {
-	o.Hosts, o.Settings, o.Tablespaces = map[repo.NodeName]fork.Host{}, map[repo.NodeName][]pgconf.Setting{}, map[repo.NodeName]map[string]string{}
-	add := map[string]func(node repo.NodeName, key, value string) error{
-		"host": func(_ repo.NodeName, key, value string) (err error) {
-			o.Hosts[repo.NodeName(key)], err = fork.ParseHost(value)
-			return cmp.Or(repo.CheckName("node", key), err)
-		},
-		"set": func(node repo.NodeName, key, value string) error {
-			if key = strings.ToLower(key); !pgconf.ValidName(key) {
-				return fmt.Errorf("%q is not the name of a setting", key)
-			} else if pgconf.Managed(key) {
-				return fmt.Errorf("%s is Tidemark's to set during a recovery; change it afterwards if you need to", key)
-			}
-			if len(value) > 1 && value[0] == '\'' && value[len(value)-1] == '\'' { // as in postgresql.conf
-				value = value[1 : len(value)-1]
-			}
-			o.Settings[node] = append(o.Settings[node], pgconf.Setting{Name: key, Value: value})
-			return nil
-		},
-		"tablespace": func(node repo.NodeName, key, value string) error {
-			if o.Tablespaces[node] == nil {
-				o.Tablespaces[node] = map[string]string{}
-			}
-			if o.Tablespaces[node][key] = value; !filepath.IsAbs(value) {
-				return fmt.Errorf("%q is not an absolute path", value)
-			}
-			return nil
-		},
-	}
-	for _, option := range perNode {
-		var entries []string
-		for name, section := range e.file.Nodes {
-			for _, t := range section[option].Texts {
-				entries = append(entries, string(name)+map[bool]string{true: "=", false: ":"}[option == "host"]+t)
-			}
-		}
-		for _, entry := range append(entries, v.StringSlice(option)...) {
-			key, value, ok := strings.Cut(entry, "=")
-			node, rest, qualified := strings.Cut(key, ":")
-			if !qualified || strings.HasPrefix(key, "/") {
-				node, rest = "", key
-			}
-			if !ok {
-				v.fail(option, fmt.Errorf("it needs an = sign; see `tidemark %s --help`", v.Command.Name))
-				continue
-			}
-			v.fail(option, add[option](repo.NodeName(strings.TrimSpace(node)), strings.TrimSpace(rest), strings.TrimSpace(value)))
-		}
-	}
 }

@@ -46,7 +46,7 @@ func printPlan(w io.Writer, p *plan.Plan) {
 	_, _ = w.Write(text.Bytes())
 }
 
-func printResult(w io.Writer, r *fork.Result, o fork.Options) {
+func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
 	for _, e := range r.Undone {
 		fmt.Fprintf(w, "Stopping before %s %s in database %s on node %s: transaction %d, at %s.\n", e.Kind, e.Label, e.DatabaseLabel(), e.Node, e.XID, plan.Stamp(e.Time))
 	}
@@ -77,8 +77,8 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options) {
 		fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n))
 		switch {
 		case o.Restore && o.Standby == nil:
-			fmt.Fprintf(w, "  protect:  %stidemark agent --repo %s --formation %s --node %s --source %s\n",
-				asClient(n), pg.ShellQuote(o.Formation.Repo.String()), o.Formation.Name, n.Name, pg.ShellQuote(n.DSN))
+			fmt.Fprintf(w, "  protect:  %stidemark agent %s --formation %s --node %s --source %s\n",
+				asClient(n), shellWords(a.options(o.Formation.Repo)), o.Formation.Name, n.Name, pg.ShellQuote(n.DSN))
 		case r.State != fork.Stopped:
 			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
 		}
