@@ -108,7 +108,7 @@ func (s *Server) Enter(rows int) time.Time {
 // Write has one client commit to the ledger, so that its commits are in order.
 func (s *Server) Write() *Load {
 	s.lab.Helper()
-	return StartLoad(s.lab, []*Server{s}, 1, 3*time.Millisecond, func(_, _ int, _ *rand.Rand, exec Exec) error {
+	return StartLoad(s.lab, []*Server{s}, 1, Pick(10*time.Millisecond, 3*time.Millisecond), func(_, _ int, _ *rand.Rand, exec Exec) error {
 		return exec(0, "INSERT INTO ledger SELECT FROM generate_series(1, 5)")
 	})
 }

@@ -53,7 +53,7 @@ func (l *Lab) ServerWith(name string, setup Setup) *Server {
 	l.Helper()
 	s := l.Unstarted(name, setup.Version)
 	s.Skew = setup.Skew
-	s.Tool("initdb", slices.Concat([]string{"-D", s.Dir, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"}, setup.InitDB)...)
+	s.initDB(setup.InitDB)
 	s.Place()
 	s.Append("postgresql.conf", slices.Concat([]string{"shared_buffers = 16MB", "track_commit_timestamp = on", "dynamic_shared_memory_type = mmap"}, setup.Settings)...)
 	s.Start()
@@ -95,9 +95,7 @@ func (s *Server) Clone() *Server {
 	s.lab.Helper()
 	clone := s.lab.newServer(s.Name, s.Install)
 	s.Stop()
-	if out, err := User.Command(context.Background(), "cp", "-a", s.Dir, clone.Dir).CombinedOutput(); err != nil {
-		s.lab.Fatalf("%v: %s", err, out)
-	}
+	clone.copyFrom(s.Dir)
 	s.Start()
 	slots, _ := filepath.Glob(filepath.Join(clone.Dir, "pg_replslot", "*"))
 	for _, slot := range slots {

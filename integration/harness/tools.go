@@ -30,7 +30,7 @@ var (
 	// User runs the servers.
 	User pg.User
 
-	skipped sync.Map
+	skipped, installs sync.Map
 )
 
 // Main runs a package's tests, and returns the exit status.
@@ -76,7 +76,15 @@ func SkipLoudly(tb testing.TB, format string, args ...any) {
 	tb.Skipf(format, args...)
 }
 
-// Full reports whether the long versions of the tests are wanted.
+// Long leaves a scenario out of a run with -short, which has to fit into CI.
+func Long(tb testing.TB) {
+	tb.Helper()
+	if testing.Short() {
+		SkipLoudly(tb, "the long scenarios, which `make test-all` runs")
+	}
+}
+
+// Full reports whether the tests are wanted at full size.
 func Full() bool { return os.Getenv("TIDEMARK_TEST_FULL") != "" }
 
 // Pick returns the size of a test in a short run or in a full one.
@@ -130,6 +138,7 @@ func Install(tb testing.TB, version wal.Version) pg.Install {
 		}
 	}
 	Check(tb, err)
+	installs.Store(version, in)
 	return in
 }
 
@@ -141,14 +150,19 @@ func Check(tb testing.TB, err error) {
 	}
 }
 
-// Eventually waits for a condition.
+// Eventually waits for a condition. One that is slow to check is checked less
+// often, which leaves the processor to what is being waited for.
 func Eventually(tb testing.TB, what string, done func() bool) {
 	tb.Helper()
-	for start, pause := time.Now(), 5*time.Millisecond; !done(); pause = min(2*pause, 200*time.Millisecond) {
+	for start, pause := time.Now(), 5*time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
+		asked := time.Now()
+		if done() {
+			return
+		}
 		if time.Since(start) > patience {
 			tb.Fatalf("gave up waiting for %s", what)
 		}
-		time.Sleep(pause)
+		time.Sleep(max(pause, min(3*time.Since(asked), 500*time.Millisecond)))
 	}
 }
 
