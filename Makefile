@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install dist demo test test-full test-race soak bench lint servers
+.PHONY: build install dist demo test test-all test-full test-race soak bench lint servers
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -26,9 +26,11 @@ servers:
 	@scripts/install-postgres.sh faketime openssh-server chromium zsh fish rpm groff-base
 
 # Verbose, so that what could not be tested is said; the rest is filtered out.
-test: SHELL = bash
-test: servers
-	set -o pipefail; $(TEST) -timeout 18m -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
+test test-all: SHELL = bash
+test: SCOPE = -short -timeout 18m
+test-all: SCOPE = -timeout 1h
+test test-all: servers
+	set -o pipefail; $(TEST) $(SCOPE) -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
 
 test-full: servers
 	@scripts/install-postgres.sh patroni etcd-server
@@ -36,7 +38,7 @@ test-full: servers
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
 
 test-race: servers
-	TIDEMARK_TEST_RACE=1 $(TEST) -race -timeout 1h ./...
+	TIDEMARK_TEST_RACE=1 $(TEST) -race -timeout 2h ./...
 
 soak: servers
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v -run TestSoak ./integration

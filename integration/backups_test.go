@@ -52,6 +52,7 @@ func pauseCheckpointer(l *harness.Lab, s *harness.Server) (resume func()) {
 
 func TestFilesOfEverySize(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	for _, method := range copyMethods {
 		t.Run(method, func(t *testing.T) {
 			t.Parallel()

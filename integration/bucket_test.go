@@ -33,6 +33,7 @@ func ownBucket(t *testing.T, options ...string) (*harness.Lab, *harness.S3Server
 // Every version is locked here, and a delete only hides it.
 func TestVersionedBucketWithDefaultRetention(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, server, bucket := ownBucket(t, "posix", "--versioning-dir", t.TempDir())
 	_, err := server.Client().PutObjectLockConfiguration(t.Context(), &s3.PutObjectLockConfigurationInput{Bucket: &bucket, ObjectLockConfiguration: &types.ObjectLockConfiguration{
 		ObjectLockEnabled: types.ObjectLockEnabledEnabled,
@@ -52,6 +53,7 @@ func TestVersionedBucketWithDefaultRetention(t *testing.T) {
 // Without versions, the store refuses to delete what is locked.
 func TestExpiryCopesWithLockedObjects(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, server, bucket := ownBucket(t)
 	s := proofServer(l)
 	l.Protect(s)
@@ -83,6 +85,7 @@ func TestExpiryCopesWithLockedObjects(t *testing.T) {
 
 func TestTheDocumentedPoliciesSuffice(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, server, bucket := ownBucket(t)
 	var statements []map[string]json.RawMessage
 	users := map[string]*harness.Lab{}

@@ -259,6 +259,7 @@ func TestCitusFeatures(t *testing.T) {
 
 func TestCitusMembership(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	coordinator, first, second := citusNode(l, "coordinator", harness.Setup{}), citusNode(l, "worker1", harness.Setup{}), citusNode(l, "worker2", harness.Setup{})
 	openBank(coordinator, first)
@@ -345,6 +346,7 @@ func TestCitusMembership(t *testing.T) {
 // An orchestrator runs each node of a saved plan by itself.
 func TestCitusPlanRunsOneNodeAtATime(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	servers := []*harness.Server{citusNode(l, "coordinator", harness.Setup{}), citusNode(l, "worker1", harness.Setup{Skew: -time.Second})}
 	openBank(servers[0], servers[1])

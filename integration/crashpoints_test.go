@@ -98,6 +98,7 @@ func crashAgent(l *harness.Lab, s *harness.Server, point crashPoint) *crashTrap 
 // The first agent also makes the repository, the slot and the first backup.
 func TestCrashPointsOfTheFirstAgent(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	s, runs := proofServer(l), 0
 	crashEverywhere(t, l, s, 2, func(l *harness.Lab, s *harness.Server, point crashPoint) *crashTrap {
@@ -161,7 +162,9 @@ func TestCrashPointsOfRecovery(t *testing.T) {
 	t.Parallel()
 	for _, command := range []string{"pitr", "restore"} {
 		t.Run(command, func(t *testing.T) {
-			t.Parallel()
+			if t.Parallel(); command == "pitr" {
+				harness.Long(t)
+			}
 			l, s := crashLab(t)
 			before := proofWindows(l.Status())
 			crashEverywhere(t, l, s, 2, func(l *harness.Lab, s *harness.Server, point crashPoint) *crashTrap {

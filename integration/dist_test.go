@@ -38,6 +38,7 @@ var distContents = []string{
 
 func TestDist(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	distNeeds(t, "make", "sha256sum")
 	l := harness.New(t, harness.OnDisk)
 	platforms, chosen := []string{distHost}, distHost
@@ -181,6 +182,7 @@ func distCheckRPM(t *testing.T, binary, arch string) {
 
 func TestDistFromGitURL(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	distNeeds(t, "git", "make")
 	const tag = "v1.2.3"
 	l := harness.New(t, harness.OnDisk)

@@ -134,6 +134,7 @@ func testListing(l *harness.Lab, s *harness.Server) {
 // The test keeps the names itself, through random changes, backups and vacuums.
 func TestDropsFollowRandomChanges(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, _ := protected(t, harness.OnDisk, "full_page_writes = off")
 	r := harness.Rand(t)
 	var tables, want []string
@@ -284,6 +285,7 @@ func TestBeforeADropKeepsWhatWasCommittedOnSkewedNodes(t *testing.T) {
 
 func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	var servers []*harness.Server
 	for i, name := range []string{"coordinator", "worker1", "worker2"} {

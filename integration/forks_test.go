@@ -205,6 +205,7 @@ func TestReconcile(t *testing.T) {
 
 func TestForkOnTwoHostsExpires(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	host := harness.StartSSH(l)
 	servers := []*harness.Server{l.Server("near"), l.Server("far")}

@@ -27,6 +27,9 @@ func protected(t *testing.T, store harness.Store, settings ...string) (*harness.
 func TestFormationUnderLoad(t *testing.T) {
 	t.Parallel()
 	harness.OnBothStores(t, func(t *testing.T, l *harness.Lab) {
+		if l.Repo == l.Objects { // a directory
+			harness.Long(t)
+		}
 		servers := []*harness.Server{l.Server("idle"), l.Server("worker1"), l.Server("worker10")}
 		for _, s := range servers {
 			s.CreateLedger()

@@ -32,6 +32,7 @@ func awaitMirrored(l *harness.Lab, t time.Time) {
 
 func TestALateMirrorFillsItselfNewestFirst(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	s := proofServer(l)
 	agent := l.Protect(s)[0]

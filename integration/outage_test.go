@@ -40,6 +40,7 @@ func outageUploadsWAL(r *http.Request) bool {
 // agent give up and begin again, many times over.
 func TestOutageLeavesTheBacklogOnTheServer(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	if runtime.GOOS != "linux" {
 		harness.SkipLoudly(t, "an agent's peak memory is read on Linux only")
 	}

@@ -42,6 +42,7 @@ func TestShipsFullSegmentsAtOnceAndTheRestOnSIGTERM(t *testing.T) {
 
 func TestStopWithABacklogWarnsAndClaimsOnlyWhatIsStored(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	s := l.Server("main")
 	s.CreateLedger()
@@ -182,6 +183,7 @@ func TestSpellOfMinimalWALSplitsTheWindow(t *testing.T) {
 
 func TestOtherSegmentSizesPastFourGiB(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	for megabytes, first := range map[int]string{1: "000000010000000000000FFE", 64: "00000001000000000000003E"} {
 		t.Run(fmt.Sprint(megabytes, "MB"), func(t *testing.T) {
 			t.Parallel()

@@ -129,6 +129,7 @@ func TestSpareOnAnArchiveStandbyLeavesTheLeaseAlone(t *testing.T) {
 
 func TestAgentOnACutOffStandbyMakesWay(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	s := proofServer(l)
 	standby := s.Standby()

@@ -49,6 +49,7 @@ func TestCopyCannotArchiveIntoItsSourcesPlace(t *testing.T) {
 
 func TestRestoreAfterARestore(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, agent := protected(t, harness.OnS3)
 	fork, atFork := s.Enter(1), s.Ledger()
 	l.Fails(1, "use `tidemark fork`", "restore", "--dir", l.Path("copy"))

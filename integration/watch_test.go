@@ -210,6 +210,7 @@ func TestStandbyOnAnAbandonedTimelineIsNotPromoted(t *testing.T) {
 
 func TestFailoverFromASilentPrimary(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, agent := proofProtected(t)
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	harness.Check(t, err)
@@ -249,6 +250,7 @@ func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
 
 func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, agent, standby := followed(t)
 	s.Enter(10)
 	want := s.Ledger()
@@ -290,6 +292,7 @@ func TestFailoverIsPickedUpAfterEveryStep(t *testing.T) {
 
 func TestCitusNodesFailOver(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := standbyLabOnDisk(t)
 	var servers []*harness.Server
 	for _, name := range []string{"coordinator", "worker1", "worker2"} {

@@ -131,6 +131,9 @@ func Install(tb testing.TB, version wal.Version) pg.Install {
 	if version == 0 {
 		version = pg.ParseVersion(os.Getenv("TIDEMARK_TEST_PG"))
 	}
+	if in, ok := installs.Load(version); ok {
+		return in.(pg.Install)
+	}
 	in, err := pg.FindInstall(context.Background(), version, "", User)
 	if err != nil && version != 0 {
 		if in, err = pg.FindInstall(context.Background(), version, filepath.Join(cache(), fmt.Sprint("pg", version), "native", "bin"), User); err != nil {
