@@ -21,8 +21,7 @@ import (
 var templates = struct {
 	sync.Mutex
 	dirs map[string]string
-	last wal.SystemID
-}{dirs: map[string]string{}, last: wal.SystemID(time.Now().Unix()) << 32}
+}{dirs: map[string]string{}}
 
 // initDB makes the server's directory. Copying one takes a tenth of initdb's time.
 func (s *Server) initDB(options []string) {
@@ -44,8 +43,9 @@ func (s *Server) initDB(options []string) {
 		templates.dirs[key] = dir
 	}
 	s.copyFrom(templates.dirs[key])
-	templates.last++
-	Check(s.lab, setSystemID(s.Dir, templates.last))
+	// As with initdb, the identifier tells when the cluster was made.
+	now := time.Now()
+	Check(s.lab, setSystemID(s.Dir, wal.SystemID(now.Unix())<<32|wal.SystemID(now.Nanosecond())))
 }
 
 func (s *Server) copyFrom(dir string) {
