@@ -199,6 +199,7 @@ func tripwire(t *testing.T, servers ...*harness.Server) {
 
 func TestCitusFeatures(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	var servers []*harness.Server
 	for _, name := range []string{"coordinator", "worker1", "worker2"} {

@@ -55,15 +55,16 @@ func damageCases() []damageCase {
 	}
 }
 
-// Every harm is verified. The short run recovers after one harm to each object.
+// Every harm is verified. At the small size, recoveries follow one harm to each
+// object, and with -short only to an object whose loss costs a moment.
 func TestDamageIsFoundAndNeverRestored(t *testing.T) {
 	t.Parallel()
 	sound, r := newDamageLab(t, harness.OnDisk), harness.Rand(t)
 	for _, c := range damageCases() {
-		chosen := r.IntN(len(damageHarms))
+		chosen, skip := r.IntN(len(damageHarms)), testing.Short() && c.loses == nil
 		for i, harm := range damageHarms {
 			t.Run(c.kind+" "+harm.name, func(t *testing.T) {
-				d, recovers := sound.copy(t), harness.Full() || i == chosen
+				d, recovers := sound.copy(t), harness.Full() || i == chosen && !skip
 				defer os.RemoveAll(d.Objects)
 				path := c.object(d)
 				harness.Check(t, harm.do(path))

@@ -187,6 +187,7 @@ func TestUpgradeStartsAnotherHistory(t *testing.T) {
 // The old primary's slot kept the unshipped WAL, and the new primary has none.
 func TestFailoverThatLeavesAGap(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	old := l.ServerWith("main", harness.Setup{InitDB: []string{"--wal-segsize=1"}, Settings: []string{"wal_keep_size = 256MB"}})
 	old.CreateLedger()

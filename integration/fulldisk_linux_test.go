@@ -63,6 +63,7 @@ func TestFullDiskInTheTarget(t *testing.T) {
 
 func TestFullDiskInTheDirectoryStore(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	disk, leave := fullDisk(l)
 	l = l.With("TIDEMARK_REPO="+filepath.Join(disk, "repo"), "TIDEMARK_STORE_PATIENCE=100ms")

@@ -148,6 +148,7 @@ func TestAgentOutlivesItsServer(t *testing.T) {
 // The WAL is all there, and PostgreSQL refuses to replay it.
 func TestSpellOfMinimalWALSplitsTheWindow(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	s := l.Server("main", "wal_keep_size = 200MB")
 	s.CreateLedger()
@@ -365,6 +366,7 @@ func TestSyncHoldsCommitsUntilTheyAreStored(t *testing.T) {
 // The middle standby is cut off, and goes on sending keepalives downstream.
 func TestCascadingStandbyClaimsNoCoverageItLacks(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	primary := l.ServerWith("main", harness.Setup{InitDB: []string{"--wal-segsize=64"}})
 	primary.CreateLedger()
@@ -399,6 +401,7 @@ func TestNoSlotStaysOnAHostThatWasLeft(t *testing.T) {
 
 func TestShutdownDoesNotWaitForAStoreThatIsDown(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	s := l.ServerWith("main", harness.Setup{InitDB: []string{"--wal-segsize=1"}})
 	s.CreateLedger()

@@ -92,6 +92,7 @@ func TestSoakSyncLosesNoAcknowledgedCommit(t *testing.T) {
 // acknowledged on the strength of its WAL alone.
 func TestSyncCommitOnATimelineWithLittleJournal(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	for _, pages := range []int64{0, 1} {
 		t.Run(fmt.Sprint(pages, " writes"), func(t *testing.T) {
 			t.Parallel()

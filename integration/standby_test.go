@@ -43,6 +43,7 @@ func awaitLedger(standby, primary *harness.Server) {
 
 func TestStandbyFollowsTheArchiveAlone(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnS3)
 	key, _ := generateKey(l)
 	l = l.With("TIDEMARK_KEY_FILE=" + key)

@@ -11,6 +11,7 @@ import (
 // Any statement outlasts this limit, so the test makes no connection to the copy.
 func TestDetachingHasNoTimeLimit(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	s := l.ServerWith("main", harness.Setup{Version: wal.NewestVersion})
 	l.Backup(s)

@@ -143,6 +143,7 @@ func TestCitusDecisionsInRecordedWAL(t *testing.T) {
 // With TIDEMARK_TEST_RECORD set, this also rewrites the recorded samples.
 func TestCitusDecisionsInLiveWAL(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
 	setup := harness.Setup{InitDB: []string{"--wal-segsize=1"}, Settings: []string{"citus.recover_2pc_interval = -1", "wal_keep_size = 50MB", "autovacuum = off"}}
 	coordinator := citusNode(l, "coordinator", setup)

@@ -187,6 +187,7 @@ func TestOfTwoWatchersOnePromotes(t *testing.T) {
 
 func TestStandbyOnAnAbandonedTimelineIsNotPromoted(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, agent, standby := followed(t)
 	target := s.Enter(1)
 	s.Enter(20000)
@@ -234,6 +235,7 @@ func TestFailoverFromASilentPrimary(t *testing.T) {
 
 func TestFailoverIsNotPickedUpAfterARestore(t *testing.T) {
 	t.Parallel()
+	harness.Long(t)
 	l, s, agent, standby := followed(t)
 	agent.Stop()
 	s.Crash()
