@@ -102,7 +102,7 @@ func TestFilesOfEverySize(t *testing.T) {
 func TestLaterBackupsStoreWhatChanged(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnS3)
-	s := l.Server("main")
+	s := l.Server("main", "autovacuum = off")
 	s.CreateLedger()
 	s.SQL("INSERT INTO ledger SELECT n, md5(n::text) || sha512(n::text::bytea) FROM generate_series(1001, 100000) n", "VACUUM FREEZE")
 	full := l.Backup(s)
@@ -129,7 +129,7 @@ func TestLaterBackupsStoreWhatChanged(t *testing.T) {
 func TestBackupIsNotListedUntilAllOfItIsStored(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnS3)
-	s := l.Server("main")
+	s := l.Server("main", "autovacuum = off") // which would change every page between the backups
 	s.SQL("CREATE TABLE noise AS SELECT sha512(n::text::bytea) || sha512(md5(n::text)::bytea) FROM generate_series(1, 400000) n")
 	writer, proxy := l.Proxied()
 	refuse := func(part string) {
