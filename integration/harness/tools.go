@@ -136,7 +136,7 @@ func Install(tb testing.TB, version wal.Version) pg.Install {
 	}
 	in, err := pg.FindInstall(context.Background(), version, "", User)
 	if err != nil && version != 0 {
-		if in, err = pg.FindInstall(context.Background(), version, filepath.Join(cache(), fmt.Sprint("pg", version), "native", "bin"), User); err != nil {
+		if in, err = pg.FindInstall(context.Background(), version, filepath.Join(cache(), fmt.Sprint("pg", version), "bin"), User); err != nil {
 			SkipLoudly(tb, "PostgreSQL %d is not installed; scripts/install-versions.sh %[1]d installs it", version)
 		}
 	}
