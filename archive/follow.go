@@ -127,16 +127,14 @@ func hasLocally(path, name string, stored wal.Range, size wal.Size) bool {
 func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
 	var edits []wal.Edit
 	decoder := wal.NewDecoder(size, stored.Start)
-	_, err := io.Copy(feeder(func(p []byte) error {
-		return decoder.Feed(p, func(record *wal.Record) error {
-			oid, ok := record.CreatesTablespace()
-			if !ok {
-				return nil
-			}
-			more, err := record.WithoutLocation(size)
-			edits = append(edits, more...)
-			return errors.Join(err, f.Tablespace(oid))
-		})
+	_, err := io.Copy(decoder.Writer(func(record *wal.Record) error {
+		oid, ok := record.CreatesTablespace()
+		if !ok {
+			return nil
+		}
+		more, err := record.WithoutLocation(size)
+		edits = append(edits, more...)
+		return errors.Join(err, f.Tablespace(oid))
 	}), io.NewSectionReader(file, 0, stored.Len()))
 	if err != nil && !errors.Is(err, wal.ErrInvalid) { // which is for the server to judge
 		return err
@@ -148,7 +146,3 @@ func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
 	}
 	return nil
 }
-
-type feeder func([]byte) error
-
-func (f feeder) Write(p []byte) (int, error) { return len(p), f(p) }

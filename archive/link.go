@@ -54,32 +54,6 @@ func newLink(conn *pg.Conn, stored func() wal.LSN) *link {
 	return &link{conn: conn, stored: stored, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
 }
 
-// startStreaming asks for WAL, from a slot if one is named.
-func startStreaming(ctx context.Context, conn *pg.Conn, slot string, from start) error {
-	if slot != "" {
-		return pglogrepl.StartReplication(ctx, conn.PG, slot, pglogrepl.LSN(from.at),
-			pglogrepl.StartReplicationOptions{Timeline: int32(from.timeline), Mode: pglogrepl.PhysicalReplication})
-	}
-	// The library cannot leave the slot out.
-	conn.PG.Frontend().SendQuery(&pgproto3.Query{String: fmt.Sprintf("START_REPLICATION PHYSICAL %s TIMELINE %d", from.at, from.timeline)})
-	for err := conn.PG.Frontend().Flush(); ; {
-		var message pgproto3.BackendMessage
-		if err == nil {
-			message, err = conn.PG.ReceiveMessage(ctx)
-		}
-		switch m := message.(type) {
-		case nil:
-			return err
-		case *pgproto3.CopyBothResponse:
-			return nil
-		case *pgproto3.ErrorResponse:
-			return pgconn.ErrorResponseToPgError(m)
-		case *pgproto3.ReadyForQuery:
-			return errors.New("the server has nothing to send from there")
-		}
-	}
-}
-
 // send tells the server what is durable. All three positions are that one, so
 // that no level of synchronous_commit lets a commit through sooner.
 func (l *link) send(reply bool) (number int64, err error) {

@@ -81,6 +81,9 @@ func (p Pusher) Push(ctx context.Context, path string) error {
 		return err
 	}
 
+	if err := p.checkPushed(ctx, system, s, path); err != nil {
+		return diverged(s.place, err)
+	}
 	var g errgroup.Group
 	g.SetLimit(max(4, cmp.Or(p.Jobs, min(runtime.GOMAXPROCS(0), 16))))
 	g.Go(func() error { _, err := p.store(ctx, system, s, path); return err })

@@ -63,14 +63,17 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := s.checkResumption(ctx, line, conn, from); err != nil {
+		return nil, diverged(conn.Host.String(), err)
+	}
 	if st, err = s.newStream(ctx, conn, line, from); err != nil {
 		return nil, err
 	}
 
-	err = startStreaming(ctx, conn, sl.name, from.start)
+	err = conn.StartStreaming(ctx, sl.name, from.timeline, from.at)
 	switch pg.Code(err) {
 	case codeInvalidated:
-		// The library leaves the connection in the middle of the failed command.
+		// The connection is in the middle of the failed command.
 		fresh, err := conn.Host.Replicate(ctx)
 		if err != nil {
 			return nil, err

@@ -11,8 +11,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/jackc/pgx/v5/pgconn"
-
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -243,7 +241,7 @@ func (st *stream) receive(work context.Context) error {
 		},
 	})
 	switch {
-	case removedWAL(err):
+	case pg.RemovedWAL(err):
 		if !started {
 			st.refused++
 		}
@@ -265,7 +263,7 @@ func (st *stream) receive(work context.Context) error {
 func (st *stream) announce() {
 	st.refused = 0
 	if st.from.gapFrom != 0 {
-		st.Log.Error("the server no longer has WAL that the archive lacks; recovery cannot cross this gap, and a new backup is needed",
+		st.Log.Error("the server no longer has WAL that the archive lacks; recovery cannot cross this gap, and a new backup is needed. Across a gap a server cannot be told from its clone, so check that --source is the right one",
 			"from", st.from.gapFrom, "to", st.from.at)
 	}
 	st.Log.Info("streaming WAL", "source", st.conn.Host.String(), "timeline", st.from.timeline, "from", st.uploads.position())
@@ -275,11 +273,4 @@ func (st *stream) announce() {
 			Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
 		}
 	})
-}
-
-// removedWAL reports whether the server no longer has what it was to send. When
-// a segment goes while it is being read, the error's code is arbitrary.
-func removedWAL(err error) bool {
-	var server *pgconn.PgError
-	return errors.As(err, &server) && (server.Code == codeNoFile || server.Routine == "CheckXLogRemoved")
 }

@@ -1,7 +1,6 @@
 package basebackup
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,8 +16,8 @@ import (
 const stalledWAL = 5 * time.Minute
 
 // awaitWAL returns when the backup's WAL is stored and the node is covered
-// beyond it.
-func (j *job) awaitWAL(ctx context.Context) error {
+// beyond it. The line knows of the WAL back to where pages may be unwritten.
+func (j *job) awaitWAL(ctx context.Context) (*catalog.Line, error) {
 	var stored wal.LSN
 	moved := time.Now()
 	j.request.Enough = func(head catalog.Head) bool {
@@ -34,33 +33,55 @@ func (j *job) awaitWAL(ctx context.Context) error {
 		return nil
 	})
 	if err != nil {
-		return fmt.Errorf("finish the backup: %w", err)
+		return nil, fmt.Errorf("finish the backup: %w", err)
 	}
 	if head.System != j.system.ID {
-		return fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
-	}
-	history, err := j.system.History(ctx, head.Ref.Timeline)
-	if err != nil {
-		return err
-	}
-	info, err := j.system.Info().Need(ctx)
-	if err != nil {
-		return err
+		return nil, fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
 	}
 	mark, _ := head.Page.LastMark()
-	needed := wal.Range{Start: j.record.WAL.Start.Floor(info.SegmentSize), End: max(j.record.WAL.End, mark.LSN)}
-	line, err := catalog.Near(ctx, j.system, info, history, needed)
+	line, err := j.loadLine(ctx, head.Ref.Timeline, max(j.record.WAL.End, mark.LSN))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	switch reach := line.Reach(needed.Start); {
-	case !history.Includes(j.record.EndTimeline, j.record.WAL.End):
-		return errors.New("a failover abandoned the timeline that the backup was on; take another")
-	case reach < j.record.WAL.End || mark.LSN < j.record.WAL.End:
-		return fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", min(reach, mark.LSN))
+	switch reach := line.Reach(j.record.WAL.Start.Floor(j.info.SegmentSize)); {
+	case j.record.EndTimeline > head.Ref.Timeline:
+		return nil, fmt.Errorf("the server at %s is on timeline %d, and node %s is being archived from one on timeline %d; if this server is a promoted clone, protect it under another --formation",
+			j.conn.Host, j.record.EndTimeline, j.Node.Name, head.Ref.Timeline)
+	case !line.History.Includes(j.record.EndTimeline, j.record.WAL.End):
+		return nil, errors.New("a failover abandoned the timeline that the backup was on; take another")
+	case mark.LSN < j.record.WAL.End:
+		return nil, j.explainClone(fmt.Errorf("%w (it ends at %s, and the backup at %s)", repo.ErrDiverged, mark.LSN, j.record.WAL.End))
+	case reach < j.record.WAL.End:
+		return nil, fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", reach)
 	}
 	j.record.Finished, j.record.Covered = mark.Time, mark.LSN
-	return j.checkCopies(ctx, line)
+	return line, nil
+}
+
+func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Line, error) {
+	history, err := j.system.History(ctx, timeline)
+	if err != nil {
+		return nil, err
+	}
+	pages, err := j.system.Pages(ctx)
+	if err != nil {
+		return nil, err
+	}
+	start := j.record.WAL.Start
+	if j.writtenBefore != 0 {
+		start = min(start, j.writtenBefore)
+	} else if len(pages) > 0 && !j.conn.Standby {
+		start = min(start, pages[0].Start)
+	}
+	if before := j.evidence.before.Range(); before.Len() > 0 {
+		start = min(start, before.Start)
+	}
+	line, err := catalog.Near(ctx, j.system, j.info, history, wal.Range{Start: start.Floor(j.info.SegmentSize), End: end})
+	if err != nil {
+		return nil, err
+	}
+	line.System.Pages = pages
+	return line, nil
 }
 
 // quietSince reports whether a page's last mark is past a position, and later
@@ -72,49 +93,4 @@ func quietSince(page repo.Page, end wal.LSN) bool {
 		return false
 	}
 	return !slices.ContainsFunc(page.Spans, func(s wal.Span) bool { return s.Latest.After(mark.Time) })
-}
-
-// checkCopies refuses a backup during which a database was copied file by file
-// and then changed, or removed, as when it moves to another tablespace. Replay
-// would copy it again, from files that the backup may have come too late for.
-func (j *job) checkCopies(ctx context.Context, line *catalog.Line) (err error) {
-	if line.System.Pages, err = j.system.Pages(ctx); err != nil {
-		return err
-	}
-	var copied []wal.OID
-	var first wal.LSN
-	for span, err := range line.Index(j.record.WAL.Start).Spans(ctx) {
-		if err != nil {
-			return err
-		}
-		for _, e := range span.Copied {
-			if j.record.WAL.Contains(e.LSN) {
-				copied, first = append(copied, e.OID), cmp.Or(first, e.LSN)
-			}
-		}
-		if at := slices.IndexFunc(span.Deleted, func(e wal.Event) bool { return slices.Contains(copied, e.OID) }); at >= 0 {
-			return fmt.Errorf("the database with OID %d was moved, or copied and dropped, during the backup, which replay could not make good; take another", span.Deleted[at].OID)
-		}
-		if span.End >= j.record.Covered || span.End >= j.record.WAL.End && len(copied) == 0 {
-			break
-		}
-	}
-	if len(copied) == 0 {
-		return nil
-	}
-	return checkTemplates(ctx, line, wal.Range{Start: first, End: j.record.WAL.End})
-}
-
-// checkTemplates looks for a change to a database after it served as a template.
-// Replay would carry that into the new database, without a word.
-func checkTemplates(ctx context.Context, line *catalog.Line, during wal.Range) error {
-	templates := map[wal.OID]bool{}
-	return line.Scan(ctx, during, func(r *wal.Record) error {
-		if template, _, ok := r.ClonesDatabase(); ok {
-			templates[template] = true
-		} else if database, ok := r.Modifies(); ok && templates[database] {
-			return fmt.Errorf("the database with OID %d was copied and then changed during the backup, and replay could carry the change into the copy; take another", database)
-		}
-		return nil
-	})
 }

@@ -14,6 +14,7 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -83,6 +84,11 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
 	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now()}
 	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
+	segment, err := conn.ShowNumber(ctx, "wal_segment_size")
+	if err != nil {
+		return repo.Backup{}, err
+	}
+	j.info = repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(segment)}
 
 	bases, release, err := j.findBases(ctx)
 	if err != nil {
@@ -90,17 +96,15 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 	}
 	defer release()
 	defer bases.prefetch(ctx)()
-	packs, err := j.copyFiles(ctx, bases)
+	copied, err := j.copyFiles(ctx, bases)
 	if err != nil {
 		return repo.Backup{}, err
 	}
-	g, finishing := errgroup.WithContext(ctx)
-	g.Go(func() error { return j.awaitWAL(finishing) })
-	g.Go(func() error { return j.putFacts(finishing) })
-	if err := g.Wait(); err != nil {
+	proved, err := j.prove(ctx, copied)
+	if err != nil {
 		return repo.Backup{}, err
 	}
-	if err := j.commit(ctx, packs); err != nil {
+	if err := j.commit(ctx, proved); err != nil {
 		return repo.Backup{}, err
 	}
 	for _, warning := range j.facts.Warnings {
@@ -121,6 +125,14 @@ type job struct {
 	facts   repo.Facts
 	corrupt []string
 	request *hail.Request
+	info    repo.SystemInfo
+
+	// What the backup is proved by.
+	evidence      evidence
+	inventory     inventory
+	vanished      sync.Map // the paths of files that went before they were read
+	writers       writers
+	writtenBefore wal.LSN // every page that was logged before this is known to be written
 
 	configProblem error // why the configuration could not all be captured
 	hasHBA        bool  // the data directory has a pg_hba.conf
@@ -139,7 +151,7 @@ type position struct {
 	lsn      wal.LSN
 }
 
-func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) {
+func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	hasCitus, captured, err := j.describe(ctx)
 	if err != nil {
 		return nil, err
@@ -158,6 +170,9 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 			return nil, err
 		}
 	}
+	if err := j.lookBefore(ctx); err != nil {
+		return nil, err
+	}
 	start, size, err := source.begin(ctx)
 	if err != nil {
 		return nil, err
@@ -165,26 +180,41 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) ([]repo.Pack, error) 
 	if hasCitus {
 		// Read now, every decision is either here or in the backup's WAL.
 		if j.facts.Decided, err = citus.Decided(ctx, j.conn.Host); err != nil {
-			j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf("could not read pg_dist_transaction: %v", err))
+			j.warnf("could not read pg_dist_transaction: %v", err)
 		}
 	}
 	_, started := j.Node.Repo.Clock().Bounds(time.Now())
 
 	p, ctx := newPacker(ctx, j, bases, size)
+	var sampling errgroup.Group
+	sampling.Go(func() error {
+		err := j.sampleStart(ctx, start)
+		if err != nil {
+			p.fail(err)
+		}
+		return err
+	})
 	var end position
 	if err = p.addStream(pgconf.CapturedPath, int64(len(captured)), bytes.NewReader(captured)); err == nil {
 		end, err = source.copy(ctx, p)
 	}
+	if err == nil {
+		err = sampling.Wait()
+	}
+	if err == nil {
+		err = j.sampleEnd(ctx, start, end)
+	}
 	if err == nil { // the agent can answer while the last packs go up
 		j.request, err = hail.NewRequest(ctx, j.Node.Formation)
 	}
-	packs, err := p.close(err)
+	copied, err := p.close(err)
+	_ = sampling.Wait() // which a failure has ended
 	if err != nil {
 		return nil, err
 	}
 	j.record.Started, j.record.Timeline, j.record.EndTimeline = started.UTC(), start.timeline, end.timeline
 	j.record.WAL, j.record.Corrupt = wal.Range{Start: start.lsn, End: end.lsn}, len(j.corrupt)
-	return packs, nil
+	return copied, nil
 }
 
 // describe gathers what the data directory does not say.
@@ -212,6 +242,10 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	return hasCitus, configuration, err
 }
 
+func (j *job) warnf(format string, args ...any) {
+	j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf(format, args...))
+}
+
 func (j *job) putFacts(ctx context.Context) error {
 	j.warnOfConfiguration()
 	j.facts.Warnings = append(j.facts.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
@@ -221,15 +255,24 @@ func (j *job) putFacts(ctx context.Context) error {
 	return j.system.Facts(j.record.ID).Create(ctx, j.facts)
 }
 
-// commit writes the record that makes the backup exist.
-func (j *job) commit(ctx context.Context, packs []repo.Pack) error {
+// commit writes the manifest, the facts, and then the record that makes the
+// backup exist.
+func (j *job) commit(ctx context.Context, d *draft) error {
+	size, err := j.system.PutManifest(ctx, j.record.ID, d.packs, &d.entries)
+	if err != nil {
+		return err
+	}
+	j.record.Stored += size
+	if err := j.putFacts(ctx); err != nil {
+		return err
+	}
 	// If this process stood still until its hold lapsed, expiry may have been here.
 	sizes, err := j.storedSizes(ctx)
 	if err != nil {
 		return err
 	}
 	if sizes[j.system.ManifestKey(j.record.ID)] == 0 || sizes[j.system.Facts(j.record.ID).Key()] == 0 ||
-		slices.ContainsFunc(packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
+		slices.ContainsFunc(d.packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
 		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
 	}
 	if j.record.Seconds = time.Since(j.began).Round(time.Millisecond).Seconds(); j.Keep > 0 {

@@ -52,7 +52,11 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 		return nil, nil, err
 	}
 	var parent repo.Backup
+	var searched time.Time
 	for _, b := range finished {
+		if b.Value.WrittenBefore != 0 && b.Value.Timeline == j.conn.Timeline && b.Value.Started.After(searched) {
+			searched, j.writtenBefore = b.Value.Started, b.Value.WrittenBefore
+		}
 		if b.Damage == nil && !j.Full && b.Value.Started.After(parent.Started) {
 			parent = b.Value
 		}

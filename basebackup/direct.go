@@ -116,7 +116,12 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
 	}
 	d.entries, d.facts.Tablespaces, d.facts.Warnings = l.entries, l.tablespaces, append(d.facts.Warnings, l.warnings...)
-	return d.start, l.size, nil
+	return d.start, l.size, d.checkComplete(ctx, func(visit func(repo.Path)) error {
+		for _, e := range d.entries {
+			visit(e.name)
+		}
+		return nil
+	})
 }
 
 func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
@@ -194,6 +199,7 @@ func (zeros) Read(p []byte) (int, error) {
 func (d *direct) read(e entry, buf []byte, offset int64) error {
 	f, err := os.Open(d.source(e))
 	if errors.Is(err, fs.ErrNotExist) {
+		d.vanished.Store(e.name, true)
 		clear(buf)
 		return nil
 	} else if err != nil {

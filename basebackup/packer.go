@@ -209,9 +209,9 @@ func (p *packer) process(b *batch) error {
 	return nil
 }
 
-// close ends the pipeline. Unless it is given a failure, it stores the manifest
-// and returns the packs that it uses.
-func (p *packer) close(failure error) ([]repo.Pack, error) {
+// close ends the pipeline. Unless it is given a failure, it returns once every
+// pack is stored.
+func (p *packer) close(failure error) (*draft, error) {
 	defer p.fail(nil)
 	if failure != nil {
 		// A failure further down shows up at the front as a cancelled read.
@@ -225,5 +225,5 @@ func (p *packer) close(failure error) ([]repo.Pack, error) {
 	if err := cmp.Or(failure, p.group.Wait()); err != nil {
 		return nil, err
 	}
-	return p.shelver.packs, nil
+	return &p.shelver.draft, nil
 }

@@ -16,16 +16,14 @@ type shelver struct {
 	bases    *bases
 	estimate int64
 
-	manifest repo.ManifestWriter
-	packs    []repo.Pack // the manifest's table
-	places   map[int]int // of the bases' packs in that table
+	draft
+	places map[int]int // of the bases' packs in the draft's
 
 	buffers chan []byte
 	uploads sync.WaitGroup
 	open    *repo.PackWriter
 	place   int // of the open pack
 	runs    []repo.Run
-	written int
 }
 
 func newShelver(j *job, bases *bases, estimate int64) *shelver {
@@ -60,10 +58,8 @@ func (s *shelver) run(ctx context.Context, group *errgroup.Group, batches <-chan
 	if s.uploads.Wait(); ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	size, err := s.job.system.PutManifest(ctx, record.ID, s.packs, &s.manifest)
-	record.Stored += size
 	s.report(record.Size)
-	return err
+	return nil
 }
 
 func (s *shelver) report(total int64) {
@@ -102,7 +98,7 @@ func (s *shelver) shelve(ctx context.Context, b *batch) error {
 			if !it.file.Dir {
 				s.job.record.Files++
 			}
-			if err := s.manifest.Add(*it.file); err != nil {
+			if err := s.entries.Add(*it.file); err != nil {
 				return err
 			}
 		}

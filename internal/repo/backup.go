@@ -39,6 +39,10 @@ type Backup struct {
 
 	// Corrupt counts the pages that failed their checksum on the source.
 	Corrupt int `json:"corrupt,omitempty"`
+	// WrittenBefore is a position up to which the server had written every page
+	// that it had logged. The next backup looks for unwritten pages from there on.
+	// It is zero for a backup of a standby.
+	WrittenBefore wal.LSN `json:"written_before,omitempty"`
 }
 
 // Backups are the records of the system's finished backups.
@@ -62,6 +66,10 @@ type Facts struct {
 	Prepared []wal.Prepared `json:"prepared,omitempty"`
 	// Decided was in pg_dist_transaction while the backup ran.
 	Decided []wal.GID `json:"decided,omitempty"`
+
+	// Invalid are the databases that an unfinished DROP DATABASE had marked by
+	// the end of the copy.
+	Invalid []wal.OID `json:"invalid_databases,omitempty"`
 
 	// Warnings say what could not be captured, and which pages were corrupt.
 	Warnings []string `json:"warnings,omitempty"`

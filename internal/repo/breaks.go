@@ -7,7 +7,8 @@ import (
 )
 
 // Break is a record that no replay can pass: the server's note that it was started
-// with wal_level = minimal, and so did not log every change.
+// with wal_level = minimal, and so did not log every change, or its first record
+// after pg_resetwal.
 type Break struct {
 	Timeline wal.Timeline `json:"timeline"`
 	LSN      wal.LSN      `json:"lsn"`

@@ -110,6 +110,25 @@ func (w *ManifestWriter) flush() {
 	w.plain = w.plain[:0]
 }
 
+// Files yields the entries that have been added.
+func (w *ManifestWriter) Files() iter.Seq2[File, error] {
+	w.flush()
+	f := framer{key: "manifest"}
+	return func(yield func(File, error) bool) {
+		lines := (&Manifest{framer: f, data: f.seal(nil, w.chunks)}).lines()
+		for lines.Scan() {
+			var file File
+			err := json.Unmarshal(lines.Bytes(), &file)
+			if !yield(file, err) || err != nil {
+				return
+			}
+		}
+		if err := lines.Err(); err != nil {
+			yield(File{}, err)
+		}
+	}
+}
+
 // PutManifest stores a manifest and returns its size.
 func (s System) PutManifest(ctx context.Context, id BackupID, packs []Pack, w *ManifestWriter) (int64, error) {
 	header, err := json.Marshal(manifestHeader{packs})

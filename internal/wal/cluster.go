@@ -20,8 +20,6 @@ const (
 	tablespaceCreate = 0x00
 	tablespaceDrop   = 0x10
 
-	sharedTablespace OID = 1664
-
 	nameLen = 64
 
 	// invalidConnectionLimit is -2, by which DROP DATABASE marks its victim.
@@ -89,9 +87,6 @@ func (r *Record) Restarts() bool {
 	return r.Rmgr == RmgrXLog && (r.Info == xlogShutdownCheckpoint || r.Info == xlogEndOfRecovery)
 }
 
-// EndsBackup reports whether the record is the last that a backup needs.
-func (r *Record) EndsBackup() bool { return r.Rmgr == RmgrXLog && r.Info == xlogBackupEnd }
-
 func (r *Record) dropsDatabase() bool {
 	if r.Version < 15 {
 		return r.Rmgr == RmgrDatabase && r.Info == 0x10
@@ -129,7 +124,7 @@ func (r *Record) firstOID() (OID, error) {
 // update of pg_database, which no rollback undoes. No other shared catalog is
 // updated in place.
 func (r *Record) condemnedDatabase() (OID, bool, error) {
-	if _, b, err := r.body(); err != nil || b.relation.Tablespace != sharedTablespace {
+	if _, b, err := r.body(); err != nil || b.relation.Tablespace != SharedTablespace {
 		return 0, false, err
 	}
 	row, err := r.row()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 )
 
 const (
@@ -89,6 +90,16 @@ func (d *Decoder) Feed(p []byte, visit func(*Record) error) error {
 	}
 	return nil
 }
+
+// Writer returns a writer that feeds the Decoder.
+func (d *Decoder) Writer(visit func(*Record) error) io.Writer { return feeder{d, visit} }
+
+type feeder struct {
+	decoder *Decoder
+	visit   func(*Record) error
+}
+
+func (f feeder) Write(p []byte) (int, error) { return len(p), f.decoder.Feed(p, f.visit) }
 
 // SegmentHeader is what a segment says of itself.
 type SegmentHeader struct {

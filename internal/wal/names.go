@@ -15,6 +15,12 @@ const (
 	firstUserOID OID = 16384
 )
 
+// The tablespaces that every cluster has.
+const (
+	DefaultTablespace OID = 1663
+	SharedTablespace  OID = 1664
+)
+
 // Names reports whether a file is one that a catalog of names starts in.
 func (r Relation) Names() bool {
 	return r.File == ClassCatalog || r.File == NamespaceCatalog || r.File == InheritsCatalog || r.File == DatabaseCatalog
@@ -54,8 +60,8 @@ func (r *Record) ClonesDatabase() (template, database OID, ok bool) {
 
 // Empties returns the file that a record cuts to nothing.
 func (r *Record) Empties() (Relation, bool) {
-	const truncate, mainFork = 0x20, 1 << 0
-	if r.Rmgr != RmgrStorage || r.Info != truncate {
+	const mainFork = 1 << 0
+	if r.Rmgr != RmgrStorage || r.Info != storageTruncate {
 		return Relation{}, false
 	}
 	c := r.main()

@@ -39,6 +39,10 @@ type Span struct {
 	Catalog bool   `json:"catalog,omitempty"` // it has records that may name, rename or remove something
 	Unlinks bool   `json:"unlinks,omitempty"` // a table or a database may be dropped or truncated in it
 	Bulk    []Bulk `json:"bulk,omitempty"`
+
+	// Unwritten are pages that were logged here, and may not have reached their
+	// files by the span's end.
+	Unwritten []Images `json:"unwritten,omitempty"`
 }
 
 // Prepared is a prepared transaction.
@@ -69,6 +73,7 @@ type Summary struct {
 	opened   map[XID]Prepared
 	promises map[XID][]Promise
 	counter  *counter
+	images   unwritten
 }
 
 // NewSummary starts a span at a record boundary. Looking for Citus's promises
@@ -76,7 +81,7 @@ type Summary struct {
 func NewSummary(start LSN, citus bool) *Summary {
 	return &Summary{
 		citus: citus, span: Span{Range: Range{start, start}},
-		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: newCounter(),
+		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: newCounter(), images: unwritten{},
 	}
 }
 
@@ -87,6 +92,8 @@ func (s *Summary) Cut() Span {
 	for _, xid := range slices.Sorted(maps.Keys(s.promises)) {
 		span.Promises = append(span.Promises, s.promises[xid]...)
 	}
+	span.Unwritten = s.images.sorted()
+	clear(s.images)
 	s.span, s.opened, s.promises = Span{Range: Range{span.End, span.End}}, map[XID]Prepared{}, map[XID][]Promise{}
 	return span
 }
@@ -94,6 +101,7 @@ func (s *Summary) Cut() Span {
 // Add takes the next record.
 func (s *Summary) Add(r *Record) error {
 	s.span.End = r.End
+	s.images.add(r)
 	if table, ok := r.Touches(); ok {
 		s.addChange(r, table)
 	}
@@ -131,11 +139,15 @@ func (s *Summary) addChange(r *Record, table Relation) {
 }
 
 func (s *Summary) addEnding(r *Record, x Xact) error {
+	s.images.movedOn(x.XID)
 	if x.Kind == Prepare {
 		s.counter.prepared[x.XID] = s.opened[x.XID]
 		return nil
 	}
 	e, err := r.Ending()
+	for _, sub := range e.Subs {
+		s.images.movedOn(sub)
+	}
 	if b, ok := s.counter.end(r.LSN, x, e.Subs); ok {
 		s.span.Bulk = append(s.span.Bulk, b)
 	}

@@ -1,0 +1,138 @@
+package basebackup
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"path"
+	"regexp"
+	"slices"
+	"strconv"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file makes sure that a backup has the files which the catalogs promise. A
+// server runs on without a tablespace's disk, and copies the bare mount point
+// without a word.
+
+// versionDir is the directory that each major version has in a tablespace.
+var versionDir = regexp.MustCompile(`^(pg_tblspc/\d+/PG_\d+)_\d+`)
+
+// withoutCatalogVersion drops a number from a path that differs from build to build.
+func withoutCatalogVersion(p repo.Path) repo.Path {
+	return repo.Path(versionDir.ReplaceAllString(string(p), "$1"))
+}
+
+// inventory is paths that must exist, each with what it belongs to.
+type inventory map[repo.Path]string
+
+// takeInventory lists every tablespace, every database, and every relation that is
+// in a tablespace. It is nil if the role may not read the catalogs.
+func (j *job) takeInventory(ctx context.Context) (inventory, error) {
+	db, err := j.conn.Host.SQL(ctx, "")
+	if err != nil {
+		return nil, nil //nolint:nilerr // a role may be allowed to replicate and nothing else
+	}
+	defer db.Close()
+	tablespaces, err := db.Query(ctx, `SELECT oid, spcname, pg_tablespace_location(oid) FROM pg_tablespace WHERE oid >= 16384`)
+	if err != nil { // a link that is gone has no location
+		tablespaces, err = db.Query(ctx, `SELECT oid, spcname, 'its place' FROM pg_tablespace WHERE oid >= 16384`)
+	}
+	if err != nil {
+		return nil, deniedOr(err)
+	}
+	databases, err := db.Query(ctx, `SELECT oid, datname, dattablespace, datallowconn FROM pg_database WHERE datconnlimit <> -2`)
+	if err != nil {
+		return nil, deniedOr(err)
+	}
+
+	all := inventory{}
+	dirs := map[string]string{"1663": "base"} // by the tablespace's OID
+	for _, t := range tablespaces {
+		dirs[t[0]] = fmt.Sprintf("pg_tblspc/%s/PG_%d", t[0], j.conn.Version)
+		all[repo.Path(dirs[t[0]])] = fmt.Sprintf("tablespace %q, at %s", t[1], t[2])
+	}
+	for _, d := range databases {
+		all[repo.Path(path.Join(dirs[d[2]], d[0], "PG_VERSION"))] = fmt.Sprintf("database %q", d[1])
+		if len(tablespaces) > 0 && d[3] == "t" {
+			all.addRelations(ctx, j.conn.Host, d[1])
+		}
+	}
+	return all, nil
+}
+
+func deniedOr(err error) error {
+	if pg.Code(err) == "42501" {
+		return nil
+	}
+	return fmt.Errorf("list the tablespaces and databases: %w", err)
+}
+
+// addRelations passes over a database that cannot be entered. Its directory is
+// still checked.
+func (all inventory) addRelations(ctx context.Context, host pg.Host, database string) {
+	db, err := host.SQL(ctx, database)
+	if err != nil {
+		return
+	}
+	defer db.Close()
+	rows, _ := db.Query(ctx, `SELECT file, name FROM (SELECT pg_relation_filepath(oid) AS file, oid::regclass AS name FROM pg_class
+		WHERE relpersistence = 'p' AND relfilenode <> 0) r WHERE file LIKE 'pg\_tblspc/%'`)
+	for _, row := range rows {
+		all[withoutCatalogVersion(repo.Path(row[0]))] = fmt.Sprintf("%s in database %q", row[1], database)
+	}
+}
+
+// linked is the inventory that the links in pg_tblspc stand for.
+func (j *job) linked() inventory {
+	all := inventory{}
+	for _, t := range j.facts.Tablespaces {
+		all[repo.Path(fmt.Sprintf("pg_tblspc/%d/PG_%d", t.OID, j.conn.Version))] = fmt.Sprintf("the tablespace at %s", t.Location)
+	}
+	return all
+}
+
+// checkComplete refuses a backup that lacks what the server had both before the
+// copy and after it. Replay makes good whatever came or went in between.
+func (j *job) checkComplete(ctx context.Context, eachPath func(visit func(repo.Path)) error) error {
+	lacking := maps.Clone(j.inventory)
+	if j.inventory == nil {
+		lacking = j.linked()
+	}
+	if err := eachPath(func(p repo.Path) { delete(lacking, withoutCatalogVersion(p)) }); err != nil {
+		return err
+	}
+	if len(lacking) > 0 && j.inventory != nil {
+		now, err := j.takeInventory(ctx)
+		if err != nil {
+			return err
+		}
+		maps.DeleteFunc(lacking, func(p repo.Path, _ string) bool { return now != nil && now[p] == "" })
+	}
+	if len(lacking) == 0 {
+		return nil
+	}
+	// The shortest path is the directory that the others are in.
+	first := slices.MinFunc(slices.Sorted(maps.Keys(lacking)), func(a, b repo.Path) int { return len(a) - len(b) })
+	return fmt.Errorf("the server lacks the files of %s (%s), so the backup is refused; mount the disk that has them, or drop what was on it, and take another",
+		lacking[first], first)
+}
+
+// noteInvalid records the databases that a DROP DATABASE has begun on. Their
+// files may be gone in part, and the mark may lie before the backup's WAL.
+func (j *job) noteInvalid(ctx context.Context) {
+	db, err := j.conn.Host.SQL(ctx, "")
+	if err != nil {
+		return
+	}
+	defer db.Close()
+	rows, _ := db.Query(ctx, `SELECT oid, datname FROM pg_database WHERE datconnlimit = -2`)
+	for _, row := range rows {
+		oid, _ := strconv.ParseUint(row[0], 10, 32)
+		j.facts.Invalid = append(j.facts.Invalid, wal.OID(oid))
+		j.warnf("database %q is invalid, because a DROP DATABASE began and did not finish; this backup cannot bring it back, and only an earlier one can", row[1])
+	}
+}

@@ -1,0 +1,209 @@
+package basebackup
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file puts pages into a backup that were logged before it and written after
+// it had read their place. Such an image is the last record about its relation
+// before the backup's WAL, so replay from an earlier backup gives the same page.
+
+// mend returns the draft with every unwritten page in it.
+func (j *job) mend(ctx context.Context, line *catalog.Line, d *draft) (*draft, error) {
+	if j.conn.Standby { // replay writes every page through the shared buffers
+		return d, nil
+	}
+	suspects, complete, err := j.findUnwritten(ctx, line)
+	if err != nil {
+		return nil, err
+	}
+	if !complete {
+		j.warnOfWriters()
+	}
+	j.record.WrittenBefore = j.record.WAL.Start
+	if len(suspects) == 0 {
+		return d, nil
+	}
+
+	m := &mender{job: j, draft: d, patches: patches{}}
+	if err := m.findFiles(suspects); err != nil {
+		return nil, err
+	}
+	g, checking := errgroup.WithContext(ctx)
+	g.SetLimit(4)
+	for _, images := range suspects {
+		g.Go(func() error { return m.check(checking, line, images) })
+	}
+	if err := g.Wait(); err != nil || len(m.patches) == 0 {
+		return d, err
+	}
+	j.Log.Info("took pages from the WAL that the server had not yet written", "files", len(m.patches))
+	return d.patched(ctx, j, m.patches)
+}
+
+type mender struct {
+	*job
+	draft *draft
+	files map[repo.Path]repo.File // of the suspects, by their paths without the catalog's version
+
+	mu      sync.Mutex
+	patches patches
+}
+
+// place returns the file that holds a block, and the block's page in it.
+func (m *mender) place(images wal.Images, block uint32) (repo.Path, int) {
+	var dir string
+	switch r := images.Relation; r.Tablespace {
+	case wal.SharedTablespace:
+		dir = "global"
+	case wal.DefaultTablespace:
+		dir = fmt.Sprintf("base/%d", r.Database)
+	default:
+		dir = fmt.Sprintf("pg_tblspc/%d/PG_%d/%d", r.Tablespace, m.conn.Version, r.Database)
+	}
+	return repo.Path(fmt.Sprintf("%s/%d%s%s", dir, images.File, images.Fork.Suffix(), segmentSuffix(block))), int(block % pagesPerFile)
+}
+
+func segmentSuffix(block uint32) string {
+	if block < pagesPerFile {
+		return ""
+	}
+	return fmt.Sprintf(".%d", block/pagesPerFile)
+}
+
+// findFiles looks up the files that the suspects' pages are in, with each one's
+// first file and the one before.
+func (m *mender) findFiles(suspects []wal.Images) error {
+	wanted := map[repo.Path]bool{}
+	for _, images := range suspects {
+		for _, block := range images.Blocks {
+			for _, near := range []uint32{0, block - min(block, pagesPerFile), block} {
+				name, _ := m.place(images, near)
+				wanted[name] = true
+			}
+		}
+	}
+	m.files = map[repo.Path]repo.File{}
+	for f, err := range m.draft.entries.Files() {
+		if err != nil {
+			return err
+		}
+		if name := withoutCatalogVersion(f.Path); wanted[name] {
+			m.files[name] = f
+		}
+	}
+	return nil
+}
+
+func (m *mender) file(images wal.Images, block uint32) (f repo.File, page int, ok bool) {
+	name, page := m.place(images, block)
+	f, ok = m.files[name]
+	return f, page, ok
+}
+
+// check adds patches for a record whose pages the backup lacks.
+func (m *mender) check(ctx context.Context, line *catalog.Line, images wal.Images) error {
+	// A relation whose earlier files are gone was dropped, or is cut by replay.
+	first, _, exists := m.file(images, 0)
+	lowest := slices.Min(images.Blocks)
+	if _, _, ok := m.file(images, lowest-min(lowest, pagesPerFile)); !exists || !ok {
+		return nil
+	}
+	var lacking []int // by their places in the record
+	for i, block := range images.Blocks {
+		f, number, _ := m.file(images, block)
+		page, err := m.draft.readPage(ctx, m.system, f, number)
+		if err != nil {
+			return err
+		}
+		if !holdsImage(page, images.End) {
+			lacking = append(lacking, i)
+		}
+	}
+	if len(lacking) == 0 {
+		return nil
+	}
+	pages, err := m.lastPages(ctx, line, images)
+	if err != nil || pages == nil {
+		return err
+	}
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, i := range lacking {
+		block := images.Blocks[i]
+		setChecksum(pages[i], block)
+		m.patches.add(first.Path+repo.Path(segmentSuffix(block)), int(block%pagesPerFile), pages[i])
+	}
+	m.record.WrittenBefore = min(m.record.WrittenBefore, images.Start)
+	return nil
+}
+
+// holdsImage reports whether a page is the one that was logged up to a position,
+// or a later one. A write that is under way shows as half a page of zeros.
+func holdsImage(page []byte, logged wal.LSN) bool {
+	const half = repo.PageSize / 2
+	if len(page) < repo.PageSize {
+		return false
+	}
+	lsn := pageLSN(page)
+	return lsn > logged || lsn == logged && !bytes.Equal(page[half:], make([]byte, half))
+}
+
+// lastPages returns a record's pages, or nil if a later one before the backup's
+// start concerns the same relation.
+func (m *mender) lastPages(ctx context.Context, line *catalog.Line, images wal.Images) (pages [][]byte, err error) {
+	err = line.Scan(ctx, wal.Range{Start: images.Start, End: m.record.WAL.Start}, func(r *wal.Record) (err error) {
+		if r.LSN == images.Start {
+			pages, err = r.Pages()
+			return err
+		}
+		if r.Concerns(images.Relation) || r.Restarts() {
+			pages = nil
+			return catalog.ErrStop
+		}
+		return nil
+	})
+	if err == nil && pages != nil && len(pages) != len(images.Blocks) {
+		err = errors.New("the journal does not describe the WAL")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the backup lacks a page that was logged at %s, and cannot take it from the WAL: %w; take another", images.Start, err)
+	}
+	return pages, nil
+}
+
+// setChecksum does no harm on a server that keeps no checksums.
+func setChecksum(page []byte, block uint32) {
+	if isNew := binary.LittleEndian.Uint16(page[14:]) == 0; !isNew {
+		binary.LittleEndian.PutUint16(page[8:], pageChecksum((*[repo.PageSize]byte)(page), block))
+	}
+}
+
+// patches are pages to put into files, by their numbers there.
+type patches map[repo.Path]map[int][]byte
+
+func (p patches) add(file repo.Path, number int, page []byte) {
+	if p[file] == nil {
+		p[file] = map[int][]byte{}
+	}
+	p[file][number] = page
+}
+
+// pagesOf returns how many pages a file has at least, once it is patched.
+func (p patches) pagesOf(file repo.Path) int {
+	return slices.Max(slices.Collect(maps.Keys(p[file]))) + 1
+}

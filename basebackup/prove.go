@@ -1,0 +1,59 @@
+package basebackup
+
+import (
+	"context"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// lookBefore gathers what the proof of a backup needs from before its start.
+func (j *job) lookBefore(ctx context.Context) error {
+	file, err := j.conn.HistoryFile(ctx, j.conn.Timeline)
+	if err != nil {
+		return err
+	}
+	history, err := wal.ParseHistory(j.conn.Timeline, file)
+	if err != nil {
+		return err
+	}
+	// No write that was under way outlasts a promotion.
+	j.writtenBefore = max(j.writtenBefore, history[len(history)-1].Start)
+	if err := j.sampleBefore(ctx, history); err != nil {
+		return err
+	}
+	if j.inventory, err = j.takeInventory(ctx); err != nil {
+		return err
+	}
+	if !j.conn.Standby {
+		j.writers, err = j.awaitWriters(ctx)
+	}
+	return err
+}
+
+// prove shows that a copy and the archived WAL together give the server's data,
+// and returns the copy with whatever had to be added for that.
+func (j *job) prove(ctx context.Context, d *draft) (*draft, error) {
+	err := j.checkComplete(ctx, func(visit func(repo.Path)) error {
+		return d.eachPath(func(p repo.Path) {
+			if _, gone := j.vanished.Load(p); !gone {
+				visit(p)
+			}
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	j.noteInvalid(ctx)
+	line, err := j.awaitWAL(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := j.checkIdentity(ctx, line); err != nil {
+		return nil, err
+	}
+	if err := j.checkCopies(ctx, line); err != nil {
+		return nil, err
+	}
+	return j.mend(ctx, line, d)
+}

@@ -1,0 +1,160 @@
+// Package lineage shows that a server's WAL is the WAL in its archive. A copy of
+// a server has the same system identifier and timeline, so only the records
+// themselves tell the two apart.
+package lineage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// sampleBytes is how much WAL a sample is taken from.
+const sampleBytes = 256 << 10
+
+// Log is a server's own WAL on one timeline.
+type Log struct {
+	SegmentSize wal.Size
+	// Open returns the bytes of a range, or as many as there are.
+	Open func(context.Context, wal.Range) (io.ReadCloser, error)
+}
+
+// OnServer returns the WAL that a running server has of a timeline.
+func OnServer(host pg.Host, timeline wal.Timeline, segment wal.Size) Log {
+	return Log{segment, func(ctx context.Context, r wal.Range) (io.ReadCloser, error) { return host.ReadWAL(ctx, timeline, r) }}
+}
+
+// InFile returns the WAL in the file of the segment that starts at a position.
+func InFile(file io.ReaderAt, start wal.LSN, segment wal.Size) Log {
+	return Log{segment, func(_ context.Context, r wal.Range) (io.ReadCloser, error) {
+		return io.NopCloser(io.NewSectionReader(file, int64(r.Start-start), r.Len())), nil
+	}}
+}
+
+// feed hands a range to a decoder, until visit returns catalog.ErrStop. It ends
+// without an error at WAL that the server has removed.
+func (l Log) feed(ctx context.Context, d *wal.Decoder, r wal.Range, visit func(*wal.Record) error) error {
+	from, err := l.Open(ctx, r)
+	if err == nil {
+		defer from.Close()
+		_, err = io.Copy(d.Writer(visit), from)
+	}
+	if errors.Is(err, catalog.ErrStop) || pg.RemovedWAL(err) {
+		return nil
+	}
+	return err
+}
+
+// scan visits the records that lie within a range, up to the first that is invalid.
+func (l Log) scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
+	start := r.Start.Floor(wal.PageSize)
+	err := l.feed(ctx, wal.NewDecoder(l.SegmentSize, start), wal.Range{Start: start, End: r.End}, func(record *wal.Record) error {
+		if record.LSN < r.Start {
+			return nil
+		}
+		return visit(record)
+	})
+	if errors.Is(err, wal.ErrInvalid) {
+		return nil
+	}
+	return err
+}
+
+// Sample is consecutive records as a server has them. It is empty if the server
+// had removed them.
+type Sample []sampled
+
+type sampled struct {
+	wal.Range
+	digest wal.Digest
+}
+
+func sample(r *wal.Record) sampled { return sampled{wal.Range{Start: r.LSN, End: r.End}, r.Digest()} }
+
+// Range is the WAL that the sample was taken from.
+func (s Sample) Range() wal.Range {
+	if len(s) == 0 {
+		return wal.Range{}
+	}
+	return wal.Range{Start: s[0].Start, End: s[len(s)-1].End}
+}
+
+// Tail samples the last records of a range.
+func (l Log) Tail(ctx context.Context, r wal.Range) (Sample, error) {
+	var s Sample
+	take := func(record *wal.Record) error {
+		s = append(s, sample(record))
+		for record.LSN-s[0].Start > sampleBytes {
+			s = s[1:]
+		}
+		return nil
+	}
+	if r.Len() == 0 {
+		return nil, nil
+	}
+	// The segment before the last is the first that a server removes.
+	segment := r.Clip(wal.Range{Start: (r.End - 1).Floor(l.SegmentSize), End: r.End})
+	last := segment.Clip(wal.Range{Start: r.End - min(r.End, sampleBytes), End: r.End})
+	err := l.scan(ctx, last, take)
+	if err == nil && len(s) == 0 && last != segment { // it was the padding after a switch
+		err = l.scan(ctx, segment, take)
+	}
+	return s, err
+}
+
+// Checkpoint samples the first records from a redo point on, and the record of
+// the checkpoint itself, which can come much later.
+func (l Log) Checkpoint(ctx context.Context, redo wal.LSN) (first, own Sample, checkpoint wal.Checkpoint, err error) {
+	err = l.scan(ctx, wal.Range{Start: redo, End: wal.MaxLSN}, func(record *wal.Record) error {
+		if c, ok := record.Checkpoint(); ok && c.Redo == redo {
+			own, checkpoint = Sample{sample(record)}, c
+			return catalog.ErrStop
+		}
+		if record.LSN-redo < sampleBytes {
+			first = append(first, sample(record))
+		}
+		return nil
+	})
+	return first, own, checkpoint, err
+}
+
+// Compare returns how many of the sample's records the archive has too. Where it
+// has other records in their place, the error is repo.ErrDiverged.
+func (s Sample) Compare(ctx context.Context, line *catalog.Line) (same int, err error) {
+	for _, run := range line.Runs() {
+		run.Start = run.Start.Ceil(wal.PageSize) // records can be found only from a page's header
+		n, err := s.compareWithin(ctx, line, run.Clip(s.Range()))
+		if err != nil {
+			return 0, err
+		}
+		same += n
+	}
+	return same, nil
+}
+
+func (s Sample) compareWithin(ctx context.Context, line *catalog.Line, stored wal.Range) (same int, err error) {
+	if stored.Len() == 0 {
+		return 0, nil
+	}
+	for len(s) > 0 && s[0].Start < stored.Start {
+		s = s[1:]
+	}
+	differs := func(at wal.LSN) error { return fmt.Errorf("%w at %s", repo.ErrDiverged, at) }
+	err = line.Scan(ctx, stored, func(record *wal.Record) error {
+		if same == len(s) || s[same] != sample(record) {
+			return differs(record.LSN)
+		}
+		same++
+		return nil
+	})
+	if err == nil && same < len(s) && s[same].End <= stored.End {
+		err = differs(s[same].Start)
+	}
+	return same, err
+}
