@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/drops"
@@ -107,21 +106,20 @@ func Run(ctx context.Context, o Options) (*Result, error) {
 		if err != nil {
 			return nil, errors.Join(r.damage, err)
 		}
+		r.noteDoubts(ctx, p)
 		o.Planned(p)
 		result, err := r.carryOut(ctx, p)
-		var unusable *restore.BackupError
-		if !errors.As(err, &unusable) || o.Saved != nil || slices.Contains(r.Target.Avoid, unusable.Backup) {
+		if !r.giveUpBackup(err) {
 			return result, err
 		}
-		o.Log.Warn("trying an earlier backup", "error", err)
-		r.damage, r.Target.Avoid = err, append(r.Target.Avoid, unusable.Backup)
 	}
 }
 
 type run struct {
 	Options
-	damage error // why the last plan's backup was given up
-	undone []drops.Event
+	damage  error // why the last plan's backup was given up
+	givenUp []plan.GivenUp
+	undone  []drops.Event
 }
 
 func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {

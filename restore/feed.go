@@ -102,6 +102,9 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 	return f, nil
 }
 
+// asked reports whether the server got as far as reading WAL.
+func (f *feed) asked() bool { return f.last != wal.MaxLSN }
+
 func (f *feed) ahead() int { return max(2, spoolBytes/int(f.plan.SegmentSize)) }
 
 func (f *feed) hideLocation(ctx context.Context, at wal.LSN) error {

@@ -91,27 +91,39 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 	}
 	defer server.Kill()
 
-	g, ctx := errgroup.WithContext(ctx)
-	serving, done := context.WithCancel(ctx)
+	g, running := errgroup.WithContext(ctx)
+	serving, done := context.WithCancel(running)
 	g.Go(func() error { return feed.serve(serving, requests, replies) })
 	g.Go(func() error {
-		err := server.AwaitReady(ctx)
+		err := server.AwaitReady(running)
 		if err == nil {
 			done()
 			g.Go(n.site.sync) // leaves little for the last one
-			err = server.Shutdown(ctx)
+			err = server.Shutdown(running)
 		}
 		return err
 	})
 	defer done()
-	if err := g.Wait(); err != nil {
+	switch err := g.Wait(); {
+	case errors.Is(err, pg.ErrStopped) && feed.asked():
+		return n.blameBackup(ctx, fmt.Errorf("replay: %w", err))
+	case err != nil:
 		return fmt.Errorf("replay: %w", err)
 	}
 	if err := n.checkStop(); err != nil {
-		return err
+		return n.blameBackup(ctx, err)
 	}
 	n.report(progress.Replay, total, total)
 	return n.fitOrigins()
+}
+
+// blameBackup marks a failure of the server's replay as one that an earlier backup
+// might not have, unless its cause is plainly on this host.
+func (n *Node) blameBackup(ctx context.Context, err error) error {
+	if ctx.Err() != nil || diskFull(err) {
+		return err
+	}
+	return &BackupError{n.plan.Backup, err}
 }
 
 // releaseControl puts pg_control in place. It comes last, so that a directory

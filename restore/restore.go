@@ -13,6 +13,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -197,6 +198,9 @@ func (n *Node) layDown(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
+	if err := n.checkControl(ctx); err != nil {
+		return err
+	}
 	return n.configure(ctx)
 }
 
@@ -229,6 +233,9 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 		err := n.cluster.Start(ctx)
 		if err == nil && n.spec.Standby != nil {
 			err = n.catchUp(ctx)
+		}
+		if err != nil && n.spec.Standby != nil && archive.Position(n.cluster.Dir, n.plan.SegmentSize) != 0 {
+			err = n.blameBackup(ctx, fmt.Errorf("replay: %w", err))
 		}
 		if err != nil {
 			return Result{}, err

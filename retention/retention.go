@@ -94,14 +94,22 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 	return reports, failures
 }
 
-// expireHistory deletes old audit records, and old drills but for the last.
+// expireHistory deletes old audit records, and old drills but for the last of each kind.
 func expireHistory(ctx context.Context, f repo.Formation, now time.Time) error {
 	audits, errAudits := f.Audits().KeysBefore(ctx, now.Add(-audit.Kept))
 	drills, errDrills := f.Drills().KeysBefore(ctx, now.Add(-audit.Kept))
 	if err := errors.Join(errAudits, errDrills); err != nil {
 		return err
 	}
-	_, err := store.Locked(f.Repo.Delete(ctx, append(audits, drills[:max(0, len(drills)-1)]...)...))
+	old, kept := audits, map[bool]bool{}
+	for _, key := range slices.Backward(drills) {
+		if kind := repo.IsCrossCheck(key); kept[kind] {
+			old = append(old, key)
+		} else {
+			kept[kind] = true
+		}
+	}
+	_, err := store.Locked(f.Repo.Delete(ctx, old...))
 	return err
 }
 

@@ -122,7 +122,7 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 	if err := e.sweepData(ctx, st, live, held); err != nil {
 		return err
 	}
-	if len(live) == 0 && len(v.needs) == 0 && e.overtaken(s) {
+	if len(live) == 0 && len(v.needs) == 0 && e.overtaken(s) && !e.interrupts(s) {
 		return e.removeSystem(ctx, s)
 	}
 
@@ -206,6 +206,18 @@ func (e *expiry) overtaken(s *catalog.System) bool {
 	}
 	mark, _ := s.Current().Head.LastMark()
 	return mark.Time.Before(e.report.Start)
+}
+
+// interrupts reports whether a system served in the middle of another's stretch,
+// which still has a backup from before. Its last page is all that tells of that.
+func (e *expiry) interrupts(s *catalog.System) bool {
+	if s.Current() == nil {
+		return false
+	}
+	mark, _ := s.Current().Head.LastMark()
+	return slices.ContainsFunc(e.node.Stretches, func(other catalog.Stretch) bool {
+		return other.Line.System != s && other.Away.Contains(mark.Time) && other.Period.Contains(mark.Time)
+	})
 }
 
 // removeSystem deletes all of a system. Its description goes last, so that what

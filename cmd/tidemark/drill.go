@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -28,10 +30,15 @@ func drillCommand(e *env) *cli.Command {
 		Description: `Checks every table and B-tree with amcheck, Citus's placements, and your own SQL. It
 records the result for status to show, and exits 1 if the drill failed.
 
-Example:
-  tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly`,
+With --cross-check it recovers the latest moment twice, from the newest backup and from
+the one before, and compares every table's rows.
+
+Examples:
+  tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly
+  tidemark drill --repo s3://backups/shop --cross-check`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
-			text("dir", "/var/tmp", "make the scratch directory in this `DIRECTORY`"),
+			text("dir", "/var/tmp", "make the scratch directory in this `DIRECTORY`; TMPDIR replaces the default"),
+			toggle("cross-check", "recover from two backups in turn, and compare the rows"),
 			list("check", "`SQL` that must succeed, return a row, and not return false"),
 			text("check-database", "", "run those in the database of this `NAME` (default: the one in the agent's --source)"),
 			text("target-time", "", "recover to this `TIME` instead of a random one"),
@@ -56,6 +63,9 @@ func runDrill(e *env, v *values) error {
 		o.Target.Time, err = parseTime(v.String("target-time"))
 		v.fail("target-time", err)
 	}
+	if !v.IsSet("dir") && filepath.IsAbs(os.Getenv("TMPDIR")) {
+		o.Dir = os.Getenv("TMPDIR")
+	}
 	if o.Dir == "" {
 		v.fail("dir", errors.New("it is empty"))
 	}
@@ -66,7 +76,7 @@ func runDrill(e *env, v *values) error {
 	}
 	options := drill.Options{
 		Forks: e.forks(v), Order: forks.Order{Options: o, Access: v.access().encode()},
-		Checks: v.StringSlice("check"), Database: v.String("check-database"),
+		CrossCheck: v.Bool("cross-check"), Checks: v.StringSlice("check"), Database: v.String("check-database"),
 	}
 	if schedule != nil {
 		return e.drillOnSchedule(v.Context.Context, options, schedule)
@@ -112,6 +122,9 @@ func describeDrill(d repo.Drill) string {
 	if !d.OK {
 		return "FAILED: " + d.Error
 	}
+	if len(d.CrossCheck) > 0 {
+		return fmt.Sprintf("passed; two backups give the same rows at %s, and it took %s in all", plan.Stamp(d.Target), seconds(d.Seconds))
+	}
 	return fmt.Sprintf("passed; it recovered to %s in %s, and took %s in all", plan.Stamp(d.Target), seconds(d.RecoverySeconds), seconds(d.Seconds))
 }
 
@@ -126,7 +139,26 @@ func printDrill(w io.Writer, d repo.Drill) {
 		if c.Detail != "" {
 			verdict += " (" + c.Detail + ")"
 		}
+		if c.Backup != "" {
+			c.Name += " from backup " + string(c.Backup)
+		}
 		fmt.Fprintf(w, "%s: %s: %s\n", c.Node, c.Name, verdict)
 	}
-	fmt.Fprintf(w, "The drill %s.\n", describeDrill(d))
+	if len(d.CrossCheck) == 0 {
+		fmt.Fprintf(w, "The drill %s.\n", describeDrill(d))
+		return
+	}
+	for _, c := range d.CrossCheck {
+		printComparison(w, c)
+	}
+	fmt.Fprintf(w, "The cross-check %s.\n", describeDrill(d))
+}
+
+func printComparison(w io.Writer, c repo.Comparison) {
+	if c.Differing == 0 && c.Tables > 0 {
+		fmt.Fprintf(w, "%s: backups %s and %s: the same rows in %s\n", c.Node, c.Newest, c.Earlier, count(c.Tables, "table"))
+	}
+	for _, d := range c.Differences {
+		fmt.Fprintf(w, "%s: %s DIFFERS\n  backup %s gives %s\n  backup %s gives %s\n", c.Node, d.Subject(), c.Newest, d.Newest, c.Earlier, d.Earlier)
+	}
 }

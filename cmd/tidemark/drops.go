@@ -55,7 +55,7 @@ func runDrops(e *env, v *values) error {
 	}
 	return show(e, report, func(w io.Writer) {
 		if len(report.Events) == 0 {
-			fmt.Fprintln(w, "Nothing was dropped, truncated, or changed in bulk.")
+			fmt.Fprintln(w, "Nothing was dropped, emptied, or changed in bulk.")
 		} else {
 			printDrops(w, report.Events)
 		}

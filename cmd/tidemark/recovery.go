@@ -22,7 +22,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	o.Log, o.Progress = e.log, e.display.Update
 	o.DryRun, o.NoStart, o.Delta = v.Bool("dry-run"), v.Bool("no-start"), v.Bool("delta")
 	o.Port, o.Jobs, o.PGBin, o.OSUser = v.number("port", 65535), v.number("jobs", 256), v.directory("pg-bin"), v.String("os-user")
-	o.Target.Without = v.StringSlice("without")
+	o.Target.Without, o.Target.Backups = v.StringSlice("without"), v.backups()
 	v.savedPlan(&o)
 	if v.IsSet("name") {
 		o.Name = v.String("name")

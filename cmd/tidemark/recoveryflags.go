@@ -31,6 +31,7 @@ func recoveryFlags() []cli.Flag {
 		list("tablespace", "put a tablespace elsewhere than in the node's directory: `[NODE:]OID|OLD=NEW`"),
 		list("host", "place a node on another machine: `NODE=ssh://USER@HOST/DIRECTORY`"),
 		list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
+		list("backup", "start from the backup of this `ID` and no other; one for a node (default: the newest that serves)"),
 		toggle("delta", "reuse a stopped copy in the directory, and download only what differs"),
 		toggle("no-start", "recover fully, and leave the servers stopped"),
 		toggle("dry-run", "print the plan, and change nothing"),
@@ -70,6 +71,20 @@ func (v *values) savedPlan(o *fork.Options) {
 	}
 	v.fail("plan", err)
 	o.Saved, o.Name, o.Node = saved.Plan, saved.Name, v.chosenNode()
+}
+
+// backups reads the backups that are named.
+func (v *values) backups() []repo.BackupID {
+	var ids []repo.BackupID
+	for _, id := range v.StringSlice("backup") {
+		id = strings.TrimSpace(id)
+		v.fail("backup", repo.CheckName("backup", id))
+		ids = append(ids, repo.BackupID(id))
+	}
+	if len(ids) > 0 && v.String("plan") != "" {
+		v.refuse("a saved plan has its backups already; leave --backup out")
+	}
+	return ids
 }
 
 // directory is absolute, or empty for an option that is not given.

@@ -90,8 +90,11 @@ func printStatus(w io.Writer, s *status.Formation) {
 		}
 		fmt.Fprintf(w, "Mirror   %s: %s\n", m.Repository, window)
 	}
-	if d := s.LastDrill; d != nil {
+	if d := s.LastDrill; d != nil && len(d.CrossCheck) == 0 {
 		fmt.Fprintf(w, "Drill    %s ago: %s\n", human.Duration(max(0, s.Time.Sub(d.Time))), describeDrill(*d))
+	}
+	if d := s.LastCrossCheck; d != nil {
+		fmt.Fprintf(w, "Drill    %s ago, a cross-check: %s\n", human.Duration(max(0, s.Time.Sub(d.Time))), describeDrill(*d))
 	}
 
 	printTimeLine(w, s)

@@ -154,13 +154,20 @@ func (n *Node) findStretches(ctx context.Context) error {
 		lines = append(lines, s.Lines...)
 	}
 	slices.SortStableFunc(lines, compareLines)
+	away, err := n.findAway(ctx)
+	if err != nil {
+		return fmt.Errorf("node %s: %w", n.Name, err)
+	}
 	n.Stretches = nil
 	for _, l := range lines {
 		stretches, err := l.stretches(ctx)
 		if err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}
-		n.Stretches = append(n.Stretches, stretches...)
+		for _, s := range stretches {
+			s.Away = away[l.System]
+			n.Stretches = append(n.Stretches, s)
+		}
 	}
 	return nil
 }
@@ -177,7 +184,11 @@ func (n *Node) Reconsider(ctx context.Context) error {
 }
 
 func compareLines(a, b *Line) int {
-	return cmp.Or(cmp.Compare(a.rank.Generation, b.rank.Generation), cmp.Compare(a.rank.Sequence, b.rank.Sequence), cmp.Compare(a.Timeline(), b.Timeline()))
+	return cmp.Or(comparePages(a.rank, b.rank), cmp.Compare(a.Timeline(), b.Timeline()))
+}
+
+func comparePages(a, b repo.PageRef) int {
+	return cmp.Or(cmp.Compare(a.Generation, b.Generation), cmp.Compare(a.Sequence, b.Sequence))
 }
 
 // Current returns the line that was written last, or nil.

@@ -20,7 +20,15 @@ type Stretch struct {
 
 	// Mark is the stretch's last coverage, if it has any.
 	Mark repo.Mark
+	// Away is when another cluster was the node, which the stretch does not cover.
+	Away Periods
 }
+
+// Periods returns the times that the stretch covers.
+func (s Stretch) Periods() Periods { return Periods{s.Period}.Intersect(s.Away.Complement()) }
+
+// Contains reports whether the stretch covers a time.
+func (s Stretch) Contains(t time.Time) bool { return s.Period.Contains(t) && !s.Away.Contains(t) }
 
 // Serves reports whether a backup is an ancestor of the line, and not known to
 // be damaged.
@@ -108,14 +116,14 @@ func (s *Stretch) findEnd(ctx context.Context) error {
 func (n *Node) Window() Periods {
 	var all Periods
 	for _, s := range n.Stretches {
-		all = append(all, s.Period)
+		all = append(all, s.Periods()...)
 	}
 	if len(all) == 0 {
 		return nil
 	}
 	// The newest stretch ends the window, even where an abandoned timeline's
 	// clock had run further.
-	return all.Merge().Intersect(Periods{{To: all[len(all)-1].To}})
+	return all.Merge().Intersect(Periods{{To: n.Stretches[len(n.Stretches)-1].To}})
 }
 
 // StretchAt returns the stretch that holds the node as it was at a time: that

@@ -16,6 +16,9 @@ import (
 
 var errNoAmcheck = errors.New("the amcheck extension is not installed on this host")
 
+// showShards keeps Citus from hiding its shards in pg_class.
+const showShards = `SET citus.override_table_visibility = off; SET citus.show_shards_for_app_name_prefixes = '*'`
+
 // check runs every check, whatever the ones before it found.
 func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
 	var checks []repo.Check
@@ -85,9 +88,8 @@ func amcheck(ctx context.Context, db *pg.SQL) (int, error) {
 	} else if len(rows) == 0 {
 		return 0, errNoAmcheck
 	}
-	// Citus would hide its shards, and pass the extension on to other nodes.
-	_, err := db.Script(ctx, `SET default_transaction_read_only = off; SET session_replication_role = replica;
-		SET citus.enable_ddl_propagation = off; SET citus.override_table_visibility = off; SET citus.show_shards_for_app_name_prefixes = '*'`)
+	// Citus would pass the extension on to other nodes.
+	_, err := db.Script(ctx, showShards+`; SET default_transaction_read_only = off; SET session_replication_role = replica; SET citus.enable_ddl_propagation = off`)
 	if err == nil {
 		_, err = db.Script(ctx, `CREATE EXTENSION IF NOT EXISTS amcheck SCHEMA pg_catalog; ALTER EXTENSION amcheck UPDATE`)
 	}

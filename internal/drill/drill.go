@@ -2,7 +2,6 @@
 package drill
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/forks"
@@ -24,6 +24,10 @@ type Options struct {
 	// Order has the formation, and how to run its servers. Its Dir is where the
 	// scratch directory goes. Without a target time, the drill draws one.
 	Order forks.Order
+
+	// CrossCheck recovers the moment from two backups and compares the rows.
+	// Without a target time, it takes the latest.
+	CrossCheck bool
 
 	Checks   []string // SQL that must succeed, and not return false
 	Database string   // in which they run; empty for the one that the backup connected to
@@ -41,14 +45,21 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 	}
 	start := time.Now()
 	d := repo.Drill{Time: start.UTC().Truncate(time.Microsecond), Actor: audit.Self(), Checks: []repo.Check{}}
-	err := o.perform(ctx, &d)
+	perform := o.perform
+	if o.CrossCheck {
+		perform = o.crossCheck
+	}
+	err := perform(ctx, &d)
+	if errors.Is(err, errOneBackup) {
+		return repo.Drill{}, err
+	}
 	if ctx.Err() != nil { // which says nothing of the backups
 		return repo.Drill{}, context.Cause(ctx)
 	}
 	if d.OK, d.Seconds = err == nil, time.Since(start).Seconds(); err != nil {
 		d.Error = strings.ReplaceAll(err.Error(), "\n", "; ")
 	}
-	if recordErr := f.Drills().Record(repo.TimeName(d.Time)).Create(ctx, d); recordErr != nil {
+	if recordErr := f.PutDrill(ctx, d); recordErr != nil {
 		log.Warn("could not record the drill, so `tidemark status` will not show it", "error", recordErr)
 	}
 	return d, err
@@ -56,16 +67,29 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 
 func (o Options) perform(ctx context.Context, d *repo.Drill) (err error) {
 	order := o.Order
-	options := &order.Options
-	if options.Target.Time.IsZero() {
-		if options.Target.Time, err = draw(ctx, options.Formation, options.Target); err != nil {
+	target := &order.Options.Target
+	if target.Time.IsZero() {
+		if target.Time, err = draw(ctx, order.Options.Formation, *target); err != nil {
 			return err
 		}
 	}
-	d.Target, order.Target = options.Target.Time.UTC(), plan.Stamp(options.Target.Time)
-	options.Name = "drill-" + strings.ToLower(repo.TimeName(d.Time))
-	options.Dir, options.Private = filepath.Join(options.Dir, "tidemark-"+options.Name), true
+	d.Target = target.Time.UTC()
+	return o.withCopy(ctx, d, order, func(result *fork.Result) error {
+		d.Checks = o.check(ctx, result)
+		if len(result.Plan.GivenUp) > 0 {
+			g := result.Plan.GivenUp[0]
+			return fmt.Errorf("only an earlier backup recovered, since backup %s could not be used: %s; take `tidemark backup --full`", g.Backup, g.Reason)
+		}
+		return firstFailure(d.Checks)
+	})
+}
 
+// withCopy recovers the formation into a scratch directory, for as long as use takes.
+func (o Options) withCopy(ctx context.Context, d *repo.Drill, order forks.Order, use func(*fork.Result) error) (err error) {
+	start, options := time.Now(), &order.Options
+	order.Target = plan.Stamp(d.Target)
+	options.Name = "drill-" + strings.ToLower(repo.TimeName(start))
+	options.Dir, options.Private = filepath.Join(options.Dir, "tidemark-"+options.Name), true
 	job, remove, err := o.Forks.Borrow(ctx, order)
 	if err != nil {
 		return err
@@ -75,14 +99,21 @@ func (o Options) perform(ctx context.Context, d *repo.Drill) (err error) {
 	if err != nil {
 		return fmt.Errorf("the recovery failed: %w", err)
 	}
-	d.RecoverySeconds = time.Since(d.Time).Seconds()
-	d.Checks = o.check(ctx, result)
-	for _, c := range d.Checks {
-		if !c.OK && !c.Skipped {
-			err = cmp.Or(err, fmt.Errorf("check %q failed on node %s: %s", c.Name, c.Node, c.Detail))
+	d.RecoverySeconds = max(d.RecoverySeconds, time.Since(start).Seconds())
+	return use(result)
+}
+
+func firstFailure(checks []repo.Check) error {
+	for _, c := range checks {
+		switch {
+		case c.OK || c.Skipped:
+		case c.Backup != "":
+			return fmt.Errorf("check %q failed on node %s, from backup %s: %s", c.Name, c.Node, c.Backup, c.Detail)
+		default:
+			return fmt.Errorf("check %q failed on node %s: %s", c.Name, c.Node, c.Detail)
 		}
 	}
-	return err
+	return nil
 }
 
 // draw picks a moment of the window, each as likely as any other.
@@ -91,10 +122,18 @@ func draw(ctx context.Context, formation repo.Formation, r plan.Request) (time.T
 	if err != nil {
 		return time.Time{}, err
 	}
-	periods, err := plan.Window(ctx, f, r)
-	window, ok := periods.Last()
-	if err != nil || !ok {
-		return time.Time{}, cmp.Or(err, fmt.Errorf("there is no window: %s", strings.Join(plan.Obstacles(f, r), "; ")))
+	window, err := lastWindow(ctx, f, r)
+	if err != nil {
+		return time.Time{}, err
 	}
 	return window.From.Add(rand.N(window.To.Sub(window.From) + 1).Truncate(time.Microsecond)), nil
+}
+
+func lastWindow(ctx context.Context, f *catalog.Formation, r plan.Request) (catalog.Period, error) {
+	periods, err := plan.Window(ctx, f, r)
+	window, ok := periods.Last()
+	if err == nil && !ok {
+		err = fmt.Errorf("there is no window: %s", strings.Join(plan.Obstacles(f, r), "; "))
+	}
+	return window, err
 }

@@ -2,11 +2,9 @@ package drops
 
 import (
 	"regexp"
-	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/schema"
 )
@@ -32,10 +30,10 @@ func qualified(parts ...string) string {
 		switch {
 		case plainName.MatchString(part):
 			quoted[i] = part
-		case utf8.ValidString(part) && !strings.ContainsFunc(part, func(r rune) bool { return !unicode.IsPrint(r) }):
+		case human.Printable(part) == part:
 			quoted[i] = pg.QuoteIdent(part)
 		default:
-			quoted[i] = strconv.Quote(part)
+			quoted[i] = human.Printable(part)
 		}
 	}
 	return strings.Join(quoted, ".")

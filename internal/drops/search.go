@@ -39,7 +39,7 @@ func (s *search) run(ctx context.Context) error {
 				continue
 			}
 			s.done[key] = true
-			r := &reading{search: s, line: stretch.Line, backup: b, within: wal.Range{Start: b.WAL.End, End: end}}
+			r := &reading{search: s, line: stretch.Line, backup: b, reach: stretch.Backups[0].WAL.End, within: wal.Range{Start: b.WAL.End, End: end}}
 			if err := r.run(ctx); err != nil {
 				return err
 			}
@@ -68,6 +68,7 @@ type reading struct {
 	line   *catalog.Line
 	backup repo.Backup
 	within wal.Range // the commits to tell of
+	reach  wal.LSN   // the first position that a recovery can stop at
 
 	mirror   *schema.Mirror
 	settled  bool
@@ -89,6 +90,13 @@ func (r *reading) run(ctx context.Context) error {
 		return err
 	}
 	r.prepared, r.promised = map[wal.XID]wal.Prepared{}, map[wal.XID][]wal.GID{}
+	facts, err := r.line.System.Facts(r.backup.ID).Need(ctx)
+	if err := files.tolerate(err); err != nil {
+		return err
+	}
+	for _, p := range facts.Prepared {
+		r.prepared[p.XID] = p
+	}
 	unit := r.line.System.Info.Unit()
 	for i := 0; i < len(spans) && (i <= last || r.mirror.Busy()); i++ {
 		if !spans[i].Catalog && !r.mirror.Moved() && !r.mirror.Busy() {
@@ -179,8 +187,8 @@ func (r *reading) event(commit wal.Bulk, loss schema.Loss) Event {
 		Loss: loss, system: r.line.System.ID, gid: commit.Prepared.GID,
 	}
 	stop := plan.Position{Node: e.Node, System: e.system, Timeline: e.Timeline, LSN: e.LSN, Time: e.Time}
-	// Left prepared, it would keep its locks, or be committed after all.
-	if p := commit.Prepared; p.LSN != 0 {
+	// Where the PREPARE is out of reach, the plan has the transaction rolled back.
+	if p := commit.Prepared; p.LSN >= r.reach {
 		stop.Timeline, stop.LSN, stop.Time = r.line.History.At(p.LSN).Timeline, p.LSN, p.Time
 	}
 	e.before = []plan.Position{stop}

@@ -142,6 +142,9 @@ func (c Cluster) Launch(ctx context.Context, settings Settings) (*Child, error) 
 	return child, nil
 }
 
+// ErrStopped means that a server ended by itself.
+var ErrStopped = errors.New("PostgreSQL stopped")
+
 // AwaitReady returns when the server has left recovery.
 func (ch *Child) AwaitReady(ctx context.Context) error {
 	for {
@@ -152,7 +155,7 @@ func (ch *Child) AwaitReady(ctx context.Context) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-ch.exited:
-			return fmt.Errorf("PostgreSQL stopped: %s", ch.cluster.LastWords())
+			return fmt.Errorf("%w: %s", ErrStopped, ch.cluster.LastWords())
 		case <-time.After(pollInterval):
 		}
 	}

@@ -1,12 +1,14 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -43,8 +45,55 @@ func (p *planner) resolveBefore(ctx context.Context) error {
 			return err
 		}
 		m.asked.Time = at.Time
+		if m.unprepare, err = m.commitsPrepared(ctx, at.LSN); err != nil {
+			return err
+		}
 	}
 	return nil
+}
+
+// commitsPrepared returns the transaction if the record at a position is a COMMIT
+// PREPARED. The stop is there when no backup is older than the PREPARE.
+func (m *member) commitsPrepared(ctx context.Context, at wal.LSN) (xid wal.XID, err error) {
+	err = m.stretch.Line.Scan(ctx, wal.Range{Start: at, End: wal.MaxLSN}, func(r *wal.Record) error {
+		x, _, err := r.Xact()
+		if x.Kind == wal.CommitPrepared {
+			xid = x.XID
+		}
+		return cmp.Or(err, catalog.ErrStop)
+	})
+	return xid, err
+}
+
+// rollBackUndone has the transactions that the target is to be without rolled back.
+// Left prepared, they would keep their locks, or be committed after all.
+func (p *planner) rollBackUndone() error {
+	for _, m := range p.members {
+		at := slices.IndexFunc(m.inDoubt, func(d cut.InDoubt) bool { return d.XID == m.unprepare })
+		switch {
+		case m.unprepare == 0:
+		case !m.settled:
+			m.inDoubt = append(m.inDoubt, cut.InDoubt{XID: m.unprepare, Outcome: cut.MustRollBack})
+		case at < 0: // the cut has moved the stop before the PREPARE
+		case m.inDoubt[at].Outcome == cut.MustCommit:
+			return fmt.Errorf("transaction %d of node %s had already been committed on another node, as %q; choose an earlier moment with --target-time",
+				m.unprepare, m.node.Name, m.inDoubt[at].GID)
+		default:
+			p.rollBack(m.inDoubt[at].GID)
+		}
+	}
+	return nil
+}
+
+// rollBack decides against the parts of a transaction that nothing has decided.
+func (p *planner) rollBack(gid wal.GID) {
+	for _, m := range p.members {
+		for i, d := range m.inDoubt {
+			if d.GID == gid && d.Outcome == cut.Undecided {
+				m.inDoubt[i].Outcome = cut.MustRollBack
+			}
+		}
+	}
 }
 
 func stretchWith(n *catalog.Node, at Position) *catalog.Stretch {

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,7 @@ type planner struct {
 	formation *catalog.Formation
 	request   Request
 	workers   []catalog.Worker
+	named     map[repo.NodeName]namedBackup
 
 	time    time.Time
 	toEnds  bool // each node goes to the end of its WAL
@@ -32,7 +34,8 @@ type planner struct {
 // Make plans a recovery.
 func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	plan, err := attempt(ctx, f, r)
-	if IsOutside(err) && len(r.Avoid) == 0 {
+	var unreachable *unreachableError
+	if IsOutside(err) && len(r.Avoid) == 0 && !errors.As(err, &unreachable) {
 		return nil, refuse(ctx, f, r, err)
 	}
 	if err == nil && len(r.Before) > 0 {
@@ -44,6 +47,9 @@ func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	p := &planner{formation: f, request: r, workers: f.Workers()}
 	if err := p.checkNames(); err != nil {
+		return nil, err
+	}
+	if err := p.findNamed(); err != nil {
 		return nil, err
 	}
 	if err := p.resolveTarget(ctx); err != nil {
@@ -61,7 +67,7 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 			return nil, err
 		}
 	}
-	if err := p.checkComplete(); err != nil {
+	if err := cmp.Or(p.checkComplete(), p.checkNamedUsed(), p.rollBackUndone()); err != nil {
 		return nil, err
 	}
 	return p.write(ctx)
@@ -117,7 +123,7 @@ func (p *planner) findStops(ctx context.Context) error {
 		}
 	}
 	for moved := true; moved && err == nil; {
-		if err = p.each(ctx, func(ctx context.Context, m *member) error { return m.spareDatabases(ctx) }); err == nil {
+		if err = p.each(ctx, func(ctx context.Context, m *member) error { return m.spareDatabases(ctx, p.present()) }); err == nil {
 			moved, err = p.makeConsistent(ctx)
 		}
 	}
@@ -165,11 +171,21 @@ func (p *planner) latest() bool {
 	return r.Time.IsZero() && r.Point == "" && r.LSN == 0 && len(r.Before) == 0
 }
 
+// present reports whether the target is the formation as it is, or as it last was.
+func (p *planner) present() bool { return p.latest() || p.request.Sooner != nil }
+
 // remarks tells of what a user might wrongly expect the node to have.
 func (m *member) remarks(p *planner) []string {
 	var notes []string
-	if m.backup.Corrupt > 0 {
+	if m.backup.Corrupt > 0 && m.named.ID != "" {
+		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source", m.backup.ID))
+	} else if m.backup.Corrupt > 0 {
 		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", m.backup.ID))
+	}
+	for _, s := range m.node.Stretches {
+		if s.Line.System != m.stretch.Line.System && s.Away.Contains(m.time) && s.Period.Contains(m.time) {
+			notes = append(notes, fmt.Sprintf("it was another cluster at the target than before and after, as when an upgrade is rolled back; for the cluster that it went back to, pass --backup %s", s.Backups[0].ID))
+		}
 	}
 	if !p.latest() {
 		return notes

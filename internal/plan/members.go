@@ -13,7 +13,7 @@ import (
 )
 
 func (p *planner) addMember(n *catalog.Node, s *catalog.Stretch) *member {
-	m := &member{node: n, stretch: s, time: p.timeFor(n), avoid: p.request.Avoid}
+	m := &member{node: n, stretch: s, time: p.timeFor(n), avoid: p.request.Avoid, named: p.named[n.Name]}
 	p.members = append(p.members, m)
 	slices.SortFunc(p.members, func(a, b *member) int { return strings.Compare(string(a.node.Name), string(b.node.Name)) })
 	return m
@@ -45,10 +45,14 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 			return true, nil
 		}
 	}
-	if !n.Window().Contains(t) && p.request.Timeline == 0 {
+	among := n
+	if b, ok := p.named[n.Name]; ok && n.Alone(b.system).Window().Contains(t) {
+		among = n.Alone(b.system)
+	}
+	if !among.Window().Contains(t) && p.request.Timeline == 0 {
 		return false, nil
 	}
-	s, err := n.StretchAt(ctx, t, p.request.Timeline)
+	s, err := among.StretchAt(ctx, t, p.request.Timeline)
 	if s != nil {
 		p.addMember(n, s)
 	}
@@ -188,6 +192,9 @@ func (p *planner) lacks(n *catalog.Node) error {
 		return &outsideError{subject + " is before the oldest backup" + of}
 	case own.Contains(t):
 		return &outsideError{fmt.Sprintf("%s is not on timeline %d%s", subject, p.request.Timeline, of)}
+	}
+	if slices.ContainsFunc(n.Stretches, func(s catalog.Stretch) bool { return s.Away.Contains(t) }) {
+		return &outsideError{subject + " is a time at which another cluster may have served, as when an upgrade is rolled back, and that one's archive does not cover it" + of}
 	}
 	return &outsideError{subject + " falls in a gap in the archive" + of}
 }

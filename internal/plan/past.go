@@ -2,8 +2,6 @@ package plan
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
@@ -17,6 +15,7 @@ type past struct {
 	tablespaces []wal.Event
 	removals    []wal.Removal
 	condemned   []wal.Event
+	deleted     []wal.OID // databases
 	custom      bool
 }
 
@@ -37,7 +36,10 @@ func (m *member) readPast(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		p.condemned = slices.DeleteFunc(p.condemned, func(e wal.Event) bool { return slices.Contains(span.Dropped, e.OID) })
+		for _, gone := range span.Deleted {
+			p.condemned = slices.DeleteFunc(p.condemned, func(e wal.Event) bool { return e.OID == gone.OID })
+			p.deleted = append(p.deleted, gone.OID)
+		}
 		p.condemned, p.removals = append(p.condemned, span.Condemned...), append(p.removals, span.Removals...)
 		p.limits, p.tablespaces, p.custom = p.limits.Max(span.Limits), append(p.tablespaces, span.Tablespaces...), p.custom || span.Custom
 		if span.End >= m.stop.LSN {
@@ -50,7 +52,7 @@ func (m *member) readPast(ctx context.Context) error {
 
 // spareDatabases chooses the backup, and keeps a DROP DATABASE or DROP
 // TABLESPACE that commits after the stop from doing harm before it.
-func (m *member) spareDatabases(ctx context.Context) error {
+func (m *member) spareDatabases(ctx context.Context, present bool) error {
 	for by := m.stop.LSN; ; {
 		var err error
 		if m.backup, err = m.chooseBackup(ctx, min(by, m.stop.LSN)); err != nil {
@@ -65,18 +67,15 @@ func (m *member) spareDatabases(ctx context.Context) error {
 			continue
 		}
 
+		if earlier, err := m.avoidStaleDatabases(ctx, present); err != nil {
+			return err
+		} else if earlier != 0 {
+			by = earlier
+			continue
+		}
 		m.revive = nil
 		before, again := m.stop, false
 		for _, e := range m.past.condemned {
-			if e.LSN < m.backup.WAL.End {
-				// Its files were going while this backup copied them.
-				if _, err := m.chooseBackup(ctx, e.LSN); errors.Is(err, errTooEarly) {
-					m.notes = append(m.notes, fmt.Sprintf("the database with OID %d was being dropped during the backup, and stays invalid", e.OID))
-					continue
-				}
-				by, again = e.LSN, true
-				break
-			}
 			// If nothing commits after the mark, stopping before it loses
 			// nothing. Otherwise it is replayed and then taken back.
 			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, _ wal.Xact, ok bool) bool { return ok }); err != nil {
@@ -85,7 +84,9 @@ func (m *member) spareDatabases(ctx context.Context) error {
 			if again = m.stop != before; again {
 				break
 			}
-			m.revive = append(m.revive, e.OID)
+			if !slices.Contains(m.revive, e.OID) {
+				m.revive = append(m.revive, e.OID)
+			}
 		}
 		if !again {
 			return nil

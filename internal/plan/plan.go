@@ -32,6 +32,14 @@ type Plan struct {
 	Vacant []catalog.Seat `json:"vacant,omitempty"`
 
 	Notes []string `json:"notes,omitempty"`
+	// GivenUp are the backups that this recovery tried first, in vain.
+	GivenUp []GivenUp `json:"given_up,omitempty"`
+}
+
+// GivenUp is a backup that could not be used, and why.
+type GivenUp struct {
+	Backup repo.BackupID `json:"backup"`
+	Reason string        `json:"reason"`
 }
 
 // Node is the plan for one node.
@@ -63,6 +71,7 @@ type Node struct {
 	MovedSeconds float64 `json:"moved_back_seconds"`
 
 	// InDoubt is every transaction that is prepared at the stop, if Settled.
+	// Otherwise it has only the one that the target is to be without.
 	Settled bool          `json:"settled"`
 	InDoubt []cut.InDoubt `json:"in_doubt,omitempty"`
 
@@ -130,6 +139,8 @@ type Request struct {
 	Only     repo.NodeName
 	Without  catalog.LeftOut
 	Avoid    []repo.BackupID
+	// Backups are the only ones to use for their nodes.
+	Backups []repo.BackupID
 
 	// lasting asks for a cut that stays provable whatever the agents add later.
 	lasting bool

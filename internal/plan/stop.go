@@ -3,9 +3,7 @@ package plan
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
@@ -25,6 +23,9 @@ type member struct {
 	stretch *catalog.Stretch
 	time    time.Time
 	avoid   []repo.BackupID
+	named   namedBackup // the only one to use, if the request names one
+	// unprepare is a prepared transaction whose commit the stop is just before.
+	unprepare wal.XID
 
 	// Stops here carry the node's own time.
 	asked, stop cut.Stop
@@ -64,36 +65,6 @@ func (m *member) factsOf(ctx context.Context, b repo.Backup) (repo.Facts, error)
 		m.facts[b.ID] = facts
 	}
 	return facts, err
-}
-
-// newest returns the newest of the stretch's backups that passes a test.
-func (m *member) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
-	for _, b := range slices.Backward(m.stretch.Backups) {
-		if test(b) {
-			return b, true
-		}
-	}
-	return repo.Backup{}, false
-}
-
-// chooseBackup takes the newest sound backup that ends by a position. Replay
-// from an earlier one makes good a page that was corrupt in a later one.
-func (m *member) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
-	for {
-		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(m.avoid, b.ID) }
-		b, ok := m.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
-		if !ok {
-			if b, ok = m.newest(usable); !ok {
-				return b, fmt.Errorf("%w to stop at %s", errTooEarly, by)
-			}
-		}
-		_, err := m.factsOf(ctx, b)
-		if _, other := m.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID }); !other || !errors.Is(err, repo.ErrDamaged) {
-			return b, err
-		}
-		m.avoid = append(slices.Clone(m.avoid), b.ID)
-		m.notes = append(m.notes, fmt.Sprintf("using an earlier backup, because %v", err))
-	}
 }
 
 // stopAtTime stops before the first transaction that commits or is prepared

@@ -39,7 +39,7 @@ func window(f *catalog.Formation, r Request) catalog.Periods {
 		for _, n := range f.Nodes {
 			for _, s := range n.Stretches {
 				if s.Line.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
-					on = append(on, s.Period)
+					on = append(on, s.Periods()...)
 				}
 			}
 		}

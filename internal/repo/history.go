@@ -43,31 +43,6 @@ type Audit struct {
 // Audits are the formation's audit records, named by TimeName.
 func (f Formation) Audits() Folder[Audit] { return Folder[Audit]{f.Repo, f.dir() + "audit/"} }
 
-// Drill is the result of a trial recovery.
-type Drill struct {
-	Time time.Time `json:"time"` // when it began
-	Actor
-	OK     bool      `json:"ok"`
-	Target time.Time `json:"target_time,omitzero"`
-	Error  string    `json:"error,omitempty"`
-	Checks []Check   `json:"checks"`
-
-	Seconds         float64 `json:"seconds"`
-	RecoverySeconds float64 `json:"recovery_seconds"`
-}
-
-// Check is one test of a recovered node.
-type Check struct {
-	Name    string   `json:"name"`
-	Node    NodeName `json:"node"`
-	OK      bool     `json:"ok"`
-	Skipped bool     `json:"skipped,omitempty"`
-	Detail  string   `json:"detail,omitempty"`
-}
-
-// Drills are the formation's drills, named by TimeName.
-func (f Formation) Drills() Folder[Drill] { return Folder[Drill]{f.Repo, f.dir() + "drills/"} }
-
 // Forks describe the formation's copies for other hosts to list, by ID. What
 // counts is each one's record on the host that made it.
 func Forks[T any](f Formation) Folder[T] { return Folder[T]{f.Repo, f.dir() + "forks/"} }

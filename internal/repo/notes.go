@@ -86,8 +86,15 @@ func (f Folder[T]) Read(ctx context.Context, names []string) ([]Entry[T], error)
 
 // Last reads the record whose name sorts last, of those that are readable.
 func (f Folder[T]) Last(ctx context.Context) (*T, error) {
+	return f.lastOf(ctx, func(string) bool { return true })
+}
+
+func (f Folder[T]) lastOf(ctx context.Context, wanted func(name string) bool) (*T, error) {
 	names, err := f.Names(ctx)
 	for _, name := range slices.Backward(names) {
+		if !wanted(name) {
+			continue
+		}
 		value, _, err := f.Record(name).Get(ctx)
 		if err == nil {
 			return &value, nil

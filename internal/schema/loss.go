@@ -3,6 +3,7 @@ package schema
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -50,7 +51,7 @@ type Loss struct {
 type delta struct {
 	db             *database
 	removed, added []row
-	versions       []class // that it wrote to pg_class, in order
+	versions       []class // that it wrote to pg_class
 	cut            []wal.OID
 }
 
@@ -168,10 +169,23 @@ func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 		}
 	}
 	for _, c := range d.versions {
+		if c.rewrites() != 0 { // a stand-in's first file has its own number
+			filled[c.oid] = true
+		}
+	}
+	// What a backup holds of an open transaction comes in the order of the pages.
+	// Files are numbered in the order of their making.
+	versions := slices.Clone(d.versions)
+	age := func(c class) int64 {
+		if c.file == last[c.oid].file {
+			return math.MinInt64
+		}
+		return int64(int32(c.file - d.versions[0].file))
+	}
+	slices.SortStableFunc(versions, func(a, b class) int { return cmp.Compare(age(a), age(b)) })
+	for _, c := range versions {
 		before, existed := last[c.oid]
 		switch {
-		case !existed && c.rewrites() != 0:
-			filled[c.file] = true
 		case existed && slices.Contains(d.cut, c.file):
 			emptied[c.oid] = true
 		case existed && c.file != before.file && c.tablespace == before.tablespace && !filled[c.file] && d.db.files[c.file] == 0:

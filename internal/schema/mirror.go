@@ -68,7 +68,7 @@ func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
 		m.remap(m.database(database), files)
 	} else if template, database, ok := r.ClonesDatabase(); ok {
 		m.databases[database] = m.database(template).clone(database)
-	} else if file, ok := r.Empties(); ok && m.open[r.XID] {
+	} else if file, ok := r.Empties(); ok && m.touched[r.XID] != nil {
 		m.cut[r.XID] = append(m.cut[r.XID], file.File)
 	} else if r.Restarts() {
 		clear(m.open)

@@ -84,7 +84,10 @@ func (s *Formation) Check(limits Limits) Verdict {
 			v.add(Warning, "the window is only %s", human.Duration(window))
 		}
 	}
-	if d := s.LastDrill; d != nil && !d.OK {
+	if d := s.LastCrossCheck; d != nil && !d.OK {
+		v.add(Warning, "the last cross-check failed: %s", d.Error)
+	}
+	if d := s.LastDrill; d != nil && !d.OK && len(d.CrossCheck) == 0 {
 		v.add(Warning, "the last drill failed: %s", d.Error)
 	} else if limits.DrillAge > 0 && (d == nil || s.Time.Sub(d.Time) > limits.DrillAge) {
 		v.add(Warning, "there has been no drill for %s", human.Duration(limits.DrillAge))

@@ -36,7 +36,9 @@ type Formation struct {
 	Problems    []string `json:"problems"`
 
 	LastDrill *repo.Drill `json:"last_drill"`
-	Mirrors   []Mirror    `json:"mirrors"`
+	// LastCrossCheck stays when a plain drill follows, which could not find what it did.
+	LastCrossCheck *repo.Drill `json:"last_cross_check"`
+	Mirrors        []Mirror    `json:"mirrors"`
 }
 
 // Periods returns all of the windows, oldest first.
@@ -166,6 +168,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
 	g.Go(func() (err error) { s.LastDrill, err = formation.Drills().Last(ctx); return err })
+	g.Go(func() (err error) { s.LastCrossCheck, err = formation.LastCrossCheck(ctx); return err })
 	for i, n := range f.Nodes {
 		g.Go(func() (err error) {
 			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers))

@@ -1,6 +1,10 @@
 package wal
 
-import "github.com/zeebo/xxh3"
+import (
+	"bytes"
+
+	"github.com/zeebo/xxh3"
+)
 
 // This file decodes the records that begin and end a backup.
 
@@ -60,4 +64,35 @@ func (r *Record) Digest() Digest {
 		return Digest(xxh3.Hash(r.raw[:crcOffset]))
 	}
 	return Digest(xxh3.Hash(r.raw))
+}
+
+// Where a control file has the position of the last checkpoint, and a copy of it.
+const (
+	controlCheckpoint = 32
+	controlCopy       = 40
+	checkpointSize    = 88
+)
+
+// LastCheckpoint returns where a control file says that its checkpoint's record is.
+func LastCheckpoint(control []byte) (LSN, bool) {
+	if len(control) < controlCopy+checkpointSize {
+		return 0, false
+	}
+	return LSN(le.Uint64(control[controlCheckpoint:])), true
+}
+
+// IsCheckpointOf reports whether the record is the checkpoint of which a control
+// file has a copy: by its redo point, timelines, counters and time.
+func (r *Record) IsCheckpointOf(control []byte) bool {
+	_, isCheckpoint := r.Checkpoint()
+	if _, whole := LastCheckpoint(control); !isCheckpoint || !whole {
+		return false
+	}
+	logged, copied := r.main().rest, control[controlCopy:]
+	for _, field := range [][2]int{{0, 16}, {24, 60}, {64, 72}} { // padding lies between
+		if !bytes.Equal(logged[field[0]:field[1]], copied[field[0]:field[1]]) {
+			return false
+		}
+	}
+	return true
 }

@@ -24,7 +24,7 @@ export function drawDrops(feed, chosen) {
   draw($('drops'),
     feed.error && h('p.error', {}, sentence(feed.error)),
     !report && !feed.error && h('p.quiet', {}, 'Searching the archive…'),
-    report && !drops.length && h('p.quiet', {}, 'Nothing was dropped, truncated or changed in bulk in this period.'),
+    report && !drops.length && h('p.quiet', {}, 'Nothing was dropped, emptied or changed in bulk in this period.'),
     drops.length > 0 && h('div.scroll', {}, h('table', {},
       h('thead', {}, h('tr', {}, ['Time, UTC', 'What', 'Node / database'].map(title => h('th', {}, title)), h('td', {}))),
       h('tbody', {}, drops.map(d => row(d, chosen))))),

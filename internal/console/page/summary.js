@@ -25,15 +25,19 @@ function nodesTile(status) {
 function drillTile(drill, now) {
   if (!drill) return tile('Last drill', '', 'None yet', 'tidemark drill proves a recovery');
   const ago = duration(now - parseTime(drill.time)) + ' ago';
+  const title = drill.cross_check ? 'Last cross-check' : 'Last drill';
   return drill.ok
-    ? tile('Last drill', 'good', 'Passed', `${ago}; it recovered in ${duration(drill.recovery_seconds * second)}`)
-    : tile('Last drill', 'bad', 'Failed', `${ago}: ${drill.error}`);
+    ? tile(title, 'good', 'Passed', `${ago}; it recovered in ${duration(drill.recovery_seconds * second)}`)
+    : tile(title, 'bad', 'Failed', `${ago}: ${drill.error}`);
 }
+
+// A plain drill cannot find what a cross-check has, so it does not hide a failed one.
+const drillToShow = status => status.last_cross_check?.ok === false ? status.last_cross_check : status.last_drill;
 
 export function problems(status) {
   return [...status.problems ?? [], ...status.nodes.flatMap(n => n.problems.map(text => `node ${n.name}: ${text}`))].map(sentence);
 }
 
 export function drawSummary(status, now) {
-  draw($('summary'), windowTile(status, now), nodesTile(status), drillTile(status.last_drill, now));
+  draw($('summary'), windowTile(status, now), nodesTile(status), drillTile(drillToShow(status), now));
 }

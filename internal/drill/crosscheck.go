@@ -1,0 +1,151 @@
+package drill
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/hail"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// This file recovers one moment twice, from two backups, and compares the rows.
+// That finds a bad backup whatever made it bad.
+
+// errOneBackup means that there is nothing to compare, which says nothing of the backup.
+var errOneBackup = errors.New("a cross-check needs two backups of each node with unbroken WAL between them")
+
+// stillSettings keep a copy from changing by itself while it is read.
+var stillSettings = []pgconf.Setting{{Name: "autovacuum", Value: "off"}, {Name: "max_worker_processes", Value: "0"}}
+
+func (o Options) crossCheck(ctx context.Context, d *repo.Drill) error {
+	newest, earlier, err := o.planTwice(ctx)
+	if err != nil {
+		return err
+	}
+	d.Target = newest.TargetTime
+	for i, n := range newest.Nodes {
+		d.CrossCheck = append(d.CrossCheck, repo.Comparison{Node: n.Name, Newest: n.Backup, Earlier: earlier.Nodes[i].Backup})
+	}
+	first, err := o.readCopy(ctx, d, newest)
+	if err != nil {
+		return err
+	}
+	second, err := o.readCopy(ctx, d, earlier)
+	if err != nil {
+		return err
+	}
+
+	var failures []error
+	for i := range d.CrossCheck {
+		c := &d.CrossCheck[i]
+		c.Tables, c.Differences = compare(first[i], second[i])
+		if c.Differing = len(c.Differences); c.Differing > 0 {
+			failures = append(failures, fmt.Errorf("backups %s and %s of node %s give different rows, in %s", c.Newest, c.Earlier, c.Node, c.Summary()))
+		}
+	}
+	if failures = append(failures, firstFailure(d.Checks)); errors.Join(failures...) == nil {
+		return nil
+	}
+	return fmt.Errorf("%w; take `tidemark backup --full` now, and compare the two with the source by `tidemark fork --backup ID`", errors.Join(failures...))
+}
+
+// planTwice plans one moment from the backups that a recovery would use, and from
+// those before them.
+func (o Options) planTwice(ctx context.Context) (newest, earlier *plan.Plan, err error) {
+	formation, request := o.Order.Options.Formation, o.Order.Options.Target
+	if request.Time.IsZero() {
+		hail.Freshen(ctx, formation, time.Minute) // or a cut at the window's end could fall before the newest backup
+	}
+	f, err := catalog.LoadFormation(ctx, formation)
+	if err != nil {
+		return nil, nil, err
+	}
+	if request.Time.IsZero() {
+		window, err := lastWindow(ctx, f, request)
+		if err != nil {
+			return nil, nil, err
+		}
+		request.Time = window.To
+	}
+	if newest, err = plan.Make(ctx, f, request); err != nil {
+		return nil, nil, err
+	}
+	for _, n := range newest.Nodes {
+		request.Avoid = append(request.Avoid, n.Backup)
+	}
+	earlier, err = plan.Make(ctx, f, request)
+	switch {
+	case plan.IsOutside(err):
+		return nil, nil, fmt.Errorf("%w, and only one backup leads to %s (%w); take another with `tidemark backup`, and run this again", errOneBackup, plan.Stamp(request.Time), err)
+	case err != nil:
+		return nil, nil, err
+	case !slices.EqualFunc(newest.Nodes, earlier.Nodes, func(a, b plan.Node) bool { return a.Name == b.Name }):
+		return nil, nil, fmt.Errorf("the formation's nodes were changing at %s; choose another --target-time", plan.Stamp(request.Time))
+	}
+	return newest, earlier, nil
+}
+
+// readCopy carries a plan out, reads every node's tables, checks the copy and removes it.
+func (o Options) readCopy(ctx context.Context, d *repo.Drill, p *plan.Plan) (nodes []contents, err error) {
+	order := o.Order
+	order.Options.Saved = p
+	order.Options.Settings = maps.Clone(order.Options.Settings)
+	if order.Options.Settings == nil {
+		order.Options.Settings = map[repo.NodeName][]pgconf.Setting{}
+	}
+	order.Options.Settings[""] = slices.Concat(stillSettings, order.Options.Settings[""])
+	err = o.withCopy(ctx, d, order, func(result *fork.Result) error {
+		for i, n := range result.Nodes {
+			c, err := readContents(ctx, n, p.Nodes[i].Revive)
+			if err != nil {
+				return fmt.Errorf("node %s: read the copy from backup %s: %w", n.Name, p.Nodes[i].Backup, err)
+			}
+			nodes = append(nodes, c)
+		}
+		for _, c := range o.check(ctx, result) { // which changes the copy, so it comes last
+			c.Backup = p.Nodes[slices.IndexFunc(p.Nodes, func(n plan.Node) bool { return n.Name == c.Node })].Backup
+			d.Checks = append(d.Checks, c)
+		}
+		return nil
+	})
+	return nodes, err
+}
+
+// compare returns how many tables two copies of a node have, and where they disagree.
+// What cannot be read counts as a difference, even if it is so in both.
+func compare(newest, earlier contents) (tables int, differences []repo.Difference) {
+	subjects := slices.Concat(slices.Collect(maps.Keys(newest)), slices.Collect(maps.Keys(earlier)))
+	slices.SortFunc(subjects, func(a, b subject) int {
+		return cmp.Or(strings.Compare(a.database, b.database), strings.Compare(a.table, b.table))
+	})
+	for _, s := range slices.Compact(subjects) {
+		whole := subject{database: s.database}
+		a, b := newest[whole], earlier[whole]
+		if a.revived || b.revived { // the other backup may have it invalid, and rightly so
+			if a.absent() || b.absent() {
+				continue
+			}
+		}
+		if s != whole {
+			if a.absent() || b.absent() || a.failure != "" || b.failure != "" {
+				continue // the database's own entry tells of it
+			}
+			tables++
+			a, b = newest[s], earlier[s]
+		}
+		if a.rows != b.rows || a.failure != "" || b.failure != "" {
+			differences = append(differences, repo.Difference{Database: s.database, Table: s.table, Newest: a.String(), Earlier: b.String()})
+		}
+	}
+	return tables, differences
+}

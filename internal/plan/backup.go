@@ -1,0 +1,113 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file chooses the backup that a node's replay starts from.
+
+// namedBackup is a backup that the request names, with the system that it is of.
+type namedBackup struct {
+	repo.Backup
+	system *catalog.System
+}
+
+// findNamed looks up the backups that the request names, one for a node at most.
+func (p *planner) findNamed() error {
+	p.named = map[repo.NodeName]namedBackup{}
+	for _, id := range p.request.Backups {
+		n, b, ok := findBackup(p.formation, id)
+		if !ok {
+			return fmt.Errorf("--backup: formation %s has no backup %q; `tidemark status --json` lists them", p.formation.Name, id)
+		}
+		if other, twice := p.named[n.Name]; twice && other.ID != id {
+			return fmt.Errorf("--backup: %s and %s are both of node %s; name one backup for a node", other.ID, id, n.Name)
+		}
+		p.named[n.Name] = b
+	}
+	return nil
+}
+
+func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBackup, bool) {
+	for _, n := range f.Nodes {
+		for _, s := range n.Systems {
+			if at := slices.IndexFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }); at >= 0 {
+				return n, namedBackup{s.Backups[at], s}, true
+			}
+		}
+	}
+	return nil, namedBackup{}, false
+}
+
+// checkNamedUsed refuses a named backup whose node is not recovered.
+func (p *planner) checkNamedUsed() error {
+	for name, b := range p.named {
+		if !slices.ContainsFunc(p.members, func(m *member) bool { return m.node.Name == name }) {
+			return fmt.Errorf("--backup: %s is of node %s, which is not part of this recovery", b.ID, name)
+		}
+	}
+	return nil
+}
+
+// unreachableError means that the backup which was named does not lead to the target.
+type unreachableError struct {
+	backup namedBackup
+	node   *catalog.Node
+}
+
+func (e *unreachableError) Unwrap() error { return errTooEarly }
+
+func (e *unreachableError) Error() string {
+	b := e.backup
+	for _, s := range slices.Backward(e.node.Stretches) {
+		if slices.Contains(s.Backups, b.Backup) {
+			return fmt.Sprintf("backup %s does not lead to the target; it recovers from %s to %s on timeline %d, so choose such a time, or another backup",
+				b.ID, Stamp(b.Finished), Stamp(s.To), s.Line.Timeline())
+		}
+	}
+	return fmt.Sprintf("backup %s cannot be used: it is damaged, or its WAL is not all stored; run `tidemark verify`, or choose another backup", b.ID)
+}
+
+// newest returns the newest of the stretch's backups that passes a test.
+func (m *member) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
+	for _, b := range slices.Backward(m.stretch.Backups) {
+		if test(b) {
+			return b, true
+		}
+	}
+	return repo.Backup{}, false
+}
+
+// chooseBackup takes the newest sound backup that ends by a position. Replay
+// from an earlier one makes good a page that was corrupt in a later one.
+func (m *member) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
+	if b := m.named; b.ID != "" {
+		if b.WAL.End > by || !slices.Contains(m.stretch.Backups, b.Backup) {
+			return b.Backup, &unreachableError{b, m.node}
+		}
+		return b.Backup, nil
+	}
+	for {
+		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(m.avoid, b.ID) }
+		b, ok := m.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
+		if !ok {
+			b, ok = m.newest(usable)
+		}
+		if !ok {
+			return b, fmt.Errorf("%w to stop at %s", errTooEarly, by)
+		}
+		_, err := m.factsOf(ctx, b)
+		if _, other := m.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID }); !other || !errors.Is(err, repo.ErrDamaged) {
+			return b, err
+		}
+		m.avoid = append(slices.Clone(m.avoid), b.ID)
+		m.notes = append(m.notes, fmt.Sprintf("using an earlier backup, because %v", err))
+	}
+}

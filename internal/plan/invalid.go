@@ -1,0 +1,84 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file deals with a database that DROP DATABASE had marked invalid by the
+// end of the chosen backup. The command throws the database's unwritten pages
+// away before it can be cancelled, so that backup has stale files of it. Only
+// replay from a backup before the mark gives its rows.
+
+// avoidStaleDatabases returns a position by which the backup must end instead, or
+// zero. It takes the databases that no backup can give out of those to revive.
+func (m *member) avoidStaleDatabases(ctx context.Context, present bool) (wal.LSN, error) {
+	marks, err := m.staleDatabases(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for _, oid := range slices.Sorted(maps.Keys(marks)) {
+		advice := "`tidemark pitr` to a past moment brings it back from an earlier backup"
+		_, err := m.chooseBackup(ctx, marks[oid])
+		switch {
+		case errors.Is(err, errTooEarly):
+			advice = "only a backup from before that could bring it back"
+		case err != nil:
+			return 0, err
+		case !present: // a copy of the present has it invalid, as its source does
+			return marks[oid], nil
+		}
+		m.past.condemned = slices.DeleteFunc(m.past.condemned, func(e wal.Event) bool { return e.OID == oid })
+		m.notes = append(m.notes, fmt.Sprintf("a DROP DATABASE had begun on the database with OID %d by the end of backup %s, so it stays invalid; %s", oid, m.backup.ID, advice))
+	}
+	return 0, nil
+}
+
+// staleDatabases returns where each such database that still exists at the stop
+// was first marked. The position is zero if that was before the stored WAL.
+func (m *member) staleDatabases(ctx context.Context) (map[wal.OID]wal.LSN, error) {
+	facts, err := m.factsOf(ctx, m.backup)
+	if err != nil {
+		return nil, err
+	}
+	invalid := slices.DeleteFunc(slices.Clone(facts.Invalid), func(oid wal.OID) bool { return slices.Contains(m.past.deleted, oid) })
+	// Not every backup could list them, so a later mark is a reason to look too.
+	if len(invalid)+len(m.past.condemned) == 0 {
+		return nil, nil
+	}
+	marks := map[wal.OID]wal.LSN{}
+	for span, err := range m.index(m.stretch.Backups[0]).Spans(ctx) {
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range span.Condemned {
+			if marks[e.OID] == 0 && e.LSN < m.backup.WAL.End {
+				marks[e.OID] = e.LSN
+			}
+		}
+		if span.End >= m.backup.WAL.End {
+			break
+		}
+	}
+	for _, e := range m.past.condemned { // the journal leaves out a mark that the drop follows closely
+		if marks[e.OID] == 0 && e.LSN < m.backup.WAL.End {
+			marks[e.OID] = e.LSN
+		}
+	}
+	maps.DeleteFunc(marks, func(oid wal.OID, _ wal.LSN) bool {
+		return !slices.Contains(invalid, oid) && !slices.ContainsFunc(m.past.condemned, func(e wal.Event) bool { return e.OID == oid })
+	})
+	for _, oid := range invalid {
+		// The list is read a moment after the backup's end, and before its coverage.
+		late := slices.ContainsFunc(m.past.condemned, func(e wal.Event) bool { return e.OID == oid && e.LSN < m.backup.Covered })
+		if _, found := marks[oid]; !found && !late {
+			marks[oid] = 0
+		}
+	}
+	return marks, nil
+}
