@@ -20,9 +20,12 @@ import (
 // Options say what to expire.
 type Options struct {
 	Formation repo.Formation
-	Retention time.Duration
+	Retention time.Duration // zero for what each node's agent has stored
 	DryRun    bool
 	Log       *slog.Logger // may be nil
+
+	// Policies, if set, is the copy whose stored retention counts, as for a mirror.
+	Policies repo.Formation
 
 	// Node, if set, limits expiry to that node and to those that have left the
 	// formation, which have no agent to do it for them.
@@ -32,7 +35,8 @@ type Options struct {
 // Report is what was deleted from one node, or would be.
 type Report struct {
 	Node    repo.NodeName   `json:"node"`
-	Start   time.Time       `json:"window_start"` // the node stays recoverable from here on
+	Seconds float64         `json:"retention_seconds"` // zero if the node was left alone
+	Start   time.Time       `json:"window_start"`      // the node stays recoverable from here on
 	Backups []repo.BackupID `json:"backups"`
 	Objects int             `json:"objects"`
 	Bytes   int64           `json:"bytes"`
@@ -58,11 +62,15 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			return nil, fmt.Errorf("node %s: %w", n.Name, err)
 		}
 	}
+	stored, err := o.readPolicies(ctx, f)
+	if err != nil {
+		return nil, err
+	}
 	workers, now := f.Workers(), o.Formation.Repo.Clock().Now()
 	reports := []Report{}
 	var failures error
 	for _, n := range f.Nodes {
-		_, running, err := lease.Read(ctx, n.Node)
+		l, running, err := lease.Read(ctx, n.Node)
 		if err != nil {
 			return reports, err
 		}
@@ -79,7 +87,18 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			Options: o, node: n, now: now, running: running, departed: departed,
 			deleted: map[string]bool{}, locked: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
 		}
-		if err := e.run(ctx, f, pauses); err != nil {
+		var note string
+		e.Retention, note, err = stored.choose(n.Name, o.Retention, departed, running && l.Command == "agent")
+		if note != "" {
+			e.report.Notes = append(e.report.Notes, note)
+		}
+		if err == nil {
+			e.report.Seconds = e.Retention.Seconds()
+			err = e.run(ctx, f, pauses)
+		}
+		if errors.Is(err, errOwnAgent) {
+			e.report.Notes = append(e.report.Notes, err.Error())
+		} else if err != nil {
 			failures = errors.Join(failures, fmt.Errorf("node %s: %w", n.Name, err))
 		}
 		reports = append(reports, e.report)

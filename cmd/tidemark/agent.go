@@ -44,11 +44,11 @@ func runAgent(e *env, v *values) error {
 	log := e.serviceLog(v)
 	schedule, err := agent.ParseSchedule(v.String("backup-schedule"))
 	v.fail("backup-schedule", err)
-	terms := lease.Options{Command: "agent", TTL: v.duration("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
-	if terms.Renew = cmp.Or(v.duration("lease-renew", 100*time.Millisecond), terms.TTL/3); terms.Renew >= terms.TTL {
+	terms := lease.Options{Command: "agent", TTL: v.interval("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
+	if terms.Renew = cmp.Or(v.interval("lease-renew", 100*time.Millisecond), terms.TTL/3); terms.Renew >= terms.TTL {
 		v.fail("lease-renew", errors.New("it must be shorter than --lease-ttl"))
 	}
-	interval, retention := v.duration("ship-interval", time.Second), v.duration("retention", time.Second)
+	interval, retention := v.interval("ship-interval", time.Second), v.retention()
 	o, err := agentOptions(v, log)
 	if err != nil {
 		return err

@@ -14,43 +14,52 @@ import (
 	"github.com/tidemark-backup/tidemark/restore"
 )
 
-// carryBack returns the shell commands that take what was lost from the copy to
-// the live server: one for each node, database and kind of loss.
+// carryBack returns the shell commands that take what was dropped from the copy to
+// the live server: one for each node, database and kind of loss. Each only creates,
+// and fails if the name is in use, so none can change or remove a live row.
 func (e *env) carryBack(v *values, r *fork.Result) []string {
-	if r.State == fork.Planned {
+	if r.State == fork.Planned || len(r.Undone) == 0 {
 		return nil
 	}
-	var lines []string
-	for rest := slices.Clone(r.Undone); len(rest) > 0; {
-		first := rest[0]
-		alike := func(e drops.Event) bool {
-			return e.Node == first.Node && e.Database == first.Database && way(e) == way(first)
+	lines := []string{}
+	for _, group := range groupLosses(r.Undone) {
+		node, ok := entrance(r, group[0])
+		if !ok || !onlyCreates(group) {
+			continue
 		}
-		group := slices.DeleteFunc(slices.Clone(rest), func(e drops.Event) bool { return !alike(e) })
-		rest = slices.DeleteFunc(rest, alike)
-		if node, ok := entrance(r, first); ok && first.Database != "" && (first.Table.Table != "" || first.Kind == schema.DropDatabase) {
-			// Of several nodes, only a node's own section says that a source is its.
-			source := strings.Join(e.file.Nodes[node.Name]["source"].Texts, " ")
-			if len(r.Nodes) == 1 {
-				source = v.String("source")
-			}
-			lines = append(lines, carryLine(node, group, source))
+		// Of several nodes, only a node's own section says that a source is its.
+		source := strings.Join(e.file.Nodes[node.Name]["source"].Texts, " ")
+		if len(r.Nodes) == 1 {
+			source = v.String("source")
 		}
+		lines = append(lines, carryLine(node, group, source))
 	}
 	return lines
 }
 
-// way is how pg_dump must go about a loss.
-func way(e drops.Event) string {
-	switch {
-	case e.Kind == schema.DropDatabase:
-		return "--create"
-	case e.WithSchema:
-		return "-n"
-	case e.Kind == schema.DropTable:
-		return ""
+// groupLosses gathers the losses that one run of pg_dump would take.
+func groupLosses(events []drops.Event) (groups [][]drops.Event) {
+	for _, e := range events {
+		at := slices.IndexFunc(groups, func(group []drops.Event) bool {
+			first := group[0]
+			return first.Node == e.Node && first.Database == e.Database && first.Kind == e.Kind && first.WithSchema == e.WithSchema
+		})
+		if at < 0 {
+			groups = append(groups, []drops.Event{e})
+		} else {
+			groups[at] = append(groups[at], e)
+		}
 	}
-	return "--data-only"
+	return groups
+}
+
+// onlyCreates reports whether a dump of the losses goes into no live table. A
+// partition's rows would, through its parent, whose triggers they fire.
+func onlyCreates(group []drops.Event) bool {
+	return !slices.ContainsFunc(group, func(e drops.Event) bool {
+		wholeTable := e.Kind == schema.DropTable && e.Schema != "" && e.Table.Table != "" && !e.Partition
+		return e.Database == "" || !wholeTable && e.Kind != schema.DropDatabase
+	})
 }
 
 // entrance returns the node through which a table is reached as a whole.
@@ -72,44 +81,31 @@ func entrance(r *fork.Result, e drops.Event) (restore.Result, bool) {
 
 func carryLine(node restore.Result, group []drops.Event, source string) string {
 	first, prefix := group[0], asClient(node)
-	dump, load, database := []string{"pg_dump"}, []string{"psql", "-v", "ON_ERROR_STOP=1"}, first.Database
-	var emptied []string
+	dump, load := []string{"pg_dump"}, []string{"psql", "-v", "ON_ERROR_STOP=1"}
+	copyURL := pg.URL(node.Host, node.Port, node.User, first.Database)
+	if first.Kind == schema.DropDatabase {
+		return fmt.Sprintf("%s | %s", prefix+shellWords(append(dump, "--create", copyURL)), prefix+shellWords(append(load, liveServer(node, source, "postgres"))))
+	}
+
+	var trials []string
 	for _, e := range group {
 		if e.WithSchema {
 			dump = appendOption(dump, "-n", drops.Pattern(e.Schema))
-		} else if e.Kind != schema.DropDatabase {
-			for _, pattern := range e.Patterns() {
-				dump = appendOption(dump, "-t", pattern)
-			}
+			continue
 		}
-		name := pg.QuoteIdent(e.Schema) + "." + pg.QuoteIdent(e.Table.Table)
-		if len(e.Partitions) == 0 && !e.Distributed { // tables that inherit from it are not in the dump
-			name = "ONLY " + name
+		for _, pattern := range e.Patterns() {
+			dump = appendOption(dump, "-t", pattern)
 		}
-		if e.Rows > 0 && !slices.Contains(emptied, name) { // the rows that are left would clash with their old selves
-			emptied = append(emptied, name)
-		}
+		trials = append(trials, fmt.Sprintf("CREATE TABLE %s.%s ()", pg.QuoteIdent(e.Schema), pg.QuoteIdent(e.Table.Table)))
 	}
-	pipeline := "%s | %s"
-	switch way(first) {
-	case "--create":
-		dump, database = append(dump, "--create"), "postgres"
-	case "--data-only":
-		// The live table has rows to lose, so only a whole dump is followed by a commit.
-		dump, load, pipeline = append(dump, "--data-only"), append(load, "-c", "BEGIN"), "(%s && echo 'COMMIT;') | %s"
-		if !slices.ContainsFunc(dump, func(word string) bool { return strings.HasSuffix(strings.TrimSuffix(word, `"`), "_seq") }) {
-			dump = append(dump, "--exclude-table-data=*.*_seq") // the live sequences have moved on
-		}
-		if len(emptied) > 0 {
-			load = append(load, "-c", "TRUNCATE "+strings.Join(emptied, ", "))
-		}
-		load = append(load, "-f", "-")
-	default:
-		load = append(load, "-1")
+	// The dump of an extension's table has its rows and no CREATE TABLE, which
+	// would fail if the table were back. So that is tried first.
+	if len(trials) > 0 {
+		load = append(load, "-c", "BEGIN; "+strings.Join(trials, "; ")+"; ROLLBACK")
 	}
-	return fmt.Sprintf(pipeline,
-		prefix+shellWords(append(dump, pg.URL(node.Host, node.Port, node.User, first.Database))),
-		prefix+shellWords(append(load, liveServer(node, source, database))))
+	// Only a whole dump is followed by a commit.
+	load = append(load, "-c", "BEGIN", "-f", "-", liveServer(node, source, first.Database))
+	return fmt.Sprintf("(%s && echo 'COMMIT;') | %s", prefix+shellWords(append(dump, copyURL)), prefix+shellWords(load))
 }
 
 // liveServer is where the backup found the node, unless a source says otherwise.
@@ -144,6 +140,17 @@ func shellWords(words []string) string {
 }
 
 func printCarryBack(w io.Writer, undone []drops.Event, lines []string) {
+	for _, group := range groupLosses(undone) {
+		if onlyCreates(group) {
+			continue
+		}
+		var names []string
+		for _, e := range group {
+			names = append(names, e.Label)
+		}
+		fmt.Fprintf(w, "\nThe copy has %s as before the %s. Compare with the live server, and take over the rows that you need:\n"+
+			"loading all of them there would fire the live triggers, and could undo later work.\n", strings.Join(names, ", "), group[0].Kind)
+	}
 	if len(lines) == 0 {
 		return
 	}
@@ -153,8 +160,5 @@ func printCarryBack(w io.Writer, undone []drops.Event, lines []string) {
 			fmt.Fprintf(w, "%s comes back as a local table; distribute it again afterwards.\n", e.Label)
 		}
 	}
-	if slices.ContainsFunc(undone, func(e drops.Event) bool { return e.Rows > 0 }) {
-		fmt.Fprintln(w, "This replaces all of the live rows, so it also undoes every later change to them.")
-	}
-	fmt.Fprintf(w, "To carry the data back, after checking that psql is pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
+	fmt.Fprintf(w, "To make what was dropped again, after checking that psql is pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
 }

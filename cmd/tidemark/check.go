@@ -30,7 +30,7 @@ func checkFlags() []cli.Flag {
 
 func (v *values) limits() status.Limits {
 	pair := func(name string) status.Limit {
-		l := status.Limit{Warning: v.duration("warn-"+name, 0), Critical: v.duration("crit-"+name, 0)}
+		l := status.Limit{Warning: v.interval("warn-"+name, 0), Critical: v.interval("crit-"+name, 0)}
 		switch {
 		case l.Warning <= l.Critical:
 		case v.IsSet("warn-"+name) && v.IsSet("crit-"+name):

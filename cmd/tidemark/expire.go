@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -17,7 +18,15 @@ import (
 )
 
 func retentionFlag() cli.Flag {
-	return text("retention", "10d", "the `TIME` for which every moment stays recoverable")
+	return text("retention", "10d", "the `TIME` for which every moment stays recoverable; what the agent has stored replaces the default")
+}
+
+// retention is zero unless it is given, which leaves it to the stored policy.
+func (v *values) retention() time.Duration {
+	if !v.IsSet("retention") {
+		return 0
+	}
+	return v.duration("retention", time.Second)
 }
 
 func expireCommand(e *env) *cli.Command {
@@ -25,7 +34,8 @@ func expireCommand(e *env) *cli.Command {
 		Name:  "expire",
 		Usage: "delete what the window does not need",
 		Description: `Each agent does this for its own node. Every node keeps the last backup from before
-the window, and all WAL since.
+the window, and all WAL since. Without --retention, the window is the one that the node's
+agent has stored.
 
 Example:
   tidemark expire --repo s3://backups/shop --retention 3d --dry-run`,
@@ -37,7 +47,7 @@ Example:
 }
 
 func runExpire(e *env, v *values) error {
-	o := retention.Options{Node: v.chosenNode(), Retention: v.duration("retention", time.Second), DryRun: v.Bool("dry-run"), Log: e.log}
+	o := retention.Options{Node: v.chosenNode(), Retention: v.retention(), DryRun: v.Bool("dry-run"), Log: e.log}
 	copies, formation, err := e.openCopies(v)
 	if err != nil {
 		return err
@@ -48,6 +58,7 @@ func runExpire(e *env, v *values) error {
 		Nodes      []retention.Report `json:"nodes"`
 		Error      string             `json:"error,omitempty"`
 	}
+	o.Policies = copies[0].repo.Formation(formation)
 	var all []mirrorReport
 	var failures error
 	for i, c := range copies {
@@ -90,7 +101,10 @@ func printExpired(w io.Writer, reports []retention.Report, dryRun bool) {
 		if len(r.Backups) > 0 {
 			what += fmt.Sprintf(", with %s: %s", count(len(r.Backups), "backup"), catalog.Join(r.Backups))
 		}
-		fmt.Fprintf(w, "%s: %s %s; all from %s on is kept\n", r.Node, verb, what, plan.Stamp(r.Start.Add(time.Second).Truncate(time.Second)))
+		if r.Seconds > 0 {
+			what += fmt.Sprintf("; with a retention of %s, all from %s on is kept", length(r.Seconds), plan.Stamp(r.Start.Add(time.Second).Truncate(time.Second)))
+		}
+		fmt.Fprintf(w, "%s: %s %s\n", r.Node, verb, what)
 		if r.Locked > 0 {
 			fmt.Fprintf(w, "  note: the store keeps %s under a lock; a later run deletes them\n", count(r.Locked, "object"))
 		}
@@ -99,6 +113,8 @@ func printExpired(w io.Writer, reports []retention.Report, dryRun bool) {
 		}
 	}
 }
+
+func length(seconds float64) string { return human.Length(repo.Policy{Seconds: seconds}.Retention()) }
 
 func count(n int, noun string) string {
 	if n != 1 {

@@ -113,10 +113,19 @@ func (v *values) chosenNode() repo.NodeName {
 
 // duration is zero for an option that is not given.
 func (v *values) duration(option string, least time.Duration) time.Duration {
+	return v.length(option, least, human.ParseDuration)
+}
+
+// interval is duration for an option that nobody gives in months.
+func (v *values) interval(option string, least time.Duration) time.Duration {
+	return v.length(option, least, human.ParseInterval)
+}
+
+func (v *values) length(option string, least time.Duration, parse func(string) (time.Duration, error)) time.Duration {
 	if v.String(option) == "" && !v.IsSet(option) {
 		return 0
 	}
-	d, err := human.ParseDuration(v.String(option))
+	d, err := parse(v.String(option))
 	if err == nil && d < least {
 		err = fmt.Errorf("it must be at least %s", least)
 	}

@@ -231,7 +231,7 @@ func (e *env) confirm(ctx context.Context, f forks.Fork) error {
 }
 
 func runForksReconcile(e *env, v *values) error {
-	filter, stuck := v.forkFilter(), v.duration("stuck-after", time.Second)
+	filter, stuck := v.forkFilter(), v.interval("stuck-after", time.Second)
 	if v.err != nil {
 		return v.err
 	}

@@ -34,7 +34,7 @@ type access struct {
 }
 
 func (v *values) access() access {
-	a := access{Formation: v.formation(), Timeout: v.duration("store-timeout", time.Millisecond), Patience: v.duration("store-patience", 0)}
+	a := access{Formation: v.formation(), Timeout: v.interval("store-timeout", time.Millisecond), Patience: v.interval("store-patience", 0)}
 	// The endpoint is pinned, since a later process may not find it in its environment.
 	s3 := s3store.Config{Endpoint: cmp.Or(strings.TrimSpace(v.String("s3-endpoint")), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))}
 	first := s3

@@ -74,14 +74,16 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	}
 	document := struct {
 		*fork.Result
-		CarryBack []string `json:"carry_back,omitempty"`
+		CarryBack []string `json:"carry_back,omitzero"`
 	}{Result: result}
 	if !o.Restore {
 		document.CarryBack = e.carryBack(v, result)
 	}
 	return show(e, document, func(w io.Writer) {
 		printResult(w, result, o, v.access())
-		printCarryBack(w, result.Undone, document.CarryBack)
+		if document.CarryBack != nil {
+			printCarryBack(w, result.Undone, document.CarryBack)
+		}
 	})
 }
 

@@ -45,7 +45,7 @@ Examples:
 
 // standby is nil unless one is wanted.
 func (v *values) standby(hasTarget bool) *restore.Standby {
-	s := &restore.Standby{Primary: strings.TrimSpace(v.String("primary")), Delay: v.duration("delay", time.Second)}
+	s := &restore.Standby{Primary: strings.TrimSpace(v.String("primary")), Delay: v.interval("delay", time.Second)}
 	switch v.source("primary"); {
 	case !v.Bool("standby"):
 		if s.Delay > 0 || slices.Contains(os.Args, "--primary") { // a file's primary is for watch too

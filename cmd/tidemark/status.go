@@ -79,6 +79,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)
 	}
 
+	if s.Retention != nil {
+		fmt.Fprintf(w, "Keeps    %s\n", describeRetention(s))
+	}
 	for _, m := range s.Mirrors {
 		window := "no window: " + cmp.Or(m.Error, "it is still being filled")
 		if m.Earliest != nil {
@@ -116,6 +119,17 @@ func printStatus(w io.Writer, s *status.Formation) {
 	if len(problems) > 0 {
 		fmt.Fprintf(w, "\n! %s\n", strings.Join(problems, "\n! "))
 	}
+}
+
+// describeRetention also names the nodes that keep more than the formation can use.
+func describeRetention(s *status.Formation) string {
+	text := length(*s.Retention)
+	for _, n := range s.Nodes {
+		if n.Member && n.Retention != nil && *n.Retention != *s.Retention {
+			text += fmt.Sprintf("; node %s keeps %s", n.Name, length(*n.Retention))
+		}
+	}
+	return text
 }
 
 func nodeRow(n status.Node, now time.Time) []string {

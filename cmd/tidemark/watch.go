@@ -67,9 +67,9 @@ func runWatch(e *env, v *values) error {
 	ctx := v.Context.Context
 	o := failover.Options{
 		Standby: v.source("source"), Primary: v.source("primary"), Coordinator: v.source("coordinator"), Log: e.serviceLog(v),
-		Every: v.duration("check-interval", 100*time.Millisecond), Failures: max(1, v.number("check-failures", 1000)), LeaseTTL: v.duration("lease-ttl", time.Second),
-		Fence: strings.TrimSpace(v.String("fence-command")), OnPromote: v.String("on-promote"), HookTimeout: v.duration("hook-timeout", time.Second),
-		Address: v.String("address"), AgentTimeout: v.duration("agent-timeout", time.Second),
+		Every: v.interval("check-interval", 100*time.Millisecond), Failures: max(1, v.number("check-failures", 1000)), LeaseTTL: v.interval("lease-ttl", time.Second),
+		Fence: strings.TrimSpace(v.String("fence-command")), OnPromote: v.String("on-promote"), HookTimeout: v.interval("hook-timeout", time.Second),
+		Address: v.String("address"), AgentTimeout: v.interval("agent-timeout", time.Second),
 	}
 	if (o.Fence == "") != v.Bool("no-fence") {
 		v.refuse("give either --fence-command, to make sure that the old primary is off, or --no-fence, to go without")

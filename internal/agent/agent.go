@@ -45,7 +45,7 @@ type Options struct {
 
 	ShipInterval time.Duration
 	Sync         bool
-	Retention    time.Duration
+	Retention    time.Duration // zero to go on with the stored one
 	Lease        lease.Options
 
 	NoSlot   bool // archive_command runs wal-push

@@ -16,9 +16,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
-	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
-	"github.com/tidemark-backup/tidemark/retention"
 )
 
 const (
@@ -89,6 +87,8 @@ func (t *term) maintain(ctx context.Context) {
 
 // review takes a backup if one is due, expires, and returns when to look again.
 func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, error) {
+	// This comes before a first backup, which may take hours. Expiry reports a failure.
+	retention, _ := t.storePolicy(ctx)
 	last, err := t.lastBackup(ctx, p)
 	if err != nil {
 		return 0, err
@@ -105,7 +105,7 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 	}
 	t.expire(ctx, t.node.Formation)
 
-	wait := min(reviewEvery, max(t.Retention/4, time.Second))
+	wait := min(reviewEvery, max(retention/4, time.Second))
 	if t.Schedule != nil {
 		wait = min(wait, t.Schedule.Next(last.Local()).Sub(clock.Now()))
 	}
@@ -145,21 +145,4 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 		"took", time.Since(start).Round(100*time.Millisecond))
 	t.set(func() { t.protected, t.backupFailed = true, problem })
 	return b.Started, nil
-}
-
-// expire is for the repository, and for each mirror.
-func (t *term) expire(ctx context.Context, f repo.Formation) {
-	reports, err := retention.Expire(ctx, retention.Options{Formation: f, Node: t.Node, Retention: t.Retention, Log: t.Log})
-	if err != nil && ctx.Err() == nil {
-		t.failures[monitor.Expire].Add(1)
-		t.Log.Error("expiry failed; it is tried again later", "repository", f.Repo.String(), "error", err)
-	}
-	for _, r := range reports {
-		if len(r.Backups) > 0 {
-			t.Log.Info("expired", "of", r.Node, "repository", f.Repo.String(), "backups", len(r.Backups), "freed", progress.Bytes(r.Bytes))
-		}
-		for _, note := range r.Notes {
-			t.Log.Warn(note)
-		}
-	}
 }

@@ -63,7 +63,7 @@ type Fork struct {
 
 	// Of a fork that stops before a loss: that loss, and the commands that undo it.
 	Undone    []drops.Event `json:"undone,omitempty"`
-	CarryBack []string      `json:"carry_back,omitempty"`
+	CarryBack []string      `json:"carry_back,omitzero"`
 
 	// Orphaned is set while the process that was making or deleting it is gone.
 	Orphaned bool `json:"orphaned,omitempty"`

@@ -42,7 +42,7 @@ type Manager struct {
 	// Open opens a parent's repository from an Order's Access. It also returns
 	// what another host needs to do the same.
 	Open func(ctx context.Context, access json.RawMessage) (r *repo.Repo, lent []byte, err error)
-	// CarryBack returns the commands that undo the loss which a fork stops before.
+	// CarryBack returns the commands that make again what a fork stops before the drop of.
 	CarryBack func(*fork.Result) []string
 }
 

@@ -17,7 +17,10 @@ const day = 24 * time.Hour
 
 var (
 	amount = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*([a-zµ]+)[\s,]*(?:and\s+)?`)
-	size   = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*(?:([kmgt])i?)?(?:b|bytes?)?(?:/s)?$`)
+	months = regexp.MustCompile(`\d\s*M(?:$|[^A-Za-z])`)
+	// Beside hours or seconds, an M is minutes.
+	clockTime = regexp.MustCompile(`\d\s*[Hh]\s*\d+\s*M|M\s*\d+\s*[Ss]`)
+	size      = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*(?:([kmgt])i?)?(?:b|bytes?)?(?:/s)?$`)
 
 	units = map[time.Duration][]string{
 		time.Millisecond: {"ms", "millisecond", "milliseconds"},
@@ -31,8 +34,17 @@ var (
 )
 
 // ParseDuration reads a length of time such as 90s, 1h30m, 10d or "10 days". A
-// number alone is refused: ten could be seconds or days.
+// number alone is refused, since ten could be seconds or days. So is 1M, which is
+// a month to some programs and a minute to others.
 func ParseDuration(text string) (time.Duration, error) {
+	if months.MatchString(text) && !clockTime.MatchString(text) {
+		return 0, fmt.Errorf("%q could mean months or minutes; write months in days, like 30d, and minutes like 30min", text)
+	}
+	return ParseInterval(text)
+}
+
+// ParseInterval is ParseDuration for a timeout or the like, where M can only be minutes.
+func ParseInterval(text string) (time.Duration, error) {
 	rest := strings.ToLower(strings.TrimSpace(text))
 	if rest == "0" {
 		return 0, nil
@@ -45,6 +57,9 @@ func ParseDuration(text string) (time.Duration, error) {
 			if m != nil && slices.Contains(names, m[2]) {
 				unit = length
 			}
+		}
+		if unit == 0 && m != nil && strings.HasPrefix(m[2], "mo") {
+			return 0, fmt.Errorf("%q has months, which differ in length; write it in days, like 30d", text)
 		}
 		if unit == 0 {
 			return 0, fmt.Errorf("%q is not a length of time; write it with a unit, like 60s, 90m, 12h or 10d", text)
@@ -88,6 +103,20 @@ func Duration(d time.Duration) string {
 		return fmt.Sprintf("%ds", d/time.Second)
 	}
 	return fmt.Sprintf("%.1fs", d.Seconds())
+}
+
+// Length writes a length of time exactly, in the largest unit that divides it.
+func Length(d time.Duration) string {
+	for _, unit := range []time.Duration{day, time.Hour, time.Minute, time.Second} {
+		names := units[unit]
+		switch {
+		case d == unit:
+			return "1 " + names[len(names)-2]
+		case d%unit == 0:
+			return fmt.Sprintf("%d %s", d/unit, names[len(names)-1])
+		}
+	}
+	return d.String()
 }
 
 // Nearest returns the known word that a misspelt one is closest to.

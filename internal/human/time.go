@@ -31,8 +31,8 @@ var (
 // Anything that could mean two moments is refused.
 func ParseTime(text string, now time.Time) (time.Time, error) {
 	text = strings.Join(strings.Fields(strings.Trim(text, " \t\r\n'\"\u00a0")), " ")
-	if ago, ok := strings.CutSuffix(strings.ToLower(text), " ago"); ok {
-		d, err := ParseDuration(ago)
+	if at := len(text) - len(" ago"); at >= 0 && strings.EqualFold(text[at:], " ago") {
+		d, err := ParseDuration(text[:at])
 		return now.Add(-d).UTC().Truncate(time.Microsecond), err
 	}
 	m := compactPattern.FindStringSubmatch(text)

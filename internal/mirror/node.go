@@ -22,6 +22,9 @@ func (p *pass) members(ctx context.Context, f repo.Formation) error {
 		if err := copyRetirement(ctx, from, p.to.Formation(f.Name).Node(name)); err != nil {
 			return err
 		}
+		if err := copyPolicy(ctx, from, p.to.Formation(f.Name).Node(name)); err != nil {
+			return err
+		}
 		if _, err := p.copy(ctx, from.Arrival().Key()); err != nil {
 			return err
 		}
@@ -68,6 +71,18 @@ func copyLease(ctx context.Context, to repo.Node, head catalog.Head) error {
 		return nil
 	}
 	return err
+}
+
+// copyPolicy gives a copy the newer of the two retention policies.
+func copyPolicy(ctx context.Context, from, to repo.Node) error {
+	policy, _, err := from.Policy().Get(ctx)
+	if err != nil {
+		return nil //nolint:nilerr // any failure of the store shows in the next request
+	}
+	if theirs, _, err := to.Policy().Get(ctx); err == nil && !policy.Since.After(theirs.Since) {
+		return nil
+	}
+	return to.Policy().Set(ctx, policy)
 }
 
 // copyRetirement also takes the note away from a node that is back at work, and

@@ -26,6 +26,7 @@ const (
 	ActionRestore     Action = "restore"
 	ActionDelete      Action = "delete"
 	ActionExpire      Action = "expire"
+	ActionRetention   Action = "retention"
 	ActionTakeover    Action = "takeover"
 	ActionMaintenance Action = "maintenance"
 	ActionFailover    Action = "failover"

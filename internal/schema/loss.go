@@ -45,6 +45,8 @@ type Loss struct {
 	Kind Kind `json:"kind"`
 	Table
 	WithSchema bool `json:"schema_dropped,omitempty"`
+	// Partition is set for a partition whose parent did not share its fate.
+	Partition bool `json:"partition,omitempty"`
 }
 
 // delta is what one transaction did to one database's catalogs.
@@ -146,7 +148,7 @@ func (m *Mirror) losses(d *delta) []Loss {
 	for kind, classes := range map[Kind]map[wal.OID]class{DropTable: dropped, Truncate: truncated} {
 		for _, c := range classes {
 			if parent, ok := d.db.parent(c); !ok || classes[parent.oid].oid == 0 {
-				losses = append(losses, Loss{kind, m.describe(d.db, c, partitions), schemasGone[c.schema] != nil})
+				losses = append(losses, Loss{kind, m.describe(d.db, c, partitions), schemasGone[c.schema] != nil, c.partition})
 			}
 		}
 	}

@@ -3,6 +3,7 @@ package status
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -29,7 +30,9 @@ type Formation struct {
 	Name       repo.FormationName `json:"formation"`
 	Time       time.Time          `json:"time"` // of the reading, on the store's clock
 	Window
-	Nodes []Node `json:"nodes"`
+	// Retention is the shortest that a member's agent has stored.
+	Retention *float64 `json:"retention_seconds"`
+	Nodes     []Node   `json:"nodes"`
 
 	// Unprotected are the Citus workers that have no agent.
 	Unprotected []Worker `json:"unprotected_workers"`
@@ -90,6 +93,8 @@ type Node struct {
 	Role   string          `json:"role,omitempty"`
 	Window
 
+	// Retention is what the node's agent has stored, if it has.
+	Retention *float64 `json:"retention_seconds"`
 	// Lag is how old the newest covered moment is.
 	Lag      *float64     `json:"lag_seconds"`
 	System   wal.SystemID `json:"system_id,omitempty"`
@@ -175,7 +180,13 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 			return err
 		})
 	}
-	return s, g.Wait()
+	err = g.Wait()
+	for _, n := range s.Nodes {
+		if n.Member && n.Retention != nil && (s.Retention == nil || *n.Retention < *s.Retention) {
+			s.Retention = n.Retention
+		}
+	}
+	return s, err
 }
 
 func window(periods catalog.Periods) Window {
@@ -197,6 +208,14 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	}
 	if s.Maintenance, err = n.InMaintenance(ctx); err != nil {
 		return s, err
+	}
+	switch retention, err := n.Retention(ctx); {
+	case errors.Is(err, repo.ErrDamaged):
+		s.Problems = append(s.Problems, err.Error())
+	case err != nil:
+		return s, err
+	case retention != 0:
+		s.Retention = new(retention.Seconds())
 	}
 	if held {
 		s.State = l.State

@@ -33,12 +33,14 @@ func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
 	}
 	_, errArrival := n.Node.Arrival().Need(ctx)
 	_, errRetirement := n.Retirement().Need(ctx)
+	_, errPolicy := n.Retention(ctx)
 	pauses, err := n.Pauses().All(ctx)
 	for _, p := range pauses {
 		err = errors.Join(err, optional(p.Damage, "the next expiry deletes it"))
 	}
 	return errors.Join(err,
 		optional(errArrival, "mend it from a mirror, or delete it, and the node counts as having always belonged"),
+		optional(errPolicy, "nothing expires until the node's agent is started with --retention, which writes it again"),
 		optional(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
 }
 

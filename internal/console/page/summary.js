@@ -10,6 +10,7 @@ function windowTile(status, now) {
   const {from, to} = inner(last);
   return tile('Window', '', [h('time', {}, exact(from)), h('span.quiet', {}, ' to '), h('time', {}, exact(to)), h('span.quiet', {}, ' UTC')],
     `${duration(to - from)} long, ending ${duration(now - last.to)} ago`,
+    ...status.retention_seconds ? [`The retention is ${duration(status.retention_seconds * second)}`] : [],
     ...all.reverse().map(p => 'Earlier: ' + span(p)));
 }
 

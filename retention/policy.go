@@ -1,0 +1,72 @@
+package retention
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// This file works out which retention a node is expired by.
+
+// policies are the retentions that the agents have stored.
+type policies struct {
+	own     map[repo.NodeName]time.Duration
+	damage  map[repo.NodeName]error
+	longest time.Duration // of the formation's members
+}
+
+func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (policies, error) {
+	from := o.Formation
+	if o.Policies.Repo != nil {
+		from = o.Policies
+	}
+	p, workers := policies{own: map[repo.NodeName]time.Duration{}, damage: map[repo.NodeName]error{}}, f.Workers()
+	for _, n := range f.Nodes {
+		retention, err := from.Node(n.Name).Retention(ctx)
+		if errors.Is(err, repo.ErrDamaged) {
+			p.damage[n.Name] = err
+			continue
+		} else if err != nil {
+			return p, fmt.Errorf("node %s: %w", n.Name, err)
+		}
+		p.own[n.Name] = retention
+		if f.IsMember(n, workers) {
+			p.longest = max(p.longest, retention)
+		}
+	}
+	return p, nil
+}
+
+// errOwnAgent means that only a node's running agent knows what it keeps.
+var errOwnAgent = errors.New("its running agent has stored no retention, so expiry is left to that agent; upgrade it, or pass --retention")
+
+// choose returns the retention for a node, and what the user should know of that.
+// A node that has left is needed for as long as any member's window reaches back.
+func (p policies) choose(node repo.NodeName, asked time.Duration, departed, agentRuns bool) (retention time.Duration, note string, err error) {
+	stored := p.own[node]
+	if departed {
+		stored = cmp.Or(p.longest, stored)
+	}
+	switch {
+	case asked != 0 && asked < stored:
+		return asked, fmt.Sprintf("--retention %s is shorter than the %s that the agent keeps, so moments in between are given up",
+			human.Length(asked), human.Length(stored)), nil
+	case asked != 0:
+		return asked, "", nil
+	case stored != 0:
+		return stored, "", nil
+	case p.damage[node] != nil:
+		return 0, "", fmt.Errorf("%w; nothing of it is expired until its agent is started with --retention, or this is run with it", p.damage[node])
+	case agentRuns:
+		return 0, "", errOwnAgent
+	case p.longest != 0:
+		return p.longest, "it has no stored retention, so it goes by the longest of the other nodes", nil
+	}
+	return repo.DefaultRetention, "no agent has stored a retention for it, so it goes by the default", nil
+}
