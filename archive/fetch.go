@@ -37,12 +37,26 @@ type Fetcher struct {
 	// Tablespace, if set, gives a new tablespace a place. Its path is then taken
 	// out of the WAL.
 	Tablespace func(wal.OID) error
+
+	// Single writes nothing but the one file. It is for a caller other than the
+	// server, such as pg_rewind, which has listed pg_wal and relies on that list.
+	Single bool
 }
 
 // Fetch writes a segment or a history file to path. The archive's last segment is
 // filled up with zeros.
 func (f Fetcher) Fetch(ctx context.Context, name, path string) error {
-	if takePrefetched(name, path) {
+	err := f.fetch(ctx, name, path)
+	if err != nil && f.Standby && f.Tablespace != nil { // the server now turns to its own copy
+		if failure := f.rehomeLocal(name, path); failure != nil {
+			return failure
+		}
+	}
+	return err
+}
+
+func (f Fetcher) fetch(ctx context.Context, name, path string) error {
+	if !f.Single && takePrefetched(name, path) {
 		return nil
 	}
 	system, err := f.Open(ctx)

@@ -81,7 +81,7 @@ func (f Fetcher) prefetch(ctx context.Context, line *catalog.Line, segment wal.R
 	var fetches sync.WaitGroup
 	dir, ok := walDir(path)
 	size, slots := wal.LSN(segment.Len()), make(chan struct{}, 3)
-	for at := segment.End; ok && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
+	for at := segment.End; ok && !f.Single && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
 		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(line.Timeline(), at, wal.Size(size)))
 		if _, err := os.Stat(ahead); err != nil && os.MkdirAll(filepath.Dir(ahead), 0o700) == nil {
 			fetches.Go(func() {
@@ -120,29 +120,4 @@ func hasLocally(path, name string, stored wal.Range, size wal.Size) bool {
 		}
 	}
 	return valid >= stored.End
-}
-
-// rehome keeps a standby's new tablespaces in its own directory, as a recovery
-// does. The path in the WAL is the primary's.
-func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
-	var edits []wal.Edit
-	decoder := wal.NewDecoder(size, stored.Start)
-	_, err := io.Copy(decoder.Writer(func(record *wal.Record) error {
-		oid, ok := record.CreatesTablespace()
-		if !ok {
-			return nil
-		}
-		more, err := record.WithoutLocation(size)
-		edits = append(edits, more...)
-		return errors.Join(err, f.Tablespace(oid))
-	}), io.NewSectionReader(file, 0, stored.Len()))
-	if err != nil && !errors.Is(err, wal.ErrInvalid) { // which is for the server to judge
-		return err
-	}
-	for _, e := range edits {
-		if _, err := file.WriteAt([]byte{e.Byte}, int64(e.LSN-stored.Start)); err != nil {
-			return err
-		}
-	}
-	return nil
 }

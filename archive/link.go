@@ -27,7 +27,7 @@ const (
 // receives; any may send.
 type link struct {
 	conn   *pg.Conn
-	stored func() wal.LSN
+	status func() pg.Status
 	due    chan struct{} // the server should hear of a new position
 
 	sending sync.Mutex
@@ -50,23 +50,21 @@ var epoch = time.Now().Add(-time.Second)
 func tick() int64                 { return int64(time.Since(epoch)) }
 func since(t int64) time.Duration { return time.Duration(tick() - t) }
 
-func newLink(conn *pg.Conn, stored func() wal.LSN) *link {
-	return &link{conn: conn, stored: stored, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
+func newLink(conn *pg.Conn, status func() pg.Status) *link {
+	return &link{conn: conn, status: status, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
 }
 
-// send tells the server what is durable. All three positions are that one, so
-// that no level of synchronous_commit lets a commit through sooner.
+// send tells the server what is durable.
 func (l *link) send(reply bool) (number int64, err error) {
 	l.sending.Lock()
 	defer l.sending.Unlock()
 	if reply {
 		number = l.asked.Add(1)
 	}
-	stored := pglogrepl.LSN(l.stored())
+	status := l.status()
+	status.Reply = reply
 	_ = l.conn.PG.Conn().SetWriteDeadline(time.Now().Add(silenceLimit))
-	return number, pglogrepl.SendStandbyStatusUpdate(context.Background(), l.conn.PG, pglogrepl.StandbyStatusUpdate{
-		WALWritePosition: stored, WALFlushPosition: stored, WALApplyPosition: stored, ReplyRequested: reply,
-	})
+	return number, l.conn.SendStatus(status)
 }
 
 func (l *link) report(reply bool) error {

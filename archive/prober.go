@@ -3,11 +3,9 @@ package archive
 import (
 	"context"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-	"unicode"
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -41,6 +39,7 @@ type prober struct {
 	node   repo.Node
 	source *pg.Conn // for its description only; the stream owns the connection
 	hosts  []pg.Host
+	sync   bool // --sync is set
 	ping   func(context.Context) (time.Time, error)
 
 	// writerDelay is the greatest wal_writer_delay seen, in milliseconds.
@@ -64,9 +63,8 @@ type sighting struct {
 
 // reading is one look at the server.
 type reading struct {
-	mark repo.Mark
-	// named is set when the server may be waiting for this agent to confirm.
-	named bool
+	mark   repo.Mark
+	quorum pg.Quorum
 	// doubt is a reason to trust the archive less than its settings suggest.
 	doubt string
 }
@@ -181,9 +179,9 @@ func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err
 		return sent, r, err
 	}
 	p.writerDelay.Store(max(delay, p.writerDelay.Load()))
-	names, err := p.conn.Show(ctx, "synchronous_standby_names")
-	r.named, r.mark.Sync = waitsFor(names, p.source.Application)
-	if r.mark.LSN = id.Flush; r.named {
+	r.quorum, err = p.conn.Quorum(ctx)
+	r.mark.LSN, r.mark.Sync = id.Flush, r.quorum.Alone
+	if err == nil && (r.quorum.Named || r.quorum.Wildcard && p.sync) {
 		var level string
 		level, err = p.conn.Show(ctx, "synchronous_commit")
 		if level == "off" || level == "local" {
@@ -191,17 +189,4 @@ func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err
 		}
 	}
 	return sent, r, err
-}
-
-// waitsFor reads synchronous_standby_names: whether the application may be
-// waited for, and whether nothing else can confirm a commit in its place.
-func waitsFor(setting, application string) (named, alone bool) {
-	if open := strings.IndexByte(setting, '('); open >= 0 {
-		setting = setting[open:]
-	}
-	names := strings.FieldsFunc(setting, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`(),"`, r) })
-	for _, name := range names {
-		named = named || name == "*" || strings.EqualFold(name, application)
-	}
-	return named, named && len(names) == 1 && names[0] != "*"
 }

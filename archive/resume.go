@@ -66,10 +66,13 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err := s.checkResumption(ctx, line, conn, from); err != nil {
 		return nil, diverged(conn.Host.String(), err)
 	}
-	if st, err = s.newStream(ctx, conn, line, from); err != nil {
+	if st, err = s.newStream(ctx, conn, line, from, sl); err != nil {
 		return nil, err
 	}
 
+	if !st.confirmer.withSlot {
+		sl.name = ""
+	}
 	err = conn.StartStreaming(ctx, sl.name, from.timeline, from.at)
 	switch pg.Code(err) {
 	case codeInvalidated:

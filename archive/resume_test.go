@@ -26,15 +26,3 @@ func TestStartingPoints(t *testing.T) {
 		}
 	}
 }
-
-func TestWaitsFor(t *testing.T) {
-	for setting, want := range map[string][2]bool{
-		"": {}, "other": {}, "tidemark2": {},
-		"tidemark": {true, true}, `"Tidemark"`: {true, true}, "FIRST 1 (tidemark)": {true, true}, "1(tidemark)": {true, true},
-		"*": {true, false}, "a, tidemark": {true, false}, "ANY 1 (tidemark, b)": {true, false},
-	} {
-		if named, alone := waitsFor(setting, "tidemark"); [2]bool{named, alone} != want {
-			t.Errorf("%q: got %t, %t; want %v", setting, named, alone, want)
-		}
-	}
-}

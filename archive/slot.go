@@ -23,8 +23,9 @@ const (
 
 // slot is a physical replication slot.
 type slot struct {
-	name    string
-	restart wal.LSN // zero if the server will not tell
+	name      string
+	restart   wal.LSN // zero if the server will not tell
+	temporary bool
 }
 
 // openSlot finds or makes the node's slot. A new one reserves WAL at once, so
@@ -49,6 +50,7 @@ func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
 		case !existed && !s.Temporary:
 			s.Log.Info("made a replication slot; if this agent is ever removed, drop the slot, or it fills the server's disk", "slot", sl.name)
 		}
+		sl.temporary = s.Temporary && !existed
 		var known bool
 		if sl.restart, known, err = ReadSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
 			return sl, err

@@ -44,11 +44,13 @@ type stream struct {
 	newTimeline bool  // it has no journal yet
 	slotCap     int64 // max_slot_wal_keep_size; negative for none
 
-	link    *link
-	prober  *prober
-	uploads *uploader
-	journal *journal
-	roster  *citus.Watcher // nil without Citus
+	slot      slot
+	confirmer *confirmer
+	link      *link
+	prober    *prober
+	uploads   *uploader
+	journal   *journal
+	roster    *citus.Watcher // nil without Citus
 
 	eager   atomic.Bool // every byte is shipped at once
 	sole    atomic.Bool // the server waits for this agent and no other
@@ -66,7 +68,7 @@ type stream struct {
 	asked, arrived chan struct{}
 }
 
-func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption) (*stream, error) {
+func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption, sl slot) (*stream, error) {
 	writerDelay, err := conn.ShowNumber(ctx, "wal_writer_delay")
 	if err != nil {
 		return nil, err
@@ -76,6 +78,10 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 		return nil, err
 	}
 	hasCitus, err := conn.HasCitus(ctx)
+	if err != nil {
+		return nil, err
+	}
+	quorum, err := conn.Quorum(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +95,7 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	stored := from.at + wal.LSN(len(from.overlap))
 	indexFrom := max(from.at, leg.Start, min(from.indexed, stored))
 	st := &stream{
-		Shipper: s, conn: conn, history: line.History, from: from, slotCap: slotCap,
+		Shipper: s, conn: conn, history: line.History, from: from, slot: sl, slotCap: slotCap,
 		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
 		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, leg.Start),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
@@ -107,9 +113,11 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	if s.Pushed && !s.Sync && system.Info.Unit() == system.Info.SegmentSize {
 		st.assembler.lazy, st.uploads.pushes = true, &pushes{log: s.Log}
 	}
-	st.link = newLink(conn, st.uploads.position)
+	st.confirmer = &confirmer{always: s.Sync || conn.Standby, withSlot: sl.name != "" && !s.standsAside(quorum)}
+	st.confirmer.observe(quorum, conn.Flush)
+	st.link = newLink(conn, func() pg.Status { return st.confirmer.status(st.uploads.position()) })
 	st.prober = &prober{
-		node: s.Node, source: conn, hosts: s.Source.Hosts(), ping: st.link.ping, wake: make(chan struct{}, 1),
+		node: s.Node, source: conn, hosts: s.Source.Hosts(), sync: s.Sync, ping: st.link.ping, wake: make(chan struct{}, 1),
 	}
 	st.prober.writerDelay.Store(writerDelay)
 	if hasCitus && from.timeline == conn.Timeline {
@@ -235,6 +243,7 @@ func (st *stream) receive(work context.Context) error {
 				}
 			}
 			if waiting { // a server that is shutting down waits until all is confirmed
+				st.confirmer.serverWaits()
 				return st.ship(work, never)
 			}
 			return nil
@@ -265,6 +274,9 @@ func (st *stream) announce() {
 	if st.from.gapFrom != 0 {
 		st.Log.Error("the server no longer has WAL that the archive lacks; recovery cannot cross this gap, and a new backup is needed. Across a gap a server cannot be told from its clone, so check that --source is the right one",
 			"from", st.from.gapFrom, "to", st.from.at)
+	}
+	if st.slot.name != "" && !st.confirmer.withSlot {
+		st.Log.Info("synchronous_standby_names has a *, so this agent confirms no commit, and moves its slot on by another connection; the slot shows as inactive")
 	}
 	st.Log.Info("streaming WAL", "source", st.conn.Host.String(), "timeline", st.from.timeline, "from", st.uploads.position())
 	st.update(func(p *Progress) {

@@ -51,6 +51,9 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 		}
 		if err == nil {
 			covered = time.Now()
+			if err := st.tendSlot(live, r.quorum); err != nil {
+				return err
+			}
 		}
 		pause := pollEvery
 		if st.prober.standby {
@@ -92,6 +95,7 @@ func (st *stream) coverTheEnd(ctx, live context.Context) error {
 			return cmp.Or(context.Cause(live), err)
 		}
 	}
+	st.confirmer.observe(r.quorum, r.mark.LSN)
 	st.journal.addMark(r.mark)
 	for st.want(r.mark.LSN); st.wanted.Load() != 0; {
 		select {
@@ -105,6 +109,8 @@ func (st *stream) coverTheEnd(ctx, live context.Context) error {
 
 // assess reports how the stream stands against the server.
 func (st *stream) assess(r reading) {
+	st.confirmer.observe(r.quorum, r.mark.LSN)
+	nudge(st.link.due)
 	stored := st.uploads.position()
 	backlog := wal.Range{Start: stored, End: r.mark.LSN}.Len()
 	var warning string
@@ -115,13 +121,13 @@ func (st *stream) assess(r reading) {
 		warning = "the server is keeping more than 4 GiB of WAL for this agent; watch its disk"
 	case r.doubt != "":
 		warning = r.doubt
-	case r.named && !st.Sync:
-		warning = "synchronous_standby_names makes commits wait for this agent, so it ships as with --sync"
-	case st.Sync && !r.named:
+	case r.quorum.Named && !st.Sync:
+		warning = fmt.Sprintf("synchronous_standby_names names %q, so this agent counts as a synchronous standby and ships as with --sync; pass --sync if that is meant, or else give it another application_name", st.conn.Application)
+	case st.Sync && !r.quorum.Named && !r.quorum.Wildcard:
 		warning = fmt.Sprintf("--sync protects no commit until synchronous_standby_names names %q on the primary", st.conn.Application)
 	}
 	st.sole.Store(r.mark.Sync)
-	if st.eager.Store(st.Sync || r.named); st.eager.Load() {
+	if st.eager.Store(st.Sync || r.quorum.Named); st.eager.Load() {
 		nudge(st.dirty)
 	}
 	if st.roster == nil || !st.roster.Failing() {

@@ -33,6 +33,19 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 			j.facts.Prepared = append(j.facts.Prepared, wal.Prepared{XID: x.XID, GID: x.GID, Time: x.Time})
 		}
 		r = io.MultiReader(bytes.NewReader(header), r)
+	case size <= repo.SignLength && !holdsData(string(name)) || path.Ext(string(name)) == ".json":
+		start := make([]byte, min(size, repo.SignLength))
+		if _, err := io.ReadFull(r, start); err != nil {
+			return err
+		}
+		if repo.IsMarker(string(name), start) {
+			return fmt.Errorf("%s, a repository, is inside the data directory, and every backup would hold all those before it; move it somewhere else", path.Dir(string(name)))
+		}
+		if repo.IsKey(start) {
+			j.warnf("%s, a key file, is inside the data directory and is not backed up; keep it somewhere else", name)
+			return nil
+		}
+		r = io.MultiReader(bytes.NewReader(start), r)
 	}
 	return to.addStream(name, size, r)
 }

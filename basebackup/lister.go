@@ -93,6 +93,8 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 	switch {
 	case name == "pg_wal", slices.Contains(emptied, child.Name()), child.IsDir() && l.isTablespace(name):
 		l.entries = append(l.entries, entry{name: repo.Path(name), dir: true})
+	case child.IsDir() && repo.IsInDir(filepath.Join(l.root, name)):
+		l.warnings = append(l.warnings, fmt.Sprintf("%s, a repository, is inside the data directory and is not backed up; it is lost with the server's disk, so move it somewhere else", name))
 	case child.IsDir(), link && path.Dir(name) == "pg_tblspc":
 		l.entries = append(l.entries, entry{name: repo.Path(name), dir: true})
 		return l.walk(l.root, name)

@@ -155,7 +155,7 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 	name := p.Nodes[i].Name
 	spec := restore.Spec{
 		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name, ID: r.ID, Private: r.Private, Standby: r.Standby,
-		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta,
+		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta, InUse: r.InUse,
 		Settings: slices.Concat(r.Settings[""], r.Settings[name]), Tablespaces: map[string]string{},
 	}
 	maps.Copy(spec.Tablespaces, r.Tablespaces[""])

@@ -65,6 +65,8 @@ type Options struct {
 	Tablespaces map[repo.NodeName]map[string]string
 
 	DryRun, NoStart, Delta bool
+	// InUse are paths that the command depends on, which it must not overwrite.
+	InUse []string
 	// Private keeps the servers to sockets that only their own user can reach.
 	Private bool
 }

@@ -21,9 +21,6 @@ import (
 // listen, a server that someone starts by hand refuses to run.
 const lockLines = "# Tidemark has not finished with this directory.\nlisten_addresses = ''\nunix_socket_directories = ''\n"
 
-// maxSocketDir leaves room for the socket's name within the system's limit.
-const maxSocketDir = 85
-
 // placed are the settings that say where the source is, or where its files are.
 var placed = []string{
 	"data_directory", "config_file", "hba_file", "ident_file", "external_pid_file", "stats_temp_directory",
@@ -114,8 +111,8 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 	}
 
 	if n.socketDir = n.chooseSockets(ctx, sockets, socketsSet); n.socketDir == "" {
-		dir, err := os.MkdirTemp("/tmp", socketPrefix)
-		if err = errors.Join(err, n.cluster.User.Own(dir)); err != nil {
+		dir, err := n.cluster.User.MkdirForSockets(ctx, socketPrefix)
+		if err != nil {
 			return err
 		}
 		n.socketDir, n.site.sockets = dir, dir
@@ -211,7 +208,7 @@ func (n *Node) chooseSockets(ctx context.Context, source string, set bool) strin
 			return dir
 		}
 	}
-	if len(n.cluster.Dir) <= maxSocketDir && !n.spec.Private && !strings.Contains(n.cluster.Dir, ",") {
+	if len(n.cluster.Dir) <= pg.MaxSocketDir && !n.spec.Private && !strings.Contains(n.cluster.Dir, ",") {
 		return n.cluster.Dir
 	}
 	return ""

@@ -10,10 +10,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // Footprint is where on its host a node's recovery writes.
@@ -73,8 +75,12 @@ func Remove(ctx context.Context, id string, f Footprint) (note string, err error
 }
 
 func remove(ctx context.Context, id string, f Footprint) error {
-	s := &site{dir: f.Dir, id: id}
-	sockets := ownSockets(f.Dir)
+	s := &site{dir: f.Dir, id: id, mapped: linkedTablespaces(f)}
+	if err := cmp.Or(s.checkNoServer(true), s.checkContents()); err != nil {
+		return err
+	}
+	tablespaces, sockets := s.mapped, pg.SocketDir(f.Dir)
+	s.mapped = nil // they may hold more than this node's, so they are not cleared
 	defer s.unlock()
 	mark := func() error { return cmp.Or(os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700), s.mark()) }
 	err := mark()
@@ -90,45 +96,63 @@ func remove(ctx context.Context, id string, f Footprint) error {
 	if err := s.disable(ctx); err != nil {
 		return err
 	}
-	for _, dir := range f.Tablespaces {
-		if !linksTo(f.Dir, dir) {
-			continue
-		}
-		entries, _ := os.ReadDir(dir)
-		for _, e := range entries {
-			if strings.HasPrefix(e.Name(), "PG_") {
-				if err := os.RemoveAll(filepath.Join(dir, e.Name())); err != nil {
-					return err
-				}
-			}
+	for _, dir := range tablespaces {
+		if err := removeTablespace(f.Dir, dir); err != nil {
+			return err
 		}
 	}
 	if err := s.clear(); err != nil {
 		return err
 	}
-	if sockets != "" {
-		_ = os.RemoveAll(sockets)
-	}
+	removeSockets(sockets)
 	if err := os.RemoveAll(filepath.Join(f.Dir, workDir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return pg.SyncDir(f.Dir)
 }
 
-// linksTo reports whether a data directory has a tablespace in another.
-func linksTo(pgdata, dir string) bool {
-	links, _ := os.ReadDir(filepath.Join(pgdata, "pg_tblspc"))
-	return slices.ContainsFunc(links, func(link fs.DirEntry) bool {
-		target, _ := os.Readlink(filepath.Join(pgdata, "pg_tblspc", link.Name()))
-		return target == dir
-	})
+// linkedTablespaces returns those of a footprint's that its data directory still links to.
+func linkedTablespaces(f Footprint) map[wal.OID]string {
+	linked := map[wal.OID]string{}
+	links, _ := os.ReadDir(filepath.Join(f.Dir, linksDir))
+	for _, link := range links {
+		target, _ := os.Readlink(filepath.Join(f.Dir, linksDir, link.Name()))
+		if oid, err := strconv.ParseUint(link.Name(), 10, 32); err == nil && slices.Contains(f.Tablespaces, target) {
+			linked[wal.OID(oid)] = target
+		}
+	}
+	return linked
 }
 
-// ownSockets returns the directory that was made for a running server's socket.
-func ownSockets(pgdata string) string {
-	lock, _ := os.ReadFile(filepath.Join(pgdata, "postmaster.pid"))
-	if lines := strings.Split(string(lock), "\n"); len(lines) > 4 && filepath.Dir(lines[4]) == "/tmp" && strings.HasPrefix(lines[4], "/tmp/"+socketPrefix) {
-		return lines[4]
+// removeTablespace deletes a data directory's part of a tablespace. Another major
+// version's, as pg_upgrade puts beside it, stays.
+func removeTablespace(pgdata, dir string) error {
+	prefix := "PG_" // before the download has brought PG_VERSION, there is no other
+	if version, _ := os.ReadFile(filepath.Join(pgdata, "PG_VERSION")); pg.ParseVersion(string(version)) != 0 {
+		prefix = fmt.Sprintf("PG_%d_", pg.ParseVersion(string(version)))
 	}
-	return ""
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), prefix) {
+			if err := os.RemoveAll(filepath.Join(dir, e.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// removeSockets removes a directory that was made for a server's socket, if that
+// is all it has.
+func removeSockets(dir string) {
+	if !strings.HasPrefix(filepath.Base(dir), socketPrefix) {
+		return
+	}
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), ".s.PGSQL.") {
+			_ = os.Remove(filepath.Join(dir, e.Name()))
+		}
+	}
+	_ = syscall.Rmdir(dir)
 }

@@ -37,11 +37,6 @@ func (n *Node) closedSettings() pg.Settings {
 
 // replay runs the server through recovery and promotion, and stops it.
 func (n *Node) replay(ctx context.Context, feed *feed) error {
-	sockets, err := os.MkdirTemp("/tmp", "tidemark-") // a socket's path must be short
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(sockets)
 	requests, err := feed.openPipe(requestPipe)
 	if err != nil {
 		return err
@@ -52,7 +47,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		return err
 	}
 	defer replies.Close()
-	if err := errors.Join(n.cluster.User.Own(sockets), n.cluster.User.WriteFile(n.path("recovery.signal"), nil)); err != nil {
+	if err := n.cluster.User.WriteFile(n.path("recovery.signal"), nil); err != nil {
 		return err
 	}
 	if err := n.releaseControl(); err != nil {
@@ -61,7 +56,8 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 
 	settings := n.closedSettings()
 	maps.Copy(settings, pg.Settings{
-		"unix_socket_directories": sockets, "unix_socket_group": "",
+		// The server must listen somewhere. A relative path is always short enough.
+		"unix_socket_directories": workDir, "unix_socket_group": "",
 		// Without hot standby, replay is faster and never pauses for a limit.
 		"hot_standby":               "off",
 		"restore_command":           restoreCommand,

@@ -51,6 +51,8 @@ type Spec struct {
 	Tablespaces map[string]string
 
 	Delta bool // keep what a directory already has right
+	// InUse are paths that the command depends on, which it must not overwrite.
+	InUse []string
 }
 
 // Node is a node being rebuilt. Its steps are Prepare, Replay, Detach and Open.

@@ -49,7 +49,10 @@ type site struct {
 
 // claim makes the directory this recovery's, clearing what a killed one left.
 func (s *site) claim(ctx context.Context) error {
-	if _, err := os.Lstat(filepath.Join(s.dir, unfinished)); err != nil && !s.delta {
+	if err := s.checkNoServer(false); err != nil { // one may have been started since the survey
+		return err
+	}
+	if !s.isUnfinished() && !s.delta {
 		if empty, _ := isEmpty(s.dir); !empty {
 			return fmt.Errorf("something else has just written to %s; choose another directory", s.dir)
 		}
@@ -111,6 +114,7 @@ func (s *site) disable(ctx context.Context) error {
 	if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil {
 		return err
 	}
+	openLinks(s.dir)
 	if err := os.Remove(filepath.Join(s.dir, pg.ControlFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -148,6 +152,7 @@ func (s *site) makeParents(dir string) error {
 
 // clear empties the directories, but for the mark that they are unfinished.
 func (s *site) clear() error {
+	openLinks(s.dir)
 	err := errors.Join(
 		clearDir(s.dir, workDir, "pg_wal"), clearDir(filepath.Join(s.dir, "pg_wal")),
 		clearDir(filepath.Join(s.dir, workDir), filepath.Base(unfinished)))

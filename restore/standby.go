@@ -50,6 +50,9 @@ func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
 	tree.Set("restore_command", strings.Join(args, " ")+" --standby %f %p")
 	tree.Set("recovery_target_timeline", "latest")
 	tree.Set("hot_standby", "on")
+	if n.besidePrimary() {
+		tree.Set("recovery_end_command", openLinksCommand)
+	}
 	if s := n.spec.Standby; s.Primary != "" {
 		// While it tries to connect it reads no archive, and it ignores connect_timeout.
 		tree.Set("primary_conninfo", pg.WithDefault(s.Primary, "tcp_user_timeout", "15000"))
@@ -71,6 +74,12 @@ func (n *Node) standBy(ctx context.Context) error {
 	}
 	if err != nil {
 		return err
+	}
+	if n.besidePrimary() {
+		if err := closeLinks(n.cluster.Dir); err != nil {
+			return err
+		}
+		n.notef("its primary is on this host, so a CREATE TABLESPACE there stops this standby rather than let it into the primary's directory; start it again, and it gets one of its own")
 	}
 	// The server would wait in silence for WAL that its user cannot read.
 	args, err := fetchArgs()
@@ -130,15 +139,8 @@ func (n *Node) streams() bool {
 	return err == nil && wal.IsPageAt(page, n.plan.LastRecord.Floor(wal.PageSize))
 }
 
-// PlaceTablespace gives a new tablespace a directory within a standby's own,
-// unless it has a place already.
-func PlaceTablespace(pgdata string, oid wal.OID) error {
-	if _, err := os.Lstat(filepath.Join(pgdata, "pg_tblspc", fmt.Sprint(oid))); err == nil {
-		return nil
-	}
-	_, err := (&site{dir: pgdata}).tablespace(oid)
-	return err
-}
-
 // Retire removes what a standby needed for following, once it has been promoted.
-func Retire(pgdata string) error { return os.RemoveAll(filepath.Join(pgdata, fetchDir)) }
+func Retire(pgdata string) error {
+	openLinks(pgdata)
+	return os.RemoveAll(filepath.Join(pgdata, fetchDir))
+}

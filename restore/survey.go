@@ -28,10 +28,9 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 	if err := s.checkPlace(ctx, s.dir); err != nil {
 		return nil, err
 	}
-	_, err := os.Lstat(filepath.Join(s.dir, unfinished))
 	owner, owned := Owner(s.dir)
 	own := owned && owner != "" && owner == n.spec.ID // an earlier attempt's
-	resumed := err == nil || own
+	resumed := s.isUnfinished() || own
 	empty, err := isEmpty(s.dir)
 	switch {
 	case err != nil:
@@ -46,6 +45,11 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 	s.delta, s.keep = (n.spec.Delta || own) && !empty, n.spec.Delta && !empty
 	if err := n.mapTablespaces(ctx, s, resumed || s.delta); err != nil {
 		return nil, err
+	}
+	if !empty {
+		if err := cmp.Or(s.checkNoServer(own), s.checkInUse(n.spec.InUse), s.checkContents()); err != nil {
+			return nil, err
+		}
 	}
 	if empty && len(s.mapped) == 0 {
 		return s, checkSpace(s.dir, n.plan.BackupSize)
@@ -123,8 +127,8 @@ func checkSpace(dir string, need int64) error {
 // checkDelta makes sure that a directory may be overwritten as this node.
 func (n *Node) checkDelta() error {
 	dir := n.cluster.Dir
-	if pid, _ := pg.Postmaster(dir); pid != 0 {
-		return fmt.Errorf("a server is running in %s (pid %d); stop it first", dir, pid)
+	if err := pg.CheckStopped(dir); err != nil {
+		return err
 	}
 	if id, err := pg.ReadSystemID(dir); err != nil || id != n.plan.System {
 		return fmt.Errorf("%s is not a data directory of node %s, and nothing in it was touched; --delta needs one that is", dir, n.spec.Node)

@@ -82,8 +82,18 @@ func (l location) String() string {
 
 // overlaps reports whether one location is, or is inside, the other.
 func (l location) overlaps(other location) bool {
-	a, b := l.String()+"/", other.String()+"/"
+	a, b := l.resolved()+"/", other.resolved()+"/"
 	return l.S3.Endpoint == other.S3.Endpoint && (strings.HasPrefix(a, b) || strings.HasPrefix(b, a))
+}
+
+// resolved follows the links in as much of a directory's path as exists.
+func (l location) resolved() string {
+	for dir, rest := l.Dir, ""; dir != "" && dir != "/"; dir, rest = filepath.Dir(dir), filepath.Join(filepath.Base(dir), rest) {
+		if target, err := filepath.EvalSymlinks(dir); err == nil {
+			return filepath.Join(target, rest)
+		}
+	}
+	return l.String()
 }
 
 func (l location) store(ctx context.Context, timeout, patience time.Duration, log *slog.Logger) (store.Store, error) {

@@ -49,6 +49,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	if o.Standby != nil {
 		o.Standby.Access = v.access().forStandby(o.Formation.Name, o.Node)
 	}
+	o.InUse = v.pathsInUse()
 	o.Planned = func(p *plan.Plan) {
 		if !o.DryRun {
 			printPlan(e.display, p)

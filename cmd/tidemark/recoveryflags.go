@@ -87,6 +87,22 @@ func (v *values) backups() []repo.BackupID {
 	return ids
 }
 
+// pathsInUse returns the files and directories that the options name.
+func (v *values) pathsInUse() []string {
+	a := v.access()
+	named := []string{a.Dir, a.KeyFile, a.PassphraseFile, v.String("config"), v.stateDir()}
+	for _, mirror := range a.Mirrors {
+		named = append(named, mirror.Dir)
+	}
+	var paths []string
+	for _, name := range named {
+		if path, err := filepath.Abs(name); err == nil && name != "" {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
 // directory is absolute, or empty for an option that is not given.
 func (v *values) directory(option string) string {
 	dir := v.String(option)

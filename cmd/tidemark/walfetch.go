@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -46,12 +48,17 @@ func (a access) forStandby(formation repo.FormationName, node repo.NodeName) []b
 	return data
 }
 
-func (v *values) standbyAccess() (standbyAccess, error) {
+// standbyAccess takes a relative --access to be in the data directory.
+func (v *values) standbyAccess(pgdata string) (standbyAccess, error) {
 	if v.String("access") == "" {
 		return standbyAccess{lentAccess{Access: v.access()}, v.formation(), v.node()}, v.err
 	}
 	var s standbyAccess
-	data, err := os.ReadFile(v.String("access"))
+	file := v.String("access")
+	if !filepath.IsAbs(file) {
+		file = filepath.Join(pgdata, file)
+	}
+	data, err := os.ReadFile(file)
 	if err == nil {
 		err = json.Unmarshal(data, &s)
 	}
@@ -61,12 +68,13 @@ func (v *values) standbyAccess() (standbyAccess, error) {
 
 func runWALFetch(e *env, v *values) error {
 	ctx := v.Context.Context
-	s, err := v.standbyAccess()
+	pgdata, byServer := destination(v.Args().Get(1))
+	s, err := v.standbyAccess(pgdata)
 	if err != nil {
 		return err
 	}
-	fetcher := archive.Fetcher{Standby: v.Bool("standby")}
-	if pgdata, err := os.Getwd(); err == nil && v.String("access") != "" {
+	fetcher := archive.Fetcher{Standby: v.Bool("standby") && byServer, Single: !byServer}
+	if byServer && v.String("access") != "" {
 		fetcher.Tablespace = func(oid wal.OID) error { return restore.PlaceTablespace(pgdata, oid) }
 	}
 	if fetcher.Standby { // it has its primary to turn to
@@ -78,7 +86,7 @@ func runWALFetch(e *env, v *values) error {
 			if err != nil {
 				return repo.System{}, err
 			}
-			return servedSystem(ctx, r.Formation(s.Formation).Node(s.Node))
+			return servedSystem(ctx, r.Formation(s.Formation).Node(s.Node), pgdata)
 		}
 		return fetcher.Fetch(ctx, v.Args().Get(0), v.Args().Get(1))
 	}
@@ -97,10 +105,23 @@ func runWALFetch(e *env, v *values) error {
 	return err
 }
 
-// servedSystem is that of the data directory, in which PostgreSQL runs its
-// commands. Run from anywhere else, it is the node's newest.
-func servedSystem(ctx context.Context, node repo.Node) (repo.System, error) {
-	if id, err := pg.ReadSystemID("."); err == nil {
+// destination returns the data directory that a file is fetched for, and whether
+// its server is the caller. A server runs its commands in the data directory, and
+// names a path within that. pg_rewind runs anywhere, and names the whole path.
+func destination(path string) (pgdata string, byServer bool) {
+	pgdata, byServer = ".", true // a trial elsewhere goes as it would for the server
+	if dir := filepath.Dir(path); filepath.Base(dir) == "pg_wal" {
+		pgdata, byServer = filepath.Dir(dir), strings.HasPrefix(path, "pg_wal/")
+	}
+	if absolute, err := filepath.Abs(pgdata); err == nil {
+		pgdata = absolute
+	}
+	return pgdata, byServer
+}
+
+// servedSystem is that of the data directory, or without one the node's newest.
+func servedSystem(ctx context.Context, node repo.Node, pgdata string) (repo.System, error) {
+	if id, err := pg.ReadSystemID(pgdata); err == nil {
 		return node.System(id), nil
 	}
 	head, err := catalog.ReadHead(ctx, node)

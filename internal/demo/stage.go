@@ -44,10 +44,8 @@ func newStage(ctx context.Context, o Options) (*stage, error) {
 	if s.install, err = pg.FindInstall(ctx, 0, o.PGBin, user); err != nil {
 		return nil, err
 	}
-	if s.dir, err = os.MkdirTemp("/tmp", "tidemark-demo-"); err != nil { // short, for the sockets
-		return nil, err
-	}
-	return s, user.Own(s.dir)
+	s.dir, err = user.MkdirForSockets(ctx, "tidemark-demo-")
+	return s, err
 }
 
 func (s *stage) say(format string, args ...any) { fmt.Fprintf(s.Out, "\n"+format+"\n", args...) }

@@ -3,7 +3,6 @@ package doctor
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -82,14 +81,20 @@ func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
 		}
 	}
 	senders, _ := strconv.Atoi(s["max_wal_senders"])
-	named := slices.Contains(strings.FieldsFunc(s["synchronous_standby_names"], func(r rune) bool { return strings.ContainsRune(` (),"`, r) }), conn.Application)
+	quorum := pg.ParseQuorum(s["synchronous_standby_names"], conn.Application)
 	flag(senders < sendersNeeded, Failure, fmt.Sprintf("max_wal_senders is %d, and the agent uses up to %d", senders, sendersNeeded),
 		"ALTER SYSTEM SET max_wal_senders = 10, and restart the server")
 	flag(s["fsync"] == "off", Warning, "fsync is off, so a crash can lose WAL that is already archived", "ALTER SYSTEM SET fsync = on, and reload")
 	flag(s["full_page_writes"] == "off" && conn.Standby, Failure, "full_page_writes is off, and a standby cannot be backed up without it",
 		"ALTER SYSTEM SET full_page_writes = on on the primary, and reload")
 	flag(s["data_checksums"] == "off", Warning, "data checksums are off, so backups cannot notice corrupt pages", "run pg_checksums --enable while the server is stopped")
-	flag(e.Sync && !named, Warning, "--sync protects no commit, since synchronous_standby_names does not name the agent",
+	flag(!e.Sync && quorum.Named, Warning,
+		fmt.Sprintf("synchronous_standby_names names %q, so the agent counts as a synchronous standby although --sync is not set", conn.Application),
+		"pass --sync if that is meant; or else take the name out, or give the agent another application_name in --source")
+	flag(e.Sync && quorum.Wildcard && !quorum.Named, Warning,
+		"with --sync, the * in synchronous_standby_names lets the agent confirm a commit in a standby's place",
+		"list the standbys by name, with the agent among them only if that is meant")
+	flag(e.Sync && !quorum.Named && !quorum.Wildcard, Warning, "--sync protects no commit, since synchronous_standby_names does not name the agent",
 		fmt.Sprintf("ALTER SYSTEM SET synchronous_standby_names = '%s', and reload", conn.Application))
 	flag(e.NoSlot && s["archive_mode"] == "off", Failure, "archive_mode is off, and --no-slot leaves keeping WAL to it",
 		"set archive_mode = on and archive_command = 'tidemark wal-push %p', and restart the server")

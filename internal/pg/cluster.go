@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -40,39 +39,8 @@ func (s Settings) args() []string {
 	return args
 }
 
-// Postmaster reads the lock file of a data directory. The pid is zero unless
-// that process is alive.
-func Postmaster(dir string) (pid int, status string) {
-	data, err := os.ReadFile(filepath.Join(dir, "postmaster.pid"))
-	if err != nil {
-		return 0, ""
-	}
-	lines := strings.Split(string(data), "\n")
-	pid, _ = strconv.Atoi(lines[0])
-	pid = max(pid, -pid) // a single-user server writes it negative
-	if pid <= 1 || errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) || !worksIn(pid, dir) {
-		return 0, ""
-	}
-	if len(lines) > 7 {
-		status = strings.TrimSpace(lines[7])
-	}
-	return pid, status
-}
-
-// worksIn tells a server from a process that has inherited its number, where
-// the system lets that be known.
-func worksIn(pid int, dir string) bool {
-	cwd, err := os.Stat(fmt.Sprintf("/proc/%d/cwd", pid))
-	if err != nil {
-		_, noProc := os.Stat("/proc/self")
-		return noProc != nil || !errors.Is(err, os.ErrNotExist)
-	}
-	want, err := os.Stat(dir)
-	return err == nil && os.SameFile(cwd, want)
-}
-
-// Stop signals the server of a data directory, if one runs, and waits for it to
-// end. SIGINT is a fast shutdown and SIGQUIT an immediate one.
+// Stop signals the server of a data directory, if Postmaster finds one, and waits
+// for it to end. SIGINT is a fast shutdown and SIGQUIT an immediate one.
 func Stop(ctx context.Context, dir string, signal syscall.Signal) error {
 	pid, _ := Postmaster(dir)
 	if pid == 0 {

@@ -11,7 +11,6 @@ import (
 	"net"
 	"net/url"
 	"os"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -182,12 +181,11 @@ func WithDefault(conninfo, key, value string) string {
 // LocalSource returns the server that runs in a data directory. The login is a
 // connection string's if one is given, and otherwise that of the server's user.
 func LocalSource(dir, login, osUser string) (*Source, error) {
-	lock, _ := os.ReadFile(filepath.Join(dir, "postmaster.pid"))
-	lines := strings.Split(string(lock), "\n")
-	if pid, _ := Postmaster(dir); pid == 0 || len(lines) < 6 {
+	lock, _ := readLock(dir)
+	if pid, _ := Postmaster(dir); pid == 0 || len(lock.lines) <= lineListen {
 		return nil, fmt.Errorf("no server is running in %s, or this user cannot see it; start it, or name it with --source", dir)
 	}
-	settings := map[string]string{"host": cmp.Or(lines[4], "localhost"), "port": lines[3], "target_session_attrs": "any"}
+	settings := map[string]string{"host": cmp.Or(lock.line(lineSockets), "localhost"), "port": lock.line(linePort), "target_session_attrs": "any"}
 	if login == "" && os.Geteuid() == 0 && os.Getenv("PGUSER") == "" {
 		settings["user"] = osUser
 	}

@@ -21,10 +21,7 @@ const silentServer = time.Minute
 // StartStreaming asks for WAL, from a slot if one is named. The library cannot
 // leave the slot out.
 func (c *Conn) StartStreaming(ctx context.Context, slot string, timeline wal.Timeline, at wal.LSN) error {
-	if slot != "" {
-		slot = "SLOT " + slot + " "
-	}
-	c.PG.Frontend().SendQuery(&pgproto3.Query{String: fmt.Sprintf("START_REPLICATION %sPHYSICAL %s TIMELINE %d", slot, at, timeline)})
+	c.PG.Frontend().SendQuery(&pgproto3.Query{String: startReplication(slot, timeline, at)})
 	if err := c.PG.Frontend().Flush(); err != nil {
 		return err
 	}
@@ -44,6 +41,13 @@ func (c *Conn) StartStreaming(ctx context.Context, slot string, timeline wal.Tim
 	}
 }
 
+func startReplication(slot string, timeline wal.Timeline, at wal.LSN) string {
+	if slot != "" {
+		slot = "SLOT " + slot + " "
+	}
+	return fmt.Sprintf("START_REPLICATION %sPHYSICAL %s TIMELINE %d", slot, at, timeline)
+}
+
 // Status is what the receiver of a stream tells the server. A position of zero
 // promises nothing. Without a flush position, the receiver is no candidate for
 // synchronous_standby_names.
@@ -53,9 +57,9 @@ type Status struct {
 	Reply bool
 }
 
-// SendStatus sends a status on a streaming connection. The library would put
-// the write position in the place of each zero.
-func (c *Conn) SendStatus(s Status) error {
+// message does without the library, which puts the write position in the place of
+// each zero.
+func (s Status) message() *pgproto3.CopyData {
 	sinceEpoch := time.Since(time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC))
 	data := []byte{pglogrepl.StandbyStatusUpdateByteID}
 	for _, field := range []uint64{uint64(s.Write), uint64(s.Flush), uint64(s.Apply), uint64(sinceEpoch.Microseconds())} {
@@ -66,7 +70,12 @@ func (c *Conn) SendStatus(s Status) error {
 	} else {
 		data = append(data, 0)
 	}
-	message, err := (&pgproto3.CopyData{Data: data}).Encode(nil)
+	return &pgproto3.CopyData{Data: data}
+}
+
+// SendStatus sends a status on a streaming connection.
+func (c *Conn) SendStatus(s Status) error {
+	message, err := s.message().Encode(nil)
 	if err != nil {
 		return err
 	}

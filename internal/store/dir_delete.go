@@ -6,12 +6,16 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"syscall"
 	"time"
 )
 
 // staleTemp is the age at which a temporary file must be a dead writer's.
 const staleTemp = time.Hour
+
+// tempName matches the names that Put gives its temporary files.
+var tempName = regexp.MustCompile(`^[A-Z2-7]{26,}$`)
 
 // Delete implements Store. The deletions are durable when it returns, so a
 // record cannot come back after the data that it points to is gone.
@@ -42,7 +46,7 @@ func (d *Dir) Delete(ctx context.Context, keys []string) error {
 func (d *Dir) sweepTemp() {
 	entries, _ := os.ReadDir(filepath.Join(d.root, tempDir))
 	for _, e := range entries {
-		if info, err := e.Info(); err == nil && time.Since(info.ModTime()) > staleTemp {
+		if info, err := e.Info(); err == nil && tempName.MatchString(e.Name()) && time.Since(info.ModTime()) > staleTemp {
 			_ = os.Remove(filepath.Join(d.root, tempDir, e.Name()))
 		}
 	}

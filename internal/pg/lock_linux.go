@@ -1,0 +1,55 @@
+package pg
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// memoryIsAbandoned reports whether the shared memory that the lock's server made
+// is here, with no process attached. A server that was killed leaves it so.
+func (l lockFile) memoryIsAbandoned() bool {
+	var key uint64
+	var id int
+	if _, err := fmt.Sscan(l.line(lineMemory), &key, &id); err != nil {
+		return false
+	}
+	started, err := strconv.ParseInt(l.line(lineStart), 10, 64)
+	if err != nil {
+		return false
+	}
+	var segment unix.SysvShmDesc
+	if _, err := unix.SysvShmCtl(id, unix.IPC_STAT, &segment); err != nil {
+		return false
+	}
+	// An older one is of an earlier server, whose numbers another container has given out again.
+	ours := uint32(segment.Perm.Key) == uint32(key) && int64(segment.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
+	return ours && segment.Nattch == 0
+}
+
+// onLocalDisk reports whether a directory is on a file system that no other host
+// can have mounted too.
+func onLocalDisk(dir string) bool {
+	const zfs = 0x2FC12FC1
+	local := []uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC, unix.OVERLAYFS_SUPER_MAGIC, zfs}
+	var stat unix.Statfs_t
+	return unix.Statfs(dir, &stat) == nil && slices.Contains(local, uint32(stat.Type))
+}
+
+// bootTime is zero if it is not known. It comes from /proc/stat, since a container
+// can be given an uptime of its own.
+func bootTime() time.Time {
+	stat, _ := os.ReadFile("/proc/stat")
+	for line := range strings.Lines(string(stat)) {
+		var seconds int64
+		if _, err := fmt.Sscanf(line, "btime %d", &seconds); err == nil {
+			return time.Unix(seconds, 0)
+		}
+	}
+	return time.Time{}
+}
