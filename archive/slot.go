@@ -91,7 +91,9 @@ func (st *stream) dropIdleSlots(ctx context.Context) {
 		if err != nil {
 			continue
 		}
-		if restart, known, err := ReadSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System &&
+		// Without the slot, nothing else protects it from a second name of the stream's own host.
+		own := !st.Pushed && !st.confirmer.withSlot && !conn.Standby && conn.Timeline == st.conn.Timeline
+		if restart, known, err := ReadSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System && !own &&
 			pglogrepl.DropReplicationSlot(ctx, conn.PG, name, pglogrepl.DropReplicationSlotOptions{}) == nil {
 			st.Log.Info("dropped a replication slot that is no longer streamed from", "host", host.String(), "slot", name)
 		}

@@ -39,7 +39,7 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 			return err
 		}
 		if repo.IsMarker(string(name), start) {
-			return fmt.Errorf("%s, a repository, is inside the data directory, and every backup would hold all those before it; move it somewhere else", path.Dir(string(name)))
+			return repositoryError(path.Dir(string(name)))
 		}
 		if repo.IsKey(start) {
 			j.warnf("%s, a key file, is inside the data directory and is not backed up; keep it somewhere else", name)
@@ -48,6 +48,10 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 		r = io.MultiReader(bytes.NewReader(start), r)
 	}
 	return to.addStream(name, size, r)
+}
+
+func repositoryError(dir string) error {
+	return fmt.Errorf("%s, a repository, is inside the data directory, and every backup would hold all those before it; move it somewhere else", dir)
 }
 
 // warnOfConfiguration speaks up if the configuration is neither in the data

@@ -31,6 +31,10 @@ const (
 // warnedPath finds a file's name in a warning of any language.
 var warnedPath = regexp.MustCompile(`\./[\w./]+`)
 
+// objectPath finds a repository in the server's complaint that the name of one of
+// its objects is too long to send.
+var objectPath = regexp.MustCompile(`([^\s"]+)/formations/[^/]+/nodes/[^/]+/\d+/`)
+
 // protocol copies a server with BASE_BACKUP. It speaks the protocol itself:
 // pglogrepl leaves the newer framing in the data, and drops a late error's text.
 type protocol struct {
@@ -94,6 +98,9 @@ func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 	defer stop()
 	for _, dir := range p.archives {
 		if err := p.copyArchive(to, dir); err != nil {
+			if m := objectPath.FindStringSubmatch(err.Error()); m != nil {
+				return position{}, repositoryError(m[1])
+			}
 			return position{}, fmt.Errorf("copy the server's files: %w", err)
 		}
 	}

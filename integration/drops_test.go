@@ -34,17 +34,29 @@ func wantDrops(l *harness.Lab, got []drops.Event, want ...string) {
 	}
 }
 
+func carryBackLines(c *harness.Copy) []string {
+	return harness.Decode[struct {
+		Lines []string `json:"carry_back"`
+	}](c.Process).Lines
+}
+
 // carryBack runs the commands with which a recovery's output ends.
 func carryBack(l *harness.Lab, c *harness.Copy) {
 	l.Helper()
-	lines := harness.Decode[struct {
-		Lines []string `json:"carry_back"`
-	}](c.Process).Lines
+	lines := carryBackLines(c)
 	if len(lines) == 0 {
 		l.Fatalf("it does not say how to carry the data back: %s", c.Process)
 	}
 	for _, line := range lines {
 		harness.Check(l, runLine(c.Servers[0], line))
+	}
+}
+
+// wantNoCarryBack checks that the field is there, with no command in it.
+func wantNoCarryBack(l *harness.Lab, c *harness.Copy) {
+	l.Helper()
+	if !strings.Contains(c.Process.Stdout(), `"carry_back": []`) {
+		l.Fatalf("%s", c.Process)
 	}
 }
 
@@ -222,19 +234,19 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	carryBack(l, c)
 	s.WantLedger(want)
 
-	s.SQL("CREATE TABLE heir () INHERITS (ledger)", "INSERT INTO heir DEFAULT VALUES")
-	want = s.Ledger()
-	xid := s.SQL("BEGIN; DELETE FROM ONLY ledger WHERE id > 10; SELECT txid_current(); COMMIT")
-	l.Must("pitr", "--before-xid", xid, "--name", "detached", "--detach", "--dir", l.Path("copy"))
-	lines := forkStatus(l, "detached", "--wait").CarryBack
-	harness.Check(t, runLine(s, lines[0]))
-	s.WantLedger(want)
-	l.Must("forks", "delete", "detached", "--yes")
+	// The line only creates, so it fails once the table is back.
+	lines := carryBackLines(c)
 	if runLine(s, lines[0]) == nil {
-		t.Error("the line succeeded without its copy")
+		t.Error("the line succeeded on a table that exists")
 	}
 	s.WantLedger(want)
-	s.SQL("DROP TABLE heir")
+
+	xid := s.SQL("BEGIN; DELETE FROM ledger WHERE id > 10; SELECT txid_current(); COMMIT")
+	l.Must("pitr", "--before-xid", xid, "--name", "detached", "--detach", "--dir", l.Path("copy"))
+	if f := forkStatus(l, "detached", "--wait"); f.CarryBack == nil || len(f.CarryBack) > 0 {
+		t.Errorf("after a DELETE, the lines are %#v", f.CarryBack)
+	}
+	l.Must("forks", "delete", "detached", "--yes")
 
 	s.SQL("DROP TABLE parts")
 	undo("--before-drop", "PARTS")
@@ -250,10 +262,13 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 	if p := l.Fails(1, "--before-xid "+xid, "pitr", "--before-drop", "ledger", "--dir", l.Path("copy")); !strings.Contains(p.Stderr(), "DROP TABLE  public.ledger") {
 		t.Errorf("the matches are not listed: %s", p)
 	}
-	next := s.Int("SELECT nextval('ledger_id_seq') + 1")
-	undo("--before-drop", "ledger", "--since", plan.Stamp(since))
-	s.WantLedger(want)
-	s.Want("SELECT nextval('ledger_id_seq')", fmt.Sprint(next))
+	c = l.Recover("pitr", "--before-drop", "ledger", "--since", plan.Stamp(since))
+	c.Main().WantLedger(want)
+	wantNoCarryBack(l, c)
+
+	// A partition's rows would go through its live parent.
+	s.SQL(`DROP TABLE "Part 1"`)
+	wantNoCarryBack(l, l.Recover("pitr", "--before-drop", "Part 1", "--since", plan.Stamp(since)))
 
 	l.Fails(1, "did you mean ledger", "pitr", "--before-drop", "legder", "--name", "typo", "--dir", l.Path("copy"))
 	l.Fails(1, "there is no fork", "forks", "status", "typo")
@@ -306,9 +321,9 @@ func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	deleted := listDrops(l)
 	wantDrops(l, deleted, "postgres DELETE public.events 9000")
 	c := l.Recover("pitr", "--before-xid", fmt.Sprint(deleted[0].XID), "--node", string(deleted[0].Node))
-	carryBack(l, c)
+	wantNoCarryBack(l, c)
+	c.Node("coordinator").Want("SELECT count(*) FROM events", "9000")
 	c.Remove()
-	s.Want("SELECT count(*) FROM events", "9000")
 
 	load := citusTransfers(t, servers, 4)
 	load.Await(100)
@@ -321,7 +336,7 @@ func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	slices.SortFunc(all, func(a, b drops.Event) int {
 		return strings.Compare(fmt.Sprint(a.Kind, a.Label), fmt.Sprint(b.Kind, b.Label))
 	})
-	wantDrops(l, all, "postgres DELETE public.events 9000", "postgres DROP TABLE public.account", "postgres DROP TABLE public.events_202601", "postgres TRUNCATE public.events")
+	wantDrops(l, all, "postgres DELETE public.events 9000", "postgres DROP TABLE public.account", "postgres DROP TABLE public.events_202601")
 	c = l.Recover("pitr", "--before-drop", "account")
 	wantWholeBank(c, "postgres")
 	c.Node("coordinator").Want(balances, want)
@@ -332,4 +347,15 @@ func TestCitusDropIsOneLineAndComesBack(t *testing.T) {
 	if out := l.Must("drill", "--dir", l.Dir, "--check", "SELECT count(*) >= 0 FROM events").Stdout(); !strings.Contains(out, "Citus placements: ok") {
 		t.Errorf("the drill says\n%s", out)
 	}
+
+	// A cross-check compares the shards, on the nodes that have them.
+	s.SQL("TRUNCATE events", "INSERT INTO events SELECT generate_series(1, 9000)")
+	for _, server := range servers {
+		l.Backup(server)
+	}
+	l.Must("drill", "--dir", l.Dir, "--cross-check")
+	l.Backup(s)
+	l.Backup(servers[2])
+	backUpWithout(l, servers[1], "events_"+shard)
+	l.Fails(1, "of node worker1 give different rows, in public.events_"+shard+" in", "drill", "--dir", l.Dir, "--cross-check")
 }

@@ -31,6 +31,12 @@ func TestVersions(t *testing.T) {
 	}
 	if harness.Full() {
 		scenarios["failovers"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testFailovers(l, server()) }
+		scenarios["stalled writes"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testStalledWrites(l, server())
+		}
+		scenarios["quorum"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testWildcardQuorum(l, server())
+		}
 		scenarios["standby"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testStandby(l, server()) }
 		scenarios["login"] = func(t *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testLeastPrivileges(t, l, server())

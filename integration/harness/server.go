@@ -29,6 +29,8 @@ type Server struct {
 
 	// Skew is how far the server's clock is ahead from its next start on.
 	Skew time.Duration
+	// Env is added to the server's environment from its next start on.
+	Env []string
 
 	lab      *Lab
 	database string
@@ -80,7 +82,7 @@ func (s *Server) Place() {
 }
 
 // Standby makes and starts a streaming standby, with the same node name. The
-// server is restarted, because not every installation has pg_basebackup.
+// server is restarted for it.
 func (s *Server) Standby(settings ...string) *Server {
 	s.lab.Helper()
 	standby := s.Clone()
@@ -137,6 +139,7 @@ func (s *Server) Start() {
 	Eventually(s.lab, "the server of "+s.Name, func() bool {
 		cmd := s.Command(context.Background(), "postgres", "-D", s.Dir)
 		cmd.Stdout, cmd.Stderr = log, log
+		cmd.Env = append(cmd.Env, s.Env...)
 		if s.Skew != 0 {
 			libraries, _ := filepath.Glob("/usr/lib/*/faketime/libfaketime.so.1")
 			if len(libraries) == 0 {

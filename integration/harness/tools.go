@@ -124,6 +124,9 @@ func Binary(tb testing.TB) string {
 	return path
 }
 
+// Programs returns a directory from which every user can run programs.
+func Programs() string { return root }
+
 // Install returns the server programs of a version. Zero is the one that
 // TIDEMARK_TEST_PG names, or else the system's.
 func Install(tb testing.TB, version wal.Version) pg.Install {

@@ -125,6 +125,30 @@ func (f *fixture) shows(periods ...[2]int) *Node {
 	return n
 }
 
+func TestAnotherClustersTurnIsNotCovered(t *testing.T) {
+	f := newFixture(t)
+	first := f.system
+	f.ship(1, 100, 300)
+	f.backUp(1, 100, 150)
+	f.system = first.Node.System(8)
+	f.ok(f.system.Info().Create(t.Context(), repo.SystemInfo{Version: 17, SegmentSize: 1 << 20}))
+	f.ship(1, 400, 600)
+	f.backUp(1, 400, 450)
+
+	// The first cluster's WAL goes on without a gap, at a later time.
+	f.system = first
+	f.ok(first.PutWAL(t.Context(), repo.WALObject{Timeline: 1, Range: wal.Range{Start: position(300), End: position(400)}}, nil))
+	page := repo.Page{Stored: position(400), Marks: []repo.Mark{{Time: at(700), LSN: position(350)}, {Time: at(800), LSN: position(400)}}}
+	f.ok(first.Page(repo.PageRef{Generation: 2, Timeline: 1, Start: position(300)}).Set(t.Context(), page))
+
+	n := f.shows([2]int{150, 300}, [2]int{450, 600}, [2]int{700, 800})
+	for moment, want := range map[int]wal.SystemID{200: 7, 500: 8, 750: 7} {
+		if s, err := n.StretchAt(t.Context(), at(moment), 0); err != nil || s.Line.System.ID != want {
+			t.Errorf("at %d: got %+v, %v; want system %d", moment, s, err, want)
+		}
+	}
+}
+
 func TestAGapSplitsTheWindow(t *testing.T) {
 	f := newFixture(t)
 	keys := f.ship(1, 100, 1000)

@@ -94,14 +94,23 @@ func TestParseDuration(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"0": 0, "90s": 90 * time.Second, "1h30m": 90 * time.Minute, " 10 Days ": 10 * day, "1.5d": 36 * time.Hour,
 		"1 week and 2 days": 9 * day, "250ms": 250 * time.Millisecond, "4.1s": 4100 * time.Millisecond,
+		"1H30M": 90 * time.Minute, "1M30S": 90 * time.Second, "5MIN": 5 * time.Minute, "5MS": 5 * time.Millisecond,
 	} {
 		if got, err := ParseDuration(text); err != nil || got != want {
 			t.Errorf("%q: got %s, %v; want %s", text, got, err, want)
 		}
 	}
-	for _, text := range []string{"", "10", "-1d", "1h30", "1 month", "d", "999999999999d"} {
+	for _, text := range []string{"", "10", "-1d", "1h30", "1 month", "1M", "6 M", "1y6M", "1M15d", "d", "999999999999d"} {
 		if got, err := ParseDuration(text); err == nil {
 			t.Errorf("%q was read as %s", text, got)
+		}
+	}
+}
+
+func TestLengthReadsBack(t *testing.T) {
+	for d, want := range map[time.Duration]string{30 * day: "30 days", day: "1 day", 36 * time.Hour: "36 hours", 90 * time.Second: "90 seconds", 1500 * time.Millisecond: "1.5s"} {
+		if back, err := ParseDuration(Length(d)); Length(d) != want || err != nil || back != d {
+			t.Errorf("%s is written %q, and read as %s, %v", d, Length(d), back, err)
 		}
 	}
 }

@@ -122,8 +122,13 @@ func FuzzRecord(f *testing.F) {
 	f.Fuzz(func(t *testing.T, rmgr, info, version uint8, body []byte) {
 		r := &Record{LSN: 64, XID: 1, Rmgr: Rmgr(rmgr), Info: info & 0xF0, Version: OldestVersion + Version(version%5), raw: append(make([]byte, 24), body...)}
 		r.Changes()
+		r.Concerns(transactions)
+		r.EndsBackupFrom(64)
+		r.IsCheckpointOf(body)
+		r.Digest()
+		_, errPages := r.Pages()
 		_, errEdit := r.WithoutLocation(testSegment)
-		for _, err := range []error{errEdit, NewSummary(64, true).Add(r)} {
+		for _, err := range []error{errEdit, errPages, NewSummary(64, true).Add(r)} {
 			if err != nil && !errors.Is(err, ErrInvalid) {
 				t.Errorf("got %v", err)
 			}
