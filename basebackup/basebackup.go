@@ -100,11 +100,7 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 	if err != nil {
 		return repo.Backup{}, err
 	}
-	proved, err := j.prove(ctx, copied)
-	if err != nil {
-		return repo.Backup{}, err
-	}
-	if err := j.commit(ctx, proved); err != nil {
+	if err := j.finish(ctx, copied); err != nil {
 		return repo.Backup{}, err
 	}
 	for _, warning := range j.facts.Warnings {
@@ -255,14 +251,44 @@ func (j *job) putFacts(ctx context.Context) error {
 	return j.system.Facts(j.record.ID).Create(ctx, j.facts)
 }
 
-// commit writes the manifest, the facts, and then the record that makes the
-// backup exist.
-func (j *job) commit(ctx context.Context, d *draft) error {
-	size, err := j.system.PutManifest(ctx, j.record.ID, d.packs, &d.entries)
+// finish proves a copy and makes it a backup. Stored data is never replaced, so a
+// copy that needs pages from the WAL goes on under a new ID, with the same packs.
+func (j *job) finish(ctx context.Context, d *draft) error {
+	if err := j.putManifest(ctx, d); err != nil {
+		return err
+	}
+	missing, err := j.prove(ctx, d)
 	if err != nil {
 		return err
 	}
+	if len(missing) == 0 {
+		return j.commit(ctx, d)
+	}
+	j.Log.Info("taking pages from the WAL that the server had not yet written", "files", len(missing))
+	j.record.ID = repo.NewBackupID(j.Node.Repo.Clock().Now())
+	release, err := j.hold(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer release()
+	mended, err := d.patched(ctx, j, missing)
+	if err != nil {
+		return err
+	}
+	if err := j.putManifest(ctx, mended); err != nil {
+		return err
+	}
+	return j.commit(ctx, mended)
+}
+
+func (j *job) putManifest(ctx context.Context, d *draft) error {
+	size, err := j.system.PutManifest(ctx, j.record.ID, d.packs, &d.entries)
 	j.record.Stored += size
+	return err
+}
+
+// commit writes the facts, and then the record that makes the backup exist.
+func (j *job) commit(ctx context.Context, d *draft) error {
 	if err := j.putFacts(ctx); err != nil {
 		return err
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// draft is a backup whose packs are stored, and whose manifest is not yet.
+// draft is the packs and files of a backup that is not yet listed.
 type draft struct {
 	packs   []repo.Pack
 	entries repo.ManifestWriter

@@ -21,10 +21,10 @@ import (
 // it had read their place. Such an image is the last record about its relation
 // before the backup's WAL, so replay from an earlier backup gives the same page.
 
-// mend returns the draft with every unwritten page in it.
-func (j *job) mend(ctx context.Context, line *catalog.Line, d *draft) (*draft, error) {
+// findPatches returns the unwritten pages that a draft lacks.
+func (j *job) findPatches(ctx context.Context, line *catalog.Line, d *draft) (patches, error) {
 	if j.conn.Standby { // replay writes every page through the shared buffers
-		return d, nil
+		return nil, nil
 	}
 	suspects, complete, err := j.findUnwritten(ctx, line)
 	if err != nil {
@@ -35,7 +35,7 @@ func (j *job) mend(ctx context.Context, line *catalog.Line, d *draft) (*draft, e
 	}
 	j.record.WrittenBefore = j.record.WAL.Start
 	if len(suspects) == 0 {
-		return d, nil
+		return nil, nil
 	}
 
 	m := &mender{job: j, draft: d, patches: patches{}}
@@ -47,11 +47,8 @@ func (j *job) mend(ctx context.Context, line *catalog.Line, d *draft) (*draft, e
 	for _, images := range suspects {
 		g.Go(func() error { return m.check(checking, line, images) })
 	}
-	if err := g.Wait(); err != nil || len(m.patches) == 0 {
-		return d, err
-	}
-	j.Log.Info("took pages from the WAL that the server had not yet written", "files", len(m.patches))
-	return d.patched(ctx, j, m.patches)
+	err = g.Wait()
+	return m.patches, err
 }
 
 type mender struct {

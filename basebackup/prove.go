@@ -32,8 +32,8 @@ func (j *job) lookBefore(ctx context.Context) error {
 }
 
 // prove shows that a copy and the archived WAL together give the server's data,
-// and returns the copy with whatever had to be added for that.
-func (j *job) prove(ctx context.Context, d *draft) (*draft, error) {
+// once the returned pages are added.
+func (j *job) prove(ctx context.Context, d *draft) (patches, error) {
 	err := j.checkComplete(ctx, func(visit func(repo.Path)) error {
 		return d.eachPath(func(p repo.Path) {
 			if _, gone := j.vanished.Load(p); !gone {
@@ -55,5 +55,5 @@ func (j *job) prove(ctx context.Context, d *draft) (*draft, error) {
 	if err := j.checkCopies(ctx, line); err != nil {
 		return nil, err
 	}
-	return j.mend(ctx, line, d)
+	return j.findPatches(ctx, line, d)
 }
