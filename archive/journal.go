@@ -165,7 +165,7 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 		if n := len(j.page.Marks); n >= 2 && j.page.Marks[n-2].LSN == mark.LSN {
 			j.page.Marks[n-1] = mark
 		} else {
-			j.page.Marks, j.weight = append(j.page.Marks, mark), j.weight+1
+			j.page.Marks, j.weight = append(j.page.Marks, mark), j.weight+1+len(mark.Coordinators)/2
 		}
 		j.last = mark
 	}

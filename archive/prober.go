@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -50,6 +51,8 @@ type prober struct {
 	standby bool
 	clock   store.Clock // the node's
 	wake    chan struct{}
+
+	coordinators citus.Clocks
 
 	mu       sync.Mutex
 	requests []sighting
@@ -142,17 +145,14 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 		r.mark.Time = p.last.Time
 	}
 	r.mark.Request = p.seenBy(local.Add(-p.settle()))
-	r.mark.Offset = p.offset()
+	r.mark.Offset, r.mark.Coordinators = p.offset(), p.coordinators.Offsets(&p.clock)
 	p.last = r.mark
 	return r, nil
 }
 
 // offset bounds the node's clock minus the store's.
 func (p *prober) offset() repo.Offset {
-	at := time.Now()
-	nodeLo, nodeHi := p.clock.Bounds(at)
-	storeLo, storeHi := p.node.Repo.Clock().Bounds(at)
-	return repo.Offset{Min: nodeLo.Sub(storeHi), Max: nodeHi.Sub(storeLo)}
+	return repo.OffsetBetween(&p.clock, p.node.Repo.Clock(), time.Now())
 }
 
 // askPrimary leaves the mark without a time when the stream is too backed up to

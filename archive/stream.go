@@ -163,6 +163,12 @@ func (st *stream) refreshRoster(ctx context.Context, urgent bool) (wal.LSN, int)
 	return st.roster.Confirmed()
 }
 
+func (st *stream) followCoordinators(live context.Context) {
+	st.prober.coordinators.Follow(live, st.roster, st.Interval, func(err error) {
+		st.Log.Info("cannot read the coordinator's clock, so recoveries go by the store's, which is less exact; let this agent's role connect to the coordinator", "error", err)
+	})
+}
+
 // run streams until something fails or ctx ends, and then drains.
 func (st *stream) run(ctx context.Context) error {
 	// The work outlives ctx, by at most drainLimit.
@@ -192,6 +198,9 @@ func (st *stream) run(ctx context.Context) error {
 	streaming.Go(func() error { return st.watchShutdown(live) })
 	if st.from.timeline == st.conn.Timeline { // an ancestor's WAL says nothing of the present
 		streaming.Go(func() error { st.prober.watchRequests(live); return nil })
+	}
+	if st.roster != nil {
+		streaming.Go(func() error { st.followCoordinators(live); return nil })
 	}
 	streaming.Go(func() error { return st.watchServer(ctx, live) })
 	interrupt := context.AfterFunc(live, st.link.interrupt)

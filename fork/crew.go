@@ -200,7 +200,7 @@ func (r *run) build(ctx context.Context, p *plan.Plan, c crew) ([]restore.Result
 	if err != nil {
 		return nil, err
 	}
-	addresses := r.addresses(p, reports)
+	addresses := r.addresses(p, c, reports)
 	if err := c.each(ctx, func(ctx context.Context, _ int, m *member) error { return m.builder.Detach(ctx, addresses) }); err != nil {
 		return nil, err
 	}
@@ -211,21 +211,28 @@ func (r *run) build(ctx context.Context, p *plan.Plan, c crew) ([]restore.Result
 	return results, err
 }
 
-// addresses seats the nodes by what they say of themselves. Nodes that another
-// run rebuilds from the same plan are seated by the plan.
-func (r *run) addresses(p *plan.Plan, reports []restore.Report) citus.Addresses {
+// addresses seats the nodes by what they say of themselves. The plan seats those
+// that another run rebuilds, and those that have lost a database.
+func (r *run) addresses(p *plan.Plan, c crew, reports []restore.Report) citus.Addresses {
 	var all citus.Addresses
-	for _, report := range reports {
-		for _, state := range report.Citus {
-			if state.Group != 0 || state.Coordinates() {
-				all = append(all, citus.Placement{Seat: state.Seat, Address: report.Address})
-			}
-		}
-	}
 	for i, n := range p.Nodes {
-		if spec := r.spec(p, i); r.Node != "" && n.Name != r.Node {
+		at := slices.IndexFunc(c, func(m *member) bool { return m.spec.Node == n.Name })
+		if at < 0 {
+			spec := r.spec(p, i)
 			for _, seat := range n.Seats {
 				all = append(all, citus.Placement{Seat: seat, Address: citus.Address{Host: cmp.Or(spec.Address, "127.0.0.1"), Port: spec.Port}})
+			}
+			continue
+		}
+		report := reports[at]
+		for _, state := range report.Citus {
+			if state.Group != 0 || state.Coordinates() {
+				all = append(all, citus.Placement{Seat: state.Seat, Address: report.Address, State: &state})
+			}
+		}
+		for _, seat := range n.Seats {
+			if seat.Group != 0 && !slices.ContainsFunc(report.Citus, func(s citus.State) bool { return s.Seat == seat }) {
+				all = append(all, citus.Placement{Seat: seat, Address: report.Address, Lost: true})
 			}
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/lease"
@@ -93,7 +94,7 @@ func (r *run) mayBeUnshipped(f *catalog.Formation, p *plan.Plan, err error) bool
 	}
 	last, _ := f.Window(t.Without).Last()
 	return t.Time.After(last.To.Add(-freshEdge)) && t.Time.Before(f.Repo.Clock().Now().Add(time.Minute)) &&
-		(plan.IsOutside(err) || err == nil && p.Nodes[0].Settled)
+		(plan.IsOutside(err) || err == nil && slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return n.Settled }))
 }
 
 // holdBack has a delayed standby start from a backup that is old enough.
@@ -157,12 +158,14 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 			return fmt.Errorf("%w; start its agent, or use --to latest for what is already stored", err)
 		}
 		if round == 0 {
-			r.Target.Time = chooseNow(marks, request)
-			if !request.Written {
-				break
-			}
 			if f, err = catalog.LoadFormation(ctx, r.Formation); err != nil { // a worker may just have joined or left
 				return err
+			}
+			if r.Target.Time, err = chooseNow(ctx, f, marks, request); err != nil {
+				return err
+			}
+			if !request.Written {
+				break
 			}
 		}
 	}
@@ -173,20 +176,26 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 	return nil
 }
 
-// chooseNow returns a time that no node's clock had passed when the request was
-// made.
-func chooseNow(marks map[repo.NodeName]repo.Mark, request *hail.Request) time.Time {
+// chooseNow returns a time that no node had reached when the request was made.
+func chooseNow(ctx context.Context, f *catalog.Formation, marks map[repo.NodeName]repo.Mark, request *hail.Request) (time.Time, error) {
 	var now time.Time
-	for _, mark := range marks {
+	for name, mark := range marks {
 		t := mark.Time
 		if bound := request.Made.Add(mark.Offset.Max); !request.Written && bound.Before(t) {
 			t = bound.Truncate(time.Microsecond).Add(time.Microsecond)
 		}
-		if t.After(now) {
-			now = t
+		n, err := f.Node(name)
+		if err != nil {
+			return now, err
 		}
+		skew, err := f.ToClock(ctx, n, t)
+		if err != nil {
+			return now, err
+		}
+		// Twice the doubt, since the plan measures again.
+		now = clock.Later(now, t.Add(skew.Estimate+2*skew.Uncertainty()).Truncate(time.Microsecond))
 	}
-	return now
+	return now, nil
 }
 
 // await waits for the nodes' answers, for as long as their agents are at work.

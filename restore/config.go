@@ -151,8 +151,10 @@ func (n *Node) adapt(ctx context.Context, tree *pgconf.Tree, captured pgconf.Cap
 	}
 
 	listen, _ = tree.Get("listen_addresses")
-	if n.host = n.reachAt(listen); strings.Contains(libraries, "citus") {
-		tree.Set("citus.local_hostname", n.host)
+	n.host = n.reachAt(listen)
+	_, chosen := tree.Get("citus.local_hostname") // by --set, since the source's is gone
+	if name, needed := n.localHostname(listen); needed && !chosen && strings.Contains(libraries, "citus") {
+		tree.Set("citus.local_hostname", name)
 	}
 	return nil
 }
@@ -181,9 +183,13 @@ func (n *Node) chooseListen(source string) string {
 	return strings.Join(addresses, ",")
 }
 
+func listenAddresses(listen string) []string {
+	return strings.FieldsFunc(listen, func(r rune) bool { return r == ',' || r == ' ' })
+}
+
 // reachAt returns where to connect to a server that listens as given.
 func (n *Node) reachAt(listen string) string {
-	addresses := strings.FieldsFunc(listen, func(r rune) bool { return r == ',' || r == ' ' })
+	addresses := listenAddresses(listen)
 	has := func(wanted ...string) bool {
 		return slices.ContainsFunc(addresses, func(a string) bool { return slices.Contains(wanted, a) })
 	}

@@ -184,29 +184,17 @@ func (n *Node) surveyDatabase(ctx context.Context, d *database, first []string) 
 	if !slices.Contains(d.extensions, "citus") || n.spec.Plan.Alone {
 		return nil
 	}
-	var rolledBack []wal.GID
-	for _, node := range n.spec.Plan.Nodes {
-		for _, doubt := range node.InDoubt {
-			if doubt.Outcome == cut.MustRollBack {
-				rolledBack = append(rolledBack, doubt.GID)
-			}
-		}
-	}
-	state, err := citus.Inspect(string(d.Name), rolledBack, func(statements ...string) ([]byte, error) { return n.run(ctx, d.Name, statements...) })
-	d.citus = &state
-	return err
+	return n.inspectCitus(ctx, d)
 }
 
 func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
 	for _, d := range n.databases {
-		var statements []string
 		if d.citus != nil {
-			var err error
-			self := citus.Address{Host: n.host, Port: n.port}
-			if statements, err = d.citus.Readdress(addresses, self, n.spec.Plan.Vacant, n.spec.Fork); err != nil {
+			if err := n.detachCitus(ctx, d, addresses); err != nil {
 				return err
 			}
 		}
+		var statements []string
 		if slices.Contains(d.extensions, "pg_cron") && !n.spec.Plan.Alone { // each job names its server
 			statements = append(statements, fmt.Sprintf("UPDATE cron.job SET nodename = %s, nodeport = %d WHERE nodeport = %d OR %t",
 				pg.QuoteLiteral(n.host), n.port, n.facts.Port, n.spec.Fork))

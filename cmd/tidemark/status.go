@@ -74,6 +74,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 		fmt.Fprintf(w, "Window   %s to %s (%s, ending %s ago)\n", from, to,
 			human.Duration(s.Latest.Sub(*s.Earliest)), human.Duration(max(0, s.Time.Sub(*s.Latest))))
 	}
+	if s.Clock != "" {
+		fmt.Fprintf(w, "Clock    that of node %s\n", s.Clock)
+	}
 	for _, p := range slices.Backward(s.Earlier) {
 		from, to := ends(p)
 		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)

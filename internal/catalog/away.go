@@ -19,12 +19,18 @@ type turn struct {
 	pages  []repo.PageRef
 }
 
+func (t turn) split() []turn {
+	pages := make([]turn, len(t.pages))
+	for i := range pages {
+		pages[i] = turn{t.system, t.pages[i : i+1 : i+1]}
+	}
+	return pages
+}
+
 func (n *Node) turns() []turn {
 	var all []turn
 	for _, s := range n.Systems {
-		for i := range s.Pages {
-			all = append(all, turn{s, s.Pages[i : i+1 : i+1]})
-		}
+		all = append(all, turn{s, s.Pages}.split()...)
 	}
 	slices.SortStableFunc(all, func(a, b turn) int { return comparePages(a.pages[0], b.pages[0]) })
 	var turns []turn

@@ -21,6 +21,9 @@ import (
 type Formation struct {
 	repo.Formation
 	Nodes []*Node
+	// Clock is the node whose clock the formation's times are on. Without Citus it
+	// is nil, and each node goes by its own.
+	Clock *Node
 }
 
 // Node is what the repository holds for a node.
@@ -36,6 +39,8 @@ type Node struct {
 	// Stretches are the node's recoverable periods, in the order in which
 	// their timelines were last written.
 	Stretches []Stretch
+
+	skews []knownSkew
 }
 
 // LoadFormation reads a formation, which must have at least one node.
@@ -58,13 +63,13 @@ func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*For
 	})
 }
 
-func loadFormation(ctx context.Context, f repo.Formation, atOnce int, loaded func(*Node)) (*Formation, error) {
-	names, err := NodeNames(ctx, f)
+func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded func(*Node)) (*Formation, error) {
+	names, err := NodeNames(parent, f)
 	if err != nil {
 		return nil, err
 	}
 	out := &Formation{Formation: f, Nodes: make([]*Node, len(names))}
-	g, ctx := errgroup.WithContext(ctx)
+	g, ctx := errgroup.WithContext(parent)
 	g.SetLimit(atOnce)
 	for i, name := range names {
 		g.Go(func() (err error) {
@@ -79,6 +84,9 @@ func loadFormation(ctx context.Context, f repo.Formation, atOnce int, loaded fun
 	}
 	// Of a retired node whose data has expired, only the note of it is left.
 	out.Nodes = slices.DeleteFunc(out.Nodes, func(n *Node) bool { return n.Retired != nil && len(n.Systems) == 0 })
+	if err := out.findClock(parent); err != nil {
+		return nil, err
+	}
 	out.findSince()
 	return out, nil
 }

@@ -57,8 +57,40 @@ func (f *Formation) Workers() []Worker {
 			}
 		}
 	}
+	f.seatByAddress(workers)
 	return workers
 }
+
+// seatByAddress finds the nodes of the seats that no agent has reported, as when the
+// database was dropped or renamed on the worker alone. Its address is still known
+// from another database.
+func (f *Formation) seatByAddress(workers []Worker) {
+	for i, w := range workers {
+		if len(w.Nodes) > 0 {
+			continue
+		}
+		for _, other := range workers {
+			if other.Address == w.Address && other.Database != w.Database && len(other.Nodes) > 0 && len(other.Listed.Intersect(w.Listed)) > 0 {
+				workers[i].Nodes = other.Nodes
+			}
+		}
+		for _, n := range f.Nodes {
+			if len(workers[i].Nodes) == 0 && n.Retired == nil && n.coordinatesAt(w.Address) {
+				workers[i].Nodes = []*Node{n}
+			}
+		}
+	}
+}
+
+func (n *Node) coordinatesAt(address string) bool {
+	roster, _ := n.Roster()
+	return slices.ContainsFunc(roster.Databases, func(db repo.CitusDatabase) bool {
+		return db.Group == 0 && len(db.Members) > 1 && slices.ContainsFunc(db.Members, func(m repo.Member) bool { return m.Group == 0 && Address(m) == address })
+	})
+}
+
+// Address is a member's host and port.
+func Address(m repo.Member) string { return net.JoinHostPort(m.Host, strconv.Itoa(m.Port)) }
 
 // Listed returns the workers in the databases that the roster's node coordinates.
 func Listed(r repo.Roster) []Worker {
@@ -66,7 +98,7 @@ func Listed(r repo.Roster) []Worker {
 	for _, db := range r.Databases {
 		for _, m := range db.Members {
 			if db.Group == 0 && m.Group != 0 {
-				workers = append(workers, Worker{Seat: Seat{db.Name, m.Group}, Address: net.JoinHostPort(m.Host, strconv.Itoa(m.Port))})
+				workers = append(workers, Worker{Seat: Seat{db.Name, m.Group}, Address: Address(m)})
 			}
 		}
 	}
@@ -122,15 +154,16 @@ func (l *Line) RostersAt(stop wal.LSN) []repo.Roster {
 }
 
 // Required returns when a recovery of the formation cannot do without the node,
-// whatever Citus lists. A worker is needed only while its seat is listed.
+// whatever Citus lists. A worker is needed only while its seat is listed, unless
+// it is another database's coordinator.
 func (n *Node) Required(workers []Worker) Periods {
-	if slices.ContainsFunc(workers, func(w Worker) bool { return slices.Contains(w.Nodes, n) }) {
+	if _, coordinates := n.firstCoordinated(); !coordinates && slices.ContainsFunc(workers, func(w Worker) bool { return slices.Contains(w.Nodes, n) }) {
 		return nil
 	}
 	if n.Retired == nil {
 		return Periods{{n.Since, Forever}}
 	}
-	if last, ok := n.Window().Last(); ok {
+	if last, ok := n.SharedWindow().Last(); ok {
 		return Periods{{n.Since, last.To}}
 	}
 	return nil
@@ -154,7 +187,7 @@ func (f *Formation) findSince() {
 		if n.Since = n.Arrival.Created; n.Arrival.Time.Sub(first) > founding {
 			n.Since = n.Arrival.Time
 		}
-		if window := n.Window(); len(window) > 0 {
+		if window := n.SharedWindow(); len(window) > 0 {
 			n.Since = clock.Earlier(n.Since, window[0].From)
 		}
 	}
@@ -173,16 +206,16 @@ func (l LeftOut) Worker(w Worker) bool {
 }
 
 // Window returns the periods in which every member of the formation can be
-// recovered.
-func (f *Formation) Window(without LeftOut) Periods { return f.window(without, (*Node).Window) }
+// recovered, on the formation's clock.
+func (f *Formation) Window(without LeftOut) Periods { return f.window(without, (*Node).SharedWindow) }
 
 // Latest returns the last moment to which the formation can be recovered if its
 // synchronous nodes hold every commit that they acknowledged, whenever their
 // coverage ended. It is Forever when they all are synchronous.
 func (f *Formation) Latest(without LeftOut) (time.Time, bool) {
 	last, ok := f.window(without, func(n *Node) Periods {
-		window := n.Window()
-		if n.Synchronous() {
+		window := n.SharedWindow()
+		if n.Synchronous() && len(window) > 0 {
 			window[len(window)-1].To = Forever
 		}
 		return window

@@ -1,20 +1,13 @@
 package citus
 
 import (
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// membersQuery lists the primaries that a cluster cannot do without.
-const membersQuery = `SELECT groupid AS "group", nodename AS host, nodeport AS port FROM pg_dist_node n WHERE noderole = 'primary' ` +
-	`AND (isactive OR EXISTS (SELECT FROM pg_dist_placement p WHERE p.groupid = n.groupid)) ORDER BY 1`
 
 // nowhere is the address of a seat without a node. As a socket directory it
 // fails at once, with no look-up on the network.
@@ -30,92 +23,105 @@ type Address struct {
 type Placement struct {
 	catalog.Seat
 	Address
+	// State is what the node found in the database. It is nil where only the plan
+	// seats the node: another run rebuilds it, or it no longer has the database.
+	State *State
+	// Lost is set in the second case.
+	Lost bool
 }
 
 // Addresses is where the nodes of a recovered formation are.
 type Addresses []Placement
 
-// State is one database of a recovered node, before it is readdressed.
-type State struct {
-	catalog.Seat
-	Members []repo.Member
-	HasJobs bool // this version of Citus has background jobs
+// of returns the nodes that may be a member. A node's own word beats the plan's, and
+// of several that say so, one may only have a stale copy of the database.
+func (all Addresses) of(database string, m repo.Member) Addresses {
+	found := slices.DeleteFunc(slices.Clone(all), func(p Placement) bool { return p.Seat != catalog.Seat{Database: database, Group: m.Group} })
+	for _, better := range []func(Placement) bool{
+		func(p Placement) bool { return !p.Lost },
+		func(p Placement) bool { return p.State != nil && slices.Contains(p.State.Members, m) },
+	} {
+		if slices.ContainsFunc(found, better) {
+			found = slices.DeleteFunc(found, func(p Placement) bool { return !better(p) })
+		}
+	}
+	if len(found) > 1 && found[0].Lost {
+		return found[:1]
+	}
+	return found
 }
 
-// Coordinates reports whether the node is the database's coordinator and has
-// workers. A node that stands alone has group 0 too.
-func (s State) Coordinates() bool {
-	return s.Group == 0 && slices.ContainsFunc(s.Members, func(m repo.Member) bool { return m.Group != 0 })
+// Detachment is what makes one database of a recovered node part of the recovered formation.
+type Detachment struct {
+	Statements []string
+	Notes      []string
 }
 
-// Inspect reads a closed database's state, and checks that it has every shard
-// that is placed on it, and no decision to commit what the plan rolls back.
-func Inspect(database string, rolledBack []wal.GID, run func(statements ...string) ([]byte, error)) (State, error) {
-	gids := []string{"''"}
-	for _, gid := range rolledBack {
-		gids = append(gids, pg.QuoteLiteral(string(gid)))
-	}
-	out, err := run(
-		pg.Ask(`SELECT groupid AS "group", to_regclass('pg_dist_background_task') IS NOT NULL AS jobs FROM pg_dist_local_group`),
-		pg.Ask(membersQuery),
-		pg.Ask(`SELECT gid AS what FROM pg_dist_transaction WHERE gid IN (`+strings.Join(gids, ", ")+`)`),
-		// A shard's name ends in its number, however its table's is shortened.
-		pg.Ask(`SELECT shardid::text AS what FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid) WHERE shardstate = 1 `+
-			`EXCEPT SELECT substring(relname FROM '_([0-9]+)$') FROM pg_class WHERE relkind IN ('r', 'p', 'f')`))
-	if err != nil {
-		return State{}, err
-	}
-	type finding struct{ What string }
-	own, errOwn := pg.Answer[struct {
-		Group repo.Group
-		Jobs  bool
-	}](out, 0)
-	members, errMembers := pg.Answer[repo.Member](out, 1)
-	decided, errDecided := pg.Answer[finding](out, 2)
-	missing, errMissing := pg.Answer[finding](out, 3)
-	switch err := errors.Join(errOwn, errMembers, errDecided, errMissing); {
-	case err != nil:
-		return State{}, err
-	case len(own) != 1:
-		return State{}, fmt.Errorf("database %s has no Citus group", database)
-	case len(decided) > 0:
-		return State{}, fmt.Errorf("cannot prove the cut consistent: database %s decided to commit %s, which the WAL did not show; choose a slightly different time", database, decided[0].What)
-	case len(missing) > 0:
-		return State{}, fmt.Errorf("database %s lacks shard %s, which Citus places on it; choose a slightly different time", database, missing[0].What)
-	}
-	return State{Seat: catalog.Seat{Database: database, Group: own[0].Group}, Members: members, HasJobs: own[0].Jobs}, nil
+func (d *Detachment) notef(format string, args ...any) {
+	d.Notes = append(d.Notes, fmt.Sprintf(format, args...))
 }
 
-// Readdress returns the statements that point the database's metadata at the
-// recovered nodes. None of the source's addresses is left, whatever is missing.
-func (s State) Readdress(addresses Addresses, self Address, vacant []catalog.Seat, fork bool) ([]string, error) {
-	statements := []string{
+// Detach points the database's metadata at the recovered nodes. None of the
+// source's addresses is left, whatever is missing.
+func (s State) Detach(addresses Addresses, self Address, vacant []catalog.Seat, fork bool) (Detachment, error) {
+	d := Detachment{Statements: []string{
 		"BEGIN",
 		"DELETE FROM pg_dist_poolinfo",
 		"DELETE FROM pg_dist_node WHERE noderole <> 'primary'",
+		// A node that was listed as localhost logged in to itself by the row for
+		// that. Under its new name it needs one of its own.
+		fmt.Sprintf("INSERT INTO pg_dist_authinfo SELECT n.nodeid, a.rolename, a.authinfo FROM pg_dist_authinfo a, pg_dist_node n "+
+			"WHERE a.nodeid = -1 AND n.groupid = %d AND (n.nodename = 'localhost' OR NOT EXISTS (SELECT FROM pg_dist_authinfo WHERE nodeid = 0 AND rolename = a.rolename)) "+
+			"ON CONFLICT DO NOTHING", s.Group),
 		fmt.Sprintf("UPDATE pg_dist_node SET nodename = '%s/' || nodeid", nowhere),
-	}
+	}}
 	for _, m := range s.Members {
-		seat := catalog.Seat{Database: s.Database, Group: m.Group}
-		found := slices.DeleteFunc(slices.Clone(addresses), func(p Placement) bool { return p.Seat != seat })
+		worker := catalog.Worker{Seat: catalog.Seat{Database: s.Database, Group: m.Group}, Address: catalog.Address(m)}
+		found := addresses.of(s.Database, m)
 		if m.Group == s.Group {
-			found = []Placement{{seat, self}}
+			found = Addresses{{Seat: s.Seat, Address: self, State: &s}}
 		}
 		switch {
 		case len(found) > 1:
-			return nil, fmt.Errorf("several nodes are group %d of database %s; give each Citus cluster a formation of its own", m.Group, s.Database)
+			return d, fmt.Errorf("several nodes are group %d of database %s; give each Citus cluster a formation of its own", m.Group, s.Database)
 		case len(found) == 1:
-			statements = append(statements, fmt.Sprintf("UPDATE pg_dist_node SET nodename = %s, nodeport = %d WHERE groupid = %d",
+			d.Statements = append(d.Statements, fmt.Sprintf("UPDATE pg_dist_node SET nodename = %s, nodeport = %d WHERE groupid = %d",
 				pg.QuoteLiteral(found[0].Host), found[0].Port, m.Group))
-		case s.Group == 0 && !slices.Contains(vacant, seat):
-			return nil, fmt.Errorf("%s was part of the formation at the target, and no agent protected it; choose another time",
-				catalog.Worker{Seat: seat, Address: fmt.Sprintf("%s:%d", m.Host, m.Port)})
+			if s.Group == 0 {
+				s.lookAfter(&d, worker, found[0])
+			}
+		case s.Group == 0 && !slices.Contains(vacant, worker.Seat):
+			return d, fmt.Errorf("%s was part of the formation at the target, and no agent protected it; choose another time, or pass --without %s", worker, worker.Address)
 		}
 	}
 	if fork && s.HasJobs {
-		statements = append(statements,
+		d.Statements = append(d.Statements,
 			"UPDATE pg_dist_background_task SET status = 'cancelled', pid = NULL WHERE status IN ('blocked', 'runnable', 'running', 'cancelling')",
 			"UPDATE pg_dist_background_job SET state = 'cancelled', finished_at = now() WHERE state IN ('scheduled', 'running', 'cancelling', 'failing')")
 	}
-	return append(statements, "COMMIT"), nil
+	d.Statements = append(d.Statements, "COMMIT")
+
+	// A node's metadata and its tables are in one log, so the source was like this too.
+	if len(s.Missing) > 0 {
+		d.notef("database %s lacks %d shards that Citus places on it, such as %s, as its source did; queries that need them will fail", s.Database, len(s.Missing), s.Missing[0])
+	}
+	coordinator := addresses.of(s.Database, repo.Member{})
+	if len(s.Leftovers) > 0 && s.Group != 0 && (len(coordinator) == 0 || coordinator[0].State == nil) {
+		d.notef("database %s has what a shard move or split has left: %s; drop whatever of it citus_cleanup_orphaned_resources() does not", s.Database, nameLeftovers(s.Leftovers))
+	}
+	return d, nil
+}
+
+// lookAfter is a coordinator's part for one of its members.
+func (s State) lookAfter(d *Detachment, worker catalog.Worker, p Placement) {
+	switch {
+	case p.Lost:
+		d.notef("%s did not have that database, or Citus in it, at the target; queries that need its shards will fail, as they did on the source", worker)
+	case p.State == nil || len(p.State.Leftovers) == 0:
+	case s.HasCleanup:
+		d.Statements = append(d.Statements, recordLeftovers(p.Group, p.State.Leftovers))
+		d.notef("%s has what a shard move or split has left, which Citus's clean-up removes: %s", worker, nameLeftovers(p.State.Leftovers))
+	default:
+		d.notef("%s has what a shard move or split has left, which you should drop: %s", worker, nameLeftovers(p.State.Leftovers))
+	}
 }

@@ -27,8 +27,7 @@ func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address)
 		}
 		databases = append(databases, name)
 		if row[0] == "0" {
-			_, err := own.Query(ctx, `SELECT citus_set_coordinator_host($1, $2)`, to.Host, strconv.Itoa(to.Port))
-			return err
+			return moveGroup(ctx, own, row[0], to)
 		}
 		port, _ := strconv.ParseUint(row[2], 10, 16)
 		at := []pg.Host{host.At(row[1], uint16(port))}
@@ -66,7 +65,20 @@ func moveWorker(ctx context.Context, coordinator []pg.Host, database, group stri
 		return fmt.Errorf("%w; name it with --coordinator", err)
 	}
 	defer db.Close()
+	return moveGroup(ctx, db, group, to)
+}
+
+// moveGroup gives a group's primary its new address, through the coordinator.
+func moveGroup(ctx context.Context, db *pg.SQL, group string, to Address) error {
 	if _, err := db.Query(ctx, `SET lock_timeout = '1min'`); err != nil {
+		return err
+	}
+	// The new primary may be listed as a secondary, and no two nodes can have one
+	// address. citus_remove_node would need the dead primary, so the row is deleted
+	// here; the change of address has Citus send the whole list to every worker.
+	_, err := db.Query(ctx, `DELETE FROM pg_dist_node WHERE groupid = $1 AND noderole <> 'primary' AND nodename = $2 AND nodeport = $3`,
+		group, to.Host, strconv.Itoa(to.Port))
+	if err != nil {
 		return err
 	}
 	// Force ends the sessions that still wait for the old address.
@@ -76,14 +88,15 @@ func moveWorker(ctx context.Context, coordinator []pg.Host, database, group stri
 		return nil // the node has left this database's cluster
 	}
 	for start := time.Now(); err == nil; {
-		if rows, err = db.Query(ctx, `SELECT FROM pg_dist_node WHERE groupid = $1 AND hasmetadata AND NOT metadatasynced`, group); len(rows) == 0 {
+		if rows, err = db.Query(ctx, `SELECT nodename, nodeport FROM pg_dist_node
+			WHERE $1 IN (0, groupid) AND groupid <> 0 AND noderole = 'primary' AND isactive AND hasmetadata AND NOT metadatasynced`, group); len(rows) == 0 {
 			break
 		}
 		if err := clock.Sleep(ctx, 100*time.Millisecond); err != nil {
 			return err
 		}
 		if time.Since(start) > syncLimit {
-			return errors.New("the coordinator has the new address, and cannot reach the node there; check its listen_addresses and pg_hba.conf, or --address")
+			return fmt.Errorf("the coordinator has the new address, and cannot pass it on to the worker at %s:%s; check that one's listen_addresses and pg_hba.conf, or --address", rows[0][0], rows[0][1])
 		}
 	}
 	return err

@@ -41,7 +41,8 @@ type Watcher struct {
 
 	touched, stale, failing atomic.Bool
 	tables                  atomic.Pointer[[]wal.Relation]
-	writers                 map[wal.XID]bool // only Observe uses this
+	addresses               atomic.Pointer[[]pg.Host] // of the coordinators
+	writers                 map[wal.XID]bool          // only Observe uses this
 
 	mu      sync.Mutex
 	commits []repo.Moment // that changed pg_dist_node since the last roster
@@ -69,12 +70,21 @@ func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []
 
 func (w *Watcher) adopt(databases []repo.CitusDatabase) {
 	var tables []wal.Relation
+	var coordinators []pg.Host
 	for _, db := range databases {
 		tables = append(tables, db.NodeTable)
+		for _, m := range db.Members {
+			if host := w.host.At(m.Host, uint16(m.Port)); db.Group != 0 && m.Group == 0 && !slices.Contains(coordinators, host) {
+				coordinators = append(coordinators, host)
+			}
+		}
 	}
 	w.current = databases
 	w.tables.Store(&tables)
+	w.addresses.Store(&coordinators)
 }
+
+func (w *Watcher) coordinators() []pg.Host { return *w.addresses.Load() }
 
 // Observe takes each record of the stream.
 func (w *Watcher) Observe(r *wal.Record) {

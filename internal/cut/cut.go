@@ -35,6 +35,7 @@ type Event struct {
 	LSN  wal.LSN // zero for an event that only a backup tells of
 	Prev wal.LSN // the record before, which is the last one if the stop moves here
 
+	End wal.LSN // where the log goes on after the record, if it was read
 	// Early and Late bound the moment of the record's timestamp.
 	Early, Late time.Time
 }

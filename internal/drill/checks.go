@@ -1,6 +1,7 @@
 package drill
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
-	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -32,11 +32,13 @@ func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
 	for i, n := range result.Nodes {
 		relations, err := eachDatabase(ctx, n, amcheck)
 		add("amcheck", n.Name, fmt.Sprintf("%d tables and indexes", relations), err)
-		if planned := result.Plan.Nodes[i]; isWorker(planned) {
-			continue // its part is checked through its coordinator
-		} else if len(planned.Seats) > 0 && len(result.Plan.Vacant) == 0 {
+		seats := result.Plan.Nodes[i].Seats
+		if slices.ContainsFunc(seats, func(s catalog.Seat) bool { return s.Group == 0 }) && len(result.Plan.Vacant) == 0 {
 			shards, err := eachDatabase(ctx, n, placements)
 			add("Citus placements", n.Name, fmt.Sprintf("%d placements", shards), err)
+		}
+		if isWorker(seats, cmp.Or(o.Database, defaultDatabase(n))) {
+			continue // its part is checked through its coordinator
 		}
 		for _, sql := range o.Checks {
 			add(sql, n.Name, "", userCheck(ctx, n, o.Database, sql))
@@ -45,8 +47,21 @@ func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
 	return checks
 }
 
-func isWorker(n plan.Node) bool {
-	return slices.ContainsFunc(n.Seats, func(s catalog.Seat) bool { return s.Group != 0 })
+// isWorker goes by the node's seat in a database. Where that has no Citus, a node
+// counts as a worker unless it coordinates some other database.
+func isWorker(seats []catalog.Seat, database string) bool {
+	if at := slices.IndexFunc(seats, func(s catalog.Seat) bool { return s.Database == database }); at >= 0 {
+		return seats[at].Group != 0
+	}
+	return len(seats) > 0 && !slices.ContainsFunc(seats, func(s catalog.Seat) bool { return s.Group == 0 })
+}
+
+func defaultDatabase(n restore.Result) string {
+	source, err := pg.ParseSource(n.DSN)
+	if err != nil {
+		return ""
+	}
+	return source.Hosts()[0].Database()
 }
 
 func connect(ctx context.Context, n restore.Result, database string) (*pg.SQL, error) {
@@ -81,7 +96,8 @@ func eachDatabase(ctx context.Context, n restore.Result, check func(context.Cont
 	return total, nil
 }
 
-// amcheck checks every table, and every B-tree against its table.
+// amcheck checks every table, and every B-tree against its table. It knows only
+// heaps, so any other table is read through, and its B-trees are checked alone.
 func amcheck(ctx context.Context, db *pg.SQL) (int, error) {
 	if rows, err := db.Query(ctx, `SELECT FROM pg_available_extensions WHERE name = 'amcheck'`); err != nil {
 		return 0, err
@@ -96,12 +112,14 @@ func amcheck(ctx context.Context, db *pg.SQL) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	rows, err := db.Query(ctx, `SELECT c.oid::regclass, CASE c.relkind
-			WHEN 'i' THEN format('SELECT '''' WHERE %s.bt_index_check(%s::regclass, true) IS NULL', e.extnamespace::regnamespace, c.oid)
-			ELSE format('SELECT format(''block %%s: %%s'', blkno, msg) FROM %s.verify_heapam(%s::regclass, true, true)', e.extnamespace::regnamespace, c.oid) END
-		FROM pg_class c JOIN pg_am a ON a.oid = c.relam LEFT JOIN pg_index i ON i.indexrelid = c.oid, pg_extension e
+	rows, err := db.Query(ctx, `SELECT c.oid::regclass, CASE
+			WHEN c.relkind = 'i' THEN format('SELECT '''' WHERE %s.bt_index_check(%s::regclass, %L) IS NULL', e.extnamespace::regnamespace, c.oid, tam.amname = 'heap')
+			WHEN a.amname = 'heap' THEN format('SELECT format(''block %%s: %%s'', blkno, msg) FROM %s.verify_heapam(%s::regclass, true, true)', e.extnamespace::regnamespace, c.oid)
+			ELSE format('SELECT '''' FROM ONLY %s t HAVING count(ROW(t.*)) < 0', c.oid::regclass) END
+		FROM pg_class c JOIN pg_am a ON a.oid = c.relam LEFT JOIN pg_index i ON i.indexrelid = c.oid
+			LEFT JOIN pg_class t ON t.oid = i.indrelid LEFT JOIN pg_am tam ON tam.oid = t.relam, pg_extension e
 		WHERE e.extname = 'amcheck' AND c.relpersistence <> 't'
-			AND (a.amname = 'heap' AND c.relkind IN ('r', 'm', 't') OR a.amname = 'btree' AND c.relkind = 'i' AND i.indisvalid AND i.indisready)
+			AND (c.relkind IN ('r', 'm', 't') AND (a.amname = 'heap' OR c.relispopulated) OR a.amname = 'btree' AND c.relkind = 'i' AND i.indisvalid AND i.indisready)
 		ORDER BY c.relkind DESC, c.oid`)
 	if err != nil {
 		return 0, err
@@ -125,6 +143,9 @@ func amcheck(ctx context.Context, db *pg.SQL) (int, error) {
 // placements has the coordinator reach every shard where Citus says that it is.
 func placements(ctx context.Context, db *pg.SQL) (int, error) {
 	if rows, err := db.Query(ctx, `SELECT FROM pg_extension WHERE extname = 'citus'`); err != nil || len(rows) == 0 {
+		return 0, err
+	}
+	if rows, err := db.Query(ctx, `SELECT FROM pg_dist_local_group WHERE groupid = 0`); err != nil || len(rows) == 0 {
 		return 0, err
 	}
 	lost, err := db.Query(ctx, `SELECT shardid FROM pg_dist_shard s WHERE NOT EXISTS (SELECT FROM pg_dist_placement p WHERE p.shardid = s.shardid)`)

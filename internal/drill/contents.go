@@ -42,7 +42,7 @@ func (r reading) String() string {
 const listTables = `SELECT format('%I.%I', n.nspname, c.relname) FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 	WHERE c.relkind IN ('r', 'm') AND c.relpersistence = 'p' AND c.relispopulated
 		AND NOT (n.nspname = 'pg_catalog' AND c.relname IN ('pg_class', 'pg_database', 'pg_statistic', 'pg_statistic_ext_data',
-			'pg_dist_node', 'pg_dist_background_job'))
+			'pg_dist_node', 'pg_dist_background_job', 'pg_dist_cleanup'))
 		AND NOT (n.nspname = 'cron' AND c.relname = 'job')
 		AND (NOT c.relisshared OR $1)`
 

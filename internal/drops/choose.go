@@ -65,7 +65,8 @@ func (q Query) together(earlier, later Event) bool {
 	if earlier.Node == later.Node {
 		return earlier.LSN == later.LSN && earlier.Timeline == later.Timeline
 	}
-	return q.Name != "" && earlier.Label == later.Label && earlier.Kind == later.Kind && later.Time.Sub(earlier.Time) < oneAccident
+	plain := !earlier.Distributed && !later.Distributed // or it would be one event already
+	return q.Name != "" && plain && earlier.Label == later.Label && earlier.Kind == later.Kind && later.Time.Sub(earlier.Time) < oneAccident
 }
 
 // isNamed takes a name as SQL or the list writes it, or else without its quotes
@@ -135,6 +136,7 @@ func Before(chosen []Event) []plan.Position {
 			if at := slices.IndexFunc(stops, func(s plan.Position) bool { return s.Node == stop.Node }); at < 0 {
 				stops = append(stops, stop)
 			} else if stop.LSN < stops[at].LSN {
+				stop.Untied = stop.Untied || stops[at].Untied
 				stops[at] = stop
 			}
 		}

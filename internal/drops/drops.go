@@ -22,7 +22,7 @@ import (
 
 // Event is one table's or database's loss in one transaction.
 type Event struct {
-	Time     time.Time     `json:"time"` // of the commit, on the node's clock
+	Time     time.Time     `json:"time"` // of the commit, on the formation's clock
 	Node     repo.NodeName `json:"node"`
 	XID      wal.XID       `json:"xid"`
 	LSN      wal.LSN       `json:"lsn"` // of the commit
@@ -33,6 +33,7 @@ type Event struct {
 	Rows  int64  `json:"rows,omitempty"` // deleted or updated
 
 	system wal.SystemID
+	doubt  time.Duration // how far off its time may be
 	// before is where each node that took part must stop to be without it.
 	before []plan.Position
 
@@ -40,6 +41,9 @@ type Event struct {
 	gid     wal.GID   // of a participant's
 	decided []wal.GID // by the originator's
 	shards  map[schema.ShardID]int64
+
+	// Whether the node had Citus in the database, and was a worker there.
+	inCitus, onWorker bool
 }
 
 // Options say what to look for.
@@ -63,7 +67,14 @@ func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) 
 	for _, n := range f.Nodes {
 		g.Go(func() error {
 			s := &search{Options: o, node: n, done: map[interval]bool{}}
-			if err := s.run(ctx); err != nil {
+			if f.Clock != nil && !o.Since.IsZero() { // for other clocks, and for parts that came first
+				s.Since = o.Since.Add(-2 * onePhaseReach)
+			}
+			err := s.run(ctx)
+			if err == nil {
+				err = s.putOnClock(ctx, f)
+			}
+			if err != nil {
 				return fmt.Errorf("node %s: %w", n.Name, err)
 			}
 			mu.Lock()
@@ -78,7 +89,11 @@ func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) 
 	slices.SortStableFunc(report.Events, func(a, b Event) int {
 		return cmp.Or(a.Time.Compare(b.Time), strings.Compare(string(a.Node), string(b.Node)))
 	})
-	report.Events = slices.DeleteFunc(joinCitus(report.Events), func(e Event) bool {
+	var complete catalog.Periods
+	if len(report.Notes) == 0 {
+		complete = f.Window(nil)
+	}
+	report.Events = slices.DeleteFunc(joinCitus(f, complete, report.Events), func(e Event) bool {
 		return e.Time.Before(o.Since) || e.isBulk() && e.Rows < o.MinRows
 	})
 	for i, e := range report.Events {
@@ -88,49 +103,3 @@ func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) 
 }
 
 func (e Event) isBulk() bool { return e.Kind == schema.Delete || e.Kind == schema.Update }
-
-// joinCitus makes one event of a transaction's parts on several nodes.
-func joinCitus(events []Event) []Event {
-	stops := map[wal.GID][]plan.Position{}
-	for _, e := range events {
-		if e.gid.IsCitus() {
-			stops[e.gid] = []plan.Position{{Node: e.Node, System: e.system, Timeline: e.Timeline, LSN: e.LSN, Time: e.Time}}
-		}
-	}
-	type part struct {
-		transaction string
-		kind        schema.Kind
-		database    string
-		name        schema.Name
-	}
-	joined, first := []Event{}, map[part]int{}
-	for _, e := range events {
-		// A gid ends in the number of the connection that it was prepared on.
-		key := part{string(e.gid[:max(0, strings.LastIndexByte(string(e.gid), '_'))]), e.Kind, e.Database, e.Name}
-		at, seen := first[key]
-		switch {
-		case !e.gid.IsCitus():
-			// With the decision left out, the cut rolls the parts back.
-			for _, gid := range e.decided {
-				e.before = append(slices.Clip(e.before), stops[gid]...)
-			}
-			joined = append(joined, e)
-		case !e.isBulk(): // the originator tells of it; or Citus was tidying its metadata
-		case seen && e.Time.Sub(joined[at].Time) < time.Hour:
-			joined[at].absorb(e)
-		default:
-			first[key], joined = len(joined), append(joined, e)
-		}
-	}
-	return joined
-}
-
-// absorb adds another node's part. A reference table's rows are on every node,
-// and count once.
-func (e *Event) absorb(part Event) {
-	e.before = append(slices.Clip(e.before), part.before...)
-	for shard, rows := range part.shards {
-		e.Rows += max(0, rows-e.shards[shard])
-		e.shards[shard] = max(rows, e.shards[shard])
-	}
-}

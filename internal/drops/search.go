@@ -51,14 +51,27 @@ func (s *search) run(ctx context.Context) error {
 		lsn      wal.LSN
 		kind     schema.Kind
 		name     schema.Name
+		shard    bool
 	}
 	seen := map[identity]bool{}
 	s.events = slices.DeleteFunc(s.events, func(e Event) bool {
-		id := identity{e.system, e.Timeline, e.LSN, e.Kind, e.Name}
+		id := identity{e.system, e.Timeline, e.LSN, e.Kind, e.Name, e.Shard}
 		again := seen[id]
 		seen[id] = true
 		return again
 	})
+	return nil
+}
+
+// putOnClock turns the events' times into the formation's.
+func (s *search) putOnClock(ctx context.Context, f *catalog.Formation) error {
+	for i, e := range s.events {
+		skew, err := f.ToClock(ctx, s.node, e.Time)
+		if err != nil {
+			return err
+		}
+		s.events[i].Time, s.events[i].doubt = e.Time.Add(skew.Estimate), skew.Uncertainty()
+	}
 	return nil
 }
 
@@ -97,7 +110,7 @@ func (r *reading) run(ctx context.Context) error {
 	for _, p := range facts.Prepared {
 		r.prepared[p.XID] = p
 	}
-	unit := r.line.System.Info.Unit()
+	unit, first := r.line.System.Info.Unit(), len(r.events)
 	for i := 0; i < len(spans) && (i <= last || r.mirror.Busy()); i++ {
 		if !spans[i].Catalog && !r.mirror.Moved() && !r.mirror.Busy() {
 			continue
@@ -113,6 +126,9 @@ func (r *reading) run(ctx context.Context) error {
 		}
 	}
 	r.passTo(wal.MaxLSN)
+	if err := r.findDecisions(ctx, r.events[first:]); err != nil {
+		return err
+	}
 	if files.damage != nil {
 		r.notes = append(r.notes, fmt.Sprintf("node %s: names may be missing or out of date, because %v", r.node.Name, files.damage))
 	}
@@ -186,6 +202,7 @@ func (r *reading) event(commit wal.Bulk, loss schema.Loss) Event {
 		Time: commit.Time, Node: r.node.Name, XID: commit.XID, LSN: commit.LSN, Timeline: r.line.History.At(commit.LSN).Timeline,
 		Loss: loss, system: r.line.System.ID, gid: commit.Prepared.GID,
 	}
+	e.inCitus, e.onWorker = r.role(loss.Database, commit.LSN)
 	stop := plan.Position{Node: e.Node, System: e.system, Timeline: e.Timeline, LSN: e.LSN, Time: e.Time}
 	// Where the PREPARE is out of reach, the plan has the transaction rolled back.
 	if p := commit.Prepared; p.LSN >= r.reach {

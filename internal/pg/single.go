@@ -41,7 +41,23 @@ func Answer[Row any](out []byte, n int) ([]Row, error) {
 	if n >= len(found) {
 		return nil, errors.New("the server did not answer a query")
 	}
-	text, err := hex.DecodeString(string(found[n][1]))
+	return decodeAnswer[Row](found[n][1])
+}
+
+// Answers decodes the rows of every Ask together.
+func Answers[Row any](out []byte) (all []Row, err error) {
+	for _, found := range singleResult.FindAllSubmatch(out, -1) {
+		rows, err := decodeAnswer[Row](found[1])
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, rows...)
+	}
+	return all, nil
+}
+
+func decodeAnswer[Row any](encoded []byte) ([]Row, error) {
+	text, err := hex.DecodeString(string(encoded))
 	if err != nil {
 		return nil, err
 	}

@@ -20,16 +20,26 @@ type Position struct {
 	Timeline wal.Timeline // that wrote it
 	LSN      wal.LSN
 	Time     time.Time
+	// Untied means that the transaction may have a part on another node that Citus
+	// committed in one phase, and that nothing but time can find.
+	Untied bool
 }
 
 // resolveBefore adds the members that stop before a given record.
 func (p *planner) resolveBefore(ctx context.Context) error {
-	p.time = p.request.Before[0].Time.Add(-time.Microsecond)
 	for i, at := range p.request.Before {
 		n, err := p.formation.Node(at.Node)
 		if err != nil {
 			return err
 		}
+		t, doubt, err := p.toClock(ctx, n, at.Time.Add(-time.Microsecond))
+		if err != nil {
+			return err
+		}
+		if i == 0 || t.Before(p.time) {
+			p.time, p.doubt = t, doubt
+		}
+		p.untied = p.untied || at.Untied && p.clock != nil
 		if !slices.Contains(p.candidates(), n) {
 			if i == 0 {
 				return fmt.Errorf("the transaction is node %s's, which is left out", at.Node)
@@ -103,35 +113,4 @@ func stretchWith(n *catalog.Node, at Position) *catalog.Stretch {
 		}
 	}
 	return nil
-}
-
-// reachBefore plans again while the cut moves a given stop back. What was
-// committed there began before it on the other nodes too, so it is their clocks
-// that are ahead, and they are given a little longer.
-func reachBefore(ctx context.Context, f *catalog.Formation, r Request, best *Plan) *Plan {
-	short := func(n Node) bool {
-		return n.MovedBytes > 0 && n.Settled && slices.ContainsFunc(r.Before, func(at Position) bool { return at.Node == n.Name })
-	}
-	for r.ahead = 25 * time.Millisecond; r.ahead < time.Minute && len(r.Before) < len(best.Nodes); r.ahead *= 2 {
-		if !slices.ContainsFunc(best.Nodes, short) {
-			break
-		}
-		next, err := attempt(ctx, f, r)
-		if err != nil {
-			break
-		}
-		if moved(next, r) < moved(best, r) {
-			best = next
-		}
-	}
-	return best
-}
-
-func moved(p *Plan, r Request) (bytes int64) {
-	for _, n := range p.Nodes {
-		if slices.ContainsFunc(r.Before, func(at Position) bool { return at.Node == n.Name }) {
-			bytes += n.MovedBytes
-		}
-	}
-	return bytes
 }

@@ -64,6 +64,12 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 		if err == nil && scope.wantOld(nodes) {
 			nodes, err = p.readEvents(ctx, readers, scope)
 		}
+		if err == nil && len(p.request.Before) > 0 && !p.extended {
+			p.extended = true
+			if p.extend(readers, nodes) {
+				return true, nil
+			}
+		}
 		if err == nil {
 			solved, err = cut.Solve(nodes, len(p.request.Without) > 0)
 		}
@@ -97,6 +103,22 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 		}
 	}
 	return moved, nil
+}
+
+// extend gives the nodes that go by time what the transactions before the given
+// records need of them, and reports whether that moved a stop.
+func (p *planner) extend(readers map[*member]*reader, nodes []cut.Node) (moved bool) {
+	flexible := make([]bool, len(p.members))
+	for i, m := range p.members {
+		flexible[i] = m.byTime
+	}
+	for i, stop := range cut.Extend(nodes, flexible) {
+		if m := p.members[i]; stop.LSN != m.stop.LSN {
+			m.stop = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(max(readers[m].offset.Max, readers[m].settledMax))}
+			m.asked, moved = m.stop, true
+		}
+	}
+	return moved
 }
 
 // checkEvidence makes sure that no node's WAL begins after the earliest stop. A
@@ -179,11 +201,10 @@ func (m *member) offset(after time.Duration) repo.Offset {
 	if len(near) == 0 {
 		return m.stretch.Mark.Offset
 	}
-	width := func(o repo.Offset) time.Duration { return o.Max - o.Min }
-	sharpest := slices.MinFunc(near, func(a, b repo.Offset) int { return cmp.Compare(width(a), width(b)) })
+	sharpest := slices.MinFunc(near, func(a, b repo.Offset) int { return cmp.Compare(a.Width(), b.Width()) })
 	all := sharpest
 	for _, o := range near {
-		if width(o) < vague || o.Min > sharpest.Max || o.Max < sharpest.Min {
+		if o.Width() < vague || o.Min > sharpest.Max || o.Max < sharpest.Min {
 			all = all.Union(o)
 		}
 	}

@@ -29,6 +29,7 @@ type reader struct {
 	scope    scope
 	open     map[wal.XID]wal.Prepared
 	promises map[wal.XID][]wal.Promise
+	ends     map[wal.LSN]wal.LSN // of the PREPARE records that were read
 	events   []cut.Event
 	told     map[wal.XID]bool // the open transactions whose Prepare is in events
 	all      bool             // the floor has been passed
@@ -64,6 +65,7 @@ func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	}
 	r.scope, r.events, r.all, r.latest = s, nil, false, time.Time{}
 	r.open, r.promises, r.told = map[wal.XID]wal.Prepared{}, map[wal.XID][]wal.Promise{}, map[wal.XID]bool{}
+	r.ends = map[wal.LSN]wal.LSN{}
 	for _, p := range facts.Prepared {
 		r.open[p.XID] = p
 	}
@@ -152,7 +154,7 @@ func (r *reader) passFloor() {
 func (r *reader) tell(p wal.Prepared) {
 	if !r.told[p.XID] && (r.all || r.scope.wanted[p.GID]) {
 		r.told[p.XID] = true
-		r.events = append(r.events, cut.Event{Kind: cut.Prepare, GID: p.GID, XID: p.XID, LSN: p.LSN, Early: r.early(p.Time), Late: r.late(p.Time)})
+		r.events = append(r.events, cut.Event{Kind: cut.Prepare, GID: p.GID, XID: p.XID, LSN: p.LSN, End: r.ends[p.LSN], Early: r.early(p.Time), Late: r.late(p.Time)})
 	}
 }
 
@@ -179,12 +181,13 @@ func (r *reader) scan(ctx context.Context, span wal.Span) (done bool, err error)
 func (r *reader) take(record *wal.Record, x wal.Xact) {
 	add := func(kind cut.Kind, gid wal.GID) {
 		if r.all || r.scope.wanted[gid] {
-			r.events = append(r.events, cut.Event{Kind: kind, GID: gid, XID: x.XID, LSN: record.LSN, Prev: record.Prev, Early: r.early(x.Time), Late: r.late(x.Time)})
+			r.events = append(r.events, cut.Event{Kind: kind, GID: gid, XID: x.XID, LSN: record.LSN, Prev: record.Prev, End: record.End, Early: r.early(x.Time), Late: r.late(x.Time)})
 		}
 	}
 	switch x.Kind {
 	case wal.Prepare:
 		r.open[x.XID] = wal.Prepared{XID: x.XID, GID: x.GID, LSN: record.LSN, Time: x.Time}
+		r.ends[record.LSN] = record.End
 		r.tell(r.open[x.XID])
 		return
 	case wal.CommitPrepared, wal.AbortPrepared:

@@ -24,11 +24,18 @@ type planner struct {
 	workers   []catalog.Worker
 	named     map[repo.NodeName]namedBackup
 
-	time    time.Time
-	toEnds  bool // each node goes to the end of its WAL
-	members []*member
-	vacant  []catalog.Seat
-	notes   []string
+	// The target is a time on one node's clock, which is known to within doubt.
+	clock *catalog.Node
+	time  time.Time
+	doubt time.Duration
+	skews map[repo.NodeName]catalog.Skew
+
+	untied   bool // the nodes that go by time must stop before it for certain
+	extended bool
+	toEnds   bool // each node goes to the end of its WAL
+	members  []*member
+	vacant   []catalog.Seat
+	notes    []string
 }
 
 // Make plans a recovery.
@@ -37,9 +44,6 @@ func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	var unreachable *unreachableError
 	if IsOutside(err) && len(r.Avoid) == 0 && !errors.As(err, &unreachable) {
 		return nil, refuse(ctx, f, r, err)
-	}
-	if err == nil && len(r.Before) > 0 {
-		plan = reachBefore(ctx, f, r, plan)
 	}
 	return plan, err
 }
@@ -52,7 +56,11 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 	if err := p.findNamed(); err != nil {
 		return nil, err
 	}
+	p.chooseClock()
 	if err := p.resolveTarget(ctx); err != nil {
+		return nil, err
+	}
+	if err := p.measureSkews(ctx); err != nil {
 		return nil, err
 	}
 	if err := p.gatherMembers(ctx); err != nil {
@@ -70,6 +78,10 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 	if err := cmp.Or(p.checkComplete(), p.checkNamedUsed(), p.rollBackUndone()); err != nil {
 		return nil, err
 	}
+	if err := p.findSequences(ctx); err != nil {
+		return nil, err
+	}
+	p.noteClock()
 	return p.write(ctx)
 }
 
@@ -112,6 +124,7 @@ func (p *planner) findStops(ctx context.Context) error {
 		case p.toEnds:
 			m.asked, err = m.stopAtEnd(ctx)
 		default:
+			m.byTime = true
 			m.asked, err = m.stopAtTime(ctx)
 		}
 		m.stop = m.asked
@@ -119,7 +132,7 @@ func (p *planner) findStops(ctx context.Context) error {
 	})
 	for _, m := range p.members {
 		if p.toEnds {
-			p.time = clock.Later(p.time, m.asked.Time)
+			p.time = clock.Later(p.time, m.asked.Time.Add(-p.skews[m.node.Name].Estimate))
 		}
 	}
 	for moved := true; moved && err == nil; {
@@ -135,8 +148,11 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 		Format: Format, Repository: p.formation.Repo.ID(), Formation: p.formation.Name, TargetTime: p.time.UTC(),
 		Alone: p.alone(), Vacant: p.vacant, Notes: p.notes,
 	}
+	if p.clock != nil {
+		plan.Clock = p.clock.Name
+	}
 	for _, m := range p.members {
-		line := m.stretch.Line
+		line, skew := m.stretch.Line, p.skews[m.node.Name]
 		timelines, err := line.System.Timelines(ctx)
 		if err != nil {
 			return nil, err
@@ -148,7 +164,8 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.stretch.WAL.End),
 			MovedBytes: int64(m.asked.LSN - m.stop.LSN),
 			Settled:    m.settled, InDoubt: m.inDoubt,
-			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, Seats: m.seats(),
+			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, Seats: m.seats(p.workers),
+			ClockOffset: skew.Estimate.Seconds(), ClockError: skew.Uncertainty().Seconds(), Sequences: m.sequences, EndsEarly: m.endsEarly,
 		}
 		if n.MovedBytes > 0 {
 			n.MovedSeconds = max(0, m.asked.Time.Sub(m.stop.Time).Seconds())
@@ -190,11 +207,12 @@ func (m *member) remarks(p *planner) []string {
 	if !p.latest() {
 		return notes
 	}
-	if ahead := m.stretch.To.Sub(p.time); ahead > 2*time.Minute && !p.toEnds {
+	target := p.time.Add(p.skews[m.node.Name].Estimate)
+	if ahead := m.stretch.To.Sub(target); ahead > 2*time.Minute && !p.toEnds {
 		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
 			ahead.Round(time.Second), m.node.Name))
 	}
-	if behind := p.time.Sub(m.asked.Time); behind > 2*time.Minute {
+	if behind := target.Sub(m.asked.Time); behind > 2*time.Minute {
 		notes = append(notes, fmt.Sprintf("its archive ends %s before the target; its commits were synchronous then, so that is taken to be all of them",
 			behind.Round(time.Second)))
 	}

@@ -19,16 +19,6 @@ func (p *planner) addMember(n *catalog.Node, s *catalog.Stretch) *member {
 	return m
 }
 
-func (p *planner) timeFor(n *catalog.Node) time.Time {
-	if t, ok := p.request.Sooner[n.Name]; ok && t.Before(p.time) {
-		return t
-	}
-	if last, ok := n.Window().Last(); ok && p.request.ahead > 0 && last.Contains(p.time) {
-		return p.time.Add(min(p.request.ahead, last.To.Sub(p.time)))
-	}
-	return p.time
-}
-
 func (p *planner) has(n *catalog.Node) bool {
 	return slices.ContainsFunc(p.members, func(m *member) bool { return m.node == n })
 }
@@ -62,10 +52,10 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 // gatherMembers adds the nodes that belonged to the formation at the target.
 func (p *planner) gatherMembers(ctx context.Context) error {
 	for _, m := range p.members {
-		m.time = p.time
+		m.time = p.time.Add(p.skews[m.node.Name].Estimate)
 	}
 	for _, n := range p.candidates() {
-		if required := n.Required(p.workers); p.request.Only == "" && !required.Contains(p.timeFor(n)) {
+		if required := n.Required(p.workers); p.request.Only == "" && !required.Contains(p.time) {
 			if required != nil && p.time.Before(n.Since) {
 				p.notes = append(p.notes, fmt.Sprintf("node %s is left out: it joined the formation only at %s", n.Name, Stamp(n.Since)))
 			}
@@ -114,7 +104,7 @@ func (p *planner) seat(ctx context.Context, w catalog.Worker, ended bool) (added
 		return false, &outsideError{fmt.Sprintf("%s has no agent, so the formation cannot be rebuilt whole; start one beside it, or pass --without %s to do without its shards", w, w.Address)}
 	}
 	n := w.Nodes[len(w.Nodes)-1]
-	if last := len(n.Stretches) - 1; ended && last >= 0 && n.Stretches[last].To.Before(p.time) {
+	if last := len(n.Stretches) - 1; ended && last >= 0 && n.Stretches[last].To.Before(p.timeFor(n)) {
 		p.addMember(n, &n.Stretches[last]).time = n.Stretches[last].To
 		return true, nil
 	}
@@ -148,6 +138,9 @@ func (p *planner) reviseMembers(ctx context.Context) (again bool, err error) {
 		p.members = slices.DeleteFunc(p.members, func(m *member) bool {
 			return !slices.Contains(listed, m.node) && m.node.Required(p.workers) == nil
 		})
+	}
+	if len(p.members) == 0 {
+		return false, &outsideError{fmt.Sprintf("%s is outside the window: no coordinator was being archived then", Stamp(p.time))}
 	}
 	return again, nil
 }
@@ -200,14 +193,19 @@ func (p *planner) lacks(n *catalog.Node) error {
 }
 
 // seats returns where the member sits in Citus's clusters at its stop.
-func (m *member) seats() []catalog.Seat {
+func (m *member) seats(workers []catalog.Worker) []catalog.Seat {
 	groups := map[string]repo.Group{}
+	for _, w := range workers {
+		if slices.Contains(w.Nodes, m.node) {
+			groups[w.Database] = w.Group
+		}
+	}
 	for _, seat := range m.node.Seats() { // a worker learns its group a little after it is listed
 		groups[seat.Database] = seat.Group
 	}
 	for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
 		for _, db := range roster.Databases {
-			if _, worker := groups[db.Name]; db.Group != 0 || !worker {
+			if _, worker := groups[db.Name]; db.Group != 0 || !worker || len(db.Members) > 1 {
 				groups[db.Name] = db.Group
 			}
 		}

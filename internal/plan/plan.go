@@ -23,7 +23,9 @@ type Plan struct {
 	Repository string             `json:"repository"` // its ID
 	Formation  repo.FormationName `json:"formation"`
 	TargetTime time.Time          `json:"target_time"`
-	Nodes      []Node             `json:"nodes"`
+	// Clock is the node whose clock that time is on. Without one, each goes by its own.
+	Clock repo.NodeName `json:"clock_node,omitempty"`
+	Nodes []Node        `json:"nodes"`
 
 	// Alone means that one node rejoins a formation which lives on, so nothing
 	// is settled or readdressed.
@@ -66,6 +68,10 @@ type Node struct {
 	Stop       wal.LSN `json:"stop_lsn"`
 	Stored     wal.LSN `json:"stored_lsn"`
 
+	// The node's clock minus the plan's, and how far off that may be.
+	ClockOffset float64 `json:"clock_offset_seconds"`
+	ClockError  float64 `json:"clock_error_seconds"`
+
 	// How far the stop moved back from the target's, to be consistent.
 	MovedBytes   int64   `json:"moved_back_bytes"`
 	MovedSeconds float64 `json:"moved_back_seconds"`
@@ -80,6 +86,11 @@ type Node struct {
 	Revive      []wal.OID      `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
 	Libraries   bool           `json:"needs_libraries,omitempty"`  // an extension must be loaded to replay its own records
 	Seats       []catalog.Seat `json:"seats,omitempty"`
+
+	// Sequences must be moved on, since other nodes may have rows with these values.
+	Sequences []Sequence `json:"sequences,omitempty"`
+	// EndsEarly means that the node's WAL ends too soon to tell of all of them.
+	EndsEarly bool `json:"ends_early,omitempty"`
 }
 
 // Replay is the WAL that the node replays.
@@ -119,7 +130,7 @@ func (p *Plan) Check(r *repo.Repo) error {
 
 // Request is what to plan. With no target in it, it asks for the latest moment.
 type Request struct {
-	Time time.Time
+	Time time.Time // on the formation's clock
 	// Sooner gives some nodes an earlier time than Time, on their own clocks.
 	Sooner map[repo.NodeName]time.Time
 
@@ -144,6 +155,4 @@ type Request struct {
 
 	// lasting asks for a cut that stays provable whatever the agents add later.
 	lasting bool
-	// ahead is how far the nodes that go by time may pass it.
-	ahead time.Duration
 }

@@ -21,7 +21,8 @@ const wrongClock = time.Minute
 type member struct {
 	node    *catalog.Node
 	stretch *catalog.Stretch
-	time    time.Time
+	time    time.Time // the target, on its own clock
+	byTime  bool      // and not by a position
 	avoid   []repo.BackupID
 	named   namedBackup // the only one to use, if the request names one
 	// unprepare is a prepared transaction whose commit the stop is just before.
@@ -36,6 +37,9 @@ type member struct {
 	settled bool
 	inDoubt []cut.InDoubt
 	notes   []string
+
+	sequences []Sequence
+	endsEarly bool
 
 	indexes map[repo.BackupID]*catalog.Index
 	facts   map[repo.BackupID]repo.Facts

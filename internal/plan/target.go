@@ -43,7 +43,7 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 		}
 	}
 	for _, n := range p.candidates() {
-		if own, ok := n.Window().Last(); ok && p.toEnds {
+		if own, ok := n.SharedWindow().Last(); ok && p.toEnds {
 			p.time = clock.Later(p.time, own.To)
 		}
 	}
@@ -75,9 +75,9 @@ func (p *planner) resolveLSN(ctx context.Context) error {
 			return err
 		}
 		if p.time = p.request.Time; p.time.IsZero() {
-			p.time = m.asked.Time
+			p.time, p.doubt, err = p.toClock(ctx, m.node, m.asked.Time)
 		}
-		return nil
+		return err
 	}
 	if len(ranges) == 0 {
 		return &outsideError{fmt.Sprintf("node %s has nothing to recover on that timeline", nodes[0].Name)}
@@ -120,8 +120,13 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 		if m.asked, err = m.stopBefore(ctx, points[0].LSN+1); err != nil {
 			return err
 		}
-		if m.asked.Time = points[0].Time; p.time.IsZero() || points[0].Time.Before(p.time) {
-			p.time = points[0].Time
+		m.asked.Time = points[0].Time
+		t, doubt, err := p.toClock(ctx, n, points[0].Time)
+		if err != nil {
+			return err
+		}
+		if p.time.IsZero() || t.Before(p.time) {
+			p.time, p.doubt = t, doubt
 		}
 	}
 	if len(p.members) == 0 {

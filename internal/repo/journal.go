@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -22,6 +23,9 @@ type Mark struct {
 	// Offset bounds the node's clock minus the store's.
 	Offset Offset `json:"offset"`
 
+	// Coordinators bound a Citus worker's clock minus its coordinators', where its
+	// agent can reach them.
+	Coordinators []CoordinatorOffset `json:"coordinators,omitempty"`
 	// Request is the latest request that the agent had seen before Time.
 	Request string `json:"request,omitempty"`
 
@@ -34,6 +38,25 @@ type Offset struct {
 	Min time.Duration `json:"min"`
 	Max time.Duration `json:"max"`
 }
+
+// CoordinatorOffset is an offset from the clock of a coordinator's system.
+type CoordinatorOffset struct {
+	System wal.SystemID `json:"system"`
+	Offset
+}
+
+// OffsetBetween bounds one clock minus another at a local time.
+func OffsetBetween(a, b *store.Clock, at time.Time) Offset {
+	aLow, aHigh := a.Bounds(at)
+	bLow, bHigh := b.Bounds(at)
+	return Offset{Min: aLow.Sub(bHigh), Max: aHigh.Sub(bLow)}
+}
+
+// Width is how much the range leaves open.
+func (o Offset) Width() time.Duration { return o.Max - o.Min }
+
+// Middle is the best estimate within the range.
+func (o Offset) Middle() time.Duration { return o.Min + o.Width()/2 }
 
 // Union returns the smallest range that holds both.
 func (o Offset) Union(other Offset) Offset {

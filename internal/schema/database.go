@@ -39,10 +39,13 @@ type database struct {
 	names   map[wal.OID]string  // of schemas; or, if this is shared, of databases
 	parents map[wal.OID]wal.OID
 	shards  map[ShardID]wal.OID // every one that a distributed table has had
+
+	distributed map[wal.OID]bool // the tables that have had shards
+	lastShard   ShardID
 }
 
 func newDatabase(oid wal.OID) *database {
-	db := &database{oid: oid, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}}
+	db := &database{oid: oid, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{}}
 	db.forget()
 	if db.track(db.root(), db.root()); oid != shared {
 		db.track(wal.NamespaceCatalog, wal.NamespaceCatalog)
@@ -75,7 +78,9 @@ func (db *database) inOrder() []*heap {
 
 func (db *database) clone(oid wal.OID) *database {
 	clone := newDatabase(oid)
-	maps.Copy(clone.shards, db.shards)
+	for id, table := range db.shards {
+		clone.addShard(id, table)
+	}
 	for _, h := range db.inOrder() {
 		clone.track(h.file, h.catalog)
 		for block, page := range h.pages {

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -47,6 +46,8 @@ type Loss struct {
 	WithSchema bool `json:"schema_dropped,omitempty"`
 	// Partition is set for a partition whose parent did not share its fate.
 	Partition bool `json:"partition,omitempty"`
+	// Shard means that it was shards of the table that were lost, and not the table itself.
+	Shard bool `json:"-"`
 }
 
 // delta is what one transaction did to one database's catalogs.
@@ -129,16 +130,30 @@ func (m *Mirror) losses(d *delta) []Loss {
 		losses = append(losses, Loss{Kind: DropDatabase, Table: Table{Database: name}})
 	}
 	dropped, truncated := map[wal.OID]class{}, map[wal.OID]class{}
+	type shardLoss struct {
+		kind  Kind
+		table wal.OID
+	}
+	shards := map[shardLoss]class{}
 	gone, schemasGone, emptied := d.gone(wal.ClassCatalog), d.gone(wal.NamespaceCatalog), d.emptied(m.version)
 	for _, r := range d.removed {
 		c, ok := parseClass(m.version, r.data)
-		switch _, _, isShard := d.db.shell(c); {
-		case !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || isShard || c.rewrites() != 0:
-		case gone[c.oid] != nil:
-			dropped[c.oid] = c
-		case emptied[c.oid]:
-			truncated[c.oid] = c
+		if !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || c.rewrites() != 0 || gone[c.oid] == nil && !emptied[c.oid] {
+			continue
 		}
+		switch table, _, isShard := d.db.shell(c); {
+		case isShard && gone[c.oid] != nil:
+			shards[shardLoss{DropTable, table.oid}] = table
+		case isShard:
+			shards[shardLoss{Truncate, table.oid}] = table
+		case gone[c.oid] == nil:
+			truncated[c.oid] = c
+		case !d.converted(c):
+			dropped[c.oid] = c
+		}
+	}
+	for loss, table := range shards {
+		losses = append(losses, Loss{Kind: loss.kind, Table: m.describe(d.db, table, nil), Shard: true})
 	}
 	if len(dropped)+len(truncated) == 0 {
 		return losses
@@ -148,7 +163,7 @@ func (m *Mirror) losses(d *delta) []Loss {
 	for kind, classes := range map[Kind]map[wal.OID]class{DropTable: dropped, Truncate: truncated} {
 		for _, c := range classes {
 			if parent, ok := d.db.parent(c); !ok || classes[parent.oid].oid == 0 {
-				losses = append(losses, Loss{kind, m.describe(d.db, c, partitions), schemasGone[c.schema] != nil, c.partition})
+				losses = append(losses, Loss{Kind: kind, Table: m.describe(d.db, c, partitions), WithSchema: schemasGone[c.schema] != nil, Partition: c.partition})
 			}
 		}
 	}
@@ -221,25 +236,8 @@ func (m *Mirror) describe(db *database, c class, partitions map[wal.OID][]class)
 		t.Partitions = append(t.Partitions, Name{db.names[queue[0].schema], queue[0].name})
 	}
 	slices.SortFunc(t.Partitions, compareNames)
-	for _, table := range db.shards {
-		t.Distributed = t.Distributed || table == c.oid
-	}
+	t.Distributed = db.distributed[c.oid]
 	return t
-}
-
-// shell returns the distributed table of which a class is a shard. That table
-// is zero if this node no longer has it.
-func (db *database) shell(c class) (class, ShardID, bool) {
-	cut := strings.LastIndexByte(c.name, '_')
-	id, err := strconv.ParseUint(c.name[cut+1:], 10, 64)
-	oid, listed := db.shards[ShardID(id)]
-	if cut < 0 || err != nil || !listed {
-		return class{}, 0, false
-	}
-	// Citus shortens a long name, and ends it with a hash.
-	table, known := db.classes[oid]
-	const kept = 32
-	return table, ShardID(id), !known || table.name[:min(len(table.name), kept)] == c.name[:min(cut, kept)]
 }
 
 // Owner is the table that a file holds rows of.
@@ -258,7 +256,7 @@ func (m *Mirror) Owner(file wal.Relation) (Owner, bool) {
 	if !ok {
 		return Owner{Table: Table{Database: m.database(shared).names[db.oid]}}, false
 	}
-	owner := Owner{Internal: !c.isTable()}
+	owner := Owner{Internal: !c.isTable() || db.isColumnarMetadata(c)}
 	if table, id, ok := db.shell(c); ok && table.oid != 0 {
 		c, owner.Shard = table, id
 	}

@@ -164,7 +164,7 @@ func (m *Mirror) notice(h *heap, t wal.Tuple) {
 	switch h.catalog {
 	case shardCatalog:
 		if table, id, ok := parseShard(t.Data); ok {
-			h.db.shards[id] = table
+			h.db.addShard(id, table)
 		}
 	case wal.ClassCatalog:
 		c, ok := parseClass(m.version, t.Data)

@@ -30,6 +30,8 @@ type Formation struct {
 	Name       repo.FormationName `json:"formation"`
 	Time       time.Time          `json:"time"` // of the reading, on the store's clock
 	Window
+	// Clock is the node whose clock the window is on. Each node's own is on its own.
+	Clock repo.NodeName `json:"clock_node,omitempty"`
 	// Retention is the shortest that a member's agent has stored.
 	Retention *float64 `json:"retention_seconds"`
 	Nodes     []Node   `json:"nodes"`
@@ -159,6 +161,9 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	s := &Formation{
 		Repository: formation.Repo.String(), Name: formation.Name, Time: formation.Repo.Clock().Now(), Window: window(periods),
 		Nodes: make([]Node, len(f.Nodes)), Unprotected: []Worker{}, Mirrors: []Mirror{}, Problems: []string{},
+	}
+	if f.Clock != nil {
+		s.Clock = f.Clock.Name
 	}
 	workers := f.Workers()
 	for _, w := range workers {

@@ -1,0 +1,202 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+)
+
+// This file works out how far apart two nodes' clocks were, from their marks.
+
+const (
+	// nearbyMarks is how far from a moment a sharper mark is looked for.
+	nearbyMarks = 2 * time.Minute
+	// maxDrift is how fast two working clocks may move apart: 1 part in 5,000.
+	maxDrift = 5000
+)
+
+// Skew is one clock minus another: a best estimate, and bounds.
+type Skew struct {
+	Estimate time.Duration
+	repo.Offset
+}
+
+// Uncertainty is how far the estimate can be off.
+func (s Skew) Uncertainty() time.Duration { return max(s.Estimate-s.Min, s.Max-s.Estimate) }
+
+func (s Skew) negated() Skew { return Skew{-s.Estimate, repo.Offset{Min: -s.Max, Max: -s.Min}} }
+
+func (s Skew) minus(other Skew) Skew {
+	return Skew{s.Estimate - other.Estimate, repo.Offset{Min: s.Min - other.Max, Max: s.Max - other.Min}}
+}
+
+// SkewFrom returns the node's clock minus another's, when that one showed t. A
+// worker's own measurement of its coordinator comes first, and else both go by the
+// store. Clocks that cannot be shown to differ are taken to agree, as most do.
+func (n *Node) SkewFrom(ctx context.Context, other *Node, t time.Time) (Skew, error) {
+	if other == nil || other.Name == n.Name {
+		return Skew{}, nil
+	}
+	theirs, err := other.marksAround(ctx, t, func(m repo.Mark) time.Time { return m.Time })
+	if err != nil {
+		return Skew{}, err
+	}
+	theirStore, known := theirs.skew(fromStore)
+	ours, err := n.marksAround(ctx, t.Add(-theirStore.Estimate), onStoresClock)
+	if err != nil {
+		return Skew{}, err
+	}
+
+	s, ok := ours.skew(fromCoordinator(other))
+	if !ok {
+		s, ok = theirs.skew(fromCoordinator(n))
+		s = s.negated()
+	}
+	if !ok {
+		s, ok = ours.skew(fromStore)
+		s, ok = s.minus(theirStore), ok && known
+	}
+	if !ok {
+		return Skew{}, nil
+	}
+	if s.Min <= 0 && 0 <= s.Max {
+		s.Estimate = 0
+	}
+	s.Estimate = s.Estimate.Round(time.Microsecond)
+	return s, nil
+}
+
+func onStoresClock(m repo.Mark) time.Time { return m.Time.Add(-m.Offset.Middle()) }
+
+// measure picks an offset out of a mark.
+type measure func(repo.Mark) (repo.Offset, bool)
+
+func fromStore(m repo.Mark) (repo.Offset, bool) { return m.Offset, true }
+
+func fromCoordinator(n *Node) measure {
+	return func(m repo.Mark) (repo.Offset, bool) {
+		for _, c := range m.Coordinators {
+			if slices.ContainsFunc(n.Systems, func(s *System) bool { return s.ID == c.System }) {
+				return c.Offset, true
+			}
+		}
+		return repo.Offset{}, false
+	}
+}
+
+// surroundings are the marks on either side of a moment, the nearest first.
+type surroundings struct{ before, after []distantMark }
+
+type distantMark struct {
+	repo.Mark
+	distance time.Duration
+}
+
+// skew goes by the best mark on each side. A clock drifts or is set between them,
+// so the truth lies within what the two allow together.
+func (s surroundings) skew(of measure) (Skew, bool) {
+	a, okA := sharpest(s.before, of)
+	b, okB := sharpest(s.after, of)
+	switch {
+	case !okA && !okB:
+		return Skew{}, false
+	case !okA, okB && b.betters(a):
+		return Skew{b.Middle(), b.widened()}, true
+	case !okB, a.betters(b):
+		return Skew{a.Middle(), a.widened()}, true
+	}
+	share := float64(a.distance) / float64(max(1, a.distance+b.distance))
+	return Skew{a.Middle() + time.Duration(share*float64(b.Middle()-a.Middle())), a.Union(b.Offset)}, true
+}
+
+// reading is an offset that was measured some time away from the moment in question.
+type reading struct {
+	repo.Offset
+	distance time.Duration
+}
+
+// widened allows for drift. A node whose archive ended long ago is not made
+// uncertain without limit, since it has nothing left to stop before.
+func (r reading) widened() repo.Offset {
+	drift := min(r.distance, nearbyMarks) / maxDrift
+	return repo.Offset{Min: r.Min - drift, Max: r.Max + drift}
+}
+
+// betters reports whether a reading agrees with another, and is much the sharper.
+func (r reading) betters(other reading) bool {
+	w := r.widened()
+	return w.Min <= other.Max && other.Min <= w.Max && 2*w.Width() < other.Width()
+}
+
+func sharpest(marks []distantMark, of measure) (best reading, found bool) {
+	for _, m := range marks {
+		offset, ok := of(m.Mark)
+		if r := (reading{offset, m.distance}); ok && (!found || r.betters(best)) {
+			best, found = r, true
+		}
+	}
+	return best, found
+}
+
+// marksAround searches the journal, with a few requests however long it is.
+func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Mark) time.Time) (surroundings, error) {
+	var pages []turn // of one page each
+	for _, turn := range n.turns() {
+		pages = append(pages, turn.split()...)
+	}
+	// The search ends on the first page that has a mark after the moment.
+	low, high := 0, len(pages)
+	for low < high {
+		middle := (low + high) / 2
+		marks, at, err := firstMarks(ctx, pages[:high], middle)
+		if err != nil {
+			return surroundings{}, err
+		}
+		if len(marks) > 0 && !timeOf(marks[len(marks)-1]).After(t) {
+			low = at + 1
+		} else {
+			high = middle
+		}
+	}
+
+	var s surroundings
+	marks, _, err := firstMarks(ctx, pages, low)
+	for at := low - 1; err == nil && at >= 0 && (len(marks) == 0 || timeOf(marks[0]).After(t)); at-- {
+		var earlier repo.Page
+		earlier, err = pages[at].page(ctx, pages[at].pages[0])
+		marks = slices.Concat(earlier.Marks, marks)
+	}
+	for _, m := range marks {
+		if distance := timeOf(m).Sub(t); distance <= 0 {
+			s.before = append(s.before, distantMark{m, -distance})
+		} else {
+			s.after = append(s.after, distantMark{m, distance})
+		}
+	}
+	slices.Reverse(s.before)
+	s.before, s.after = nearest(s.before), nearest(s.after)
+	return s, err
+}
+
+// firstMarks returns the marks of the first page from one on that has any.
+func firstMarks(ctx context.Context, pages []turn, from int) (marks []repo.Mark, at int, err error) {
+	for at = from; at < len(pages); at++ {
+		page, err := pages[at].page(ctx, pages[at].pages[0])
+		if err != nil || len(page.Marks) > 0 {
+			return page.Marks, at, err
+		}
+	}
+	return nil, at, nil
+}
+
+// nearest keeps the first mark, and those after it that are near the moment.
+func nearest(marks []distantMark) []distantMark {
+	for i := 1; i < len(marks); i++ {
+		if marks[i].distance > nearbyMarks {
+			return marks[:i]
+		}
+	}
+	return marks
+}

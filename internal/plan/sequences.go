@@ -1,0 +1,74 @@
+package plan
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// This file keeps a Citus node's sequences ahead of the rows on the other nodes.
+// A node that stops earlier than another has handed out values that it does not
+// know of, and that the other has stored. Its own WAL after the stop tells which.
+
+// Sequence is the range of values that a sequence reached after its node's stop.
+type Sequence struct {
+	wal.Relation
+	Low  int64 `json:"low"`
+	High int64 `json:"high"`
+}
+
+// findSequences reads each member's WAL from its stop to the last stop of the others.
+func (p *planner) findSequences(ctx context.Context) error {
+	if p.formation.Clock == nil || p.clock == nil || p.request.lasting || len(p.members) < 2 {
+		return nil
+	}
+	return p.each(ctx, func(ctx context.Context, m *member) error {
+		var last time.Time
+		for _, other := range p.members {
+			if other != m {
+				last = clock.Later(last, other.stop.Time.Add(-p.skews[other.node.Name].Min))
+			}
+		}
+		return m.readSequences(ctx, last.Add(p.skews[m.node.Name].Max))
+	})
+}
+
+func (m *member) readSequences(ctx context.Context, until time.Time) error {
+	index, places, passed := m.index(m.backup), map[wal.Relation]int{}, false
+	take := func(r *wal.Record) error {
+		if x, ok, _ := r.Xact(); ok && x.Time.After(until) {
+			passed = true
+			return catalog.ErrStop
+		}
+		relation, value, ok := r.SequenceValue()
+		if at, seen := places[relation]; ok && seen {
+			s := &m.sequences[at]
+			s.Low, s.High = min(s.Low, value), max(s.High, value)
+		} else if ok {
+			places[relation] = len(m.sequences)
+			m.sequences = append(m.sequences, Sequence{relation, value, value})
+		}
+		return nil
+	}
+	for span, err := range index.Spans(ctx) {
+		if err != nil {
+			return err
+		}
+		if span.End <= m.stop.LSN {
+			continue
+		}
+		if slices.ContainsFunc(index.Marks, func(mark repo.Mark) bool { return mark.LSN <= span.Start && mark.Time.After(until) }) {
+			return nil
+		}
+		if err := m.stretch.Line.Scan(ctx, wal.Range{Start: max(span.Start, m.stop.LSN), End: span.End}, take); err != nil || passed {
+			return err
+		}
+	}
+	m.endsEarly = m.stretch.Mark.Flushed.Before(until)
+	return nil
+}
