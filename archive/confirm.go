@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -69,7 +70,7 @@ func (s *Shipper) standsAside(q pg.Quorum) bool { return q.Wildcard && !q.Named 
 // tendSlot moves on the slot of a stream that stands aside, and so does not have
 // it. It asks for a new stream when that one should have the slot, or should not.
 func (st *stream) tendSlot(ctx context.Context, q pg.Quorum) error {
-	if st.slot.name == "" || st.slot.temporary { // which belongs to its session, and goes with it
+	if st.slot.name == "" {
 		return nil
 	}
 	if st.standsAside(q) == st.confirmer.withSlot {
@@ -79,11 +80,11 @@ func (st *stream) tendSlot(ctx context.Context, q pg.Quorum) error {
 	if st.confirmer.withSlot || stored <= st.slot.restart {
 		return nil
 	}
-	switch err := st.prober.conn.AdvanceSlot(ctx, st.slot.name, stored); {
+	switch err := cmp.Or(st.slot.holder, st.prober.conn).AdvanceSlot(ctx, st.slot.name, stored); {
 	case err == nil:
 		st.slot.restart = stored
 	case pg.Code(err) == codeInUse: // the stream before this one is still ending
-	case pg.Code(err) == codeUndefined, pg.Code(err) == codeInvalidated:
+	case pg.Code(err) == codeUndefined, pg.Code(err) == codeInvalidated, st.slot.holder != nil:
 		return fmt.Errorf("the replication slot was dropped or lost: %w", err)
 	default:
 		st.prober.close() // the next probe meets the same failure

@@ -51,7 +51,7 @@ type journal struct {
 
 func (j *journal) startPage(timeline wal.Timeline, at wal.LSN) {
 	j.ref = repo.PageRef{Generation: j.shipper.Generation, Timeline: timeline, Start: at}
-	j.page, j.weight = repo.Page{}, 0
+	j.page, j.weight = repo.Page{TracksImages: true}, 0
 }
 
 // addMark takes a mark that becomes true once its WAL is stored.

@@ -53,7 +53,7 @@ func writePushed(ctx context.Context, system repo.System, s server, segment stri
 	if n := len(head.Page.Spans); n > 0 && head.Ref.Timeline == timeline && line.Reach(head.Page.Spans[n-1].End) == stored {
 		from = head.Page.Spans[n-1].End
 	}
-	page := repo.Page{Stored: stored, Roster: head.Page.Roster}
+	page := repo.Page{Stored: stored, Roster: head.Page.Roster, TracksImages: true}
 	mark, _ := head.Page.LastMark()
 	if page.Spans, err = summarize(ctx, line, wal.Range{Start: from, End: stored}); err != nil || len(page.Spans) == 0 {
 		return repo.PageRef{}, err

@@ -49,11 +49,20 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err := server.register(ctx, s.Node.System(conn.System)); err != nil {
 		return nil, err
 	}
-	// From here on no command may fail: that would drop a temporary slot.
-	sl, err := s.openSlot(ctx, conn)
+	quorum, err := conn.Quorum(ctx)
 	if err != nil {
 		return nil, err
 	}
+	// From here on no command may fail: that would drop a temporary slot.
+	sl, err := s.holdSlot(ctx, conn, quorum)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			sl.release()
+		}
+	}()
 	system, err := catalog.LoadSystem(ctx, s.Node.System(conn.System))
 	if err != nil {
 		return nil, err
@@ -66,7 +75,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err := s.checkResumption(ctx, line, conn, from); err != nil {
 		return nil, diverged(conn.Host.String(), err)
 	}
-	if st, err = s.newStream(ctx, conn, line, from, sl); err != nil {
+	if st, err = s.newStream(ctx, conn, line, from, sl, quorum); err != nil {
 		return nil, err
 	}
 

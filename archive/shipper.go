@@ -110,5 +110,6 @@ func (s *Shipper) runOnce(ctx context.Context) error {
 		return err
 	}
 	defer st.conn.Close()
+	defer st.slot.release()
 	return st.run(ctx)
 }

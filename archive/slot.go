@@ -23,9 +23,34 @@ const (
 
 // slot is a physical replication slot.
 type slot struct {
-	name      string
-	restart   wal.LSN // zero if the server will not tell
-	temporary bool
+	name    string
+	restart wal.LSN // zero if the server will not tell
+	// holder is the session of a temporary slot that the stream does not use.
+	holder *pg.Conn
+}
+
+func (sl slot) release() {
+	if sl.holder != nil {
+		sl.holder.Close()
+	}
+}
+
+// holdSlot opens the slot. A temporary one can be moved on only by the session that
+// made it, so where the stream must stand aside, it gets a session of its own.
+func (s *Shipper) holdSlot(ctx context.Context, conn *pg.Conn, quorum pg.Quorum) (slot, error) {
+	if !s.Temporary || !s.standsAside(quorum) {
+		return s.openSlot(ctx, conn)
+	}
+	holder, err := conn.Host.Replicate(ctx)
+	if err != nil {
+		return slot{}, err
+	}
+	sl, err := s.openSlot(ctx, holder)
+	sl.holder = holder
+	if err != nil {
+		sl.release()
+	}
+	return sl, err
 }
 
 // openSlot finds or makes the node's slot. A new one reserves WAL at once, so
@@ -50,7 +75,6 @@ func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
 		case !existed && !s.Temporary:
 			s.Log.Info("made a replication slot; if this agent is ever removed, drop the slot, or it fills the server's disk", "slot", sl.name)
 		}
-		sl.temporary = s.Temporary && !existed
 		var known bool
 		if sl.restart, known, err = ReadSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
 			return sl, err

@@ -68,7 +68,7 @@ type stream struct {
 	asked, arrived chan struct{}
 }
 
-func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption, sl slot) (*stream, error) {
+func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption, sl slot, quorum pg.Quorum) (*stream, error) {
 	writerDelay, err := conn.ShowNumber(ctx, "wal_writer_delay")
 	if err != nil {
 		return nil, err
@@ -78,10 +78,6 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 		return nil, err
 	}
 	hasCitus, err := conn.HasCitus(ctx)
-	if err != nil {
-		return nil, err
-	}
-	quorum, err := conn.Quorum(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -55,6 +55,7 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Line, error) {
 		return nil, fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", reach)
 	}
 	j.record.Finished, j.record.Covered = mark.Time, mark.LSN
+	j.tracked = head.Page.TracksImages
 	return line, nil
 }
 
@@ -68,10 +69,8 @@ func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) 
 		return nil, err
 	}
 	start := j.record.WAL.Start
-	if j.writtenBefore != 0 {
-		start = min(start, j.writtenBefore)
-	} else if len(pages) > 0 && !j.conn.Standby {
-		start = min(start, pages[0].Start)
+	if len(pages) > 0 && !j.conn.Standby {
+		start = min(start, max(j.writtenBefore, pages[0].Start))
 	}
 	if before := j.evidence.before.Range(); before.Len() > 0 {
 		start = min(start, before.Start)

@@ -126,6 +126,8 @@ type job struct {
 	// What the backup is proved by.
 	evidence      evidence
 	inventory     inventory
+	unchecked     []string // databases whose relations are not in the inventory
+	tracked       bool     // the node's agent notes unwritten pages in its spans
 	vanished      sync.Map // the paths of files that went before they were read
 	writers       writers
 	writtenBefore wal.LSN // every page that was logged before this is known to be written

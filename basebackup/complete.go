@@ -58,7 +58,9 @@ func (j *job) takeInventory(ctx context.Context) (inventory, error) {
 	for _, d := range databases {
 		all[repo.Path(path.Join(dirs[d[2]], d[0], "PG_VERSION"))] = fmt.Sprintf("database %q", d[1])
 		if len(tablespaces) > 0 && d[3] == "t" {
-			all.addRelations(ctx, j.conn.Host, d[1])
+			if !all.addRelations(ctx, j.conn.Host, d[1]) && !slices.Contains(j.unchecked, d[1]) {
+				j.unchecked = append(j.unchecked, d[1])
+			}
 		}
 	}
 	return all, nil
@@ -71,19 +73,33 @@ func deniedOr(err error) error {
 	return fmt.Errorf("list the tablespaces and databases: %w", err)
 }
 
-// addRelations passes over a database that cannot be entered. Its directory is
-// still checked.
-func (all inventory) addRelations(ctx context.Context, host pg.Host, database string) {
+// addRelations reports whether the database could be read.
+func (all inventory) addRelations(ctx context.Context, host pg.Host, database string) bool {
 	db, err := host.SQL(ctx, database)
 	if err != nil {
-		return
+		return false
 	}
 	defer db.Close()
-	rows, _ := db.Query(ctx, `SELECT file, name FROM (SELECT pg_relation_filepath(oid) AS file, oid::regclass AS name FROM pg_class
+	rows, err := db.Query(ctx, `SELECT file, name FROM (SELECT pg_relation_filepath(oid) AS file, oid::regclass AS name FROM pg_class
 		WHERE relpersistence = 'p' AND relfilenode <> 0) r WHERE file LIKE 'pg\_tblspc/%'`)
 	for _, row := range rows {
 		all[withoutCatalogVersion(repo.Path(row[0]))] = fmt.Sprintf("%s in database %q", row[1], database)
 	}
+	return err == nil
+}
+
+// warnOfUnchecked speaks up when only the tablespaces' directories could be checked.
+// Crash recovery makes those again on a bare mount point.
+func (j *job) warnOfUnchecked() {
+	where := "any database"
+	switch {
+	case len(j.facts.Tablespaces) == 0, j.inventory != nil && len(j.unchecked) == 0:
+		return
+	case j.inventory != nil:
+		where = fmt.Sprintf("the databases %q", j.unchecked[:min(len(j.unchecked), 10)])
+	}
+	j.warnf("role %s cannot connect to %s, so this backup is not shown to have every table that is in a tablespace, as it would not if that disk were unmounted; grant the role CONNECT",
+		j.conn.User, where)
 }
 
 // linked is the inventory that the links in pg_tblspc stand for.

@@ -31,7 +31,9 @@ func (j *job) findPatches(ctx context.Context, line *catalog.Line, d *draft) (pa
 		return nil, err
 	}
 	if !complete {
-		j.warnOfWriters()
+		if err := j.judgeWriters(); err != nil {
+			return nil, err
+		}
 	}
 	j.record.WrittenBefore = j.record.WAL.Start
 	if len(suspects) == 0 {

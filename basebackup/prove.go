@@ -17,8 +17,6 @@ func (j *job) lookBefore(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// No write that was under way outlasts a promotion.
-	j.writtenBefore = max(j.writtenBefore, history[len(history)-1].Start)
 	if err := j.sampleBefore(ctx, history); err != nil {
 		return err
 	}
@@ -28,6 +26,8 @@ func (j *job) lookBefore(ctx context.Context) error {
 	if !j.conn.Standby {
 		j.writers, err = j.awaitWriters(ctx)
 	}
+	// No write that was under way outlasts a promotion.
+	j.writtenBefore = max(j.writtenBefore, history[len(history)-1].Start)
 	return err
 }
 
@@ -44,6 +44,7 @@ func (j *job) prove(ctx context.Context, d *draft) (patches, error) {
 	if err != nil {
 		return nil, err
 	}
+	j.warnOfUnchecked()
 	j.noteInvalid(ctx)
 	line, err := j.awaitWAL(ctx)
 	if err != nil {

@@ -2,6 +2,7 @@ package basebackup
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -16,11 +17,11 @@ import (
 // buffers, and the checkpoint that begins a backup does not wait for that write.
 
 const (
-	// firstWait is how long a node's first backup waits for a stalled write, whose
+	// firstWait is how long a timeline's first backup waits for a stalled write, whose
 	// image may be older than the archive.
 	firstWait = 5 * time.Minute
 	// laterWait is for the other backups, which need it only after a gap.
-	laterWait = 200 * time.Millisecond
+	laterWait = time.Second
 )
 
 // writers is what is known of the writes that were under way before the backup.
@@ -110,7 +111,7 @@ func (j *job) findUnwritten(ctx context.Context, line *catalog.Line) (found []wa
 			break
 		}
 	}
-	return j.stillRunning(last), from == j.writtenBefore, nil
+	return j.stillRunning(last), from == j.writtenBefore && j.tracked, nil
 }
 
 // lastImages makes do with the WAL just before the backup, where earlier WAL is damaged.
@@ -132,15 +133,16 @@ func (j *job) stillRunning(last map[wal.Relation]wal.Images) []wal.Images {
 	})
 }
 
-// warnOfWriters speaks up when a write may have stalled since before the WAL
-// that could be searched.
-func (j *job) warnOfWriters() {
-	const risk = "if it had stalled since before the archived WAL begins, this backup lacks a page of its table or index. Take another when it has ended"
+// judgeWriters is for a backup that could not search all the WAL in which a write
+// may have stalled.
+func (j *job) judgeWriters() error {
 	checkpoint := j.evidence.checkpoint
 	switch {
 	case j.writers == writersStalled:
-		j.warnf("a rewrite or an index build was waiting for the disk as the backup began; %s", risk)
+		return errors.New("a rewrite or an index build was waiting for the disk as the backup began, perhaps since before the WAL that can be searched, so the backup could lack one of its pages; take another when that has ended")
 	case j.writers == writersUnknown && checkpoint.OldestActive != checkpoint.NextXID:
-		j.warnf("role %s cannot see whether a rewrite or an index build was waiting for the disk as the backup began (pg_read_all_stats would let it); %s", j.conn.User, risk)
+		j.warnf("role %s cannot see whether a rewrite or an index build was waiting for the disk as the backup began (pg_read_all_stats would let it); if one had stalled since before the archived WAL begins, this backup lacks a page of it, so take another later",
+			j.conn.User)
 	}
+	return nil
 }

@@ -169,6 +169,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 			}
 		}
 	}
+	r.Target.Present = true
 	r.Target.Sooner = map[repo.NodeName]time.Time{}
 	for name, mark := range marks {
 		r.Target.Sooner[name] = mark.Time // for a node whose clock is behind

@@ -29,6 +29,10 @@ func citusNode(l *harness.Lab, name string, setup harness.Setup, databases ...st
 		"citus.enable_statistics_collection = off",
 	}, setup.Settings...)
 	s := l.ServerWith(name, setup)
+	// Newer minor releases of PostgreSQL want to be told of the plugin that a split uses.
+	if s.Int("SELECT count(*) FROM pg_settings WHERE name = 'output_plugin_libraries'") > 0 {
+		s.SQL("ALTER SYSTEM SET output_plugin_libraries = pgoutput, citus", "SELECT pg_reload_conf()")
+	}
 	for _, database := range append(databases, "postgres") {
 		if database != "postgres" {
 			s.SQL("CREATE DATABASE " + database)

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
 func TestBackupOfACloneIsRefused(t *testing.T) {
@@ -152,4 +153,24 @@ func TestAClonesBackupFromBeforeIsGivenUp(t *testing.T) {
 	if given := c.Plan.GivenUp; len(given) != 1 || given[0].Backup != foreign.ID || !strings.Contains(given[0].Reason, "a clone") {
 		t.Errorf("%s", c.Process)
 	}
+}
+
+// A standby's control file moves on with each checkpoint that it replays, and is no
+// sign of a clone for that.
+func TestAStandbysBackupAfterAReplayedCheckpoint(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := proofServer(l)
+	standby := s.Standby()
+	l.Protect(s)
+	s.SQL("CHECKPOINT")
+	s.Enter(1)
+	awaitLedger(standby, s)
+	backup := l.Start("backup", "--source", standby.DSN, "--max-rate", "4MB", "--json")
+	standby.Await("SELECT phase FROM pg_stat_progress_basebackup", "streaming database files")
+	s.Enter(1)
+	s.SQL("CHECKPOINT")
+	s.Enter(1)
+	wantSuccess(l, backup)
+	l.Recover("fork", "--backup", string(harness.Decode[status.Backup](backup).ID)).Main().WantLedger(s.Ledger())
 }

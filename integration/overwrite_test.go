@@ -128,6 +128,14 @@ func TestDeltaKeepsOutOfARunningServersTablespace(t *testing.T) {
 	l.Fails(1, "has its WAL or a tablespace in "+space, "restore", "--delta", "--pgdata", clone.Dir, "--tablespace", space+"="+space)
 	s.Restart()
 	s.Want("SELECT count(*) FROM ledger", "10")
+
+	// A fork keeps its tablespaces within its own directory.
+	copied := l.Recover("fork", "--to", "latest", "--name", "copy").Main()
+	twin := copied.Clone()
+	copied.Stop()
+	twin.Append("postgresql.auto.conf", fmt.Sprintf("port = %d\nunix_socket_directories = ''", twin.Port))
+	twin.Start()
+	l.Fails(1, "has its WAL or a tablespace in", "forks", "delete", "copy", "--yes")
 }
 
 func TestSocketsGoInTMPDIR(t *testing.T) {

@@ -181,3 +181,15 @@ func TestRetentionIsStored(t *testing.T) {
 	l.Agent(s, "--retention", "36h").AwaitLog("shorter than the stored one")
 	says("changed from 30 days to 36 hours", "audit")
 }
+
+func TestABackupWithoutAnAgentLetsWALGoBesideAWildcard(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := proofServer(l)
+	s.Restart("synchronous_standby_names = '*'", "synchronous_commit = local")
+	backup := l.Start("backup", "--source", s.DSN, "--max-rate", "8kB")
+	s.Await("SELECT count(*) FROM pg_replication_slots WHERE temporary", "1")
+	s.Enter(20000)
+	s.Await(fmt.Sprintf("SELECT restart_lsn > '%s'::pg_lsn - 2e6 FROM pg_replication_slots", s.LSN()), "t")
+	backup.Kill()
+}

@@ -40,6 +40,9 @@ func TestBackupWithoutATablespacesDiskIsRefused(t *testing.T) {
 		t.Errorf("%s", p)
 	}
 	harness.Check(t, os.Rename(away, disk))
+	if p := l.Must("backup", "--source", strings.Replace(s.DSN, "postgres@", "bare@", 1)); !strings.Contains(p.Stderr(), "is not shown to have every table") {
+		t.Errorf("%s", p)
+	}
 	l.Backup(s)
 	l.Recover("fork").Main().WantLedger(s.Ledger())
 }

@@ -79,6 +79,8 @@ func (n *Node) standBy(ctx context.Context) error {
 		if err := closeLinks(n.cluster.Dir); err != nil {
 			return err
 		}
+	}
+	if n.besidePrimary() && n.spec.Standby.Primary != "" {
 		n.notef("its primary is on this host, so a CREATE TABLESPACE there stops this standby rather than let it into the primary's directory; start it again, and it gets one of its own")
 	}
 	// The server would wait in silence for WAL that its user cannot read.

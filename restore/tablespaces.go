@@ -24,17 +24,14 @@ const (
 	openLinksCommand = "chmod u+w " + linksDir
 )
 
-// besidePrimary reports whether the node will stream from a server on this host.
+// besidePrimary reports whether the node will follow a server on this host.
 func (n *Node) besidePrimary() bool {
-	if n.spec.Standby.Primary == "" {
-		return false
-	}
-	source, err := pg.ParseSource(n.spec.Standby.Primary)
-	if err != nil {
-		return false
-	}
 	here, _ := os.Hostname()
-	return n.facts.Host == here || slices.ContainsFunc(source.Hosts(), func(h pg.Host) bool {
+	source, err := pg.ParseSource(n.spec.Standby.Primary)
+	if n.facts.Host == here || n.spec.Standby.Primary == "" || err != nil {
+		return n.facts.Host == here
+	}
+	return slices.ContainsFunc(source.Hosts(), func(h pg.Host) bool {
 		return h.Socket() || h.Name == "localhost" || h.Name == here || isLocalAddress(net.ParseIP(h.Name))
 	})
 }

@@ -43,12 +43,12 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 	return p, nil
 }
 
-// errOwnAgent means that only a node's running agent knows what it keeps.
-var errOwnAgent = errors.New("its running agent has stored no retention, so expiry is left to that agent; upgrade it, or pass --retention")
+// errOwnAgent means that only a node's agent, of the first release, knows what it keeps.
+var errOwnAgent = errors.New("its agent has stored no retention, so expiry is left to that agent; upgrade and start it, or pass --retention")
 
 // choose returns the retention for a node, and what the user should know of that.
 // A node that has left is needed for as long as any member's window reaches back.
-func (p policies) choose(node repo.NodeName, asked time.Duration, departed, agentRuns bool) (retention time.Duration, note string, err error) {
+func (p policies) choose(node repo.NodeName, asked time.Duration, departed, hasAgent bool) (retention time.Duration, note string, err error) {
 	stored := p.own[node]
 	if departed {
 		stored = cmp.Or(p.longest, stored)
@@ -63,7 +63,7 @@ func (p policies) choose(node repo.NodeName, asked time.Duration, departed, agen
 		return stored, "", nil
 	case p.damage[node] != nil:
 		return 0, "", fmt.Errorf("%w; nothing of it is expired until its agent is started with --retention, or this is run with it", p.damage[node])
-	case agentRuns:
+	case hasAgent:
 		return 0, "", errOwnAgent
 	case p.longest != 0:
 		return p.longest, "it has no stored retention, so it goes by the longest of the other nodes", nil

@@ -88,7 +88,7 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			deleted: map[string]bool{}, locked: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
 		}
 		var note string
-		e.Retention, note, err = stored.choose(n.Name, o.Retention, departed, running && l.Command == "agent")
+		e.Retention, note, err = stored.choose(n.Name, o.Retention, departed, !departed && l.Command == "agent")
 		if note != "" {
 			e.report.Notes = append(e.report.Notes, note)
 		}

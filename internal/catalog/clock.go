@@ -18,6 +18,10 @@ type knownSkew struct {
 	Skew
 }
 
+// sameAge is how close two coordinators' starts may be and count as equal, since
+// each is known by its own clock. The first by name is then chosen.
+const sameAge = time.Minute
+
 // findClock chooses the node that has been a coordinator for longest, and works out
 // the others' skew at the ends of their windows.
 func (f *Formation) findClock(ctx context.Context) error {
@@ -25,9 +29,9 @@ func (f *Formation) findClock(ctx context.Context) error {
 	for _, n := range f.Nodes {
 		first, ok := n.firstCoordinated()
 		if n.Retired != nil { // only if no other has
-			first = Forever.Add(-time.Second)
+			first = Forever.Add(-time.Hour)
 		}
-		if ok && first.Before(since) {
+		if ok && first.Before(since.Add(-sameAge)) {
 			f.Clock, since = n, first
 		}
 	}

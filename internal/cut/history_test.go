@@ -88,7 +88,8 @@ func (h *history) observe(t *rapid.T, skews []int) []cut.Node {
 			if j == 0 || r.Kind != cut.Decide || log[j-1].Kind != cut.Decide || log[j-1].tick != r.tick {
 				lsn += 10
 			}
-			r.LSN, r.Prev, r.Early, r.Late = lsn, lsn-10, at(r.tick-early), at(r.tick+late)
+			r.LSN, r.Prev, r.End = lsn, lsn-10, lsn+10
+			r.Early, r.Late = at(r.tick-early), at(r.tick+late)
 			if r.tick <= stop {
 				n.Stop.LSN, n.Stop.Last = lsn+10, lsn
 			}

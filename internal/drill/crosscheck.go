@@ -77,6 +77,7 @@ func (o Options) planTwice(ctx context.Context) (newest, earlier *plan.Plan, err
 		}
 		request.Time = window.To
 	}
+	request.Present = true
 	if newest, err = plan.Make(ctx, f, request); err != nil {
 		return nil, nil, err
 	}

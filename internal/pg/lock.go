@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -141,12 +142,18 @@ func Servers() []Process {
 // RunsIn reports whether the process has a directory as its data directory.
 func (p Process) RunsIn(dir string) bool { return sameFile(p.Dir, dir) }
 
-// Uses reports whether the process has a directory as its pg_wal or as a tablespace.
+// Uses reports whether the process has its pg_wal or a tablespace in a directory.
 func (p Process) Uses(dir string) bool {
 	links, _ := filepath.Glob(filepath.Join(p.Dir, "pg_tblspc", "*"))
 	for _, link := range append(links, filepath.Join(p.Dir, "pg_wal")) {
-		if sameFile(link, dir) {
-			return true
+		// The system follows the link first, and then goes up from where it leads.
+		for ; !sameFile(link, link+"/.."); link += "/.." {
+			if _, err := os.Stat(link); err != nil {
+				break
+			}
+			if sameFile(link, dir) {
+				return true
+			}
 		}
 	}
 	return false
@@ -182,11 +189,24 @@ func (l lockFile) isStale(dir string) bool {
 	if l.line(lineMemory) == "" { // a server adds that line within moments of its start
 		return time.Since(l.modified) > time.Minute
 	}
-	if l.isCopied(dir) || l.memoryIsAbandoned() {
+	if l.isCopied(dir) {
 		return true
 	}
+	if abandoned, found := l.memory(); found {
+		return abandoned
+	}
 	// On a disk that only this kernel has mounted, these hold for every container.
-	return onLocalDisk(dir) && (l.modified.Before(bootTime()) || l.socketIsDead(dir))
+	return onLocalDisk(dir) && (untouchedSince(dir, bootTime()) || l.socketIsDead(dir))
+}
+
+// untouchedSince looks at all that a running server writes to. The lock file alone
+// would not do: the time of the boot moves whenever the clock is set.
+func untouchedSince(dir string, t time.Time) bool {
+	segments, _ := filepath.Glob(filepath.Join(dir, "pg_wal", "0*"))
+	return !slices.ContainsFunc(append(segments, filepath.Join(dir, lockName), filepath.Join(dir, ControlFile)), func(file string) bool {
+		info, err := os.Stat(file)
+		return err == nil && !info.ModTime().Before(t)
+	})
 }
 
 // isCopied reports whether the file came with a copy of a running server's directory.

@@ -11,25 +11,25 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memoryIsAbandoned reports whether the shared memory that the lock's server made
-// is here, with no process attached. A server that was killed leaves it so.
-func (l lockFile) memoryIsAbandoned() bool {
+// memory looks for the shared memory that the lock's server made. A server that was
+// killed leaves it with no process attached.
+func (l lockFile) memory() (abandoned, found bool) {
 	var key uint64
 	var id int
 	if _, err := fmt.Sscan(l.line(lineMemory), &key, &id); err != nil {
-		return false
+		return false, false
 	}
 	started, err := strconv.ParseInt(l.line(lineStart), 10, 64)
 	if err != nil {
-		return false
+		return false, false
 	}
 	var segment unix.SysvShmDesc
 	if _, err := unix.SysvShmCtl(id, unix.IPC_STAT, &segment); err != nil {
-		return false
+		return false, false
 	}
 	// An older one is of an earlier server, whose numbers another container has given out again.
 	ours := uint32(segment.Perm.Key) == uint32(key) && int64(segment.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
-	return ours && segment.Nattch == 0
+	return segment.Nattch == 0, ours
 }
 
 // onLocalDisk reports whether a directory is on a file system that no other host

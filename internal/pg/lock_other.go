@@ -8,10 +8,10 @@ import (
 	"time"
 )
 
-// memoryIsAbandoned goes by the process's number, since these systems have no
+// memory goes by the process's number, since these systems have no
 // containers with numbers of their own.
-func (l lockFile) memoryIsAbandoned() bool {
-	return l.pid() > 1 && errors.Is(syscall.Kill(l.pid(), 0), syscall.ESRCH)
+func (l lockFile) memory() (abandoned, found bool) {
+	return l.pid() > 1 && errors.Is(syscall.Kill(l.pid(), 0), syscall.ESRCH), true
 }
 
 func onLocalDisk(string) bool { return false }

@@ -189,7 +189,7 @@ func (p *planner) latest() bool {
 }
 
 // present reports whether the target is the formation as it is, or as it last was.
-func (p *planner) present() bool { return p.latest() || p.request.Sooner != nil }
+func (p *planner) present() bool { return p.latest() || p.request.Present }
 
 // remarks tells of what a user might wrongly expect the node to have.
 func (m *member) remarks(p *planner) []string {

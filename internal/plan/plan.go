@@ -134,6 +134,9 @@ type Request struct {
 	// Sooner gives some nodes an earlier time than Time, on their own clocks.
 	Sooner map[repo.NodeName]time.Time
 
+	// Present wants the formation as its servers have it: a database that they have
+	// invalid is not worth an earlier backup.
+	Present bool
 	// Point is the name of a restore point.
 	Point string
 

@@ -75,6 +75,9 @@ type Page struct {
 	// Rosters is how many the system had. None is deleted before the journal is.
 	Rosters int `json:"rosters,omitempty"`
 
+	// TracksImages says that its spans list their unwritten pages, as the first release's do not.
+	TracksImages bool `json:"tracks_images,omitempty"`
+
 	Marks []Mark     `json:"marks,omitempty"`
 	Spans []wal.Span `json:"spans,omitempty"`
 }

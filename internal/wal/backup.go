@@ -82,14 +82,15 @@ func LastCheckpoint(control []byte) (LSN, bool) {
 }
 
 // IsCheckpointOf reports whether the record is the checkpoint of which a control
-// file has a copy: by its redo point, timelines, counters and time.
+// file has a copy: by its redo point, timelines, counters and time. The next
+// transaction's number is left out, since a standby keeps that one up to date.
 func (r *Record) IsCheckpointOf(control []byte) bool {
 	_, isCheckpoint := r.Checkpoint()
 	if _, whole := LastCheckpoint(control); !isCheckpoint || !whole {
 		return false
 	}
 	logged, copied := r.main().rest, control[controlCopy:]
-	for _, field := range [][2]int{{0, 16}, {24, 60}, {64, 72}} { // padding lies between
+	for _, field := range [][2]int{{0, 16}, {32, 60}, {64, 72}} {
 		if !bytes.Equal(logged[field[0]:field[1]], copied[field[0]:field[1]]) {
 			return false
 		}

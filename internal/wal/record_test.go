@@ -126,6 +126,7 @@ func FuzzRecord(f *testing.F) {
 		r.EndsBackupFrom(64)
 		r.IsCheckpointOf(body)
 		r.Digest()
+		r.SequenceValue()
 		_, errPages := r.Pages()
 		_, errEdit := r.WithoutLocation(testSegment)
 		for _, err := range []error{errEdit, errPages, NewSummary(64, true).Add(r)} {
