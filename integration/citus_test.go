@@ -135,7 +135,8 @@ func TestCitusTransfersUnderSkew(t *testing.T) {
 				}
 				c.Remove()
 				if harness.Full() {
-					right, clean := sameTimestamp(l, servers, target)
+					// Each node alone has a window on its own clock.
+					right, clean := sameTimestamp(l, servers, harness.Between(r, window.Earliest.Add(skew), window.Latest.Add(-skew)))
 					sameTimeRight, sameTimeClean = sameTimeRight+right, sameTimeClean+clean
 				}
 			}

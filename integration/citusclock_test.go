@@ -102,6 +102,11 @@ func TestCitusOneClockWithoutTheCoordinator(t *testing.T) {
 	window := l.Status()
 	l.At(*window.Earliest, "--dry-run")
 	l.At(*window.Latest, "--dry-run")
+
+	alone := l.Must("restore", "--node", "worker1", "--pgdata", l.Path("alone"), "--target-time", plan.Stamp(*l.Node("worker1").Latest), "--dry-run")
+	if !strings.Contains(alone.Stdout(), "reads the time on its own clock") {
+		t.Errorf("%s", alone)
+	}
 }
 
 func TestCitusSequencesAreAheadOfTheRows(t *testing.T) {

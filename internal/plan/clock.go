@@ -110,3 +110,21 @@ func (p *planner) noteClock() {
 		p.notes = append(p.notes, "a two-phase transaction is on all nodes or on none; one that Citus committed in one phase as the nodes stop can be on one node only")
 	}
 }
+
+// noteOwnClock warns that a node which is restored alone does not go by the clock
+// that the formation's window and its drops are on.
+func (p *planner) noteOwnClock(ctx context.Context) error {
+	if p.request.Only == "" || p.request.Time.IsZero() {
+		return nil
+	}
+	n, err := p.formation.Node(p.request.Only)
+	if err != nil {
+		return err
+	}
+	s, err := p.formation.ToClock(ctx, n, p.time)
+	if s.Estimate.Abs() >= time.Millisecond {
+		p.notes = append(p.notes, fmt.Sprintf("a node that is restored alone reads the time on its own clock; that of node %s, which `tidemark drops` goes by, then showed %s",
+			p.formation.Clock.Name, Stamp(p.time.Add(s.Estimate))))
+	}
+	return err
+}

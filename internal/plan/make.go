@@ -82,6 +82,9 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 		return nil, err
 	}
 	p.noteClock()
+	if err := p.noteOwnClock(ctx); err != nil {
+		return nil, err
+	}
 	return p.write(ctx)
 }
 
