@@ -46,12 +46,13 @@ type journal struct {
 	ref     repo.PageRef
 	page    repo.Page
 	weight  int
+	writes  int // of the page; an idle node's add no weight
 	last    repo.Mark
 }
 
 func (j *journal) startPage(timeline wal.Timeline, at wal.LSN) {
 	j.ref = repo.PageRef{Generation: j.shipper.Generation, Timeline: timeline, Start: at}
-	j.page, j.weight = repo.Page{TracksImages: true}, 0
+	j.page, j.weight, j.writes = repo.Page{TracksImages: true}, 0, 0
 }
 
 // addMark takes a mark that becomes true once its WAL is stored.
@@ -136,7 +137,7 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 	if len(spans) == 0 && mark.Time.IsZero() && !must {
 		return nil
 	}
-	if j.weight >= pageWeight {
+	if j.weight >= pageWeight || j.writes >= repo.MaxRewrites && j.system.Repo.KeepsVersions() {
 		next := j.ref.Start
 		if n := len(j.page.Spans); n > 0 {
 			next = j.page.Spans[n-1].End
@@ -169,6 +170,7 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 		}
 		j.last = mark
 	}
+	j.writes++
 	if err := j.system.Page(j.ref).Set(ctx, j.page); err != nil {
 		return fmt.Errorf("record coverage: %w", err)
 	}

@@ -15,10 +15,15 @@ import (
 // Planning reads what lies before that for itself.
 const maxCatchUp = 1 << 30
 
+const pushCommand = "wal-push"
+
 // journalPushed does the agent's part while there is none: it indexes what has
 // been pushed, so that the window goes on growing.
 func journalPushed(ctx context.Context, system repo.System, s server, segment string) error {
-	l, err := lease.Acquire(ctx, system.Node, lease.Options{Command: "wal-push", TTL: lease.DefaultTTL})
+	if done, err := followLastPush(ctx, system, s, segment); done || err != nil {
+		return err
+	}
+	l, err := lease.Acquire(ctx, system.Node, lease.Options{Command: pushCommand, TTL: lease.DefaultTTL})
 	var held *lease.HeldError
 	if errors.As(err, &held) {
 		return nil
@@ -28,7 +33,7 @@ func journalPushed(ctx context.Context, system repo.System, s server, segment st
 	head, err := catalog.ReadHead(ctx, system.Node)
 	var ref repo.PageRef
 	if err == nil {
-		ref, err = writePushed(ctx, system, s, segment, head, l.Value().Generation)
+		ref, err = writePushed(ctx, system, s, segment, head, repo.PageRef{Generation: l.Value().Generation, Sequence: 1})
 	}
 	if err == nil {
 		l.Report(repo.Offline, "", false, ref)
@@ -36,7 +41,26 @@ func journalPushed(ctx context.Context, system repo.System, s server, segment st
 	return errors.Join(err, l.Release(ctx))
 }
 
-func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, generation repo.Generation) (repo.PageRef, error) {
+// followLastPush goes on in the generation of the push before, if no one has had the lease
+// since. In a versioned bucket that spares the lease two versions for each segment.
+func followLastPush(ctx context.Context, system repo.System, s server, segment string) (done bool, err error) {
+	if !system.Repo.KeepsVersions() {
+		return false, nil
+	}
+	l, held, err := lease.Read(ctx, system.Node)
+	if err != nil || held || l.Command != pushCommand {
+		return held, err
+	}
+	head, err := catalog.ReadHead(ctx, system.Node)
+	if err != nil || head.Ref.Generation != l.Generation || head.System != system.ID {
+		return false, err
+	}
+	_, err = writePushed(ctx, system, s, segment, head, repo.PageRef{Generation: l.Generation, Sequence: head.Ref.Sequence + 1})
+	return true, err
+}
+
+// writePushed writes a page under a generation and a sequence.
+func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, ref repo.PageRef) (repo.PageRef, error) {
 	timeline, start, _ := wal.ParseSegmentName(segment, s.info.SegmentSize)
 	if timeline != s.history.Timeline() {
 		return repo.PageRef{}, nil // the next timeline's journal takes it in
@@ -67,7 +91,7 @@ func writePushed(ctx context.Context, system repo.System, s server, segment stri
 	if mark.Sync = false; !mark.Time.IsZero() && (head.Ref.Timeline == timeline || mark.LSN > leg.Start) {
 		page.Marks = []repo.Mark{mark}
 	}
-	ref := repo.PageRef{Generation: generation, Sequence: 1, Timeline: timeline, Start: page.Spans[0].Start}
+	ref.Timeline, ref.Start = timeline, page.Spans[0].Start
 	return ref, system.Page(ref).Set(ctx, page)
 }
 

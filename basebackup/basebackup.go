@@ -303,6 +303,9 @@ func (j *job) commit(ctx context.Context, d *draft) error {
 		slices.ContainsFunc(d.packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
 		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
 	}
+	if err := j.lock(ctx); err != nil {
+		return err
+	}
 	if j.record.Seconds = time.Since(j.began).Round(time.Millisecond).Seconds(); j.Keep > 0 {
 		j.record.KeepUntil = j.Node.Repo.Clock().Now().Add(j.Keep)
 	}
@@ -310,6 +313,20 @@ func (j *job) commit(ctx context.Context, d *draft) error {
 		return err
 	}
 	_ = j.system.Pending(j.record.ID).Delete(ctx) // or else expiry does
+	return nil
+}
+
+// lock has a bucket's Object Lock keep all that the backup needs for as long as the backup.
+func (j *job) lock(ctx context.Context) error {
+	costly, err := j.system.LockBackup(ctx, j.record)
+	switch {
+	case errors.Is(err, repo.ErrLockUnknown):
+		j.Log.Warn("if the bucket has a lock, the older objects that this backup needs lose theirs before it does", "reason", err)
+	case err != nil:
+		return fmt.Errorf("lock what the backup needs: %w", err)
+	case costly != nil:
+		j.Log.Warn("what the backup needs was uploaded again, since its locks could not be lengthened", "reason", costly)
+	}
 	return nil
 }
 

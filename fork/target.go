@@ -240,11 +240,12 @@ func (r *run) refuseIfAlive(ctx context.Context) error {
 	names = slices.DeleteFunc(names, func(name repo.NodeName) bool {
 		return r.Node != "" && name != r.Node || slices.Contains(r.Target.Without, string(name))
 	})
-	ask := sync.OnceValues(func() (*hail.Request, error) { return hail.NewRequest(ctx, r.Formation) })
+	present := r.Formation.Repo.Present().Formation(r.Formation.Name)
+	ask := sync.OnceValues(func() (*hail.Request, error) { return hail.NewRequest(ctx, present) })
 	g, ctx := errgroup.WithContext(ctx)
 	for _, name := range names {
 		g.Go(func() error {
-			sign, l, err := hail.Pulse(ctx, r.Formation.Node(name), ask, r.Log)
+			sign, l, err := hail.Pulse(ctx, present.Node(name), ask, r.Log)
 			if err == nil && sign != hail.Gone {
 				return fmt.Errorf("node %s is alive: its agent on %s (pid %d) is archiving it. For a copy beside it use `tidemark fork` or `tidemark pitr`; to replace it, stop its server first",
 					name, l.Holder.Host, l.Holder.PID)

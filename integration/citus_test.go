@@ -97,7 +97,7 @@ func TestCitusTransfersUnderSkew(t *testing.T) {
 			var servers []*harness.Server
 			for i, name := range []string{"coordinator", "worker1", "worker2"} {
 				servers = append(servers, citusNode(l, name, harness.Setup{
-					Skew:     []time.Duration{0, -skew, skew}[i],
+					Skew:     aheadOfHost(-skew) + []time.Duration{0, -skew, skew}[i],
 					Settings: []string{"wal_compression = " + []string{"pglz", "lz4", "zstd"}[i], "citus.recover_2pc_interval = 2s"},
 				}))
 			}

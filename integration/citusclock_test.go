@@ -13,13 +13,18 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/plan"
 )
 
-// citusCluster starts a coordinator, and a worker for each skew, with the bank.
+// aheadOfHost is how far to set a coordinator's clock ahead so that no worker's is behind
+// the host's. Under faketime, PostgreSQL 15's background workers keep the host's time, and
+// a commit that is stamped later than its neighbours would stop its node early.
+func aheadOfHost(skews ...time.Duration) time.Duration { return max(0, -slices.Min(skews)) }
+
+// citusCluster starts a coordinator, and a worker for each skew from it, with the bank.
 func citusCluster(l *harness.Lab, databases []string, skews ...time.Duration) []*harness.Server {
 	l.Helper()
 	settings := []string{"citus.defer_shard_delete_interval = -1", "citus.metadata_sync_retry_interval = 200ms"}
-	servers := []*harness.Server{citusNode(l, "coordinator", harness.Setup{Settings: settings}, databases...)}
+	servers := []*harness.Server{citusNode(l, "coordinator", harness.Setup{Skew: aheadOfHost(skews...), Settings: settings}, databases...)}
 	for i, skew := range skews {
-		servers = append(servers, citusNode(l, fmt.Sprint("worker", i+1), harness.Setup{Skew: skew, Settings: settings}, databases...))
+		servers = append(servers, citusNode(l, fmt.Sprint("worker", i+1), harness.Setup{Skew: servers[0].Skew + skew, Settings: settings}, databases...))
 	}
 	openBank(servers[0], servers[1:]...)
 	return servers
@@ -44,8 +49,9 @@ func protectCluster(l *harness.Lab, servers []*harness.Server, options ...string
 func wantOffsets(l *harness.Lab, p *plan.Plan, servers []*harness.Server, within time.Duration) {
 	l.Helper()
 	for i, n := range p.Nodes {
-		if off := math.Abs(n.ClockOffset - servers[i].Skew.Seconds()); p.Clock != "coordinator" || off > within.Seconds() || off > n.ClockError+1e-6 {
-			l.Errorf("node %s is %s ahead, and the plan has %vs, to within %vs", n.Name, servers[i].Skew, n.ClockOffset, n.ClockError)
+		skew := servers[i].Skew - servers[0].Skew
+		if off := math.Abs(n.ClockOffset - skew.Seconds()); p.Clock != "coordinator" || off > within.Seconds() || off > n.ClockError+1e-6 {
+			l.Errorf("node %s is %s ahead, and the plan has %vs, to within %vs", n.Name, skew, n.ClockOffset, n.ClockError)
 		}
 	}
 }
@@ -228,7 +234,7 @@ func (m *stopFigures) add(c *harness.Copy, sources []*harness.Server) {
 	var clockError float64
 	var stops []float64 // from the target, in true time
 	for i, n := range c.Plan.Nodes {
-		off := n.ClockOffset - sources[i].Skew.Seconds()
+		off := n.ClockOffset - (sources[i].Skew - sources[0].Skew).Seconds()
 		clockError = max(clockError, math.Abs(off))
 		stops = append(stops, off-n.MovedSeconds)
 	}

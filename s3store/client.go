@@ -1,9 +1,11 @@
 package s3store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
@@ -37,6 +39,9 @@ type Config struct {
 	Encryption, KMSKey string
 	// StorageClass is for packs and WAL of 128 KiB or more.
 	StorageClass string
+
+	// Log is told of trouble with credentials. It may be nil.
+	Log *slog.Logger `json:"-"`
 }
 
 // Check refuses what cannot work.
@@ -55,14 +60,12 @@ func (c Config) Check() error {
 // Open returns the store. It makes one attempt per call and sets no deadlines;
 // those belong to the retrying wrapper.
 func Open(ctx context.Context, c Config) (store.Store, error) {
-	return open(ctx, c, issuerTimeout)
+	return open(ctx, c, defaultIssuerLimits)
 }
 
-func open(ctx context.Context, c Config, issuerTimeout time.Duration) (store.Store, error) {
-	if err := c.Check(); err != nil {
-		return nil, err
-	}
-	client := awshttp.NewBuildableClient().WithTimeout(issuerTimeout)
+// load reads the environment and the files, as every AWS tool does.
+func (c Config) load(ctx context.Context, timeout time.Duration) (aws.Config, error) {
+	client := awshttp.NewBuildableClient().WithTimeout(timeout)
 	cfg, err := config.LoadDefaultConfig(ctx,
 		config.WithDefaultRegion("us-east-1"), config.WithRegion(c.Region), config.WithSharedConfigProfile(c.Profile),
 		config.WithLogger(logging.Nop{}),
@@ -73,14 +76,34 @@ func open(ctx context.Context, c Config, issuerTimeout time.Duration) (store.Sto
 			t.ReadBufferSize, t.WriteBufferSize = 64<<10, 64<<10
 		})))
 	if err != nil {
-		return nil, fmt.Errorf("read the AWS configuration: %w", err)
+		return cfg, fmt.Errorf("read the AWS configuration: %w", err)
 	}
-	first, err := cfg.Credentials.Retrieve(ctx)
+	return cfg, nil
+}
+
+func open(ctx context.Context, c Config, limits issuerLimits) (store.Store, error) {
+	if err := c.Check(); err != nil {
+		return nil, err
+	}
+	cfg, err := c.load(ctx, limits.request)
 	if err != nil {
-		return nil, fmt.Errorf("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE (%w)", err)
+		return nil, err
+	}
+	b := &bucket{name: c.Bucket, config: c, credentials: &credentials{limits: limits, log: cmp.Or(c.Log, slog.New(slog.DiscardHandler))}}
+	b.credentials.fetch = providerOf(cfg).Retrieve
+	if err := b.credentials.first(ctx); err != nil {
+		return nil, err
+	}
+	// Each renewal starts afresh, so that it shares nothing with one that hangs,
+	// and finds keys that have been changed in a file.
+	b.credentials.fetch = func(ctx context.Context) (aws.Credentials, error) {
+		cfg, err := c.load(ctx, limits.request)
+		if err != nil {
+			return aws.Credentials{}, err
+		}
+		return providerOf(cfg).Retrieve(ctx)
 	}
 
-	b := &bucket{name: c.Bucket, config: c, credentials: credentials{cfg.Credentials, first.CanExpire}}
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
 		b.prefix = prefix + "/"
 	}

@@ -121,7 +121,7 @@ func TestASilentIssuerIsGivenUp(t *testing.T) {
 				<-ctx.Done()
 			}
 			w.WriteHeader(http.StatusForbidden)
-		}, func(http.ResponseWriter, *http.Request) {}), 50*time.Millisecond)
+		}, func(http.ResponseWriter, *http.Request) {}), issuerLimits{request: 50 * time.Millisecond, warning: time.Hour, total: time.Hour})
 		if err == nil || ctx.Err() != nil {
 			t.Errorf("profile %s: got %v, want the request to end by itself", profile, err)
 		}

@@ -27,62 +27,90 @@ func isLocked(err error) bool {
 	return errors.As(err, &api) && lockWords.MatchString(api.ErrorCode()+" "+api.ErrorMessage())
 }
 
-func (b *bucket) Delete(ctx context.Context, keys []string) error {
-	var locked []string
-	// settle returns the error unless it is one that leaves the rest to be deleted.
-	settle := func(key string, err error) error {
-		if isLocked(err) {
-			locked = append(locked, key)
-		} else if err != nil && errorCode(err) != "NoSuchKey" {
-			return b.explain(key, err)
-		}
-		return nil
-	}
+// deletion is one call of Delete.
+type deletion struct {
+	stepping
+	locked []string
+}
+
+func (s stepping) Delete(ctx context.Context, keys []string) error {
+	d := &deletion{stepping: s}
 	for batch := range slices.Chunk(keys, maxDelete) {
-		if done, err := b.deleteBatch(ctx, batch, settle); err != nil {
+		left, err := d.inBatches(ctx, batch)
+		if err != nil {
 			return err
-		} else if done {
-			continue
 		}
-		for _, key := range batch {
-			_, err := b.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key)})
-			if err := settle(key, err); err != nil {
+		for _, key := range left {
+			err := d.step(ctx, "delete "+key, 1, func(ctx context.Context) error {
+				_, err := d.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &d.name, Key: aws.String(d.prefix + key)})
+				return d.settle(key, err)
+			})
+			if err != nil {
 				return err
 			}
 		}
 	}
-	if len(locked) > 0 {
-		return &store.LockedError{Keys: locked}
+	if len(d.locked) > 0 {
+		return &store.LockedError{Keys: d.locked}
 	}
 	return nil
 }
 
-// deleteBatch reports false if the keys must be deleted one by one instead.
-func (b *bucket) deleteBatch(ctx context.Context, keys []string, settle func(string, error) error) (bool, error) {
-	if len(keys) == 1 || b.noBatchDelete.Load() {
-		return false, nil
+// settle returns the error unless it is one that leaves the rest to be deleted.
+func (d *deletion) settle(key string, err error) error {
+	if isLocked(err) {
+		d.locked = append(d.locked, key)
+	} else if err != nil && errorCode(err) != "NoSuchKey" {
+		return d.explain(key, err)
 	}
+	return nil
+}
+
+// inBatches returns the keys that must be deleted one by one instead. A throttled
+// store fails some keys of each batch, so only those are sent again.
+func (d *deletion) inBatches(ctx context.Context, keys []string) (left []string, err error) {
+	for refused := false; err == nil && !refused && len(keys) > 1 && !d.noBatchDelete.Load(); {
+		err = d.step(ctx, "delete "+keys[0], len(keys), func(ctx context.Context) error {
+			out, err := d.client.DeleteObjects(ctx, d.batchOf(keys), withContentMD5)
+			switch {
+			case unsupported(err):
+				d.noBatchDelete.Store(true)
+			case isLocked(err): // some stores refuse the whole batch for one key
+				refused = true
+			case err != nil:
+				return d.explain(keys[0], err)
+			default:
+				keys, err = d.failedOf(keys, out.Errors)
+				return err
+			}
+			return nil
+		})
+	}
+	return keys, err
+}
+
+func (d *deletion) batchOf(keys []string) *s3.DeleteObjectsInput {
 	ids := make([]types.ObjectIdentifier, len(keys))
 	for i, key := range keys {
-		ids[i].Key = aws.String(b.prefix + key)
+		ids[i].Key = aws.String(d.prefix + key)
 	}
-	out, err := b.client.DeleteObjects(ctx, &s3.DeleteObjectsInput{
-		Bucket: &b.name,
-		Delete: &types.Delete{Objects: ids, Quiet: aws.Bool(true)},
-	}, withContentMD5)
-	switch {
-	case errorCode(err) == "NotImplemented":
-		b.noBatchDelete.Store(true)
-		return false, nil
-	case isLocked(err): // some stores refuse the whole batch for one key
-		return false, nil
-	case err != nil:
-		return false, b.explain(keys[0], err)
-	}
-	for _, e := range out.Errors { // a batch fails key by key, under status 200
-		if err := settle(strings.TrimPrefix(aws.ToString(e.Key), b.prefix), apiError(aws.ToString(e.Code), aws.ToString(e.Message))); err != nil {
-			return false, err
+	return &s3.DeleteObjectsInput{Bucket: &d.name, Delete: &types.Delete{Objects: ids, Quiet: aws.Bool(true)}}
+}
+
+// failedOf reads the errors of a batch, which fails key by key under status 200. It
+// returns the keys to try again, with an error unless the batch made headway.
+func (d *deletion) failedOf(keys []string, failures []types.Error) (again []string, err error) {
+	for _, e := range failures {
+		key := strings.TrimPrefix(aws.ToString(e.Key), d.prefix)
+		switch failure := d.settle(key, apiError(aws.ToString(e.Code), aws.ToString(e.Message))); {
+		case store.IsTransient(failure):
+			again, err = append(again, key), failure
+		case failure != nil:
+			return keys, failure
 		}
 	}
-	return true, nil
+	if len(again) < len(keys) {
+		return again, nil
+	}
+	return keys, err
 }

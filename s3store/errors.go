@@ -1,17 +1,20 @@
 package s3store
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
@@ -27,25 +30,52 @@ func errorCode(err error) string {
 	return ""
 }
 
+// unsupported reports whether the store lacks what was asked for.
+func unsupported(err error) bool { return errorCode(err) == "NotImplemented" }
+
+// maxReason bounds what is quoted of a store's message.
+const maxReason = 600
+
+// reason is the store's own word for a refusal.
+func reason(err error) string {
+	var api smithy.APIError
+	if !errors.As(err, &api) {
+		return ""
+	}
+	text := api.ErrorCode()
+	if message := strings.TrimSpace(api.ErrorMessage()); message != "" && message != text {
+		text += ": " + strings.ToValidUTF8(message[:min(len(message), maxReason)], "")
+	}
+	return human.Printable(text)
+}
+
+// passing are the codes of refusals that a later attempt may not meet, whatever their status.
+var passing = []string{
+	"KMS.ThrottlingException", "KMS.KMSInternalException", "ThrottlingException", "SlowDown", "RequestTimeout", "InternalError",
+	"ConditionalRequestConflict", "ConcurrentModification", "OperationAborted", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch",
+}
+
 // explain maps an SDK error to the Store's errors. Only NoSuchKey proves an
 // object absent: a bare 404 may come from a proxy or a wrong endpoint.
 func (b *bucket) explain(key string, err error) error {
 	var renewal *renewalError
-	if errors.As(err, &renewal) {
+	code, said := errorCode(err), reason(err)
+	switch {
+	case errors.As(err, &renewal):
 		return store.Transient(renewal)
+	case slices.Contains(passing, code):
+		return store.Transient(fmt.Errorf("%s: the store answered %s", key, said))
+	case isLocked(err):
+		return fmt.Errorf("%s/%s: %w, by a lock (%s); Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied, said)
+	case strings.HasPrefix(code, "KMS."):
+		return fmt.Errorf("%s/%s: the store cannot use the KMS key (%s); check --s3-kms-key and that key's policy", b, key, said)
 	}
-	if isLocked(err) {
-		return fmt.Errorf("%s/%s: %w, by a lock; Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied)
-	}
-	if code := errorCode(err); strings.HasPrefix(code, "KMS.") && code != "KMS.ThrottlingException" && code != "KMS.KMSInternalException" {
-		return fmt.Errorf("%s/%s: the store cannot use the KMS key (%s); check --s3-kms-key and that key's policy", b, key, code)
-	}
-	switch code := errorCode(err); code {
+	switch code {
 	case "InvalidStorageClass":
-		return fmt.Errorf("the store has no storage class %q; check --s3-storage-class", b.config.StorageClass)
+		return fmt.Errorf("the store has no storage class %q (%s); check --s3-storage-class", b.config.StorageClass, said)
 	case "InvalidObjectState":
-		return fmt.Errorf("%s/%s is in cold storage; restore it there, and keep lifecycle rules from moving the repository's objects", b, key)
-	case "NoSuchKey":
+		return fmt.Errorf("%s/%s is in cold storage (%s); restore it there, and keep lifecycle rules from moving the repository's objects", b, key, said)
+	case "NoSuchKey", "NoSuchVersion":
 		return fmt.Errorf("%s: %w", key, store.ErrNotFound)
 	case "PreconditionFailed":
 		return fmt.Errorf("%s: %w", key, store.ErrConflict)
@@ -53,26 +83,34 @@ func (b *bucket) explain(key string, err error) error {
 		return fmt.Errorf("%s: %w", key, store.ErrShort)
 	case "NoSuchBucket":
 		return fmt.Errorf("bucket %q does not exist; create it, or check --repo and --s3-endpoint", b.name)
-	case "ExpiredToken", "TokenRefreshRequired":
-		if b.credentials.discard() {
-			return store.Transient(fmt.Errorf("the store takes the credentials for expired (%s); check this host's clock", code))
-		}
-		return fmt.Errorf("the S3 credentials have expired (%s), and are read only at the start; start again with new ones, or use a role or a credential_process", code)
-	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken":
-		return fmt.Errorf("the store rejected the credentials (%s); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE", code)
+	case "ExpiredToken", "TokenRefreshRequired", "InvalidAccessKeyId", "InvalidToken", "InvalidTokenId", "SignatureDoesNotMatch":
+		return b.explainRejection(code, said)
 	case "AccessDenied", "AllAccessDisabled":
-		return fmt.Errorf("%s/%s: %w; check the credentials and the bucket's policy", b, key, store.ErrDenied)
+		return fmt.Errorf("%s/%s: %w (%s); check the credentials and the bucket's policy", b, key, store.ErrDenied, said)
 	case "PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException":
-		return fmt.Errorf("bucket %q is in another region (%s); set AWS_REGION", b.name, code)
-	case "RequestTimeTooSkewed":
-		return errors.New("the store refuses requests because this host's clock is too far off; set the clock")
+		return fmt.Errorf("bucket %q is in another region (%s); set AWS_REGION", b.name, said)
+	case "RequestTimeTooSkewed": // the SDK has learnt the store's time, and signs the next attempt by it
+		return store.Transient(fmt.Errorf("the store refuses requests because this host's clock is too far off (%s); set the clock", said))
 	case "NotImplemented":
-		return fmt.Errorf("%s: the store does not support the request (%w); check --s3-sse and --s3-storage-class", key, err)
-	case "KMS.ThrottlingException", "KMS.KMSInternalException", "ThrottlingException", "ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "SlowDown", "InternalError",
-		"IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch":
-		return store.Transient(fmt.Errorf("%s: the store answered %s", key, code))
+		return fmt.Errorf("%s: the store does not support the request (%s); check --s3-sse and --s3-storage-class", key, said)
 	}
+	return explainTransport(key, err)
+}
 
+// explainRejection is for credentials that the store does not take. Stores differ in
+// how they refuse expired ones: MinIO says that it does not know the key.
+func (b *bucket) explainRejection(code, said string) error {
+	switch temporary := b.credentials.reject(); {
+	case temporary:
+		return store.Transient(fmt.Errorf("the store rejected the temporary credentials (%s); check this host's clock, and the role or the program that they come from", said))
+	case code == "ExpiredToken", code == "TokenRefreshRequired":
+		return fmt.Errorf("the S3 credentials have expired (%s); give new ones, or use a role or a credential_process", said)
+	}
+	return fmt.Errorf("the store rejected the credentials (%s); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE", said)
+}
+
+// explainTransport is for a failure that no code of the store's describes.
+func explainTransport(key string, err error) error {
 	var untrusted *tls.CertificateVerificationError
 	if errors.As(err, &untrusted) {
 		return fmt.Errorf("the store's certificate is not trusted (%w); name its authority in AWS_CA_BUNDLE", untrusted.Err)
@@ -90,7 +128,7 @@ func (b *bucket) explain(key string, err error) error {
 	if errors.As(err, &answer) {
 		status := answer.HTTPStatusCode()
 		if status >= 300 && status < 500 && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests {
-			return fmt.Errorf("%s: the store answered %d (%w); check --repo and --s3-endpoint", key, status, answer.Err)
+			return fmt.Errorf("%s: the store answered %d (%s); check the bucket, --repo and --s3-endpoint", key, status, cmp.Or(reason(err), answer.Err.Error()))
 		}
 	}
 	return store.Transient(fmt.Errorf("%s: %w", key, err))

@@ -22,19 +22,26 @@ import (
 // maxPage is far more than a thousand entries take.
 const maxPage = 64 << 20
 
-func (b *bucket) List(ctx context.Context, dir string) ([]store.Object, error) {
+// ownKey strips the repository's prefix. It refuses the "folders" that consoles make.
+func (b *bucket) ownKey(full string) (string, bool) {
+	key, ok := strings.CutPrefix(full, b.prefix)
+	return key, ok && key != "" && !strings.HasSuffix(key, "/")
+}
+
+func (s stepping) List(ctx context.Context, dir string) ([]store.Object, error) {
 	var objects []store.Object
 	var skimmed []store.Object // of the current page
-	err := b.pages(ctx, dir, nil, func(page *s3.ListObjectsV2Output) {
+	err := s.pages(ctx, dir, s3.ListObjectsV2Input{}, func(page *s3.ListObjectsV2Output) bool {
 		for _, o := range page.Contents { // what skimming left to the SDK
 			skimmed = append(skimmed, store.Object{Key: aws.ToString(o.Key), Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)})
 		}
 		for _, o := range skimmed {
 			var ok bool
-			if o.Key, ok = strings.CutPrefix(o.Key, b.prefix); ok && o.Key != "" && !strings.HasSuffix(o.Key, "/") { // consoles make "folders"
+			if o.Key, ok = s.ownKey(o.Key); ok {
 				objects = append(objects, o)
 			}
 		}
+		return true
 	}, skimming(&skimmed))
 	if err != nil {
 		return nil, err
@@ -43,41 +50,37 @@ func (b *bucket) List(ctx context.Context, dir string) ([]store.Object, error) {
 	return objects, nil
 }
 
-func (b *bucket) Dirs(ctx context.Context, dir string) ([]string, error) {
-	var names []string
-	err := b.pages(ctx, dir, aws.String("/"), func(page *s3.ListObjectsV2Output) {
-		for _, p := range page.CommonPrefixes {
-			names = append(names, strings.TrimSuffix(strings.TrimPrefix(aws.ToString(p.Prefix), b.prefix+dir), "/"))
-		}
-	})
-	if err != nil {
-		return nil, err
-	}
-	slices.Sort(names)
-	return slices.Compact(names), nil
+func errUnsaid(dir string) error {
+	return store.Transient(fmt.Errorf("list %s: the answer does not say whether it is complete", dir))
 }
 
-// pages visits a whole listing. Only the store's word ends it: an empty page
-// does not, and a cut listing with no way to go on is an error.
-func (b *bucket) pages(ctx context.Context, dir string, delimiter *string, visit func(*s3.ListObjectsV2Output), options ...func(*s3.Options)) error {
-	in := &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: aws.String(b.prefix + dir), Delimiter: delimiter}
+func errCutShort(dir string) error {
+	return store.Transient(fmt.Errorf("list %s: the store cut the listing short", dir))
+}
+
+// pages visits a listing for as long as visit wants more. Only the store's word ends
+// it: an empty page does not, and a cut listing with no way to go on is an error.
+func (s stepping) pages(ctx context.Context, dir string, in s3.ListObjectsV2Input, visit func(*s3.ListObjectsV2Output) (more bool), options ...func(*s3.Options)) error {
+	in.Bucket, in.Prefix = &s.name, aws.String(s.prefix+dir)
 	for {
-		page, err := b.client.ListObjectsV2(ctx, in, options...)
-		if err != nil {
-			return b.explain(dir, err)
-		}
-		if page.IsTruncated == nil {
-			return store.Transient(fmt.Errorf("list %s: the answer does not say whether it is complete", dir))
-		}
-		visit(page)
-		if !*page.IsTruncated {
+		var page *s3.ListObjectsV2Output
+		err := s.step(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {
+			page, err = s.client.ListObjectsV2(ctx, &in, options...)
+			if err != nil {
+				return s.explain(dir, err)
+			}
+			if page.IsTruncated == nil {
+				return errUnsaid(dir)
+			}
+			if next := aws.ToString(page.NextContinuationToken); *page.IsTruncated && (next == "" || next == aws.ToString(in.ContinuationToken)) {
+				return errCutShort(dir)
+			}
 			return nil
+		})
+		if err != nil || !visit(page) || !*page.IsTruncated {
+			return err
 		}
-		next := aws.ToString(page.NextContinuationToken)
-		if next == "" || next == aws.ToString(in.ContinuationToken) {
-			return store.Transient(fmt.Errorf("list %s: the store cut the listing short", dir))
-		}
-		in.ContinuationToken = &next
+		in.ContinuationToken = page.NextContinuationToken
 	}
 }
 

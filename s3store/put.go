@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -20,8 +21,13 @@ const minClassed = 128 << 10
 
 func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
 	useMD5, conditional := b.noCRC.Load(), cond != (store.Condition{}) && !b.noConditions.Load()
+	settled := b.matched.Load()
+	noQuotes := b.noQuotes.Load()
 	send := func() (*s3.PutObjectOutput, error) {
 		in := b.putInput(key, len(data), cond, conditional)
+		if in.IfMatch != nil && noQuotes {
+			in.IfMatch = aws.String(unquoted(cond.Match))
+		}
 		addChecksum(in, data, useMD5)
 		body := &requestBody{r: bytes.NewReader(data)}
 		defer body.release()
@@ -42,6 +48,15 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 			b.noConditions.Store(true)
 		}
 	}
+	if errorCode(err) == "PreconditionFailed" && cond.Match != "" && !settled {
+		// Ceph 16 compares the header with an ETag that has no quotes.
+		if current, failure := b.currentVersion(ctx, key); failure != nil {
+			return "", failure
+		} else if unquoted(current) == unquoted(cond.Match) {
+			noQuotes = true
+			out, err = send()
+		}
+	}
 	switch {
 	case errorCode(err) == "NoSuchKey" && cond.Match != "":
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
@@ -51,6 +66,26 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 	if useMD5 { // only success shows that it was the CRC that was refused
 		b.noCRC.Store(true)
 	}
+	if conditional && cond.Match != "" {
+		b.noQuotes.Store(noQuotes)
+		b.matched.Store(true)
+	}
+	b.noteVersion(out.VersionId)
+	return store.Version(aws.ToString(out.ETag)), nil
+}
+
+func unquoted(v store.Version) string { return strings.Trim(string(v), `"`) }
+
+// currentVersion is empty for an object that does not exist. It asks with a GET,
+// since the answer to a HEAD has no room for the reason of a refusal.
+func (b *bucket) currentVersion(ctx context.Context, key string) (store.Version, error) {
+	out, err := b.fetch(ctx, key, nil, nil)
+	if errors.Is(err, store.ErrNotFound) {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	defer out.Body.Close()
 	return store.Version(aws.ToString(out.ETag)), nil
 }
 

@@ -22,21 +22,71 @@ type bucket struct {
 	clock  store.Clock
 	config Config
 
-	credentials credentials
+	credentials *credentials
 
 	// Set once the store has said that it lacks the feature.
 	noBatchDelete atomic.Bool
 	noConditions  atomic.Bool
 	noCRC         atomic.Bool
+	noQuotes      atomic.Bool // around the ETag in If-Match
+
+	matched   atomic.Bool          // an If-Match has been accepted
+	versioned atomic.Bool          // an answer has named a version
+	lingering atomic.Pointer[bool] // whether it may list a directory that has been emptied
+}
+
+// stepping is a bucket with a way to make each request of its longer calls.
+type stepping struct {
+	*bucket
+	step store.Step
+}
+
+func (b *bucket) InSteps(step store.Step) store.Store { return stepping{b, step} }
+
+func once(ctx context.Context, _ string, _ int, request func(context.Context) error) error {
+	return request(ctx)
+}
+
+func (b *bucket) List(ctx context.Context, dir string) ([]store.Object, error) {
+	return stepping{b, once}.List(ctx, dir)
+}
+
+func (b *bucket) Dirs(ctx context.Context, dir string) ([]string, error) {
+	return stepping{b, once}.Dirs(ctx, dir)
+}
+
+func (b *bucket) Delete(ctx context.Context, keys []string) error {
+	return stepping{b, once}.Delete(ctx, keys)
 }
 
 func (b *bucket) String() string      { return strings.TrimSuffix("s3://"+b.name+"/"+b.prefix, "/") }
 func (b *bucket) Clock() *store.Clock { return &b.clock }
 
 func (b *bucket) Get(ctx context.Context, key string, limit int64) ([]byte, store.Version, error) {
-	out, err := b.client.GetObject(ctx, &s3.GetObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key)})
+	return b.get(ctx, key, nil, limit)
+}
+
+func (b *bucket) ReadAt(ctx context.Context, key string, buf []byte, off int64) (int, error) {
+	return b.readAt(ctx, key, nil, buf, off)
+}
+
+// fetch begins a download, of the current version unless another is named.
+func (b *bucket) fetch(ctx context.Context, key string, version, span *string) (*s3.GetObjectOutput, error) {
+	out, err := b.client.GetObject(ctx, &s3.GetObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key), VersionId: version, Range: span})
+	switch {
+	case err != nil && version != nil:
+		return nil, b.needs("s3:GetObjectVersion", key, err)
+	case err != nil:
+		return nil, b.explain(key, err)
+	}
+	b.noteVersion(out.VersionId)
+	return out, nil
+}
+
+func (b *bucket) get(ctx context.Context, key string, version *string, limit int64) ([]byte, store.Version, error) {
+	out, err := b.fetch(ctx, key, version, nil)
 	if err != nil {
-		return nil, "", b.explain(key, err)
+		return nil, "", err
 	}
 	defer out.Body.Close()
 	size := aws.ToInt64(out.ContentLength)
@@ -53,17 +103,13 @@ func (b *bucket) Get(ctx context.Context, key string, limit int64) ([]byte, stor
 	return buf.Bytes(), store.Version(aws.ToString(out.ETag)), nil
 }
 
-func (b *bucket) ReadAt(ctx context.Context, key string, buf []byte, off int64) (int, error) {
+func (b *bucket) readAt(ctx context.Context, key string, version *string, buf []byte, off int64) (int, error) {
 	if len(buf) == 0 {
 		return 0, nil
 	}
-	out, err := b.client.GetObject(ctx, &s3.GetObjectInput{
-		Bucket: &b.name,
-		Key:    aws.String(b.prefix + key),
-		Range:  aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(buf))-1)),
-	})
+	out, err := b.fetch(ctx, key, version, aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(buf))-1)))
 	if err != nil {
-		return 0, b.explain(key, err)
+		return 0, err
 	}
 	defer out.Body.Close()
 	if off > 0 && out.ContentRange == nil {

@@ -231,7 +231,7 @@ func TestErrorsNameTheNextStep(t *testing.T) {
 		{404, "NoSuchBucket", "create it", false},
 		{403, "AccessDenied", "policy", false},
 		{403, "SignatureDoesNotMatch", "AWS_SECRET_ACCESS_KEY", false},
-		{403, "RequestTimeTooSkewed", "set the clock", false},
+		{403, "RequestTimeTooSkewed", "set the clock", true},
 		{301, "PermanentRedirect", "AWS_REGION", false},
 		{429, "", "429", true},
 		{502, "", "502", true},

@@ -37,6 +37,7 @@ Examples:
   tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly
   tidemark drill --repo s3://backups/shop --cross-check`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
+			asOfFlag(),
 			text("dir", "/var/tmp", "make the scratch directory in this `DIRECTORY`; TMPDIR replaces the default"),
 			toggle("cross-check", "recover from two backups in turn, and compare the rows"),
 			list("check", "`SQL` that must succeed, return a row, and not return false"),

@@ -27,7 +27,7 @@ any of these.
 
 Example:
   tidemark drops --repo s3://backups/shop --since 3d`,
-		Flags: append(repoFlags(),
+		Flags: append(repoFlags(), asOfFlag(),
 			text("since", "24h", "look back for this `TIME`, or to this moment"),
 			text("min-rows", fmt.Sprint(wal.BulkRows), "list a delete or an update from `N` rows of one table")),
 		Action: func(c *cli.Context) error { return runDrops(e, &values{Context: c}) },

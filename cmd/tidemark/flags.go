@@ -80,6 +80,7 @@ type values struct {
 	*cli.Context
 	err     error
 	keyring *keyring
+	past    *time.Time // of --as-of, once it has been read
 }
 
 func (v *values) fail(name string, err error) {

@@ -27,7 +27,10 @@ Example:
 			if to != "now" && to != "latest" {
 				v.fail("to", errors.New("it is now or latest; for a past moment use `tidemark pitr --target-time`"))
 			}
-			return runRecovery(e, v, fork.Options{Now: to == "now"})
+			if to == "now" && v.IsSet("to") {
+				v.refuseAsOf("--to now", "use --to latest")
+			}
+			return runRecovery(e, v, fork.Options{Now: to == "now" && v.asOf().IsZero()})
 		},
 	}
 }

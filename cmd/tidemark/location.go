@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/s3store"
@@ -25,8 +26,9 @@ var (
 
 // location is where one copy of a repository is.
 type location struct {
-	Dir string
-	S3  s3store.Config
+	Dir  string
+	S3   s3store.Config
+	AsOf time.Time `json:",omitzero"` // when it is to be read as it was
 }
 
 // parseLocation reads a repository's URL. Its query changes the S3 settings.
@@ -100,9 +102,19 @@ func (l location) store(ctx context.Context, timeout, patience time.Duration, lo
 	var s store.Store = store.NewDir(l.Dir)
 	if l.Dir == "" {
 		var err error
+		l.S3.Log = log
 		if s, err = s3store.Open(ctx, l.S3); err != nil {
 			return nil, err
 		}
 	}
-	return &store.Retry{Store: s, Timeout: timeout, Patience: patience, Log: log}, nil
+	s = &store.Retry{Store: s, Timeout: timeout, Patience: patience, Log: log}
+	if l.AsOf.IsZero() {
+		return s, nil
+	}
+	s, err := store.AsOf(ctx, s, l.AsOf)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the repository as of %s: %w; --as-of takes a past time, and a bucket that had versioning on by then", plan.Stamp(l.AsOf), err)
+	}
+	log.Info("reading the repository as it was", "repository", l.String(), "as_of", plan.Stamp(l.AsOf))
+	return s, nil
 }

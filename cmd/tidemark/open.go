@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/s3store"
@@ -45,12 +46,14 @@ func (v *values) access() access {
 	} else if a.location, err = parseLocation(v.String("repo"), first); err != nil {
 		v.fail("repo", err)
 	}
+	a.AsOf = v.asOf()
 	for _, text := range v.StringSlice("mirror") {
 		mirror, err := parseLocation(text, s3)
 		if err == nil && slices.ContainsFunc(append(a.Mirrors, a.location), mirror.overlaps) {
 			err = fmt.Errorf("%s overlaps another copy; give each a place of its own", mirror)
 		}
 		v.fail("mirror", err)
+		mirror.AsOf = a.AsOf
 		a.Mirrors = append(a.Mirrors, mirror)
 	}
 	a.KeyFile, a.PassphraseFile = v.secretFile("key-file"), v.secretFile("passphrase-file")
@@ -74,6 +77,9 @@ func (a access) options(r *repo.Repo) []string {
 	all := append([]location{a.location}, a.Mirrors...)
 	if at := slices.IndexFunc(all, func(l location) bool { return l.String() == r.String() }); at >= 0 {
 		add("--s3-endpoint", all[at].S3.Endpoint)
+	}
+	if !a.AsOf.IsZero() {
+		add("--as-of", plan.Stamp(a.AsOf))
 	}
 	add("--key-file", a.KeyFile)
 	add("--passphrase-file", a.PassphraseFile)

@@ -36,7 +36,7 @@ func recoveryFlags() []cli.Flag {
 		toggle("no-start", "recover fully, and leave the servers stopped"),
 		toggle("dry-run", "print the plan, and change nothing"),
 		text("plan", "", "carry out the plan that --dry-run --json saved in this `FILE`"),
-		jobsFlag(), stateFlag(),
+		asOfFlag(), jobsFlag(), stateFlag(),
 	}, sshFlags(), serverFlags())
 }
 

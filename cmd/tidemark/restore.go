@@ -59,6 +59,7 @@ func (v *values) standby(hasTarget bool) *restore.Standby {
 	case s.Delay > 24*24*time.Hour:
 		v.fail("delay", errors.New("PostgreSQL takes 24 days at most"))
 	}
+	v.refuseAsOf("--standby", "restore the primary first")
 	return s
 }
 

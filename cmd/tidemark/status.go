@@ -27,7 +27,7 @@ func statusCommand(e *env) *cli.Command {
 
 Example:
   tidemark status --repo s3://backups/shop --check --crit-lag 5m`,
-		Flags:  append(repoFlags(), checkFlags()...),
+		Flags:  append(append(repoFlags(), asOfFlag()), checkFlags()...),
 		Action: func(c *cli.Context) error { return runStatus(e, &values{Context: c}) },
 	}
 }
@@ -43,6 +43,7 @@ func runStatus(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
+	s.AsOf = v.asOf().UTC()
 	if first > 0 {
 		s.Problems = append(s.Problems, fmt.Sprintf("this is a mirror, because %s is lost or out of reach: %v", copies[0].location, copies[0].err))
 	}
@@ -67,6 +68,9 @@ func ends(p catalog.Period) (from, to string) {
 
 func printStatus(w io.Writer, s *status.Formation) {
 	fmt.Fprintf(w, "Formation %s in %s\n\n", s.Name, s.Repository)
+	if !s.AsOf.IsZero() {
+		fmt.Fprintf(w, "As of    %s\n", plan.Stamp(s.AsOf))
+	}
 	if s.Earliest == nil {
 		fmt.Fprintln(w, "Window   none: nothing can be recovered")
 	} else {

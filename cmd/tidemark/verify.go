@@ -25,7 +25,7 @@ func verifyCommand(e *env) *cli.Command {
 		Description: `Names each damaged object and the times that it makes unrecoverable, and exits 1 if
 there is any. From then on, status and recoveries leave those objects out of account.
 Each --mirror is verified by itself.`,
-		Flags: append(repoFlags(), nodeFlag("verify only the node of this `NAME`"), jobsFlag(),
+		Flags: append(repoFlags(), asOfFlag(), nodeFlag("verify only the node of this `NAME`"), jobsFlag(),
 			toggle("deep", "read and check every byte"),
 			toggle("repair", "mend each copy from the others, and fill one that is empty")),
 		Action: func(c *cli.Context) error { return runVerify(e, &values{Context: c}) },
@@ -54,6 +54,9 @@ func runVerify(e *env, v *values) error {
 	ctx, o := v.Context.Context, verify.Options{Node: v.chosenNode(), Deep: v.Bool("deep"), Jobs: v.number("jobs", 256)}
 	if v.Bool("repair") && len(v.StringSlice("mirror")) == 0 {
 		v.refuse("--repair mends one copy from another; name the other with --mirror")
+	}
+	if v.Bool("repair") {
+		v.refuseAsOf("--repair", "recover with `tidemark restore --as-of`, and archive to a new place")
 	}
 	copies, formation, err := e.openCopies(v)
 	if err != nil {

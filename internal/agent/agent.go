@@ -65,6 +65,8 @@ type agent struct {
 	// refused login is an outage, not a mistake.
 	worked atomic.Bool
 	term   atomic.Pointer[term] // nil unless it holds the lease
+	// madeWay counts the terms in a row that it gave up because it could not cover the node.
+	madeWay int
 
 	observer
 }
@@ -164,6 +166,7 @@ func (a *agent) fatal(err error) bool {
 // serve takes the lease whenever it can, and is a spare otherwise.
 func (a *agent) serve(ctx context.Context) error {
 	options, pause := a.Lease, newBackoff()
+	options.Log, options.Failed = a.Log, func() { a.failures[monitor.Lease].Add(1) }
 	var holder string
 	for ctx.Err() == nil {
 		l, err := a.acquire(ctx, options)

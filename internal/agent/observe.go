@@ -52,7 +52,7 @@ func (a *agent) snapshot() monitor.Snapshot {
 		return s
 	}
 	l, p := t.lease.Value(), t.shipper.Progress()
-	s.State, s.Problem = monitor.State(l.State), l.Problem
+	s.State, s.Problem, s.Lease = monitor.State(l.State), l.Problem, new(t.lease.Health())
 	if p.Covered.After(s.Covered) {
 		s.Covered = p.Covered
 	}

@@ -18,6 +18,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
+// longWork is how long a term must have covered its node to count as a success.
+const longWork = 10 * time.Minute
+
 // term is an agent's time as the holder of the lease.
 type term struct {
 	*agent
@@ -35,7 +38,7 @@ type term struct {
 
 // ship keeps the shipper running.
 func (t *term) ship(ctx context.Context) error {
-	pause, streamed := newBackoff(), time.Now()
+	pause, streamed, began := newBackoff(), time.Now(), time.Now()
 	for session := 0; ; {
 		err := t.shipper.Run(ctx)
 		if ctx.Err() != nil {
@@ -52,12 +55,27 @@ func (t *term) ship(ctx context.Context) error {
 		if t.fatal(err) {
 			return err
 		}
-		if time.Since(streamed) > t.Lease.TTL || errors.Is(err, archive.ErrStalled) {
+		if (time.Since(streamed) > t.Lease.TTL || errors.Is(err, archive.ErrStalled)) && t.mayMakeWay(began) {
 			return fmt.Errorf("making way for any agent that can stream: %w", err)
 		}
 		pause.log(t.Log, "WAL shipping is interrupted; trying again", err)
 		pause.wait(ctx)
 	}
+}
+
+// mayMakeWay reports whether the lease may be given up yet. In a versioned bucket each
+// term leaves versions of it, so when nobody else has wanted it a few times, each
+// further term lasts twice as long as the last.
+func (t *term) mayMakeWay(began time.Time) bool {
+	const promptly, longest = 3, 20
+	if p := t.shipper.Progress(); p.Covered.Sub(began) > longWork {
+		t.madeWay = 0
+	}
+	if t.madeWay >= promptly && t.node.Repo.KeepsVersions() && time.Since(began) < t.Lease.TTL<<min(t.madeWay-promptly+1, longest) {
+		return false
+	}
+	t.madeWay++
+	return true
 }
 
 func (t *term) set(change func()) {

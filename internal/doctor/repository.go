@@ -37,6 +37,7 @@ func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
 	}
 	if c.Store != nil {
 		e.checkRights(ctx, c, level)
+		e.checkLock(ctx, c)
 	}
 }
 
@@ -56,6 +57,13 @@ func (e *exam) checkRights(ctx context.Context, c Copy, level Level) {
 	}
 	key := "probe-" + repo.NewID()
 	ignores, err := repo.IgnoresConditions(ctx, c.Store, key)
+	var errReplace error
+	if err == nil && !ignores {
+		errReplace = repo.CheckReplace(ctx, c.Store, key)
+	}
+	if err == nil && !ignores && errReplace == nil { // again, in the form that the store has now taken
+		ignores, err = repo.IgnoresConditions(ctx, c.Store, key)
+	}
 	if err != nil {
 		_ = c.Store.Delete(ctx, []string{key})
 		e.find(level, "store rights", fmt.Sprintf("cannot write to %s: %v", c.Name, err), fix)
@@ -73,10 +81,14 @@ func (e *exam) checkRights(ctx context.Context, c Copy, level Level) {
 	default:
 		e.ok("store rights", "%s can be written, listed and deleted from", c.Name)
 	}
-	if ignores {
+	switch {
+	case errReplace != nil:
+		e.find(level, "conditional writes", fmt.Sprintf("%s does not let an object be replaced, so no agent can renew or take over its lease: %v", c.Name, errReplace),
+			"use a store that has If-Match, and keep any proxy from changing that header or the ETag")
+	case ignores:
 		e.find(Warning, "conditional writes", c.Name+" ignores them, so its leases cannot keep a second writer out",
 			"run only one agent and one watcher for each node, or use a store that has If-None-Match and If-Match")
-	} else {
+	default:
 		e.ok("conditional writes", "%s honours them", c.Name)
 	}
 }

@@ -68,7 +68,7 @@ func (c *claim) run(ctx context.Context) error {
 // asWriter holds the node's lease from before the archive's end is read until the
 // new timeline is in the archive, which shuts the old primary out for good.
 func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) error {
-	l, err := lease.Acquire(ctx, c.Node, lease.Options{Command: "watch", TTL: c.LeaseTTL, Renew: c.LeaseTTL / 3, Force: true})
+	l, err := lease.Acquire(ctx, c.Node, lease.Options{Command: "watch", TTL: c.LeaseTTL, Renew: c.LeaseTTL / 3, Force: true, Log: c.Log})
 	if err != nil {
 		return err
 	}

@@ -46,6 +46,7 @@ type Options struct {
 
 type watcher struct {
 	Options
+	asked   time.Time // the start of the failures about which the agent was last asked
 	standby *standby
 	system  repo.System
 	trail   audit.Trail
@@ -171,7 +172,15 @@ func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover
 	} else if m != nil {
 		return nil, veto{fmt.Errorf("the node is in maintenance until %s", m.Until.Format(time.RFC3339)), true}
 	}
-	ask := func() (*hail.Request, error) { return hail.NewRequest(ctx, w.Node.Formation) }
+	ask := func() (*hail.Request, error) {
+		// A watcher that is cut off asks again and again, and each request leaves a version.
+		// Without one, the renewals of the agent's lease tell the same a little later.
+		if w.asked.Equal(since) && w.Node.Repo.KeepsVersions() {
+			return hail.Unasked(w.Node.Formation), nil
+		}
+		w.asked = since
+		return hail.NewRequest(ctx, w.Node.Formation)
+	}
 	if sign, l, err := hail.Pulse(ctx, w.Node, ask, w.Log); err != nil {
 		return nil, unreachable(err)
 	} else if sign == hail.Alive {

@@ -45,6 +45,12 @@ func NewRequest(ctx context.Context, f repo.Formation) (*Request, error) {
 	return &Request{Written: err == nil, formation: f, Made: after, tokens: map[string]bool{token: true}}, nil
 }
 
+// Unasked returns a request that is not written, as for a repository that may only be read.
+func Unasked(f repo.Formation) *Request {
+	_, now := f.Repo.Clock().Bounds(time.Now())
+	return &Request{formation: f, Made: now}
+}
+
 // Await waits for a node's answer: the mark that ends the returned head. Now
 // and then it calls check, which ends the wait by returning an error.
 func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head catalog.Head, waited time.Duration) error) (catalog.Head, error) {

@@ -34,7 +34,11 @@ func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		for clock.Sleep(renewing, holdRenew) == nil {
+		for renewals := 1; clock.Sleep(renewing, holdRenew) == nil; renewals++ {
+			if renewals%repo.MaxRewrites == 0 {
+				// The old record is left to lapse, since expiry may have listed only that one.
+				record = system.Holds().Record(repo.NewID())
+			}
 			_ = write(renewing) // there are many more tries before it lapses
 		}
 	}()

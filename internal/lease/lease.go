@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -51,6 +52,10 @@ type Options struct {
 	Force   bool // take it from a living holder
 
 	Interval time.Duration // of the holder's shipping
+
+	// Log and Failed are told of renewals that fail. Either may be nil.
+	Log    *slog.Logger
+	Failed func()
 }
 
 // Lease is a node's lease, held by this process.
@@ -62,12 +67,17 @@ type Lease struct {
 
 	mu      sync.Mutex
 	value   repo.Lease
-	version store.Version // only Keep and Release use it, one after the other
+	renewed time.Time // when the last renewal that succeeded began
+
+	// Only Keep and Release use the rest, one after the other.
+	version  store.Version
+	slot     uint32 // of the key that takes the renewals in a versioned bucket
+	rewrites int    // of that key
 }
 
 // Read returns a node's lease and whether a living process holds it.
 func Read(ctx context.Context, node repo.Node) (repo.Lease, bool, error) {
-	current, _, err := node.Lease().Get(ctx)
+	current, _, err := node.ReadLease(ctx)
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
 		return repo.Lease{}, false, nil
 	}
@@ -97,7 +107,8 @@ func Acquire(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 }
 
 func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
-	old, version, err := node.Lease().Get(ctx)
+	began := time.Now()
+	old, version, err := node.ReadLease(ctx)
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
 	}
@@ -121,11 +132,20 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	}
 	value.Generation, value.Journal = max(head.Ref.Generation, old.Generation)+1, head.Ref
 
-	version, err = node.Lease().Put(ctx, value, store.Condition{Absent: absent, Match: version})
+	stored := value
+	if o.Renew > 0 && node.Repo.KeepsVersions() {
+		stored = anchor(value, o)
+	}
+	version, err = node.Lease().Put(ctx, stored, store.Condition{Absent: absent, Match: version})
 	if err != nil {
 		return nil, err
 	}
-	return &Lease{node: node, options: o, changed: make(chan struct{}, 1), outlast: old.Expires, value: value, version: version}, nil
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	l := &Lease{node: node, options: o, changed: make(chan struct{}, 1), outlast: old.Expires, value: value, renewed: began, version: version}
+	if value.Displaced != nil && node.Repo.KeepsVersions() {
+		l.sweepRenewals(ctx)
+	}
+	return l, nil
 }
 
 // Outlast returns how long a holder that was forced out may still think itself one.
@@ -153,48 +173,4 @@ func (l *Lease) Report(state repo.AgentState, problem string, stalled bool, jour
 		default:
 		}
 	}
-}
-
-// Keep renews the lease until ctx ends, or returns ErrLost. A store that is
-// down loses nothing: no one else can take the lease then either.
-func (l *Lease) Keep(ctx context.Context) error {
-	ticker := time.NewTicker(l.options.Renew)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker.C:
-		case <-l.changed:
-		}
-		if err := l.write(ctx, l.Value()); errors.Is(err, ErrLost) {
-			return err
-		}
-	}
-}
-
-// Release frees the lease for the next holder. Keep must have returned.
-func (l *Lease) Release(ctx context.Context) error {
-	value := l.Value()
-	value.State = repo.Offline
-	return l.write(ctx, value)
-}
-
-func (l *Lease) write(ctx context.Context, value repo.Lease) error {
-	if value.Expires = l.node.Repo.Clock().Now(); value.State != repo.Offline {
-		value.Expires = value.Expires.Add(l.options.TTL)
-	}
-	version, err := l.node.Lease().Renew(ctx, value, l.version, func(current repo.Lease, err error) error {
-		switch {
-		case errors.Is(err, store.ErrNotFound), errors.Is(err, repo.ErrDamaged):
-			return nil
-		case err == nil && current.Token != value.Token:
-			return fmt.Errorf("%w (%s, pid %d)", ErrLost, current.Holder.Host, current.Holder.PID)
-		}
-		return err
-	})
-	if err == nil {
-		l.version = version
-	}
-	return err
 }

@@ -93,6 +93,9 @@ func copyRetirement(ctx context.Context, from, to repo.Node) error {
 		if back, err := workedSince(ctx, to, retired.Time); back || err != nil {
 			return err
 		}
+		if theirs, _, err := to.Retirement().Get(ctx); err == nil && theirs.Time.Equal(retired.Time) {
+			return nil
+		}
 		return to.Retirement().Set(ctx, retired)
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return nil // any failure of the store shows in the next request

@@ -245,8 +245,15 @@ func (s *system) copyBackup(ctx context.Context, b repo.Entry[repo.Backup], reco
 		}
 	}
 	whole, err := s.copy(ctx, keys...)
-	if whole && err == nil {
-		_, err = s.copy(ctx, b.Key)
+	if !whole || err != nil {
+		return err
 	}
+	if !recorded {
+		// `tidemark doctor` tells of credentials that may not read or lengthen the locks.
+		if _, err := s.to.LockBackup(ctx, b.Value); err != nil && !errors.Is(err, repo.ErrLockUnknown) {
+			return err
+		}
+	}
+	_, err = s.copy(ctx, b.Key)
 	return err
 }

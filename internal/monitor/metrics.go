@@ -36,13 +36,16 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("healthy", "1 when /healthz answers 200.", truth[s.fault() == ""])
 	gauge("maintenance", "1 while the node is in maintenance.", truth[s.inMaintenance()])
 	gauge("server_up", "1 when the server answered the last look.", truth[s.Server != nil])
-	for task, name := range [Tasks]string{Ship: "ship", Backup: "backup", Expire: "expire"} {
+	for task, name := range [Tasks]string{Ship: "ship", Backup: "backup", Expire: "expire", Lease: "lease"} {
 		emit(prometheus.CounterValue, "failures_total", "Failures since the agent started.", float64(s.Failures[task]), "task", name)
 	}
 	if s.State == Spare { // the rest is the holder's to tell
 		return
 	}
 
+	if s.Lease != nil {
+		gauge("lease_age_seconds", "Time since the lease was last renewed.", age(s.Lease.Renewed))
+	}
 	if !s.Covered.IsZero() {
 		gauge("coverage_age_seconds", "Age of the newest moment up to which all WAL is stored.", age(s.Covered))
 	}

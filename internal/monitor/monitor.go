@@ -16,6 +16,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/mirror"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -40,6 +41,7 @@ const (
 	Ship Task = iota
 	Backup
 	Expire
+	Lease
 	Tasks
 )
 
@@ -51,6 +53,7 @@ type Snapshot struct {
 	Interval      time.Duration // of shipping
 	Covered       time.Time     // zero if it is not known
 	Failures      [Tasks]int64
+	Lease         *lease.Health // nil unless it holds the lease
 
 	Archive
 	Server  *Server // nil if it did not answer
@@ -91,6 +94,8 @@ func (s Snapshot) fault() string {
 	switch {
 	case s.State == Spare, s.inMaintenance():
 		return ""
+	case s.Lease != nil && s.Lease.Lapsed:
+		return "the lease has not been renewed for " + human.Duration(s.Time.Sub(s.Lease.Renewed)) + "; see the agent's log"
 	case s.State == Starting:
 		return "WAL is not being streamed"
 	case s.Covered.IsZero() && s.Time.Sub(s.Started) > allowed:

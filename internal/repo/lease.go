@@ -1,6 +1,14 @@
 package repo
 
-import "time"
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
 
 // Generation counts the holders of a node's lease.
 type Generation uint32
@@ -49,6 +57,7 @@ type Lease struct {
 	Stalled    bool          `json:"stalled,omitempty"`   // coverage is not advancing
 	Journal    PageRef       `json:"journal,omitzero"`    // the newest page written, by this holder or one before
 	Displaced  *Process      `json:"displaced,omitempty"` // the holder that crashed or was forced out
+	Renewals   *Renewals     `json:"renewals,omitempty"`
 }
 
 // Held reports whether the lease is in force at a time on the store's clock.
@@ -56,5 +65,73 @@ func (l Lease) Held(now time.Time) bool {
 	return l.State != "" && l.State != Offline && now.Before(l.Expires)
 }
 
-// Lease is the node's lease.
+// Lease is the node's lease, without any renewals under other keys; see ReadLease.
 func (n Node) Lease() Record[Lease] { return Record[Lease]{n.Repo, n.dir() + "lease", smallRecord} }
+
+// Renewals says that a lease is renewed under other keys than its own. In a versioned
+// bucket each write leaves a version, and a store slows down with each that a key has.
+//
+// The lease's own record then stays as it is for the whole term, live and with an end
+// a century away. That keeps out the first release, which knows of no other keys.
+type Renewals struct {
+	Period  time.Duration `json:"period"`  // for which one key serves, counted from Since
+	Expires time.Time     `json:"expires"` // the lease's real end, until it is first renewed
+}
+
+// Slot numbers the key that the renewals have reached by a time.
+func (l Lease) Slot(now time.Time) uint32 {
+	return uint32(max(0, now.Sub(l.Since)) / max(l.Renewals.Period, time.Millisecond))
+}
+
+// LeaseRenewals are the renewals of the node's lease. They lie outside the node's
+// directory, where their delete markers would slow its listings down.
+func (n Node) LeaseRenewals() Folder[Lease] {
+	return Folder[Lease]{n.Repo, n.Formation.dir() + "renewals/" + string(n.Name) + "/"}
+}
+
+// LeaseRenewal is one of a holder's keys.
+func (n Node) LeaseRenewal(token string, slot uint32) Record[Lease] {
+	return n.LeaseRenewals().Record(fmt.Sprintf("%s-%08X", token, slot))
+}
+
+// ReadLease returns the lease as it was last renewed, and the version of its own record.
+func (n Node) ReadLease(ctx context.Context) (Lease, store.Version, error) {
+	for tries := 1; ; tries++ {
+		l, version, err := n.Lease().Get(ctx)
+		if err != nil || l.Renewals == nil {
+			return l, version, err
+		}
+		renewed, err := n.lastRenewal(ctx, l)
+		switch {
+		case err == nil:
+			return renewed, version, nil
+		case errors.Is(err, store.ErrNotFound) && tries < 3: // the holder has moved on, or let go
+		case errors.Is(err, store.ErrNotFound), errors.Is(err, ErrDamaged):
+			return l.unrenewed(), version, nil
+		default:
+			return Lease{}, "", err
+		}
+	}
+}
+
+func (l Lease) unrenewed() Lease {
+	l.State, l.Expires, l.Renewals = Starting, l.Renewals.Expires, nil
+	return l
+}
+
+// lastRenewal needs no listing while the holder is at work.
+func (n Node) lastRenewal(ctx context.Context, l Lease) (Lease, error) {
+	renewed, _, err := n.LeaseRenewal(l.Token, l.Slot(n.Repo.Clock().Now())).Get(ctx)
+	if err == nil && renewed.Held(n.Repo.Clock().Now()) {
+		return renewed, nil
+	}
+	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ErrDamaged) {
+		return Lease{}, err
+	}
+	listing, err := n.Repo.store.List(ctx, n.LeaseRenewals().dir+l.Token+"-")
+	if err != nil || len(listing) == 0 {
+		return l.unrenewed(), err
+	}
+	renewed, _, err = n.LeaseRenewals().Record(path.Base(listing[len(listing)-1].Key)).Get(ctx)
+	return renewed, err
+}

@@ -19,6 +19,10 @@ const (
 
 	formationsDir = "formations/"
 
+	// MaxRewrites is how often a running process writes one key before it takes
+	// another. In a versioned bucket each write leaves a version.
+	MaxRewrites = 500
+
 	// The most plain bytes in a record: an ordinary one, and one that lists
 	// things of which there may be many.
 	smallRecord = 1 << 20
@@ -113,6 +117,16 @@ func IgnoresConditions(ctx context.Context, s store.Store, key string) (bool, er
 	return accepts(store.Condition{Match: `"00000000000000000000000000000000"`})
 }
 
+// CheckReplace makes the conditional write with which a lease is renewed.
+func CheckReplace(ctx context.Context, s store.Store, key string) error {
+	r := &Repo{store: s}
+	_, version, err := s.Get(ctx, key, smallRecord)
+	for round := 0; err == nil && round < 2; round++ { // with a read's version, and then with a write's
+		version, err = r.put(ctx, key, []byte(NewID()), store.Unchanged(version))
+	}
+	return err
+}
+
 // NewID returns a random name that is safe in keys and paths.
 func NewID() string { return strings.ToLower(rand.Text()[:16]) }
 
@@ -126,6 +140,19 @@ func (r *Repo) Clock() *store.Clock { return r.store.Clock() }
 // conditional writes. Each write is then checked by a read before it, which
 // leaves a short race between two writers.
 func (r *Repo) Unconditional() bool { return r.unconditional }
+
+// KeepsVersions reports whether the store has shown that each write leaves a version.
+func (r *Repo) KeepsVersions() bool { return store.KeepsVersions(r.store) }
+
+// Present returns the repository as it is now, if it was opened as of an earlier time.
+func (r *Repo) Present() *Repo {
+	now := *r
+	if r.copies != nil {
+		now.store, now.copies = r.copies.Store, nil
+	}
+	now.store = store.Present(now.store)
+	return &now
+}
 
 func (r *Repo) String() string { return r.store.String() }
 
@@ -141,21 +168,23 @@ func (r *Repo) put(ctx context.Context, key string, data []byte, cond store.Cond
 			return "", err
 		}
 		if version != cond.Match {
-			return r.settleConflict(ctx, key, data)
+			return r.settleConflict(ctx, key, data, cond)
 		}
 	}
 	version, err := r.store.Put(ctx, key, data, cond)
 	if errors.Is(err, store.ErrConflict) {
-		return r.settleConflict(ctx, key, data)
+		return r.settleConflict(ctx, key, data, cond)
 	}
 	return version, err
 }
 
-func (r *Repo) settleConflict(ctx context.Context, key string, data []byte) (store.Version, error) {
-	stored, version, err := r.store.Get(ctx, key, int64(len(data)))
+func (r *Repo) settleConflict(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
+	stored, version, err := r.store.Get(ctx, key, int64(max(len(data), smallRecord)))
 	switch {
 	case err == nil && bytes.Equal(stored, data):
 		return version, nil
+	case err == nil && version == cond.Match: // or else the caller would read it and try again for ever
+		return "", fmt.Errorf("%s: %w; check any proxy before it, and see `tidemark doctor`", key, store.ErrCondition)
 	case err == nil, errors.Is(err, store.ErrTooLarge), errors.Is(err, store.ErrNotFound):
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
 	}

@@ -28,7 +28,8 @@ type Window struct {
 type Formation struct {
 	Repository string             `json:"repository"`
 	Name       repo.FormationName `json:"formation"`
-	Time       time.Time          `json:"time"` // of the reading, on the store's clock
+	Time       time.Time          `json:"time"`           // of the reading, on the store's clock
+	AsOf       time.Time          `json:"as_of,omitzero"` // if the repository was read as it was then
 	Window
 	// Clock is the node whose clock the window is on. Each node's own is on its own.
 	Clock repo.NodeName `json:"clock_node,omitempty"`

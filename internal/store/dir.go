@@ -119,3 +119,6 @@ func explain(err error) error {
 	}
 	return err
 }
+
+// Versioning implements Store.
+func (*Dir) Versioning() Versioning { return nil }

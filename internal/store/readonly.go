@@ -16,4 +16,6 @@ func (r readOnly) Put(context.Context, string, []byte, Condition) (Version, erro
 
 func (r readOnly) Delete(context.Context, []string) error { return r.refusal() }
 
+func (readOnly) Versioning() Versioning { return nil }
+
 func (r readOnly) refusal() error { return fmt.Errorf("%s is only being read: %w", r.Store, ErrDenied) }

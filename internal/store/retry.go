@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -22,6 +23,9 @@ const (
 	firstContact = 5 * time.Second
 
 	deleteBatch = 1000
+
+	// deleteWeight is what deleting an object may take, as the bytes of a transfer.
+	deleteWeight = slowestRate / 16
 )
 
 // Retry wraps a Store with deadlines and repeats calls that fail in passing.
@@ -50,7 +54,9 @@ func (r *Retry) do(ctx context.Context, what string, size int64, attempt func(co
 		case err != nil && ctx.Err() != nil:
 			return context.Cause(ctx)
 		case timedOut:
-			err = Transient(fmt.Errorf("no answer within %s", timeout.Round(time.Millisecond)))
+			if !errors.Is(err, ErrNoCredentials) {
+				err = Transient(fmt.Errorf("no answer within %s", timeout.Round(time.Millisecond)))
+			}
 			timeout *= 2 // a link that is slow, not dead, must get through in the end
 		case !IsTransient(err):
 			r.answered.Store(true)
@@ -86,10 +92,17 @@ func (r *Retry) Get(ctx context.Context, key string, limit int64) (data []byte, 
 	return data, v, err
 }
 
-// ReadAt implements Store. A read that is cut resumes where it stopped.
-func (r *Retry) ReadAt(ctx context.Context, key string, buf []byte, off int64) (n int, err error) {
+// ReadAt implements Store.
+func (r *Retry) ReadAt(ctx context.Context, key string, buf []byte, off int64) (int, error) {
+	return r.resume(ctx, key, buf, off, func(ctx context.Context, buf []byte, off int64) (int, error) {
+		return r.Store.ReadAt(ctx, key, buf, off)
+	})
+}
+
+// resume goes on with a read that is cut from where it stopped.
+func (r *Retry) resume(ctx context.Context, key string, buf []byte, off int64, read func(context.Context, []byte, int64) (int, error)) (n int, err error) {
 	err = r.do(ctx, "read "+key, int64(len(buf)), func(ctx context.Context) error {
-		got, err := r.Store.ReadAt(ctx, key, buf[n:], off+int64(n))
+		got, err := read(ctx, buf[n:], off+int64(n))
 		n += got
 		return err
 	})
@@ -105,29 +118,42 @@ func (r *Retry) Put(ctx context.Context, key string, data []byte, cond Condition
 	return v, err
 }
 
-// List implements Store.
-func (r *Retry) List(ctx context.Context, dir string) (objects []Object, err error) {
-	err = r.do(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {
-		objects, err = r.Store.List(ctx, dir)
+func retried[T any](ctx context.Context, r *Retry, what string, request func(context.Context) (T, error)) (answer T, err error) {
+	err = r.do(ctx, what, 0, func(ctx context.Context) (err error) {
+		answer, err = request(ctx)
 		return err
 	})
-	return objects, err
+	return answer, err
+}
+
+func (r *Retry) step(ctx context.Context, what string, deletes int, request func(context.Context) error) error {
+	return r.do(ctx, what, int64(deletes)*deleteWeight, request)
+}
+
+// List implements Store.
+func (r *Retry) List(ctx context.Context, dir string) ([]Object, error) {
+	if s, ok := r.Store.(Stepwise); ok {
+		return s.InSteps(r.step).List(ctx, dir)
+	}
+	return retried(ctx, r, "list "+dir, func(ctx context.Context) ([]Object, error) { return r.Store.List(ctx, dir) })
 }
 
 // Dirs implements Store.
-func (r *Retry) Dirs(ctx context.Context, dir string) (names []string, err error) {
-	err = r.do(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {
-		names, err = r.Store.Dirs(ctx, dir)
-		return err
-	})
-	return names, err
+func (r *Retry) Dirs(ctx context.Context, dir string) ([]string, error) {
+	if s, ok := r.Store.(Stepwise); ok {
+		return s.InSteps(r.step).Dirs(ctx, dir)
+	}
+	return retried(ctx, r, "list "+dir, func(ctx context.Context) ([]string, error) { return r.Store.Dirs(ctx, dir) })
 }
 
 // Delete implements Store.
 func (r *Retry) Delete(ctx context.Context, keys []string) error {
+	if s, ok := r.Store.(Stepwise); ok {
+		return s.InSteps(r.step).Delete(ctx, keys)
+	}
 	var kept []string
 	for batch := range slices.Chunk(keys, deleteBatch) {
-		locked, err := Locked(r.do(ctx, "delete "+batch[0], 0, func(ctx context.Context) error { return r.Store.Delete(ctx, batch) }))
+		locked, err := Locked(r.step(ctx, "delete "+batch[0], len(batch), func(ctx context.Context) error { return r.Store.Delete(ctx, batch) }))
 		if err != nil {
 			return err
 		}

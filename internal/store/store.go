@@ -30,12 +30,15 @@ type Store interface {
 	List(ctx context.Context, prefix string) ([]Object, error)
 
 	// Dirs returns the sorted names of the directories directly under dir,
-	// which is empty or ends in a slash.
+	// which is empty or ends in a slash. Each has some object below it.
 	Dirs(ctx context.Context, dir string) ([]string, error)
 
 	// Delete removes objects. A key that does not exist is no error. If the store
 	// keeps some under a lock, it removes the rest and returns a LockedError.
 	Delete(ctx context.Context, keys []string) error
+
+	// Versioning is nil for a kind of store that never keeps earlier versions.
+	Versioning() Versioning
 
 	// Clock is the store's own clock, as far as its answers have revealed it.
 	Clock() *Clock
@@ -43,6 +46,16 @@ type Store interface {
 	// String is the store's location, without credentials.
 	String() string
 }
+
+// Stepwise is a Store whose listings and deletes take many requests. Each of those
+// needs a deadline and retries of its own, or a long call could never end.
+type Stepwise interface {
+	// InSteps returns the store with every request of List, Dirs and Delete made by step.
+	InSteps(step Step) Store
+}
+
+// Step makes one request, which deletes a number of objects or none.
+type Step func(ctx context.Context, what string, deletes int, request func(context.Context) error) error
 
 // Object is an entry of a listing.
 type Object struct {
@@ -71,7 +84,12 @@ var (
 	ErrDenied   = errors.New("access denied")
 	ErrTooLarge = errors.New("the object is larger than its kind may be")
 	ErrShort    = errors.New("the object is shorter than expected")
+
+	ErrCondition = errors.New("the store refuses a conditional write although its condition holds")
 )
+
+// ErrNoCredentials means that a request was not sent, for want of credentials.
+var ErrNoCredentials = errors.New("cannot renew the credentials")
 
 // LockedError names objects that the store will not delete yet.
 type LockedError struct{ Keys []string }

@@ -94,7 +94,7 @@ func (c *checker) needs(at wal.LSN) bool {
 
 // checkLease uses the lease's note of the newest page to find that page missing.
 func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
-	l, _, err := n.Lease().Get(ctx)
+	l, _, err := n.ReadLease(ctx)
 	var d *repo.DamageError
 	switch {
 	case errors.As(err, &d):

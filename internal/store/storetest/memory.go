@@ -50,6 +50,9 @@ func (m *Memory) Keys() []string {
 
 func (m *Memory) String() string { return "memory" }
 
+// Versioning implements store.Store.
+func (*Memory) Versioning() store.Versioning { return nil }
+
 // Clock implements store.Store.
 func (m *Memory) Clock() *store.Clock {
 	m.mu.Lock()

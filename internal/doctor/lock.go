@@ -1,0 +1,94 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+const (
+	lockCheck = "object lock"
+
+	// packsExamined is how many of a backup's packs have their locks read.
+	packsExamined = 32
+
+	allowLocks = "allow what the agent's policy in the manual has"
+)
+
+// checkLock says what a bucket keeps when someone with the agent's rights deletes it all.
+func (e *exam) checkLock(ctx context.Context, c Copy) {
+	versions := c.Store.Versioning()
+	if versions == nil {
+		return
+	}
+	rule, err := versions.LockRule(ctx)
+	switch {
+	case !versions.Seen() && !rule.Possible:
+		e.ok(lockCheck, "%s keeps no versions, so what is deleted there is gone", c.Name)
+	case err != nil:
+		e.find(Warning, lockCheck, fmt.Sprintf("cannot read the lock of %s, so no backup there is locked as a whole: %v", c.Name, err), allowLocks)
+	case !rule.Possible:
+		e.ok(lockCheck, "%s keeps versions for --as-of, and has no lock against their deletion", c.Name)
+	case rule.Period == 0:
+		e.find(Warning, lockCheck, c.Name+" has Object Lock and no default retention, so nothing is locked", "give the bucket a default retention")
+	case c.Repo == nil:
+		e.ok(lockCheck, "%s %s", c.Name, describeRule(rule))
+	default:
+		e.checkProtection(ctx, c, rule)
+	}
+}
+
+func describeRule(rule store.LockRule) string {
+	return fmt.Sprintf("locks each version for %s in %s mode", human.Length(rule.Period), human.Printable(string(rule.Mode)))
+}
+
+// checkProtection finds the time from which every node can be recovered from locked objects alone.
+func (e *exam) checkProtection(ctx context.Context, c Copy, rule store.LockRule) {
+	f, err := catalog.LoadFormation(ctx, c.Repo.Formation(e.Formation))
+	if err != nil { // which the formation's check reports
+		e.ok(lockCheck, "%s %s", c.Name, describeRule(rule))
+		return
+	}
+	var from time.Time
+	for _, n := range f.Nodes {
+		if !f.IsMember(n, f.Workers()) {
+			continue
+		}
+		since, exposed, err := protectedSince(ctx, n)
+		switch {
+		case err != nil:
+			e.find(Warning, lockCheck, fmt.Sprintf("cannot read the locks in %s: %v", c.Name, err), allowLocks)
+			return
+		case since.IsZero():
+			e.find(Warning, lockCheck, fmt.Sprintf("%s %s, but no backup of node %s is locked as a whole%s", c.Name, describeRule(rule), n.Name, exposed),
+				"take a backup, which locks all that it needs; backups must come more often than the lock lasts")
+			return
+		}
+		from = clock.Later(from, since)
+	}
+	e.ok(lockCheck, "%s %s, and protects recoveries back to %s (%s ago)", c.Name, describeRule(rule),
+		from.UTC().Add(time.Second).Format(time.RFC3339), human.Duration(max(0, c.Repo.Clock().Now().Sub(from))))
+}
+
+// protectedSince returns the end of a node's oldest backup from which on all are locked
+// as a whole. The WAL after a backup is younger, and so keeps its lock for longer.
+func protectedSince(ctx context.Context, n *catalog.Node) (since time.Time, exposed string, err error) {
+	if len(n.Stretches) == 0 {
+		return since, "", nil
+	}
+	last := n.Stretches[len(n.Stretches)-1]
+	for _, b := range slices.Backward(last.Backups) {
+		key, err := last.Line.System.Exposed(ctx, b, packsExamined)
+		if key != "" || err != nil {
+			return since, fmt.Sprintf(": %s can be deleted", key), err
+		}
+		since = b.Finished
+	}
+	return since, "", nil
+}

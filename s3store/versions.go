@@ -1,0 +1,103 @@
+package s3store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// versioning is the part of a bucket that deals with earlier versions and locks.
+type versioning struct{ *bucket }
+
+func (b *bucket) Versioning() store.Versioning { return versioning{b} }
+
+// noteVersion takes the version ID of an answer. It is "null" or absent where the
+// bucket keeps none.
+func (b *bucket) noteVersion(id *string) {
+	if text := aws.ToString(id); text != "" && text != "null" {
+		b.versioned.Store(true)
+	}
+}
+
+// needs names the permission in a refusal, for requests that few policies allow.
+func (b *bucket) needs(permission, key string, err error) error {
+	err = b.explain(key, err)
+	if errors.Is(err, store.ErrDenied) {
+		return fmt.Errorf("%w, which must allow %s", err, permission)
+	}
+	return err
+}
+
+func (v versioning) Seen() bool { return v.versioned.Load() }
+
+func (v versioning) Enabled(ctx context.Context) (bool, error) {
+	out, err := v.client.GetBucketVersioning(ctx, &s3.GetBucketVersioningInput{Bucket: &v.name})
+	switch {
+	case unsupported(err):
+		return false, nil
+	case err != nil:
+		return false, v.needs("s3:GetBucketVersioning", "", err)
+	}
+	return out.Status != "", nil
+}
+
+func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (store.VersionPage, error) {
+	in := &s3.ListObjectVersionsInput{Bucket: &v.name, Prefix: aws.String(v.prefix + q.Prefix)}
+	if q.Dirs {
+		in.Delimiter = aws.String("/")
+	}
+	if q.From.Key != "" {
+		in.KeyMarker = &q.From.Key
+	}
+	if q.From.ID != "" {
+		in.VersionIdMarker = &q.From.ID
+	}
+	var page store.VersionPage
+	out, err := v.client.ListObjectVersions(ctx, in)
+	if err != nil {
+		return page, v.needs("s3:ListBucketVersions", q.Prefix, err)
+	}
+	if out.IsTruncated == nil {
+		return page, errUnsaid(q.Prefix)
+	}
+	if *out.IsTruncated {
+		page.Next = store.VersionCursor{Key: aws.ToString(out.NextKeyMarker), ID: aws.ToString(out.NextVersionIdMarker)}
+		if page.Next.Key == "" || page.Next == q.From {
+			return store.VersionPage{}, errCutShort(q.Prefix)
+		}
+	}
+
+	add := func(key, id *string, version store.ObjectVersion) {
+		var ok bool
+		version.ID = store.VersionID(aws.ToString(id))
+		if version.Key, ok = v.ownKey(aws.ToString(key)); ok {
+			page.Versions = append(page.Versions, version)
+		}
+	}
+	for _, o := range out.Versions {
+		object := store.Object{Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)}
+		add(o.Key, o.VersionId, store.ObjectVersion{Object: object, Latest: aws.ToBool(o.IsLatest)})
+	}
+	for _, o := range out.DeleteMarkers {
+		object := store.Object{Modified: aws.ToTime(o.LastModified)}
+		add(o.Key, o.VersionId, store.ObjectVersion{Object: object, Latest: aws.ToBool(o.IsLatest), Deleted: true})
+	}
+	for _, p := range out.CommonPrefixes {
+		page.Dirs = append(page.Dirs, strings.TrimPrefix(aws.ToString(p.Prefix), v.prefix))
+	}
+	return page, nil
+}
+
+func (v versioning) GetVersion(ctx context.Context, key string, id store.VersionID, limit int64) ([]byte, store.Version, error) {
+	return v.get(ctx, key, aws.String(string(id)), limit)
+}
+
+func (v versioning) ReadVersionAt(ctx context.Context, key string, id store.VersionID, buf []byte, off int64) (int, error) {
+	return v.readAt(ctx, key, aws.String(string(id)), buf, off)
+}
