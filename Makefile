@@ -35,6 +35,7 @@ test test-all: servers
 test-full: servers
 	@scripts/install-postgres.sh patroni etcd-server
 	scripts/install-versions.sh 13 14 15 16 17 18
+	scripts/install-stores.sh minio seaweedfs ceph
 	TIDEMARK_TEST_FULL=1 $(TEST) -timeout 4h -v ./...
 
 test-race: servers

@@ -123,7 +123,7 @@ func open(ctx context.Context, c Config, limits issuerLimits) (store.Store, erro
 		if shared, ok := o.HTTPClient.(*awshttp.BuildableClient); ok {
 			o.HTTPClient = shared.WithTimeout(0) // the limit is for credentials only
 		}
-		o.HTTPClient = clockReader{o.HTTPClient, &b.clock}
+		o.HTTPClient = headerReader{o.HTTPClient, b}
 		if o.BaseEndpoint != nil {
 			o.UsePathStyle = true
 			o.APIOptions = append(o.APIOptions, dropAcceptEncoding)
@@ -165,18 +165,21 @@ func withContentMD5(o *s3.Options) {
 	})
 }
 
-// clockReader learns the store's time from the Date header of its answers.
-type clockReader struct {
+// headerReader learns the store's time and its make from the headers of its answers.
+type headerReader struct {
 	s3.HTTPClient
-	clock *store.Clock
+	bucket *bucket
 }
 
-func (c clockReader) Do(req *http.Request) (*http.Response, error) {
+func (c headerReader) Do(req *http.Request) (*http.Response, error) {
 	sent := time.Now()
 	resp, err := c.HTTPClient.Do(req)
 	if err == nil && resp.StatusCode < http.StatusInternalServerError {
 		if stamp, err := http.ParseTime(resp.Header.Get("Date")); err == nil {
-			c.clock.Observe(sent, time.Now(), stamp, time.Second)
+			c.bucket.clock.Observe(sent, time.Now(), stamp, time.Second)
+		}
+		if server := resp.Header.Get("Server"); server != "" {
+			c.bucket.server.Store(&server)
 		}
 	}
 	return resp, err

@@ -135,7 +135,7 @@ func TestTransfersDoNotShareTheIssuersTimeout(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	client := s.(*bucket).client.Options().HTTPClient.(clockReader).HTTPClient.(*awshttp.BuildableClient)
+	client := s.(*bucket).client.Options().HTTPClient.(headerReader).HTTPClient.(*awshttp.BuildableClient)
 	if limit := client.GetTimeout(); limit != 0 {
 		t.Errorf("a transfer is limited to %s", limit)
 	}

@@ -5,67 +5,29 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
-	"github.com/aws/aws-sdk-go-v2/service/s3"
-	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"golang.org/x/sync/errgroup"
-
-	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
 func (s stepping) Dirs(ctx context.Context, dir string) ([]string, error) {
+	level, err := s.list(ctx, dir, true, everything)
 	var names []string
-	err := s.pages(ctx, dir, s3.ListObjectsV2Input{Delimiter: aws.String("/")}, func(page *s3.ListObjectsV2Output) bool {
-		for _, p := range page.CommonPrefixes {
-			names = append(names, strings.TrimSuffix(strings.TrimPrefix(aws.ToString(p.Prefix), s.prefix+dir), "/"))
-		}
-		return true
-	})
-	if err != nil {
-		return nil, err
+	for _, key := range level.dirs {
+		names = append(names, strings.TrimSuffix(strings.TrimPrefix(key, dir), "/"))
 	}
 	slices.Sort(names)
 	names = slices.Compact(names)
-	if len(names) == 0 || !s.listsEmptied(ctx) {
-		return names, nil
+	// MinIO lists a directory for as long as it has the delete markers of its objects.
+	if len(names) == 0 || !s.is(seaweedFS) && !s.mayKeepVersions(ctx) {
+		return names, err
 	}
-	return s.withoutEmptied(ctx, dir, names)
-}
 
-// listsEmptied reports whether a directory may be listed when all of its objects are
-// gone. MinIO does that for as long as it has their delete markers.
-func (s stepping) listsEmptied(ctx context.Context) bool {
-	if s.versioned.Load() {
-		return true
-	}
-	if known := s.lingering.Load(); known != nil {
-		return *known
-	}
-	var enabled bool
-	err := s.step(ctx, "ask about versions", 0, func(ctx context.Context) (err error) {
-		enabled, err = versioning{s.bucket}.Enabled(ctx)
-		return err
-	})
-	mayLinger := enabled || err != nil
-	if ctx.Err() == nil && !store.IsTransient(err) {
-		s.lingering.Store(&mayLinger)
-	}
-	return mayLinger
-}
-
-func (s stepping) withoutEmptied(ctx context.Context, dir string, names []string) ([]string, error) {
 	filled := make([]bool, len(names))
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
 	for i, name := range names {
-		g.Go(func() error {
-			return s.pages(ctx, dir+name+"/", s3.ListObjectsV2Input{MaxKeys: aws.Int32(1)}, func(page *s3.ListObjectsV2Output) bool {
-				filled[i] = slices.ContainsFunc(page.Contents, func(o types.Object) bool {
-					_, ok := s.ownKey(aws.ToString(o.Key))
-					return ok
-				})
-				return !filled[i]
-			})
+		g.Go(func() (err error) {
+			filled[i], err = s.hasObject(ctx, dir+name+"/")
+			return err
 		})
 	}
 	if err := g.Wait(); err != nil {
@@ -78,4 +40,19 @@ func (s stepping) withoutEmptied(ctx context.Context, dir string, names []string
 		}
 	}
 	return kept, nil
+}
+
+// hasObject goes down a level at a time, since one of the first has an object as a rule.
+func (s stepping) hasObject(ctx context.Context, dir string) (bool, error) {
+	anyObject := func(c contents) bool { return len(c.objects) > 0 }
+	level, err := s.list(ctx, dir, true, anyObject)
+	if err != nil || anyObject(level) {
+		return err == nil, err
+	}
+	for _, below := range level.dirs {
+		if found, err := s.hasObject(ctx, below); found || err != nil {
+			return found, err
+		}
+	}
+	return false, nil
 }

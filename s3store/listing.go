@@ -28,26 +28,58 @@ func (b *bucket) ownKey(full string) (string, bool) {
 	return key, ok && key != "" && !strings.HasSuffix(key, "/")
 }
 
+// contents is what a listing has found.
+type contents struct {
+	objects []store.Object
+	dirs    []string // whole keys, with the last slash
+}
+
+func everything(contents) bool { return false }
+
 func (s stepping) List(ctx context.Context, dir string) ([]store.Object, error) {
-	var objects []store.Object
+	all, err := s.list(ctx, dir, false, everything)
+	slices.SortFunc(all.objects, func(x, y store.Object) int { return strings.Compare(x.Key, y.Key) })
+	return all.objects, err
+}
+
+// list reads pages until there are no more, or it has enough. With dirs set, it names the
+// directories and does not enter them.
+func (s stepping) list(ctx context.Context, prefix string, dirs bool, enough func(contents) bool) (contents, error) {
+	hidesObjects := func() bool { return s.is(seaweedFS) && s.mayKeepVersions(ctx) }
+	if !hidesObjects() {
+		all, err := s.currentObjects(ctx, prefix, dirs, enough)
+		if err != nil || !hidesObjects() { // which the first answer may have shown
+			return all, err
+		}
+	}
+	return s.latestVersions(ctx, store.VersionQuery{Prefix: prefix, Dirs: dirs}, enough)
+}
+
+func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, enough func(contents) bool) (all contents, err error) {
+	var delimiter *string
+	if dirs {
+		delimiter = aws.String("/")
+	}
 	var skimmed []store.Object // of the current page
-	err := s.pages(ctx, dir, s3.ListObjectsV2Input{}, func(page *s3.ListObjectsV2Output) bool {
+	err = s.pages(ctx, prefix, delimiter, func(page *s3.ListObjectsV2Output) bool {
 		for _, o := range page.Contents { // what skimming left to the SDK
 			skimmed = append(skimmed, store.Object{Key: aws.ToString(o.Key), Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)})
 		}
 		for _, o := range skimmed {
 			var ok bool
 			if o.Key, ok = s.ownKey(o.Key); ok {
-				objects = append(objects, o)
+				all.objects = append(all.objects, o)
 			}
 		}
-		return true
+		for _, p := range page.CommonPrefixes {
+			all.dirs = append(all.dirs, strings.TrimPrefix(aws.ToString(p.Prefix), s.prefix))
+		}
+		return !enough(all)
 	}, skimming(&skimmed))
 	if err != nil {
-		return nil, err
+		return contents{}, err
 	}
-	slices.SortFunc(objects, func(x, y store.Object) int { return strings.Compare(x.Key, y.Key) })
-	return objects, nil
+	return all, nil
 }
 
 func errUnsaid(dir string) error {
@@ -60,8 +92,8 @@ func errCutShort(dir string) error {
 
 // pages visits a listing for as long as visit wants more. Only the store's word ends
 // it: an empty page does not, and a cut listing with no way to go on is an error.
-func (s stepping) pages(ctx context.Context, dir string, in s3.ListObjectsV2Input, visit func(*s3.ListObjectsV2Output) (more bool), options ...func(*s3.Options)) error {
-	in.Bucket, in.Prefix = &s.name, aws.String(s.prefix+dir)
+func (s stepping) pages(ctx context.Context, dir string, delimiter *string, visit func(*s3.ListObjectsV2Output) (more bool), options ...func(*s3.Options)) error {
+	in := s3.ListObjectsV2Input{Bucket: &s.name, Prefix: aws.String(s.prefix + dir), Delimiter: delimiter}
 	for {
 		var page *s3.ListObjectsV2Output
 		err := s.step(ctx, "list "+dir, 0, func(ctx context.Context) (err error) {

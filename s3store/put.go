@@ -57,6 +57,15 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 			out, err = send()
 		}
 	}
+	if errorCode(err) == "PreconditionFailed" && cond.Absent && b.versioned.Load() {
+		// versitygw takes a delete marker for an object.
+		if current, failure := b.currentVersion(ctx, key); failure != nil {
+			return "", failure
+		} else if current == "" {
+			conditional = false
+			out, err = send()
+		}
+	}
 	switch {
 	case errorCode(err) == "NoSuchKey" && cond.Match != "":
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)

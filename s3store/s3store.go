@@ -30,9 +30,10 @@ type bucket struct {
 	noCRC         atomic.Bool
 	noQuotes      atomic.Bool // around the ETag in If-Match
 
-	matched   atomic.Bool          // an If-Match has been accepted
-	versioned atomic.Bool          // an answer has named a version
-	lingering atomic.Pointer[bool] // whether it may list a directory that has been emptied
+	matched    atomic.Bool            // an If-Match has been accepted
+	versioned  atomic.Bool            // an answer has named a version
+	server     atomic.Pointer[string] // as its answers name it
+	versioning atomic.Pointer[bool]   // whether it may keep versions, once it has been asked
 }
 
 // stepping is a bucket with a way to make each request of its longer calls.

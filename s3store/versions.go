@@ -47,6 +47,50 @@ func (v versioning) Enabled(ctx context.Context) (bool, error) {
 	return out.Status != "", nil
 }
 
+// mayKeepVersions asks the store once. One that will not say is taken to keep them.
+func (s stepping) mayKeepVersions(ctx context.Context) bool {
+	if s.versioned.Load() {
+		return true
+	}
+	if known := s.versioning.Load(); known != nil {
+		return *known
+	}
+	var enabled bool
+	err := s.step(ctx, "ask about versions", 0, func(ctx context.Context) (err error) {
+		enabled, err = versioning{s.bucket}.Enabled(ctx)
+		return err
+	})
+	may := enabled || err != nil
+	if ctx.Err() == nil && !store.IsTransient(err) {
+		s.versioning.Store(&may)
+	}
+	return may
+}
+
+// latestVersions is a listing made from that of all versions.
+func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enough func(contents) bool) (all contents, err error) {
+	for {
+		var page store.VersionPage
+		err := s.step(ctx, "list "+q.Prefix, 0, func(ctx context.Context) (err error) {
+			page, err = versioning{s.bucket}.ListVersions(ctx, q)
+			return err
+		})
+		if err != nil {
+			return contents{}, err
+		}
+		for _, v := range page.Versions {
+			if v.Latest && !v.Deleted {
+				all.objects = append(all.objects, v.Object)
+			}
+		}
+		all.dirs = append(all.dirs, page.Dirs...)
+		q.From = page.Next
+		if q.From == (store.VersionCursor{}) || enough(all) {
+			return all, nil
+		}
+	}
+}
+
 func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (store.VersionPage, error) {
 	in := &s3.ListObjectVersionsInput{Bucket: &v.name, Prefix: aws.String(v.prefix + q.Prefix)}
 	if q.Dirs {
@@ -76,6 +120,9 @@ func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (sto
 	add := func(key, id *string, version store.ObjectVersion) {
 		var ok bool
 		version.ID = store.VersionID(aws.ToString(id))
+		if written, ok := ulidTime(string(version.ID)); ok && v.is(versity) {
+			version.Modified = written
+		}
 		if version.Key, ok = v.ownKey(aws.ToString(key)); ok {
 			page.Versions = append(page.Versions, version)
 		}

@@ -15,6 +15,8 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/middleware"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
 	"golang.org/x/sys/unix"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -31,9 +33,10 @@ const (
 
 // S3Server is a running S3 server.
 type S3Server struct {
-	URL string
-	Dir string // its buckets are directories here, and its objects files
-	cmd *exec.Cmd
+	Product Product
+	URL     string
+	Dir     string // its buckets are directories here, and its objects files
+	cmd     *exec.Cmd
 }
 
 var (
@@ -73,7 +76,7 @@ func StartS3(tb testing.TB, options ...string) *S3Server {
 	dir, err := os.MkdirTemp(root, "s3-") //nolint:usetesting // it outlives the test that starts it
 	Check(tb, err)
 	address := fmt.Sprint("127.0.0.1:", FreePorts(1))
-	s := &S3Server{URL: "http://" + address, Dir: filepath.Join(dir, "buckets")}
+	s := &S3Server{Product: Versity, URL: "http://" + address, Dir: filepath.Join(dir, "buckets")}
 	Check(tb, os.Mkdir(s.Dir, 0o755))
 	args := append([]string{"--port", address, "--access", AccessKey, "--secret", SecretKey, "--quiet", "--keep-alive"}, options...)
 	if !slices.Contains(args, "posix") { // which the back end's options follow
@@ -106,6 +109,7 @@ func (s *S3Server) Stop() {
 func (s *S3Server) Client(options ...func(*s3.Options)) *s3.Client {
 	return s3.New(s3.Options{
 		Region: "us-east-1", BaseEndpoint: &s.URL, UsePathStyle: true,
+		RequestChecksumCalculation: aws.RequestChecksumCalculationWhenRequired,
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
 			return aws.Credentials{AccessKeyID: AccessKey, SecretAccessKey: SecretKey}, nil
 		}),
@@ -140,4 +144,9 @@ func AWSEnv(endpoint string) []string {
 		"AWS_ENDPOINT_URL=" + endpoint, "AWS_ACCESS_KEY_ID=" + AccessKey, "AWS_SECRET_ACCESS_KEY=" + SecretKey, "AWS_REGION=us-east-1",
 		"AWS_EC2_METADATA_DISABLED=true", "AWS_CONFIG_FILE=/dev/null", "AWS_SHARED_CREDENTIALS_FILE=/dev/null",
 	}
+}
+
+// withMD5 adds the Content-MD5 that older stores want with a change of a bucket.
+func withMD5(o *s3.Options) {
+	o.APIOptions = append(o.APIOptions, func(stack *middleware.Stack) error { return smithyhttp.AddContentChecksumMiddleware(stack) })
 }

@@ -19,20 +19,23 @@ var options = lease.Options{Command: "agent", TTL: lease.DefaultTTL, Renew: leas
 type fixture struct {
 	*testing.T
 	faulty *storetest.Faulty
+	memory *storetest.Memory
 	node   repo.Node
 }
 
-// onBothStores runs a test in simulated time, with and without conditional writes.
-func onBothStores(t *testing.T, test func(fixture)) {
-	for name, ignores := range map[string]bool{"careful": false, "unconditional": true} {
+// onEveryStore runs a test in simulated time: with and without conditional writes, and
+// where each write leaves a version.
+func onEveryStore(t *testing.T, test func(fixture)) {
+	for _, name := range []string{"careful", "unconditional", "versioned"} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				faulty := &storetest.Faulty{Store: new(storetest.Memory), IgnoreConditions: ignores}
+				memory, ignores := &storetest.Memory{Versioned: name == "versioned"}, name == "unconditional"
+				faulty := &storetest.Faulty{Store: memory, IgnoreConditions: ignores}
 				r, err := repo.Create(t.Context(), &store.Retry{Store: faulty, Timeout: time.Second, Patience: time.Second, Log: slog.New(slog.DiscardHandler)})
 				if err != nil || r.Unconditional() != ignores {
 					t.Fatalf("the store was misjudged, error %v", err)
 				}
-				test(fixture{t, faulty, r.Formation("default").Node("main")})
+				test(fixture{t, faulty, memory, r.Formation("default").Node("main")})
 			})
 		})
 	}
@@ -64,7 +67,7 @@ func (f fixture) keep(l *lease.Lease, d time.Duration) error {
 }
 
 func TestALeaseExcludesOthersUntilReleased(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		l := f.acquire(options, 1, repo.StartNormal)
 		f.refused()
 		if err := f.keep(l, time.Hour); err != nil {
@@ -79,7 +82,7 @@ func TestALeaseExcludesOthersUntilReleased(t *testing.T) {
 }
 
 func TestAPausedHolderLosesTheLease(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		paused := f.acquire(options, 1, repo.StartNormal)
 		<-time.After(options.TTL - time.Second)
 		f.refused()
@@ -93,7 +96,7 @@ func TestAPausedHolderLosesTheLease(t *testing.T) {
 }
 
 func TestForce(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		old, forced := f.acquire(options, 1, repo.StartNormal), options
 		forced.Force = true
 		f.acquire(forced, 2, repo.StartForced)
@@ -104,7 +107,7 @@ func TestForce(t *testing.T) {
 }
 
 func TestGenerationsRiseWithoutTheLeaseObject(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		if err := f.node.System(7).Page(repo.PageRef{Generation: 41, Sequence: 1, Timeline: 1}).Set(f.Context(), repo.Page{}); err != nil {
 			f.Fatal(err)
 		}
@@ -117,7 +120,7 @@ func TestGenerationsRiseWithoutTheLeaseObject(t *testing.T) {
 }
 
 func TestLostRepliesDoNotLoseTheLease(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		puts := 0
 		f.faulty.After = func(_ context.Context, op storetest.Op) error {
 			if op.Method != "Put" {
@@ -139,7 +142,7 @@ func TestLostRepliesDoNotLoseTheLease(t *testing.T) {
 }
 
 func TestAHoldIsRenewedUntilReleased(t *testing.T) {
-	onBothStores(t, func(f fixture) {
+	onEveryStore(t, func(f fixture) {
 		system := f.node.System(7)
 		release, err := lease.Hold(f.Context(), system, 100, "backup")
 		if err != nil {

@@ -162,7 +162,7 @@ func (r *Repo) mendSpare(ctx context.Context) error {
 	}
 	data, err := encodeMarker(m)
 	if err == nil {
-		_, err = r.store.Put(ctx, spareKey, data, store.Unchanged(version))
+		_, err = r.put(ctx, spareKey, data, store.Unchanged(version))
 	}
 	if errors.Is(err, store.ErrConflict) { // another writer has seen to it
 		return nil

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -18,6 +19,7 @@ const (
 	Format = 1
 
 	formationsDir = "formations/"
+	probeKey      = "probe"
 
 	// MaxRewrites is how often a running process writes one key before it takes
 	// another. In a versioned bucket each write leaves a version.
@@ -42,8 +44,9 @@ type Repo struct {
 	secret   []byte
 	openedBy KeyID
 
-	// unconditional is set when the store ignores the conditions on writes.
-	unconditional bool
+	// unconditional is set when the store ignores the conditions on writes. It is nil
+	// unless the repository was opened for writing.
+	unconditional *atomic.Bool
 }
 
 // Open opens an existing repository and writes nothing. An encrypted one takes
@@ -90,11 +93,31 @@ func initialize(ctx context.Context, s store.Store, keys []Key) error {
 }
 
 // prepareWriting is what each writer does first.
-func (r *Repo) prepareWriting(ctx context.Context) (err error) {
-	if r.unconditional, err = IgnoresConditions(ctx, r.store, "probe"); err != nil {
+func (r *Repo) prepareWriting(ctx context.Context) error {
+	ignores, err := r.probe(ctx)
+	if err != nil {
 		return err
 	}
+	r.unconditional = new(atomic.Bool)
+	r.unconditional.Store(ignores)
 	return r.mendSpare(ctx)
+}
+
+// probe finds out whether the store ignores conditions. One that does would keep two
+// versions of the probe for each writer, and `wal-push` is one for each segment. So in a
+// versioned bucket the finding is left in the probe, and stands until that is deleted.
+func (r *Repo) probe(ctx context.Context) (bool, error) {
+	const finding = "this store ignores conditional writes\n"
+	if r.KeepsVersions() {
+		if text, _, _ := r.store.Get(ctx, probeKey, smallRecord); string(text) == finding {
+			return true, nil
+		}
+	}
+	ignores, err := IgnoresConditions(ctx, r.store, probeKey)
+	if ignores && err == nil && r.KeepsVersions() {
+		_, err = r.store.Put(ctx, probeKey, []byte(finding), store.Condition{})
+	}
+	return ignores, err
 }
 
 // IgnoresConditions tries two writes to an object that a careful store must refuse.
@@ -139,7 +162,7 @@ func (r *Repo) Clock() *store.Clock { return r.store.Clock() }
 // Unconditional reports whether Create found that the store ignores
 // conditional writes. Each write is then checked by a read before it, which
 // leaves a short race between two writers.
-func (r *Repo) Unconditional() bool { return r.unconditional }
+func (r *Repo) Unconditional() bool { return r.unconditional != nil && r.unconditional.Load() }
 
 // KeepsVersions reports whether the store has shown that each write leaves a version.
 func (r *Repo) KeepsVersions() bool { return store.KeepsVersions(r.store) }
@@ -162,7 +185,7 @@ func (r *Repo) Delete(ctx context.Context, keys ...string) error { return r.stor
 // put writes an object. A write that conflicts with the same bytes is one whose
 // first attempt got through unanswered, and counts as done.
 func (r *Repo) put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
-	if r.unconditional && cond != (store.Condition{}) {
+	if r.Unconditional() && cond != (store.Condition{}) {
 		_, version, err := r.store.Get(ctx, key, maxObject)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return "", err
@@ -173,9 +196,26 @@ func (r *Repo) put(ctx context.Context, key string, data []byte, cond store.Cond
 	}
 	version, err := r.store.Put(ctx, key, data, cond)
 	if errors.Is(err, store.ErrConflict) {
-		return r.settleConflict(ctx, key, data, cond)
+		version, err = r.settleConflict(ctx, key, data, cond)
 	}
-	return version, err
+	if !errors.Is(err, store.ErrCondition) {
+		return version, err
+	}
+	// Once it keeps versions, Ceph 16 tests a condition against the version that is being
+	// written. It then ignores If-None-Match, and refuses every If-Match.
+	if !r.Unconditional() {
+		if ignores, _ := r.probe(ctx); !ignores {
+			return "", err
+		}
+	}
+	if r.unconditional != nil {
+		r.unconditional.Store(true)
+	}
+	version, failure := r.store.Put(ctx, key, data, store.Condition{})
+	if errors.Is(failure, store.ErrConflict) {
+		return "", err
+	}
+	return version, failure
 }
 
 func (r *Repo) settleConflict(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {

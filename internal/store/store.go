@@ -70,7 +70,7 @@ type Version string
 // Condition restricts a Put. The zero value always holds.
 type Condition struct {
 	Absent bool    // no object has the key
-	Match  Version // the object still has this version
+	Match  Version // the object still has this version; some stores also take one that is gone
 }
 
 // Unchanged is the condition that an object is as it was read: of that version,

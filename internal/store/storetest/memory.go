@@ -16,6 +16,10 @@ import (
 
 // Memory is a Store in memory. The zero value is empty and keeps local time.
 type Memory struct {
+	// Versioned has it say that each write leaves a version. It only counts them.
+	Versioned bool
+
+	writes  map[string]int
 	mu      sync.Mutex
 	objects map[string]object
 	now     time.Time
@@ -51,7 +55,24 @@ func (m *Memory) Keys() []string {
 func (m *Memory) String() string { return "memory" }
 
 // Versioning implements store.Store.
-func (*Memory) Versioning() store.Versioning { return nil }
+func (m *Memory) Versioning() store.Versioning {
+	if !m.Versioned {
+		return nil
+	}
+	return counted{}
+}
+
+// counted has no versions to give, and panics if it is asked for any.
+type counted struct{ store.Versioning }
+
+func (counted) Seen() bool { return true }
+
+// Writes returns how often each key has been written.
+func (m *Memory) Writes() map[string]int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return maps.Clone(m.writes)
+}
 
 // Clock implements store.Store.
 func (m *Memory) Clock() *store.Clock {
@@ -116,7 +137,11 @@ func (m *Memory) Put(ctx context.Context, key string, data []byte, cond store.Co
 	if m.objects == nil {
 		m.objects = map[string]object{}
 	}
+	if m.writes == nil {
+		m.writes = map[string]int{}
+	}
 	m.objects[key] = o
+	m.writes[key]++
 	return o.version, nil
 }
 
