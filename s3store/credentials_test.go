@@ -89,7 +89,7 @@ func TestAFailedRenewalIsNotTheStoresAnswer(t *testing.T) {
 }
 
 func TestExpiredCredentialsAreRenewedIfTheyCanBe(t *testing.T) {
-	for _, code := range []string{"ExpiredToken", "TokenRefreshRequired"} {
+	for _, code := range []string{"ExpiredToken", "TokenRefreshRequired", "InvalidAccessKeyId", "InvalidToken"} {
 		for profile, renewable := range map[string]bool{"role": true, "static": false} {
 			var issued atomic.Int64
 			s, err := Open(t.Context(), withIssuer(t, profile, func(w http.ResponseWriter, _ *http.Request) {

@@ -50,6 +50,9 @@ func (s stepping) hasObject(ctx context.Context, dir string) (bool, error) {
 		return err == nil, err
 	}
 	for _, below := range level.dirs {
+		if len(below) <= len(dir) { // a store that lists a directory within itself
+			continue
+		}
 		if found, err := s.hasObject(ctx, below); found || err != nil {
 			return found, err
 		}

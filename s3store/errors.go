@@ -130,6 +130,9 @@ func explainTransport(key string, err error) error {
 		if status >= 300 && status < 500 && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests {
 			return fmt.Errorf("%s: the store answered %d (%s); check the bucket, --repo and --s3-endpoint", key, status, cmp.Or(reason(err), answer.Err.Error()))
 		}
+		if said := reason(err); said != "" {
+			return store.Transient(fmt.Errorf("%s: the store answered %d (%s)", key, status, said))
+		}
 	}
 	return store.Transient(fmt.Errorf("%s: %w", key, err))
 }

@@ -69,6 +69,7 @@ func (s stepping) mayKeepVersions(ctx context.Context) bool {
 
 // latestVersions is a listing made from that of all versions.
 func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enough func(contents) bool) (all contents, err error) {
+	visited := map[store.VersionCursor]bool{}
 	for {
 		var page store.VersionPage
 		err := s.step(ctx, "list "+q.Prefix, 0, func(ctx context.Context) (err error) {
@@ -88,6 +89,10 @@ func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enou
 		if q.From == (store.VersionCursor{}) || enough(all) {
 			return all, nil
 		}
+		if visited[q.From] {
+			return contents{}, errCutShort(q.Prefix)
+		}
+		visited[q.From] = true
 	}
 }
 

@@ -87,7 +87,11 @@ func (l *Lab) clear() {
 // With returns the lab with more environment for its commands.
 func (l *Lab) With(env ...string) *Lab {
 	other := *l
-	other.Env = slices.Concat(l.Env, env)
+	replaced := func(old string) bool {
+		name, _, _ := strings.Cut(old, "=")
+		return slices.ContainsFunc(env, func(variable string) bool { return strings.HasPrefix(variable, name+"=") })
+	}
+	other.Env = append(slices.DeleteFunc(slices.Clone(l.Env), replaced), env...)
 	return &other
 }
 

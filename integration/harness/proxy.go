@@ -23,6 +23,7 @@ type Fault int
 const (
 	Pass          Fault = iota
 	Deny                // 403 AccessDenied
+	Conflict            // 412, whatever the conditions
 	Fail500             // without reaching the store
 	Fail503             // likewise
 	Reset               // the connection is closed without an answer
@@ -91,6 +92,8 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch fault := (*p.decide.Load())(r); fault {
 	case Deny:
 		refuse(http.StatusForbidden, "AccessDenied")
+	case Conflict:
+		refuse(http.StatusPreconditionFailed, "PreconditionFailed")
 	case Fail500:
 		refuse(http.StatusInternalServerError, "InternalError")
 	case Fail503:
