@@ -55,6 +55,7 @@ linters:
           list-mode: lax
           allow:
             - github.com/tidemark-backup/tidemark/internal/clock
+            - github.com/tidemark-backup/tidemark/internal/human
             - github.com/tidemark-backup/tidemark/internal/store
           deny:
             - {pkg: github.com/tidemark-backup/tidemark, desc: the bottom layer imports nothing above it}
@@ -62,10 +63,11 @@ linters:
           files: ["**/internal/repo/*.go", "**/internal/cut/*.go", "**/internal/pg/*.go", "**/internal/pgconf/*.go", "!$test"]
           list-mode: lax
           allow:
+            - github.com/tidemark-backup/tidemark/internal/pgconf
             - github.com/tidemark-backup/tidemark/internal/store
             - github.com/tidemark-backup/tidemark/internal/wal
           deny:
-            - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only store and wal"}
+            - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only pgconf, store and wal"}
         reading:
           files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/hail/*.go", "**/internal/citus/*.go", "**/internal/lineage/*.go", "**/internal/plan/*.go", "!$test"]
           deny:

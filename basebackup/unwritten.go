@@ -100,7 +100,8 @@ func (j *job) findUnwritten(ctx context.Context, line *catalog.Line) (found []wa
 			span, err = line.Summarize(ctx, wal.Range{Start: span.Start, End: start})
 		}
 		if unreadable(err) {
-			return j.lastImages(ctx, line, last)
+			images, err := j.lastImages(ctx, line, last)
+			return images, false, err
 		} else if err != nil {
 			return nil, false, err
 		}
@@ -115,16 +116,16 @@ func (j *job) findUnwritten(ctx context.Context, line *catalog.Line) (found []wa
 }
 
 // lastImages makes do with the WAL just before the backup, where earlier WAL is damaged.
-func (j *job) lastImages(ctx context.Context, line *catalog.Line, known map[wal.Relation]wal.Images) ([]wal.Images, bool, error) {
+func (j *job) lastImages(ctx context.Context, line *catalog.Line, known map[wal.Relation]wal.Images) ([]wal.Images, error) {
 	start := j.record.WAL.Start
 	span, err := line.Summarize(ctx, wal.Range{Start: (start - 1).Floor(j.info.Unit()), End: start})
 	if err != nil && !unreadable(err) {
-		return nil, false, err
+		return nil, err
 	}
 	for _, images := range span.Unwritten {
 		known[images.Relation] = images
 	}
-	return j.stillRunning(known), false, nil
+	return j.stillRunning(known), nil
 }
 
 func (j *job) stillRunning(last map[wal.Relation]wal.Images) []wal.Images {

@@ -130,7 +130,7 @@ func TestAnotherClustersTurnIsNotCovered(t *testing.T) {
 	first := f.system
 	f.ship(1, 100, 300)
 	f.backUp(1, 100, 150)
-	f.system = first.Node.System(8)
+	f.system = first.System(8)
 	f.ok(f.system.Info().Create(t.Context(), repo.SystemInfo{Version: 17, SegmentSize: 1 << 20}))
 	f.ship(1, 400, 600)
 	f.backUp(1, 400, 450)

@@ -261,6 +261,7 @@ func (m *Mirror) learn(h *heap, row []byte) {
 		if child, parent, ok := parseInherits(row); ok {
 			h.db.parents[child] = parent
 		}
+	default:
 	}
 }
 
@@ -276,5 +277,6 @@ func (m *Mirror) unlearn(h *heap, row []byte) {
 		delete(h.db.names, oid)
 	case wal.InheritsCatalog:
 		delete(h.db.parents, oid)
+	default:
 	}
 }
