@@ -42,6 +42,7 @@ type prober struct {
 	hosts  []pg.Host
 	sync   bool // --sync is set
 	ping   func(context.Context) (time.Time, error)
+	asked  func() // may be nil
 
 	// writerDelay is the greatest wal_writer_delay seen, in milliseconds.
 	writerDelay atomic.Int64
@@ -87,6 +88,9 @@ func (p *prober) watchRequests(ctx context.Context) {
 			p.requests = append(p.requests, sighting{last, time.Now()})
 			p.mu.Unlock()
 			time.AfterFunc(p.settle(), func() { nudge(p.wake) })
+			if p.asked != nil {
+				p.asked()
+			}
 		}
 		pause := pollEvery
 		if lo, hi := p.node.Repo.Clock().Bounds(time.Now()); hi.Sub(lo) > sharpClock && polls < sharpeningMax {

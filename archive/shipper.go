@@ -36,6 +36,8 @@ type Shipper struct {
 	Patience time.Duration
 	// Changed, if set, is called after Progress may have changed.
 	Changed func()
+	// Asked, if set, is called when someone has asked the agents to ship.
+	Asked func()
 
 	sequence uint32 // of the last journal page
 	refused  int    // starting points that the server no longer has
@@ -48,6 +50,7 @@ type Shipper struct {
 type Progress struct {
 	Streaming bool
 	Session   int // counts the streams, of which each has one server, one timeline and no break
+	Host      pg.Host
 	System    wal.SystemID
 	History   wal.History
 

@@ -113,7 +113,7 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	st.confirmer.observe(quorum, conn.Flush)
 	st.link = newLink(conn, func() pg.Status { return st.confirmer.status(st.uploads.position()) })
 	st.prober = &prober{
-		node: s.Node, source: conn, hosts: s.Source.Hosts(), sync: s.Sync, ping: st.link.ping, wake: make(chan struct{}, 1),
+		node: s.Node, source: conn, hosts: s.Source.Hosts(), sync: s.Sync, ping: st.link.ping, asked: s.Asked, wake: make(chan struct{}, 1),
 	}
 	st.prober.writerDelay.Store(writerDelay)
 	if hasCitus && from.timeline == conn.Timeline {
@@ -286,7 +286,7 @@ func (st *stream) announce() {
 	st.Log.Info("streaming WAL", "source", st.conn.Host.String(), "timeline", st.from.timeline, "from", st.uploads.position())
 	st.update(func(p *Progress) {
 		*p = Progress{
-			Streaming: true, Session: p.Session + 1, System: st.conn.System, History: st.history,
+			Streaming: true, Session: p.Session + 1, Host: st.conn.Host, System: st.conn.System, History: st.history,
 			Stored: st.uploads.position(), Covered: p.Covered, Journal: p.Journal, Behind: true,
 		}
 	})

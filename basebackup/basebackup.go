@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
 	"os"
@@ -20,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/capture"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/hail"
@@ -28,7 +28,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -60,19 +59,7 @@ func (e *CorruptError) Error() string {
 		catalog.Join(e.pages[:min(len(e.pages), 10)]))
 }
 
-// Take makes a backup. Something must be shipping the node's WAL meanwhile:
-// the backup is recorded only once the WAL that it needs is stored.
-func Take(ctx context.Context, o Options) (repo.Backup, error) {
-	b, err := take(ctx, o)
-	if errors.Is(err, fs.ErrPermission) && !errors.Is(err, store.ErrDenied) && cmp.Or(o.Method, Auto) == Auto {
-		o.Log.Warn("cannot read every file directly, so the server sends them", "error", err)
-		o.Method = Protocol
-		return take(ctx, o)
-	}
-	return b, err
-}
-
-func take(ctx context.Context, o Options) (repo.Backup, error) {
+func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup, error) {
 	conn, err := o.Source.Connect(ctx)
 	if err != nil {
 		return repo.Backup{}, err
@@ -82,7 +69,7 @@ func take(ctx context.Context, o Options) (repo.Backup, error) {
 		return repo.Backup{}, err
 	}
 	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
-	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now()}
+	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now(), unreadable: unreadable}
 	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
 	segment, err := conn.ShowNumber(ctx, "wal_segment_size")
 	if err != nil {
@@ -123,6 +110,8 @@ type job struct {
 	request *hail.Request
 	info    repo.SystemInfo
 
+	unreadable onUnreadable
+
 	// What the backup is proved by.
 	evidence      evidence
 	inventory     inventory
@@ -133,6 +122,7 @@ type job struct {
 	writtenBefore wal.LSN // every page that was logged before this is known to be written
 
 	configProblem error // why the configuration could not all be captured
+	configChecked bool  // the server has checked its settings files
 	hasHBA        bool  // the data directory has a pg_hba.conf
 }
 
@@ -234,9 +224,20 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	if hasCitus, err = j.conn.HasCitus(ctx); err != nil {
 		return false, nil, err
 	}
-	var captured pgconf.Captured
-	captured, j.configProblem = capture(ctx, j.conn)
-	configuration, err = json.Marshal(captured)
+	mode, err := j.conn.Show(ctx, "data_directory_mode")
+	if err != nil {
+		return false, nil, err
+	}
+	j.facts.GroupAccess = mode == "0750"
+	look, err := capture.Configuration(ctx, host, j.conn.System)
+	j.configProblem, j.configChecked = cmp.Or(err, look.Partial), look.Checked
+	if err == nil {
+		look.Databases = capture.Databases(ctx, host)
+	}
+	for _, problem := range look.Problems {
+		j.warnUnstartable(problem)
+	}
+	configuration, err = json.Marshal(look.Captured)
 	return hasCitus, configuration, err
 }
 

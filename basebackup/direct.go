@@ -111,7 +111,7 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 		return position{}, 0, err
 	}
 	// A file that appears or grows from here on does so in the backup's WAL.
-	l := lister{version: d.conn.Version}
+	l := lister{version: d.conn.Version, unreadable: d.unreadable, lack: d.lack}
 	if err := l.walk(d.dir, ""); err != nil {
 		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
 	}
@@ -174,6 +174,9 @@ func (d *direct) add(to *packer, e entry) error {
 	f, err := os.Open(d.source(e))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
+	} else if d.unreadable.skips(string(e.name), err) {
+		d.lack(string(e.name), "cannot be read")
+		return nil
 	} else if err != nil {
 		return err
 	}
@@ -234,4 +237,10 @@ func (d *direct) read(e entry, buf []byte, offset int64) error {
 		}
 	}
 	return nil
+}
+
+// holdsSystem reports whether a local directory is a cluster with the identifier.
+func holdsSystem(dir string, id wal.SystemID) bool {
+	found, err := pg.ReadSystemID(dir)
+	return err == nil && found == id
 }

@@ -13,8 +13,12 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// twoPhaseHeader is enough of a file in pg_twophase to hold its gid.
-const twoPhaseHeader = 512
+const (
+	// twoPhaseHeader is enough of a file in pg_twophase to hold its gid.
+	twoPhaseHeader = 512
+
+	maxWarnings = 100
+)
 
 // addFile adds a file of the server's, and notes what it says about the server.
 func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error {
@@ -23,6 +27,15 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 		return nil
 	case name == "pg_hba.conf":
 		j.hasHBA = true
+	case (name == pgconf.MainFile || name == pgconf.AutoFile) && size <= pgconf.MaxFile && !j.configChecked && j.configProblem != nil:
+		text := make([]byte, size)
+		if _, err := io.ReadFull(r, text); err != nil {
+			return err
+		}
+		for _, line := range pgconf.Unreadable(string(name), string(text)) {
+			j.warnUnstartable(fmt.Sprintf("%s, line %d: syntax error", name, line.Number))
+		}
+		r = bytes.NewReader(text)
 	case path.Dir(string(name)) == "pg_twophase":
 		header := make([]byte, min(size, twoPhaseHeader))
 		if _, err := io.ReadFull(r, header); err != nil {
@@ -50,6 +63,20 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 	return to.addStream(name, size, r)
 }
 
+func (j *job) warnUnstartable(problem string) {
+	if len(j.facts.Warnings) < maxWarnings {
+		j.warnf("the server would not start again with its configuration as it is: %s", problem)
+	}
+}
+
+// lack notes a path of the data directory that the backup does not have.
+func (j *job) lack(name, reason string) {
+	j.facts.Lacks = append(j.facts.Lacks, repo.Path(name))
+	if len(j.facts.Warnings) < maxWarnings {
+		j.warnf("%s %s, and is not backed up", name, reason)
+	}
+}
+
 func repositoryError(dir string) error {
 	return fmt.Errorf("%s, a repository, is inside the data directory, and every backup would hold all those before it; move it somewhere else", dir)
 }
@@ -59,7 +86,7 @@ func repositoryError(dir string) error {
 func (j *job) warnOfConfiguration() {
 	if j.configProblem != nil && !j.hasHBA {
 		j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf(
-			"the server's configuration is outside its data directory and could not all be read (%v); a recovered server will admit local peers only. Run the agent on the server's host as its system user, with a role that has pg_read_all_settings",
+			"the server's configuration is outside its data directory and could not all be read (%v); a recovered server will admit only its owner. Run the agent on the server's host as its system user, with a role that has pg_read_all_settings",
 			j.configProblem))
 	}
 }

@@ -1,6 +1,7 @@
 package basebackup
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -49,6 +51,14 @@ type lister struct {
 	size        int64
 	tablespaces []repo.Tablespace
 	warnings    []string
+
+	unreadable onUnreadable
+	lack       func(name, reason string)
+	linked     []string // the directories that links have led to
+}
+
+func (u onUnreadable) skips(name string, err error) bool {
+	return u == skipUnreadable && errors.Is(err, fs.ErrPermission) && !holdsData(name) && !strings.HasPrefix(name, "PG_") && name != ""
 }
 
 func (l *lister) walk(root, dir string) error {
@@ -59,6 +69,10 @@ func (l *lister) walk(root, dir string) error {
 		}
 	}
 	children, err := os.ReadDir(filepath.Join(root, dir))
+	if l.unreadable.skips(dir, err) {
+		l.lack(dir, "cannot be read")
+		return nil
+	}
 	if err != nil && (dir == "" || !errors.Is(err, fs.ErrNotExist)) {
 		return err
 	}
@@ -106,16 +120,60 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 			return err
 		}
 		l.entries, l.size = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation}), l.size+info.Size()
-	case link && holdsData(name):
-		return linkError(name)
 	case link:
-		l.warnings = append(l.warnings, fmt.Sprintf("%s is a link, and is not backed up", name))
+		return l.follow(name, relation)
 	}
 	return nil
 }
 
+// follow takes what a link leads to as if it were in the link's place: if it is the
+// server's data, its settings, or a small file that is no private key.
+func (l *lister) follow(name string, relation bool) error {
+	link := filepath.Join(l.root, name)
+	target, _ := os.Readlink(link)
+	info, err := os.Stat(link)
+	switch {
+	case err != nil && holdsData(name):
+		return fmt.Errorf("%s is a link to %s, and a backup would lack the data behind it: %w", name, target, err)
+	case err != nil:
+	case info.IsDir() && (holdsData(name) || name == "pg_stat" || holdsSettings(link)) && l.enter(link):
+		return l.visit(fs.FileInfoToDirEntry(info), name, relation)
+	case info.Mode().IsRegular() && (holdsData(name) || info.Size() <= pgconf.MaxFile && isPublic(link)):
+		return l.visit(fs.FileInfoToDirEntry(info), name, relation)
+	case holdsData(name):
+		return fmt.Errorf("%s is a link to %s, which leads back into the data directory or is no file; put the data itself there", name, target)
+	}
+	l.lack(name, "is a link to "+target)
+	return nil
+}
+
+// enter reports whether a linked directory can be walked without coming round to the link again.
+func (l *lister) enter(link string) bool {
+	target, errTarget := filepath.EvalSymlinks(link)
+	parent, errParent := filepath.EvalSymlinks(filepath.Dir(link))
+	root, errRoot := filepath.EvalSymlinks(l.root)
+	holds := func(dir string) bool { return strings.HasPrefix(dir+"/", strings.TrimSuffix(target, "/")+"/") }
+	if errors.Join(errTarget, errParent, errRoot) != nil || holds(parent) || holds(root) || slices.Contains(l.linked, target) {
+		return false
+	}
+	l.linked = append(l.linked, target)
+	return true
+}
+
+// holdsSettings reports whether a directory is one for include_dir: it has settings files, and no directory.
+func holdsSettings(dir string) bool {
+	entries, _ := os.ReadDir(dir)
+	return slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return path.Ext(e.Name()) == ".conf" }) && !slices.ContainsFunc(entries, fs.DirEntry.IsDir)
+}
+
+// isPublic reports whether a file can be read, and is neither a private key nor a key table.
+func isPublic(file string) bool {
+	data, err := pgconf.LocalFiles{Open: os.Open}.ReadFile(file)
+	return err == nil && !bytes.Contains(data, []byte("PRIVATE KEY-----")) && path.Ext(file) != ".keytab"
+}
+
 func linkError(name string) error {
-	return fmt.Errorf("%s is a link, and a backup would lack the data behind it; mount that directory there, or make it a tablespace", name)
+	return fmt.Errorf("%s is a link, and the server does not send the data behind it; run the agent on the server's host as its system user, so that it reads the files itself, or mount that directory there", name)
 }
 
 // holdsData reports whether a server cannot do without a path.

@@ -29,7 +29,7 @@ const (
 )
 
 // warnedPath finds a file's name in a warning of any language.
-var warnedPath = regexp.MustCompile(`\./[\w./]+`)
+var warnedPath = regexp.MustCompile(`\./[^"«»„“”]*[^"«»„“”\s]`)
 
 // objectPath finds a repository in the server's complaint that the name of one of
 // its objects is too long to send.
@@ -57,7 +57,10 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 			p.corrupt = append(p.corrupt, n.Message)
 		case n.Routine == "sendDir" && holdsData(skipped):
 			p.lacking = skipped
-		case len(p.facts.Warnings) < 100:
+		case n.Routine == "sendDir" && strings.Contains(skipped, ".s.PGSQL."):
+		case n.Routine == "sendDir" && repo.Path(skipped).Valid():
+			p.lack(skipped, "is a link or a special file, which the server does not send")
+		case len(p.facts.Warnings) < maxWarnings:
 			p.facts.Warnings = append(p.facts.Warnings, "the server says: "+n.Message)
 		}
 	}

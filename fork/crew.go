@@ -27,9 +27,11 @@ const cleanupLimit = 10 * time.Minute
 // builder rebuilds one node, on this host or another. It is a *restore.Node.
 type builder interface {
 	Footprint() restore.Footprint
+	Foresight() restore.Foresight
 	Replay(context.Context) (restore.Report, error)
 	Detach(context.Context, citus.Addresses) error
 	Open(ctx context.Context, start bool) (restore.Result, error)
+	Keep(context.Context) error
 	Discard(context.Context) error
 	Release()
 }
@@ -43,18 +45,29 @@ type member struct {
 // crew is the nodes being rebuilt.
 type crew []*member
 
-// each runs a step on all members at once. The first failure stops the others.
+// each runs a step on all members at once. The first failure stops the others, unless
+// it comes after a replay, when the others' work is to be kept too.
 func (c crew) each(ctx context.Context, step func(ctx context.Context, i int, m *member) error) error {
 	g, ctx := errgroup.WithContext(ctx)
+	late := make([]error, len(c))
 	for i, m := range c {
 		g.Go(func() error {
-			if err := step(ctx, i, m); err != nil {
-				return fmt.Errorf("node %s: %w", m.spec.Node, err)
+			err := step(ctx, i, m)
+			if err != nil {
+				err = fmt.Errorf("node %s: %w", m.spec.Node, err)
 			}
-			return nil
+			var unfinished *restore.UnfinishedError
+			if errors.As(err, &unfinished) {
+				late[i] = err
+				return nil
+			}
+			return err
 		})
 	}
-	return g.Wait()
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	return errors.Join(late...)
 }
 
 // assemble prepares every node, which checks everything and changes nothing.
@@ -155,12 +168,17 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 	name := p.Nodes[i].Name
 	spec := restore.Spec{
 		Plan: p, Node: name, Dir: r.PGData, Fork: !r.Restore, Name: r.Name, ID: r.ID, Private: r.Private, Standby: r.Standby,
-		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta, InUse: r.InUse,
+		PGBin: r.PGBin, OSUser: r.OSUser, Jobs: r.Jobs, Delta: r.Delta, InUse: r.InUse, Reindex: r.Reindex, Request: r.Request,
 		Settings: slices.Concat(r.Settings[""], r.Settings[name]), Tablespaces: map[string]string{},
 	}
 	maps.Copy(spec.Tablespaces, r.Tablespaces[""])
 	maps.Copy(spec.Tablespaces, r.Tablespaces[name])
 	host, placed := r.Hosts[name]
+	for _, other := range p.Nodes {
+		if other.Name != name && r.Node == "" && r.Hosts[other.Name].Name == host.Name {
+			spec.Neighbours++
+		}
+	}
 	if spec.Dir == "" {
 		spec.Dir = path.Join(cmp.Or(host.Dir, r.Dir), string(name))
 	}

@@ -65,6 +65,11 @@ type Options struct {
 	Tablespaces map[repo.NodeName]map[string]string
 
 	DryRun, NoStart, Delta bool
+	// Reindex rebuilds the indexes that the nodes' hosts would sort otherwise.
+	Reindex bool
+	// Request is the target as it was typed, if the same words mean another moment later.
+	// A run that finds the replay of an earlier one for the same words goes on with that.
+	Request string
 	// InUse are paths that the command depends on, which it must not overwrite.
 	InUse []string
 	// Private keeps the servers to sockets that only their own user can reach.
@@ -94,7 +99,7 @@ type Result struct {
 	Undone []drops.Event `json:"undone,omitempty"`
 }
 
-// Run rebuilds a formation. If it fails, it leaves nothing behind.
+// Run rebuilds a formation. If it fails, it leaves nothing behind, unless the error is a KeptError.
 func Run(ctx context.Context, o Options) (*Result, error) {
 	r := &run{Options: o}
 	r.ID = cmp.Or(r.ID, repo.NewID())
@@ -109,7 +114,6 @@ func Run(ctx context.Context, o Options) (*Result, error) {
 			return nil, errors.Join(r.damage, err)
 		}
 		r.noteDoubts(ctx, p)
-		o.Planned(p)
 		result, err := r.carryOut(ctx, p)
 		if !r.giveUpBackup(err) {
 			return result, err
@@ -125,11 +129,19 @@ type run struct {
 }
 
 func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
-	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p, Undone: r.undone}
 	crew, err := r.assemble(ctx, p)
+	if earlier := crew.earlierPlan(); earlier != nil {
+		crew.release()
+		p = earlier
+		crew, err = r.assemble(ctx, p)
+	}
 	if err != nil {
+		r.Planned(p)
 		return nil, err
 	}
+	p, differences := r.foresee(ctx, p, crew)
+	r.Planned(p)
+	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p, Undone: r.undone}
 	if r.DryRun {
 		crew.release()
 		for i := range p.Nodes {
@@ -137,7 +149,7 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 			if !filepath.IsAbs(spec.Dir) {
 				spec.Dir = ""
 			}
-			result.Nodes = append(result.Nodes, restore.Result{Name: spec.Node, PGData: spec.Dir, Host: spec.Address, Port: spec.Port})
+			result.Nodes = append(result.Nodes, restore.Result{Name: spec.Node, PGData: spec.Dir, Host: spec.Address, Port: spec.Port, Differences: differences[spec.Node]})
 		}
 		return result, nil
 	}
@@ -151,6 +163,10 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 	}
 	if err == nil {
 		result.Nodes, err = r.build(ctx, p, crew)
+	}
+	var unfinished *restore.UnfinishedError
+	if errors.As(err, &unfinished) {
+		return nil, crew.keep(ctx, err)
 	}
 	if err != nil {
 		return nil, errors.Join(err, crew.discard(ctx))

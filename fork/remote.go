@@ -23,7 +23,7 @@ import (
 
 // The two ends speak in lines of JSON. protocol changes whenever they would
 // misunderstand each other.
-const protocol = 1
+const protocol = 2
 
 type step string
 
@@ -32,6 +32,7 @@ const (
 	stepReplay  step = "replay"
 	stepDetach  step = "detach"
 	stepOpen    step = "open"
+	stepKeep    step = "keep"
 	stepDiscard step = "discard"
 	stepRemove  step = "remove"  // a node that an earlier connection made
 	stepRelease step = "release" // without it, a lost connection discards the node
@@ -54,13 +55,15 @@ type reply struct {
 	Progress *progress.Update `json:",omitempty"`
 
 	// Done ends a step.
-	Done      bool           `json:",omitempty"`
-	Error     string         `json:",omitempty"`
-	BadBackup repo.BackupID  `json:",omitempty"`
-	Report    restore.Report `json:",omitzero"`
-	Result    restore.Result `json:",omitzero"`
+	Done       bool           `json:",omitempty"`
+	Error      string         `json:",omitempty"`
+	BadBackup  repo.BackupID  `json:",omitempty"`
+	Unfinished bool           `json:",omitempty"`
+	Report     restore.Report `json:",omitzero"`
+	Result     restore.Result `json:",omitzero"`
 
 	Footprint restore.Footprint `json:",omitzero"`
+	Foresight restore.Foresight `json:",omitzero"`
 	Note      string            `json:",omitempty"`
 }
 
@@ -79,6 +82,7 @@ type remote struct {
 	stderr  bytes.Buffer // read only after replies is closed
 	hello   hello
 	prints  restore.Footprint
+	ahead   restore.Foresight
 	release sync.Once
 }
 
@@ -159,6 +163,8 @@ func (r *remote) call(ctx context.Context, o order) (reply, error) {
 		return m, r.lost()
 	case m.BadBackup != "":
 		return m, &restore.BackupError{Backup: m.BadBackup, Err: errors.New(m.Error)}
+	case m.Unfinished:
+		return m, &restore.UnfinishedError{Err: fmt.Errorf("on %s: %s", r.host.Name, m.Error)}
 	case m.Error != "":
 		return m, fmt.Errorf("on %s: %s", r.host.Name, m.Error)
 	}
@@ -167,11 +173,13 @@ func (r *remote) call(ctx context.Context, o order) (reply, error) {
 
 func (r *remote) prepare(ctx context.Context, spec restore.Spec) error {
 	m, err := r.call(ctx, order{Step: stepPrepare, Access: r.access, Spec: &spec})
-	r.prints = m.Footprint
+	r.prints, r.ahead = m.Footprint, m.Foresight
 	return err
 }
 
 func (r *remote) Footprint() restore.Footprint { return r.prints }
+
+func (r *remote) Foresight() restore.Foresight { return r.ahead }
 
 func (r *remote) Replay(ctx context.Context) (restore.Report, error) {
 	m, err := r.call(ctx, order{Step: stepReplay})
@@ -186,6 +194,11 @@ func (r *remote) Detach(ctx context.Context, addresses citus.Addresses) error {
 func (r *remote) Open(ctx context.Context, start bool) (restore.Result, error) {
 	m, err := r.call(ctx, order{Step: stepOpen, Start: start})
 	return m.Result, err
+}
+
+func (r *remote) Keep(ctx context.Context) error {
+	_, err := r.call(ctx, order{Step: stepKeep})
+	return err
 }
 
 func (r *remote) Discard(ctx context.Context) error {

@@ -88,12 +88,15 @@ func (s *server) do(ctx context.Context, o order) reply {
 	switch {
 	case o.Step == stepPrepare && o.Spec != nil && o.Spec.Plan != nil:
 		if err = s.prepare(ctx, o); err == nil {
-			m.Footprint = s.node.Footprint()
+			m.Footprint, m.Foresight = s.node.Footprint(), s.node.Foresight()
 		}
 	case o.Step == stepRemove:
 		m.Note, err = restore.Remove(ctx, o.ID, o.Footprint)
 	case o.Step == stepDiscard:
 		err = s.discard(ctx)
+	case o.Step == stepKeep && s.node != nil:
+		err = s.node.Keep(ctx)
+		s.node = nil // so that a lost connection leaves it too
 	case o.Step == stepReplay && s.node != nil:
 		m.Report, err = s.node.Replay(ctx)
 	case o.Step == stepDetach && s.node != nil:
@@ -107,6 +110,8 @@ func (s *server) do(ctx context.Context, o order) reply {
 	if errors.As(err, &unusable) {
 		m.BadBackup, err = unusable.Backup, unusable.Err
 	}
+	var unfinished *restore.UnfinishedError
+	m.Unfinished = errors.As(err, &unfinished)
 	if err != nil {
 		m.Error = err.Error()
 	}

@@ -8,7 +8,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -55,10 +54,10 @@ func (n *Node) detachCitus(ctx context.Context, d database, addresses citus.Addr
 	if err != nil {
 		return err
 	}
-	moved, err := pg.Answer[database](out, 0)
+	moved, err := answerNames(out, 0)
 	var names []string
 	for _, sequence := range moved[:min(len(moved), 10)] {
-		names = append(names, human.Printable(string(sequence.Name)))
+		names = append(names, human.Printable(sequence))
 	}
 	if len(moved) > 0 {
 		n.notef("in database %s, %d sequences were moved past values that other nodes may have stored: %s", d.Name, len(moved), strings.Join(names, ", "))

@@ -37,9 +37,10 @@ func (s *site) isUnfinished() bool {
 }
 
 // checkNoServer allows for the recovery's own server, which it is about to stop.
-// That of an unfinished directory ends with the process that has the directory locked.
+// That of an unfinished directory ends with the process that has the directory locked,
+// but someone may have started a kept one by hand.
 func (s *site) checkNoServer(own bool) error {
-	if pid, _ := pg.Postmaster(s.dir); !s.isUnfinished() && (!own || pid == 0) {
+	if pid, _ := pg.Postmaster(s.dir); (!s.isUnfinished() || isKept(s.dir)) && (!own || pid == 0) {
 		if err := pg.CheckStopped(s.dir); err != nil {
 			return err
 		}

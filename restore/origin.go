@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,6 +24,14 @@ func (n *Node) recordOrigin() error {
 	history, err := os.ReadFile(file)
 	if err != nil {
 		return err
+	}
+	// An earlier run's note is the last line. A restored node's may have been archived since.
+	last := bytes.LastIndexByte(bytes.TrimSuffix(history, []byte("\n")), '\n') + 1
+	if n.kept != nil && bytes.HasPrefix(history[last:], []byte("#")) {
+		if !n.spec.Fork {
+			return nil
+		}
+		history = history[:last]
 	}
 	return n.cluster.User.WriteFile(file, append(history, comment...))
 }

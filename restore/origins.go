@@ -2,11 +2,7 @@ package restore
 
 import (
 	"os"
-	"slices"
 	"strconv"
-	"strings"
-
-	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
 const (
@@ -34,14 +30,9 @@ func (n *Node) fitOrigins() error {
 		return err
 	}
 	name, origins := n.originsSetting(), int(state.Size()-frame)/entry
-	if origins <= n.origins || slices.ContainsFunc(n.spec.Settings, func(s pgconf.Setting) bool { return s.Name == name }) {
-		return nil
+	if origins > n.origins && !n.userSets(name) {
+		n.differ(SettingDiffers, []string{name}, "%s is raised to %d, the number of replication origins in use; a new subscription needs more", name, origins)
+		n.config.tree.Set(name, strconv.Itoa(origins))
 	}
-	text, err := os.ReadFile(n.path(pgconf.AutoFile))
-	if err != nil {
-		return err
-	}
-	n.notef("%s is raised to %d, the number of replication origins in use; a new subscription needs more", name, origins)
-	line := pgconf.Setting{Name: name, Value: strconv.Itoa(origins)}.Line()
-	return n.cluster.User.WriteFile(n.path(pgconf.AutoFile), []byte(strings.Replace(string(text), lockLines, line+lockLines, 1)))
+	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"strconv"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,26 +13,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// closedSettings keep a server that is not yet detached from listening, from
-// loading anything that starts background work, and from waiting for the disk.
-func (n *Node) closedSettings() pg.Settings {
-	s := pg.Settings{
-		"listen_addresses": "", "ssl": "off", "archive_mode": "off", "autovacuum": "off",
-		"shared_preload_libraries": "", "session_preload_libraries": "", "local_preload_libraries": "",
-		"max_logical_replication_workers": "0",
-		"logging_collector":               "off", "log_destination": "stderr", "lc_messages": "C", "log_min_messages": "warning",
-		"fsync": "off", "wal_keep_size": strconv.Itoa(4 * int(n.plan.SegmentSize>>20)),
-		// No standby can connect, so a commit would wait for one for ever.
-		"synchronous_standby_names": "",
-	}
-	// The source may have raised a limit after the backup, and the user may
-	// have lowered one for the copy.
-	for name, limit := range n.plan.Limits.Settings() {
-		s[name] = strconv.Itoa(*limit)
-	}
-	return s
-}
 
 // replay runs the server through recovery and promotion, and stops it.
 func (n *Node) replay(ctx context.Context, feed *feed) error {
@@ -57,7 +36,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 	settings := n.closedSettings()
 	maps.Copy(settings, pg.Settings{
 		// The server must listen somewhere. A relative path is always short enough.
-		"unix_socket_directories": workDir, "unix_socket_group": "",
+		"unix_socket_directories": workDir,
 		// Without hot standby, replay is faster and never pauses for a limit.
 		"hot_standby":               "off",
 		"restore_command":           restoreCommand,
@@ -66,7 +45,6 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		"recovery_target_timeline":  fmt.Sprint(n.plan.Timeline),
 		"recovery_target_action":    "promote",
 		"wal_recycle":               "off",
-		n.originsSetting():          strconv.Itoa(max(n.origins, replayOrigins)),
 		// Replay has one process, which should not also have to write pages out.
 		"bgwriter_delay": "10ms", "bgwriter_lru_maxpages": "4000", "bgwriter_lru_multiplier": "10",
 	})
@@ -110,7 +88,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		return n.blameBackup(ctx, err)
 	}
 	n.report(progress.Replay, total, total)
-	return n.fitOrigins()
+	return nil
 }
 
 // blameBackup marks a failure of the server's replay as one that an earlier backup

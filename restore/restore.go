@@ -13,7 +13,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -53,6 +52,14 @@ type Spec struct {
 	Delta bool // keep what a directory already has right
 	// InUse are paths that the command depends on, which it must not overwrite.
 	InUse []string
+
+	// Reindex rebuilds the indexes that this host would sort otherwise, and gives a
+	// database whose locale is missing another.
+	Reindex bool
+	// Neighbours is how many other nodes share the host's memory.
+	Neighbours int
+	// Request is the target as it was typed, if the same words mean another moment later.
+	Request string
 }
 
 // Node is a node being rebuilt. Its steps are Prepare, Replay, Detach and Open.
@@ -65,14 +72,26 @@ type Node struct {
 	cluster  pg.Cluster
 	progress progress.Func
 
+	manifest  *repo.Manifest
+	source    source
+	foresight Foresight
+	kept      *kept // nil unless an earlier run has replayed the directory
+
 	port      int
 	reserved  *reservation
 	site      *site
-	databases []database
+	config    configuration
 	host      string // that clients connect to
 	socketDir string
 	origins   int // the configured limit on replication origins
-	notes     []string
+
+	databases  []database
+	superusers []string // that may log in, oldest first
+	done       done
+	finished   bool // the directory is no longer marked
+
+	notes       []string
+	differences []Difference
 }
 
 // Report is what a node tells of itself once it has replayed.
@@ -98,16 +117,17 @@ type Result struct {
 	OSUser   string       `json:"os_user"`
 	Timeline wal.Timeline `json:"timeline"`
 	Prepared []wal.GID    `json:"prepared,omitempty"` // left for their transaction manager
-	Notes    []string     `json:"notes,omitempty"`
+	// Notes include the messages of the Differences.
+	Notes       []string     `json:"notes,omitempty"`
+	Differences []Difference `json:"differences,omitempty"`
 }
 
-// Prepare checks that the node can be rebuilt as specified, and changes nothing.
-func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func) (*Node, error) {
+func newNode(ctx context.Context, r *repo.Repo, spec Spec) (*Node, error) {
 	at := slices.IndexFunc(spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == spec.Node })
 	if at < 0 {
 		return nil, fmt.Errorf("the plan has no node %q", spec.Node)
 	}
-	n := &Node{spec: spec, plan: spec.Plan.Nodes[at], progress: report}
+	n := &Node{spec: spec, plan: spec.Plan.Nodes[at]}
 	n.system = r.Formation(spec.Plan.Formation).Node(spec.Node).System(n.plan.System)
 	n.spec.Jobs = cmp.Or(spec.Jobs, min(runtime.GOMAXPROCS(0), 16))
 
@@ -118,15 +138,31 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 	if n.cluster.Install, err = pg.FindInstall(ctx, n.plan.Version, spec.PGBin, user); err != nil {
 		return nil, err
 	}
-	if n.cluster.Dir, err = filepath.Abs(spec.Dir); err != nil {
+	if n.facts, err = n.system.Facts(n.plan.Backup).Need(ctx); err != nil {
 		return nil, err
 	}
-	if n.facts, err = n.system.Facts(n.plan.Backup).Need(ctx); err != nil {
+	return n, n.readSource(ctx)
+}
+
+// Prepare checks that the node can be rebuilt as specified, and changes nothing.
+func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func) (*Node, error) {
+	n, err := newNode(ctx, r, spec)
+	if err != nil {
+		return nil, err
+	}
+	n.progress = report
+	if n.cluster.Dir, err = filepath.Abs(spec.Dir); err != nil {
 		return nil, err
 	}
 	if n.site, err = n.survey(ctx); err != nil {
 		return nil, err
 	}
+	n.findKept()
+	n.foresight.Disks = n.foreseeDisks()
+	if n.foresight.Differences, err = n.foreseeDifferences(ctx); err != nil {
+		return nil, err
+	}
+	user := n.cluster.User
 	if program, _ := os.Executable(); spec.Standby != nil && !user.Can(ctx, "-x", program) {
 		return nil, fmt.Errorf("a standby fetches its WAL with %s, which user %s cannot run; install tidemark where every user can, as in /usr/local/bin", program, user.Name)
 	}
@@ -176,22 +212,31 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 		}
 		return Report{}, explainDisk(err)
 	}
+	if n.kept == nil {
+		if err := n.rebuild(ctx); err != nil {
+			return Report{}, explainDisk(err)
+		}
+	} else if err := n.resume(ctx); err != nil {
+		return Report{}, err
+	}
+	n.report(progress.Detach, 0, 0)
+	states, err := n.settle(ctx)
+	return Report{Address: citus.Address{Host: n.host, Port: n.port}, Citus: states}, n.afterReplay(ctx, err)
+}
+
+func (n *Node) rebuild(ctx context.Context) error {
 	feed, err := n.startFeed(ctx)
 	if err != nil {
-		return Report{}, err
+		return err
 	}
 	defer feed.stop()
 	if err := n.layDown(ctx); err != nil {
-		return Report{}, explainDisk(err)
+		return err
 	}
 	if err := n.replay(ctx, feed); err != nil {
-		return Report{}, explainDisk(err)
+		return err
 	}
-	feed.stop()
-
-	n.report(progress.Detach, 0, 0)
-	states, err := n.settle(ctx)
-	return Report{Address: citus.Address{Host: n.host, Port: n.port}, Citus: states}, explainDisk(err)
+	return n.fitOrigins()
 }
 
 func (n *Node) layDown(ctx context.Context) error {
@@ -203,7 +248,7 @@ func (n *Node) layDown(ctx context.Context) error {
 	if err := n.checkControl(ctx); err != nil {
 		return err
 	}
-	return n.configure(ctx)
+	return n.configureFromFiles(ctx)
 }
 
 // Detach points the node's Citus metadata at the given addresses, switches off
@@ -213,62 +258,75 @@ func (n *Node) Detach(ctx context.Context, addresses citus.Addresses) error {
 		return explainDisk(n.site.sync())
 	}
 	if err := n.detach(ctx, addresses); err != nil {
-		return explainDisk(err)
+		return n.afterReplay(ctx, err)
 	}
 	if err := n.recordOrigin(); err != nil {
-		return explainDisk(err)
+		return n.afterReplay(ctx, err)
 	}
-	return explainDisk(n.site.sync())
+	return n.afterReplay(ctx, n.site.sync())
 }
 
 // Open makes the directory a finished one, and starts its server if asked to.
 func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
-	if err := n.unlock(); err != nil {
-		return Result{}, err
-	}
-	if err := n.site.finish(); err != nil {
-		return Result{}, err
+	var err error
+	switch {
+	case start:
+		n.report(progress.Start, 0, 0)
+		err = n.start(ctx)
+	case n.spec.Standby != nil: // a trial would begin its replay
+		err = n.finish()
+	default:
+		if err = n.fitByTrials(ctx); err == nil {
+			err = n.finish()
+		}
 	}
 	n.reserved.handOver()
-	if start {
-		n.report(progress.Start, 0, 0)
-		err := n.cluster.Start(ctx)
-		if err == nil && n.spec.Standby != nil {
-			err = n.catchUp(ctx)
-		}
-		if err != nil && n.spec.Standby != nil && archive.Position(n.cluster.Dir, n.plan.SegmentSize) != 0 {
-			err = n.blameBackup(ctx, fmt.Errorf("replay: %w", err))
-		}
-		if err != nil {
-			return Result{}, err
-		}
+	if start && n.spec.Standby != nil {
+		err = n.awaitStandby(ctx, err)
+	}
+	if err != nil {
+		return Result{}, n.afterReplay(ctx, err)
 	}
 	return n.result(), nil
 }
 
 func (n *Node) result() Result {
-	host := n.host
-	if n.facts.Socket && n.spec.Address == "" {
+	host, user := n.host, n.facts.User
+	if n.facts.Socket && n.spec.Address == "" || n.config.ownerOnly {
 		host = n.socketDir
 	}
-	name := "postgres"
-	for _, want := range []string{"template1", "postgres", n.facts.Database} {
-		if slices.ContainsFunc(n.databases, func(d database) bool { return string(d.Name) == want }) {
-			name = want
-		}
+	if (n.spec.Private || n.config.ownerOnly) && len(n.superusers) > 0 {
+		user = n.superusers[0]
 	}
 	r := Result{
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
-		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes,
-		DSN: pg.URL(host, n.port, n.facts.User, name), User: n.facts.User, SourceHost: n.facts.Host, SourcePort: n.facts.Port,
+		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes, Differences: n.differences,
+		DSN: pg.URL(host, n.port, user, n.entrance()), User: user, SourceHost: n.facts.Host, SourcePort: n.facts.Port,
 	}
 	if n.spec.Standby != nil {
-		r.Timeline, r.DSN = n.plan.Timeline, pg.URL(host, n.port, n.facts.User, cmp.Or(n.facts.Database, name))
+		r.Timeline = n.plan.Timeline
+	}
+	for _, d := range n.differences {
+		r.Notes = append(r.Notes, d.Message)
 	}
 	for _, d := range n.databases {
 		r.Prepared = append(r.Prepared, d.left...)
 	}
 	return r
+}
+
+// entrance is the database to connect to.
+func (n *Node) entrance() string {
+	open := slices.DeleteFunc(slices.Clone(n.databases), func(d database) bool { return !d.Open })
+	if len(open) == 0 { // a standby's are not looked at
+		return cmp.Or(n.facts.Database, "postgres")
+	}
+	for _, want := range []string{n.facts.Database, "postgres", "template1"} {
+		if slices.ContainsFunc(open, func(d database) bool { return string(d.Name) == want }) {
+			return want
+		}
+	}
+	return string(open[0].Name)
 }
 
 // Discard stops the node's server and removes what was made for it. It may be

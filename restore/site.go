@@ -40,6 +40,8 @@ type site struct {
 	mapped map[wal.OID]string
 	delta  bool // the directory has data to build on
 	keep   bool // which should outlive a failure
+	// replayed means that it is what an earlier run has left to be finished.
+	replayed bool
 
 	made    []string // directories that did not exist, outermost first
 	sockets string   // a directory made for the socket
@@ -79,6 +81,13 @@ func (s *site) claim(ctx context.Context) error {
 		}
 	}
 	s.claimed = true
+	if s.replayed {
+		s.keep = true
+		return nil
+	}
+	if err := os.Remove(filepath.Join(s.dir, keptFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
 	err := s.disable(ctx)
 	if err != nil {
 		return err
@@ -208,6 +217,14 @@ func (s *site) unlock() {
 func (s *site) finish() error {
 	defer s.unlock()
 	return errors.Join(os.RemoveAll(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
+}
+
+// reclaim undoes finish.
+func (s *site) reclaim() error {
+	if err := s.user.Mkdir(filepath.Join(s.dir, workDir)); err != nil {
+		return err
+	}
+	return s.mark()
 }
 
 // discard puts things back as they were. A directory that --delta was working

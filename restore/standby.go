@@ -101,6 +101,17 @@ func (n *Node) standBy(ctx context.Context) error {
 	return nil
 }
 
+// awaitStandby follows the start of a standby, which ended in err.
+func (n *Node) awaitStandby(ctx context.Context, err error) error {
+	if err == nil {
+		err = n.catchUp(ctx)
+	}
+	if err != nil && archive.Position(n.cluster.Dir, n.plan.SegmentSize) != 0 {
+		return n.blameBackup(ctx, fmt.Errorf("replay: %w", err))
+	}
+	return err
+}
+
 // catchUp waits until a running standby has asked for the last of the planned WAL.
 func (n *Node) catchUp(ctx context.Context) error {
 	const stuck = 10 * time.Minute

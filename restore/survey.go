@@ -113,13 +113,10 @@ func isEmpty(dir string) (bool, error) {
 }
 
 func checkSpace(dir string, need int64) error {
-	var stat syscall.Statfs_t
 	// A file system that compresses can hold more than it says, hence the half.
-	if syscall.Statfs(nearestExisting(dir), &stat) == nil && stat.Blocks > 0 {
-		if free := int64(stat.Bavail) * int64(stat.Bsize); free < need/2 { //nolint:unconvert // the types differ between systems
-			return fmt.Errorf("the disk is too full: %s has %s free, and the backup needs %s; free some space or choose another directory",
-				nearestExisting(dir), progress.Bytes(free), progress.Bytes(need))
-		}
+	if free, known := freeSpace(nearestExisting(dir)); known && free < need/2 {
+		return fmt.Errorf("the disk is too full: %s has %s free, and the backup needs %s; free some space or choose another directory",
+			nearestExisting(dir), progress.Bytes(free), progress.Bytes(need))
 	}
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -18,34 +19,101 @@ import (
 
 // adaptTLS keeps TLS working. A key from outside the data directory is never
 // captured, so such a node gets a certificate of its own.
-func (n *Node) adaptTLS(tree *pgconf.Tree, captured pgconf.Captured, passphrase bool) error {
-	if ssl, _ := tree.Get("ssl"); !pgconf.On(ssl) {
-		return nil
-	}
-	install := func(setting, name string, content []byte) error {
-		if len(content) == 0 {
-			return nil
-		}
-		tree.Set(setting, name)
-		return n.cluster.User.WriteFile(n.path(name), content)
-	}
-	if err := errors.Join(install("ssl_ca_file", "tidemark-ca.crt", captured.CA), install("ssl_crl_file", "tidemark-ca.crl", captured.CRL)); err != nil {
+func (n *Node) adaptTLS(passphrase bool) error {
+	if err := n.adaptTrust(); err != nil {
 		return err
 	}
-	present := func(setting, usual string) bool {
-		name, _ := tree.Get(setting)
-		_, err := os.Stat(n.path(cmp.Or(name, usual)))
-		return err == nil
+	if ssl, _ := n.config.tree.Get("ssl"); !pgconf.On(ssl) {
+		return nil
 	}
-	if present("ssl_cert_file", "server.crt") && present("ssl_key_file", "server.key") && !passphrase {
+	if n.hasFile("ssl_cert_file", "server.crt") && n.hasFile("ssl_key_file", "server.key") && !passphrase {
 		return nil
 	}
 	cert, key, err := selfSigned(string(n.spec.Node))
 	if err != nil {
 		return err
 	}
-	n.notef("TLS uses a new self-signed certificate, since the source's key is not in the backup")
-	return errors.Join(install("ssl_cert_file", "tidemark.crt", cert), install("ssl_key_file", "tidemark.key", key))
+	n.differ(SettingDiffers, []string{"ssl_cert_file", "ssl_key_file"}, "TLS uses a new self-signed certificate, since the source's key is not in the backup")
+	return errors.Join(n.install("ssl_cert_file", "tidemark.crt", cert), n.install("ssl_key_file", "tidemark.key", key))
+}
+
+// hasFile reports whether what a setting names is in the data directory.
+func (n *Node) hasFile(setting, usual string) bool {
+	name, _ := n.config.tree.Get(setting)
+	name = cmp.Or(name, usual)
+	_, err := os.Stat(n.path(name))
+	return filepath.IsLocal(name) && err == nil
+}
+
+func (n *Node) install(setting, name string, content []byte) error {
+	n.config.tree.Set(setting, name)
+	return n.cluster.User.WriteFile(n.path(name), content)
+}
+
+// adaptTrust carries over the authority for clients' certificates, but only with all
+// of its revocation lists.
+func (n *Node) adaptTrust() error {
+	tree, captured := n.config.tree, n.source.atTarget()
+	isSet := func(setting string) bool {
+		value, _ := tree.Get(setting)
+		return value != ""
+	}
+	var err error
+	if isSet("ssl_ca_file") && len(captured.CA) > 0 {
+		err = n.install("ssl_ca_file", "tidemark-ca.crt", captured.CA)
+	}
+	if isSet("ssl_crl_file") && len(captured.CRL) > 0 {
+		err = errors.Join(err, n.install("ssl_crl_file", "tidemark-ca.crl", captured.CRL))
+	}
+	lost := isSet("ssl_crl_file") && !n.hasFile("ssl_crl_file", "") && !n.userSets("ssl_crl_file")
+	switch {
+	case !isSet("ssl_crl_dir") || n.userSets("ssl_crl_dir"):
+	case captured.CRLDir != nil:
+		err = errors.Join(err, n.installRevocations(captured.CRLDir))
+	default:
+		lost = lost || !n.hasFile("ssl_crl_dir", "") || n.lacksPartOf("ssl_crl_dir")
+	}
+	if lost {
+		n.dropAuthority()
+	}
+	return err
+}
+
+// lacksPartOf reports whether the backup may lack a file of the directory that a setting
+// names. The lists in ssl_crl_dir are links as a rule, of which the first release kept no note.
+func (n *Node) lacksPartOf(setting string) bool {
+	dir, _ := n.config.tree.Get(setting)
+	for _, path := range n.facts.Lacks {
+		if within(string(path), filepath.Clean(dir)) {
+			return true
+		}
+	}
+	return n.source.Backup.Reach == 0
+}
+
+func (n *Node) installRevocations(lists map[string][]byte) error {
+	const dir = "tidemark-crl"
+	n.config.tree.Set("ssl_crl_dir", dir)
+	err := errors.Join(os.RemoveAll(n.path(dir)), n.cluster.User.Mkdir(n.path(dir)))
+	for name, list := range lists {
+		if err == nil {
+			err = n.cluster.User.WriteFile(n.path(dir, filepath.Base(name)), list)
+		}
+	}
+	return err
+}
+
+// dropAuthority is for when a revocation list is lost: the node would admit revoked certificates.
+func (n *Node) dropAuthority() {
+	settings := []string{"ssl_ca_file", "ssl_crl_file", "ssl_crl_dir"}
+	if authority, _ := n.config.tree.Get("ssl_ca_file"); authority != "" {
+		n.differ(AccessDiffers, settings, "no client is admitted by its certificate: the source's revocation list (ssl_crl_file or ssl_crl_dir) is not to be had, so ssl_ca_file is dropped with it")
+	}
+	for _, setting := range settings {
+		if !n.userSets(setting) {
+			n.config.tree.Unset(setting)
+		}
+	}
 }
 
 func selfSigned(name string) (cert, key []byte, err error) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"path"
 	"slices"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/lease"
@@ -126,7 +127,10 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		return e.removeSystem(ctx, s)
 	}
 
-	var keys []string
+	keys, err := expiredConfigurations(ctx, s, live)
+	if err != nil {
+		return err
+	}
 	var bytes int64
 	for _, p := range v.expiredPages(s, held.from) {
 		keys = append(keys, s.Page(p).Key())
@@ -135,6 +139,19 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		keys, bytes = append(keys, s.WALKey(o)), bytes+int64(o.Size)
 	}
 	return e.delete(ctx, append(keys, held.lapsed...), bytes)
+}
+
+// expiredConfigurations returns those from before the oldest backup that stays. The last
+// of them stays too, for the agent to tell the next change by.
+func expiredConfigurations(ctx context.Context, s *catalog.System, live []repo.BackupID) ([]string, error) {
+	var oldest time.Time
+	for _, b := range s.Backups {
+		if slices.Contains(live, b.ID) && (oldest.IsZero() || b.Began().Before(oldest)) {
+			oldest = b.Began()
+		}
+	}
+	keys, err := s.Configurations().KeysBefore(ctx, oldest)
+	return keys[:max(0, len(keys)-1)], err
 }
 
 func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdict, held holds) ([]repo.BackupID, error) {

@@ -23,6 +23,10 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	o.DryRun, o.NoStart, o.Delta = v.Bool("dry-run"), v.Bool("no-start"), v.Bool("delta")
 	o.Port, o.Jobs, o.PGBin, o.OSUser = v.number("port", 65535), v.number("jobs", 256), v.directory("pg-bin"), v.String("os-user")
 	o.Target.Without, o.Target.Backups = v.StringSlice("without"), v.backups()
+	o.Reindex, o.Request = v.Bool("reindex"), v.movingTarget(o)
+	if o.Reindex && o.Standby != nil {
+		v.refuse("a standby cannot change its indexes; leave --reindex out")
+	}
 	v.savedPlan(&o)
 	if v.IsSet("name") {
 		o.Name = v.String("name")
@@ -116,6 +120,15 @@ func (e *env) detach(v *values, order forks.Order) error {
 	return show(e, f, func(w io.Writer) {
 		fmt.Fprintf(w, "%[1]s is being made in the background.\n  follow:   tidemark forks status %[1]s --wait\n", f.Name)
 	})
+}
+
+// movingTarget returns the target as it was typed, if that means a later moment when it
+// is typed again. A restore to the latest moment never settles for an earlier one.
+func (v *values) movingTarget(o fork.Options) string {
+	if v.String("plan") != "" || v.Command.Name != "fork" && !v.IsSet("target-time") {
+		return ""
+	}
+	return fmt.Sprintf("%q", []any{v.Command.Name, v.String("to"), v.String("target-time"), v.String("timeline"), v.String("as-of"), o.Target.Without, o.Target.Backups})
 }
 
 func describeTarget(o fork.Options) string {

@@ -33,6 +33,7 @@ func recoveryFlags() []cli.Flag {
 		list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
 		list("backup", "start from the backup of this `ID` and no other; one for a node (default: the newest that serves)"),
 		toggle("delta", "reuse a stopped copy in the directory, and download only what differs"),
+		toggle("reindex", "rebuild the indexes that this host would sort otherwise, and replace a locale that it lacks"),
 		toggle("no-start", "recover fully, and leave the servers stopped"),
 		toggle("dry-run", "print the plan, and change nothing"),
 		text("plan", "", "carry out the plan that --dry-run --json saved in this `FILE`"),

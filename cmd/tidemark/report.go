@@ -40,7 +40,10 @@ func printPlan(w io.Writer, p *plan.Plan) {
 	}
 	fmt.Fprintln(table)
 	_ = table.Flush()
-	for _, note := range p.Notes {
+	for _, d := range p.Disks {
+		fmt.Fprintf(&text, "  disk: about %s is needed in %s, which has %s free\n", progress.Bytes(d.Needed), d, progress.Bytes(d.Free))
+	}
+	for _, note := range slices.Concat(p.Notes, p.Foreseen) {
 		fmt.Fprintf(&text, "  note: %s\n", note)
 	}
 	_, _ = w.Write(text.Bytes())

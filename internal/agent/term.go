@@ -28,10 +28,12 @@ type term struct {
 	shipper *archive.Shipper
 	keepers []*mirror.Keeper
 	changed chan struct{}
+	asked   chan struct{}
 
 	mu           sync.Mutex
 	shipFailure  string
 	backupFailed string
+	unstartable  string    // what is wrong with the server's configuration
 	protected    bool      // the WAL being shipped follows on from a backup
 	covered      time.Time // when the keepers were last woken
 }
@@ -102,13 +104,18 @@ func (t *term) report() {
 			k.Wake()
 		}
 	}
+	problem = cmp.Or(problem, t.unstartable)
 	if t.covered = p.Covered; p.Streaming {
 		t.shipFailure = ""
 		t.worked.Store(true)
 	}
 	t.lease.Report(state, problem, p.Streaming && p.Stalled, p.Journal)
+	nudge(t.changed)
+}
+
+func nudge(c chan struct{}) {
 	select {
-	case t.changed <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
@@ -131,10 +138,11 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	if _, _, err := a.node.Retirement().Get(ctx); err == nil { // it is back
 		_ = a.node.Retirement().Delete(ctx) // or else at the next start
 	}
-	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1)}
+	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1), asked: make(chan struct{}, 1)}
 	t.shipper = &archive.Shipper{
 		Node: a.node, Source: a.Backup.Source, Generation: value.Generation, Interval: a.ShipInterval,
 		Compression: a.Backup.Compression, Sync: a.Sync, Temporary: a.standIn, Pushed: a.NoSlot, Patience: a.Lease.TTL, Log: a.Log, Changed: t.report,
+		Asked: func() { nudge(t.asked) },
 	}
 	if !a.standIn {
 		t.keepers = t.newKeepers()
@@ -156,6 +164,7 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	g.Go(func() error { return t.ship(working) })
 	if !a.standIn {
 		g.Go(func() error { t.maintain(working); return nil })
+		g.Go(func() error { t.watchConfiguration(working); return nil })
 	}
 	for _, k := range t.keepers {
 		g.Go(func() error { k.Run(working); return nil })

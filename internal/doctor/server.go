@@ -51,6 +51,8 @@ func (e *exam) checkServer(ctx context.Context) {
 	}
 	e.checkSettings(conn, settings)
 	e.checkPrivileges(ctx, conn, settings["citus.version"] != "")
+	e.checkConfiguration(ctx, conn)
+	e.checkFiles(ctx, conn)
 	db, err := conn.Host.SQL(ctx, "")
 	if err != nil {
 		e.find(Warning, "slots", "without an ordinary connection, the free slots and the server's clock cannot be checked", "let the role connect to a database too")

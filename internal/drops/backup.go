@@ -20,28 +20,24 @@ var databaseDir = regexp.MustCompile(`^(?:base|pg_tblspc/\d+/PG_[^/]+)/(\d+)$`)
 // backupFiles reads single files out of a backup. Damage only costs names, so it
 // is noted and passed over.
 type backupFiles struct {
-	ctx      context.Context //nolint:containedctx // for Committed, whose interface has none
-	system   repo.System
-	manifest *repo.Manifest
-	files    map[wal.OID]map[string]repo.File
-	status   map[string]func() []byte // pg_xact, by file
+	ctx    context.Context //nolint:containedctx // for Committed, whose interface has none
+	reader *repo.FileReader
+	files  map[wal.OID]map[string]repo.File
+	status map[string]func() []byte // pg_xact, by file
 
 	mu      sync.Mutex
-	indexes map[int]func() (*repo.PackIndex, error)
 	damage  error
 	failure error // of a read for Committed
 }
 
 func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*backupFiles, error) {
-	b := &backupFiles{
-		ctx: ctx, system: system, files: map[wal.OID]map[string]repo.File{},
-		status: map[string]func() []byte{}, indexes: map[int]func() (*repo.PackIndex, error){},
-	}
-	var err error
-	if b.manifest, err = system.ReadManifest(ctx, id); err != nil {
+	b := &backupFiles{ctx: ctx, files: map[wal.OID]map[string]repo.File{}, status: map[string]func() []byte{}}
+	manifest, err := system.ReadManifest(ctx, id)
+	if err != nil {
 		return b, b.tolerate(err)
 	}
-	for f, err := range b.manifest.Files() {
+	b.reader = system.FileReader(manifest)
+	for f, err := range manifest.Files() {
 		if err != nil {
 			return b, b.tolerate(err)
 		}
@@ -101,25 +97,9 @@ func (b *backupFiles) Committed(xid wal.XID) bool {
 }
 
 func (b *backupFiles) read(ctx context.Context, f repo.File) ([]byte, error) {
-	data := make([]byte, 0, f.Size)
-	for _, e := range f.Extents {
-		index, err := b.index(ctx, e.Pack())
-		if err == nil {
-			data, err = index.AppendPages(ctx, data, e.First(), e.Count())
-		}
-		if err != nil {
-			return nil, b.tolerate(err)
-		}
+	if f.Size == 0 {
+		return nil, nil
 	}
-	return data, nil
-}
-
-func (b *backupFiles) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
-	b.mu.Lock()
-	if b.indexes[pack] == nil {
-		b.indexes[pack] = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.manifest.Packs[pack]) })
-	}
-	load := b.indexes[pack]
-	b.mu.Unlock()
-	return load()
+	data, err := b.reader.Read(ctx, f)
+	return data, b.tolerate(err)
 }

@@ -109,7 +109,12 @@ type record struct {
 	Attempts int         `json:"attempts"`
 	Plan     *plan.Plan  `json:"plan,omitempty"`
 	Sites    []fork.Site `json:"sites,omitempty"` // where something of it may be
+	// Kept means that it failed after its replay.
+	Kept bool `json:"kept,omitempty"`
 }
+
+// keepsFiles reports whether what a failure leaves is for the next attempt to build on.
+func (rec *record) keepsFiles() bool { return rec.Kept || rec.Order.Options.Delta }
 
 // heartbeat is a job's lease, with its progress. Only the job writes it.
 type heartbeat struct {

@@ -129,11 +129,13 @@ func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 			return errCancelled
 		}
 		rec.State, rec.Error, rec.Plan = CreateFailed, strings.ReplaceAll(cause.Error(), "\n", "; "), nil
+		var kept *fork.KeptError
+		rec.Kept = errors.As(cause, &kept)
 		return nil
 	})
 	if err == nil && len(rec.Sites) > 0 {
 		j.manager.tell(ctx, rec, r, repo.ActionFork, "failed: "+rec.Error)
-		if !rec.Order.Options.Delta && !slices.ContainsFunc(rec.Sites, func(s fork.Site) bool { return s.Host != nil }) {
+		if !rec.keepsFiles() && !slices.ContainsFunc(rec.Sites, func(s fork.Site) bool { return s.Host != nil }) {
 			_ = j.manager.clean(context.WithoutCancel(ctx), rec) // or else reconcile does
 		}
 	}

@@ -102,7 +102,7 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 			failure = fmt.Sprintf("its process died %d times", rec.Attempts+1)
 		}
 		return Failed, failure, m.abandon(ctx, rec.ID, failure)
-	case len(rec.Sites) > 0 && !rec.Order.Options.Delta: // --delta keeps them for the next attempt
+	case len(rec.Sites) > 0 && !rec.keepsFiles():
 		return Cleaned, "it had failed", m.clean(ctx, rec)
 	case len(rec.Sites) == 0 && (rec.Kind == Drill || time.Since(rec.Updated) > remembered):
 		return "", "", os.RemoveAll(registry.path(rec.ID))

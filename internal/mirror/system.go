@@ -145,7 +145,10 @@ func (s *system) describe(ctx context.Context) (whole bool, err error) {
 
 // copyNotes copies the records that qualify the WAL and the coverage.
 func (s *system) copyNotes(ctx context.Context) error {
-	return errors.Join(folder(ctx, s.pass, s.from.Breaks(), s.to.Breaks()), folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()))
+	return errors.Join(
+		folder(ctx, s.pass, s.from.Breaks(), s.to.Breaks()),
+		folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()),
+		folder(ctx, s.pass, s.from.Configurations(), s.to.Configurations()))
 }
 
 // lacking returns the objects to copy, newest first. It leaves out a piece that

@@ -4,14 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -26,6 +23,8 @@ const pollInterval = 10 * time.Millisecond
 type Cluster struct {
 	Install
 	Dir string
+	// Env is added to the environment of single-user mode.
+	Env []string
 }
 
 // Settings are server settings by name.
@@ -76,8 +75,9 @@ func (c Cluster) Start(ctx context.Context) error {
 	cmd := c.Command(ctx, "pg_ctl", "start", "--wait", "--timeout=86400", "--silent")
 	cmd.Env = append(cmd.Env, "PGDATA="+c.Dir)
 	cmd.Stdout, cmd.Stderr = log, log
+	logged := logSize(log)
 	if err := cmd.Run(); err != nil {
-		return errors.Join(context.Cause(ctx), fmt.Errorf("the server did not start: %s", c.LastWords()))
+		return errors.Join(context.Cause(ctx), fmt.Errorf("the server did not start: %s", c.lastWordsFrom(logged)))
 	}
 	return nil
 }
@@ -87,6 +87,7 @@ type Child struct {
 	cluster Cluster
 	cmd     *exec.Cmd
 	exited  chan struct{}
+	logged  int64 // the size of the log before it began
 }
 
 // Launch starts a server as a child, with settings that override its files.
@@ -99,10 +100,11 @@ func (c Cluster) Launch(ctx context.Context, settings Settings) (*Child, error) 
 	cmd := c.Command(context.WithoutCancel(ctx), "postgres", append([]string{"-D", c.Dir}, settings.args()...)...)
 	cmd.Stdout, cmd.Stderr = log, log
 	DieWithParent(cmd, syscall.SIGQUIT)
+	logged := logSize(log)
 	if err := cmd.Start(); err != nil {
 		return nil, fmt.Errorf("start PostgreSQL: %w", err)
 	}
-	child := &Child{c, cmd, make(chan struct{})}
+	child := &Child{c, cmd, make(chan struct{}), logged}
 	go func() {
 		_ = cmd.Wait() // ProcessState has the outcome
 		close(child.exited)
@@ -123,7 +125,7 @@ func (ch *Child) AwaitReady(ctx context.Context) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-ch.exited:
-			return fmt.Errorf("%w: %s", ErrStopped, ch.cluster.LastWords())
+			return fmt.Errorf("%w: %s", ErrStopped, ch.cluster.lastWordsFrom(ch.logged))
 		case <-time.After(pollInterval):
 		}
 	}
@@ -138,7 +140,7 @@ func (ch *Child) Shutdown(ctx context.Context) error {
 	case <-ch.exited:
 	}
 	if !ch.cmd.ProcessState.Success() {
-		return fmt.Errorf("PostgreSQL did not shut down cleanly: %s", ch.cluster.LastWords())
+		return fmt.Errorf("PostgreSQL did not shut down cleanly: %s", ch.cluster.lastWordsFrom(ch.logged))
 	}
 	return nil
 }
@@ -147,37 +149,4 @@ func (ch *Child) Shutdown(ctx context.Context) error {
 func (ch *Child) Kill() {
 	_ = ch.cmd.Process.Signal(syscall.SIGQUIT)
 	<-ch.exited
-}
-
-var (
-	complaint = regexp.MustCompile(`(?m)\b(?:FATAL|PANIC|ERROR):  .*(?:\n.*\b(?:DETAIL|HINT):  .*)*`)
-	cause     = regexp.MustCompile(`(?m)\bLOG:  (?:could not|invalid value|unrecognized|syntax error|.* was terminated by).*`)
-	logPrefix = regexp.MustCompile(`\n.*\b(DETAIL|HINT):  `)
-)
-
-// LastWords returns what the server's log gives as the reason for a failure.
-func (c Cluster) LastWords() string {
-	f, err := os.Open(filepath.Join(c.Dir, LogFile))
-	if err != nil {
-		return "it left no log"
-	}
-	defer f.Close()
-	_, _ = f.Seek(-8<<10, io.SeekEnd) // a shorter log is read whole
-	tail, _ := io.ReadAll(f)
-	return LastWords(string(tail))
-}
-
-// LastWords returns what a server's log gives as the reason for a failure.
-func LastWords(log string) string {
-	var words []string
-	for _, pattern := range []*regexp.Regexp{cause, complaint} {
-		if found := pattern.FindAllString(log, -1); len(found) > 0 {
-			words = append(words, logPrefix.ReplaceAllString(found[len(found)-1], "; "))
-		}
-	}
-	if len(words) == 0 {
-		lines := strings.Split(strings.TrimSpace(log), "\n")
-		words = lines[max(0, len(lines)-3):]
-	}
-	return strings.Join(words, "; ")
 }

@@ -20,6 +20,7 @@ var singleResult = regexp.MustCompile(`tidemark_result = "([0-9a-f]*)"`)
 func (c Cluster) Single(ctx context.Context, database string, settings Settings, statements ...string) ([]byte, error) {
 	args := append([]string{"--single", "-D", c.Dir, "-c", "exit_on_error=on"}, settings.args()...)
 	cmd := c.Command(ctx, "postgres", append(args, "--", database)...)
+	cmd.Env = append(cmd.Env, c.Env...)
 	DieWithParent(cmd, syscall.SIGKILL)
 	var stderr bytes.Buffer
 	cmd.Stdin, cmd.Stderr = strings.NewReader(strings.Join(statements, "\n")+"\n"), &stderr

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -18,34 +19,45 @@ type SQL struct{ conn *pgconn.PgConn }
 // names, or else any that every cluster starts with.
 func (h Host) SQL(ctx context.Context, database string) (*SQL, error) {
 	if database != "" {
-		return h.sql(ctx, database)
+		return h.sql(ctx, database, sessionSettings)
 	}
-	s, err := h.sql(ctx, cmp.Or(h.Database(), "postgres"))
+	return h.anyDatabase(ctx, sessionSettings)
+}
+
+// PlainSQL connects to any database, and leaves the settings as the role has them.
+func (h Host) PlainSQL(ctx context.Context) (*SQL, error) {
+	return h.anyDatabase(ctx, Settings{"client_encoding": "UTF8"})
+}
+
+// sessionSettings keep a role's own from getting in the way. A standby refuses
+// serializable transactions.
+var sessionSettings = Settings{
+	"search_path": "pg_catalog", "client_encoding": "UTF8", "DateStyle": "ISO", "default_transaction_isolation": "read committed",
+	"statement_timeout": "0", "lock_timeout": "2s", "idle_session_timeout": "0",
+}
+
+func (h Host) anyDatabase(ctx context.Context, settings Settings) (*SQL, error) {
+	s, err := h.sql(ctx, cmp.Or(h.Database(), "postgres"), settings)
 	for _, other := range []string{"postgres", "template1"} {
 		if Code(err) == "3D000" {
-			s, err = h.sql(ctx, other)
+			s, err = h.sql(ctx, other, settings)
 		}
 	}
 	return s, err
 }
 
-func (h Host) sql(ctx context.Context, database string) (*SQL, error) {
+func (h Host) sql(ctx context.Context, database string, settings Settings) (*SQL, error) {
 	config, err := h.config(database)
 	if err != nil {
 		return nil, err
 	}
-	for name, value := range map[string]string{
-		"search_path": "pg_catalog", "client_encoding": "UTF8", "DateStyle": "ISO",
-		"statement_timeout": "0", "lock_timeout": "2s", "idle_session_timeout": "0",
-	} {
-		config.RuntimeParams[name] = value
-	}
+	maps.Copy(config.RuntimeParams, settings)
 	conn, err := pgconn.ConnectConfig(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("connect to database %q: %w", database, err)
 	}
 	// From 17 on, a role's limit would end the checkpoint that begins a backup.
-	if ParseVersion(conn.ParameterStatus("server_version")) >= 17 {
+	if _, own := settings["statement_timeout"]; own && ParseVersion(conn.ParameterStatus("server_version")) >= 17 {
 		if _, err := conn.Exec(ctx, "SET transaction_timeout = 0").ReadAll(); err != nil {
 			_ = conn.Close(ctx)
 			return nil, fmt.Errorf("connect to database %q: %w", database, err)
@@ -110,6 +122,14 @@ func textRows(rows [][][]byte) [][]string {
 
 // QuoteIdent makes a name safe in SQL.
 func QuoteIdent(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
+
+// QuoteIdentOnOneLine is QuoteIdent for a name that may have a line break.
+func QuoteIdentOnOneLine(name string) string {
+	if !strings.ContainsAny(name, "\n\r") {
+		return QuoteIdent(name)
+	}
+	return "U&" + QuoteIdent(strings.NewReplacer(`\`, `\\`, "\n", `\000A`, "\r", `\000D`).Replace(name))
+}
 
 // QuoteLiteral makes bytes a SQL string that is one line of ASCII, whatever the
 // server's encoding and settings.

@@ -101,6 +101,16 @@ func (u User) WriteFile(path string, data []byte) error {
 	return SyncDir(filepath.Dir(path))
 }
 
+// WriteScratch writes a file of the user's that need not survive a crash.
+func (u User) WriteScratch(path, text string) error {
+	f, err := u.Create(path, os.O_TRUNC)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(text)
+	return errors.Join(err, f.Close())
+}
+
 // SyncDir makes a directory's entries durable.
 func SyncDir(path string) error {
 	dir, err := os.Open(path)

@@ -126,3 +126,13 @@ func beside(file, target string) string {
 	}
 	return path.Join(path.Dir(file), target)
 }
+
+// HasNoRule reports whether a file has only comments.
+func HasNoRule(text string) bool {
+	for line := range strings.Lines(text) {
+		if !isBlank(line) {
+			return false
+		}
+	}
+	return true
+}

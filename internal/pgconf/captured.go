@@ -1,8 +1,8 @@
 package pgconf
 
 import (
-	"io/fs"
-	"os"
+	"slices"
+	"time"
 )
 
 // CapturedPath is where a backup keeps its Captured, among the files of the
@@ -13,32 +13,91 @@ const CapturedPath = ".tidemark/configuration.json"
 // its files were. Any part may be missing if the role could not read it.
 type Captured struct {
 	Settings []Setting `json:"settings,omitempty"`
-	HBA      []byte    `json:"hba,omitempty"`
-	Ident    []byte    `json:"ident,omitempty"`
-	CA       []byte    `json:"ssl_ca,omitempty"`
-	CRL      []byte    `json:"ssl_crl,omitempty"`
+	Reach    Reach     `json:"reach,omitempty"`
+	// Loaded is when the server had last read its files, on its own clock.
+	Loaded time.Time `json:"loaded,omitzero"`
+
+	HBA   []byte `json:"hba,omitempty"`
+	Ident []byte `json:"ident,omitempty"`
+	CA    []byte `json:"ssl_ca,omitempty"`
+	CRL   []byte `json:"ssl_crl,omitempty"`
+	// CRLDir has the files of ssl_crl_dir. It is empty, and not nil, for one without any.
+	CRLDir map[string][]byte `json:"ssl_crl_dir,omitzero"`
+
+	// Slots are the replication slots but for Tidemark's. No backup has their state.
+	Slots []Slot `json:"slots,omitempty"`
+	// Locales are those that the databases need.
+	Locales []string `json:"locales,omitempty"`
+	// Databases are only captured with a backup.
+	Databases []Database `json:"databases,omitempty"`
+
+	// Problems would keep the server from starting again.
+	Problems []string `json:"problems,omitempty"`
 }
 
-// LocalFiles reads files with the given functions, such as those of an os.Root.
-type LocalFiles struct {
-	Open func(path string) (*os.File, error)
+// Reach is how much of the settings a role could see. The first release left it zero.
+type Reach int
+
+// The reaches, from the least.
+const (
+	PublicSettings Reach = 1 + iota // those in force that any role may see
+	AllSettings                     // all that are in force
+	AllFiles                        // and those of libraries that are not loaded
+)
+
+// Slot is a replication slot.
+type Slot struct {
+	Name    string `json:"name"`
+	Logical bool   `json:"logical,omitempty"`
 }
 
-// ReadFile implements Files.
-func (l LocalFiles) ReadFile(path string) ([]byte, error) {
-	return fs.ReadFile(opener(l.Open), path)
+// Database is what a database needs of its host.
+type Database struct {
+	Name      string    `json:"name"`
+	Locales   []string  `json:"locales,omitempty"`
+	Libraries []Library `json:"libraries,omitempty"`
 }
 
-// ReadDir implements Files.
-func (l LocalFiles) ReadDir(path string) ([]string, error) {
-	dir, err := l.Open(path)
-	if err != nil {
-		return nil, err
+// Library is a file with the code of a database's functions.
+type Library struct {
+	File      string `json:"file"`
+	Extension string `json:"extension,omitempty"`
+}
+
+// Get returns a setting.
+func (c Captured) Get(name string) (Setting, bool) {
+	at := slices.IndexFunc(c.Settings, func(s Setting) bool { return s.Name == name })
+	if at < 0 {
+		return Setting{}, false
 	}
-	defer dir.Close()
-	return dir.Readdirnames(0)
+	return c.Settings[at], true
 }
 
-type opener func(path string) (*os.File, error)
+// Complete adds to a tree what the server had from elsewhere than those files.
+func (c Captured) Complete(t *Tree) {
+	// A role that cannot see where a value is from may be seeing one from a lost file.
+	doubtful := c.Reach == PublicSettings && slices.ContainsFunc(t.Dropped, func(i Include) bool { return !i.Optional })
+	for _, s := range c.Settings {
+		if _, have := t.Get(s.Name); ValidName(s.Name) && (s.Outside || doubtful || !have) {
+			t.Adopt(s)
+		}
+	}
+}
 
-func (o opener) Open(path string) (fs.File, error) { return o(path) }
+// Advance makes the changes to a tree that the server has had from one capture to a later one.
+func (c Captured) Advance(t *Tree, later Captured) {
+	for _, s := range later.Settings {
+		if before, had := c.Get(s.Name); ValidName(s.Name) && (!had || before.Value != s.Value) {
+			t.Adopt(s)
+		}
+	}
+	// A setting that a role cannot see has not been reset.
+	if later.Reach < c.Reach || c.Reach == 0 && later.Reach < AllFiles {
+		return
+	}
+	for _, s := range c.Settings {
+		if _, has := later.Get(s.Name); !has {
+			t.Unset(s.Name)
+		}
+	}
+}

@@ -79,7 +79,7 @@ func TestTreeFollowsIncludesWithinTheDirectory(t *testing.T) {
 	}
 	port, _ := tree.Get("port")
 	memory, _ := tree.Get("work_mem")
-	if port != "3" || memory != "2" || !slices.Equal(tree.Dropped, []string{"/etc/a.conf", "../b.conf", "gone"}) {
+	if port != "3" || memory != "2" || !slices.Equal(tree.Dropped, []Include{{Path: "/etc/a.conf"}, {Path: "../b.conf"}, {Path: "gone"}}) {
 		t.Errorf("got port %s, work_mem %s, dropped %v", port, memory, tree.Dropped)
 	}
 	tree.Remove(Reaches)

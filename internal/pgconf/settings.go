@@ -16,11 +16,14 @@ type Setting struct {
 	// Outside is set when the source has it from anywhere but a file in its
 	// data directory.
 	Outside bool `json:"outside,omitempty"`
+	// Auto is set when it comes from ALTER SYSTEM.
+	Auto bool `json:"auto,omitempty"`
 }
 
 var (
 	namePattern = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_$]*(?:\.[A-Za-z_][A-Za-z0-9_$]*)*$`)
 	linePattern = regexp.MustCompile(`^\s*([A-Za-z_][A-Za-z0-9_$.]*)(?:\s*=\s*|\s+|\b)('(?:[^'\\\n]|\\.|'')*'|[^\s'#=][^\s'#]*)\s*(?:#.*\s*)?$`)
+	nameAtStart = regexp.MustCompile(`^\s*([A-Za-z_][A-Za-z0-9_$.]*)`)
 	escape      = regexp.MustCompile(`''|\\[0-7]{1,3}|\\.`)
 )
 
@@ -42,6 +45,19 @@ func ParseLine(line string) (Setting, bool) {
 	return Setting{Name: strings.ToLower(m[1]), Value: value}, true
 }
 
+// leadingName returns the name that a line begins with, whatever follows.
+func leadingName(line string) string {
+	if m := nameAtStart.FindStringSubmatch(line); m != nil {
+		return strings.ToLower(m[1])
+	}
+	return ""
+}
+
+func mentionsSecret(line string) bool {
+	line = strings.ToLower(line)
+	return strings.Contains(line, "password") || strings.Contains(line, "secret")
+}
+
 func unescape(s string) string {
 	if n, err := strconv.ParseUint(s[1:], 8, 16); err == nil {
 		return string([]byte{byte(n)})
@@ -61,6 +77,24 @@ func (s Setting) Line() string {
 func On(value string) bool {
 	value = strings.ToLower(value)
 	return value != "" && (value == "on" || value == "1" || strings.HasPrefix("true", value) || strings.HasPrefix("yes", value)) //nolint:gocritic // any prefix of these words counts
+}
+
+// Bytes reads a size, which counts in pages unless it has a unit. It is zero for anything else.
+func Bytes(value string) int64 {
+	number := strings.TrimRight(value, "kMGTB ")
+	scale := map[string]float64{"": 8 << 10, "B": 1, "kB": 1 << 10, "MB": 1 << 20, "GB": 1 << 30, "TB": 1 << 40}
+	n, _ := strconv.ParseFloat(strings.TrimSpace(number), 64)
+	return int64(n * scale[strings.TrimSpace(value[len(number):])])
+}
+
+// GuardsAccess reports whether more could get in, or get in less safely, without a setting.
+func GuardsAccess(name string) bool {
+	for _, prefix := range []string{"ssl", "unix_socket_", "krb_", "gss_", "oauth_", "db_user_namespace"} {
+		if strings.HasPrefix(name, prefix) {
+			return true
+		}
+	}
+	return false
 }
 
 // Reaches reports whether a setting ties a server to other servers or to an

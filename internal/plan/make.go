@@ -170,6 +170,9 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, Seats: m.seats(p.workers),
 			ClockOffset: skew.Estimate.Seconds(), ClockError: skew.Uncertainty().Seconds(), Sequences: m.sequences, EndsEarly: m.endsEarly,
 		}
+		if n.Configuration, err = p.findConfiguration(ctx, m); err != nil {
+			return nil, err
+		}
 		if n.MovedBytes > 0 {
 			n.MovedSeconds = max(0, m.asked.Time.Sub(m.stop.Time).Seconds())
 		}

@@ -33,9 +33,29 @@ type Plan struct {
 	// Vacant are the Citus seats that are knowingly left without a node.
 	Vacant []catalog.Seat `json:"vacant,omitempty"`
 
+	// Disks are those that the nodes go on, and Foreseen is what else their hosts
+	// say of the plan. Each run finds both out afresh.
+	Disks    []Disk   `json:"disks,omitempty"`
+	Foreseen []string `json:"foreseen,omitempty"`
+
 	Notes []string `json:"notes,omitempty"`
 	// GivenUp are the backups that this recovery tried first, in vain.
 	GivenUp []GivenUp `json:"given_up,omitempty"`
+}
+
+// Disk is a file system with the room that a recovery takes on it.
+type Disk struct {
+	Host   string `json:"host,omitempty"`
+	Path   string `json:"path"`
+	Free   int64  `json:"free_bytes"`
+	Needed int64  `json:"needed_bytes"`
+}
+
+func (d Disk) String() string {
+	if d.Host == "" {
+		return d.Path
+	}
+	return d.Host + ":" + d.Path
 }
 
 // GivenUp is a backup that could not be used, and why.
@@ -53,6 +73,9 @@ type Node struct {
 	Backup         repo.BackupID `json:"backup"`
 	BackupTimeline wal.Timeline  `json:"backup_timeline"`
 	BackupSize     int64         `json:"backup_size"`
+
+	// Configuration names the stored configuration of the target's time, unless that is the backup's.
+	Configuration string `json:"configuration,omitempty"`
 
 	// Timeline is the stop's. History may go on past it, since a later
 	// timeline's first segment can be the only copy of the last WAL.
@@ -120,6 +143,9 @@ func (p *Plan) Check(r *repo.Repo) error {
 	err := repo.CheckName("formation", string(p.Formation))
 	for _, n := range p.Nodes {
 		err = errors.Join(err, repo.CheckName("node", string(n.Name)), repo.CheckName("backup", string(n.Backup)))
+		if n.Configuration != "" {
+			err = errors.Join(err, repo.CheckName("configuration", n.Configuration))
+		}
 		if !n.SegmentSize.ValidSegment() || len(n.History) == 0 || n.History.At(n.LastRecord).Timeline != n.Timeline ||
 			n.Start > n.LastRecord || n.LastRecord >= n.Stored || n.Stored > n.Stop {
 			err = errors.Join(err, fmt.Errorf("the plan for node %s contradicts itself; make it again with --dry-run --json", n.Name))

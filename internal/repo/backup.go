@@ -46,7 +46,9 @@ type Backup struct {
 }
 
 // Backups are the records of the system's finished backups.
-func (s System) Backups() Folder[Backup] { return Folder[Backup]{s.Repo, s.dir() + "backups/"} }
+func (s System) Backups() Folder[Backup] {
+	return Folder[Backup]{repo: s.Repo, dir: s.dir() + "backups/"}
+}
 
 // Facts is what a recovery needs to know about the source, and its data
 // directory does not say.
@@ -60,6 +62,9 @@ type Facts struct {
 	Database string `json:"database,omitempty"`
 	Socket   bool   `json:"socket,omitempty"`
 
+	// GroupAccess means that the data directory's group may read it.
+	GroupAccess bool `json:"group_access,omitempty"`
+
 	Tablespaces []Tablespace `json:"tablespaces,omitempty"`
 
 	// Prepared was prepared before the backup's WAL starts.
@@ -70,6 +75,10 @@ type Facts struct {
 	// Invalid are the databases that an unfinished DROP DATABASE had marked by
 	// the end of the copy.
 	Invalid []wal.OID `json:"invalid_databases,omitempty"`
+
+	// Lacks are the paths in the data directory that the backup does not have, and
+	// that PostgreSQL did not make.
+	Lacks []Path `json:"lacks,omitempty"`
 
 	// Warnings say what could not be captured, and which pages were corrupt.
 	Warnings []string `json:"warnings,omitempty"`

@@ -42,11 +42,13 @@ type Audit struct {
 }
 
 // Audits are the formation's audit records, named by TimeName.
-func (f Formation) Audits() Folder[Audit] { return Folder[Audit]{f.Repo, f.dir() + "audit/"} }
+func (f Formation) Audits() Folder[Audit] {
+	return Folder[Audit]{repo: f.Repo, dir: f.dir() + "audit/"}
+}
 
 // Forks describe the formation's copies for other hosts to list, by ID. What
 // counts is each one's record on the host that made it.
-func Forks[T any](f Formation) Folder[T] { return Folder[T]{f.Repo, f.dir() + "forks/"} }
+func Forks[T any](f Formation) Folder[T] { return Folder[T]{repo: f.Repo, dir: f.dir() + "forks/"} }
 
 // Maintenance is planned downtime, on the store's clock.
 type Maintenance struct {

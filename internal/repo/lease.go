@@ -86,7 +86,7 @@ func (l Lease) Slot(now time.Time) uint32 {
 // LeaseRenewals are the renewals of the node's lease. They lie outside the node's
 // directory, where their delete markers would slow its listings down.
 func (n Node) LeaseRenewals() Folder[Lease] {
-	return Folder[Lease]{n.Repo, n.Formation.dir() + "renewals/" + string(n.Name) + "/"}
+	return Folder[Lease]{repo: n.Repo, dir: n.Formation.dir() + "renewals/" + string(n.Name) + "/"}
 }
 
 // LeaseRenewal is one of a holder's keys.

@@ -18,8 +18,9 @@ import (
 
 // Folder is a set of records of one kind.
 type Folder[T any] struct {
-	repo *Repo
-	dir  string
+	repo  *Repo
+	dir   string
+	large bool
 }
 
 // Entry is a record of a Folder with its value, or with the damage that hid it.
@@ -31,7 +32,12 @@ type Entry[T any] struct {
 }
 
 // Record returns one record of the folder.
-func (f Folder[T]) Record(name string) Record[T] { return Record[T]{f.repo, f.dir + name, smallRecord} }
+func (f Folder[T]) Record(name string) Record[T] {
+	if f.large {
+		return Record[T]{f.repo, f.dir + name, largeRecord}
+	}
+	return Record[T]{f.repo, f.dir + name, smallRecord}
+}
 
 // Names lists the folder without reading it.
 func (f Folder[T]) Names(ctx context.Context) ([]string, error) {
@@ -118,8 +124,10 @@ func (f Folder[T]) KeysBefore(ctx context.Context, t time.Time) ([]string, error
 }
 
 // TimeName returns a unique record name that sorts by time, to the millisecond.
-func TimeName(t time.Time) string {
-	return fmt.Sprintf("%s-%03d%s", t.UTC().Format("20060102T150405Z"), t.Nanosecond()/1e6, NewID()[:4])
+func TimeName(t time.Time) string { return timePrefix(t) + NewID()[:4] }
+
+func timePrefix(t time.Time) string {
+	return fmt.Sprintf("%s-%03d", t.UTC().Format("20060102T150405Z"), t.Nanosecond()/1e6)
 }
 
 // Hold keeps expiry away from what a running backup or recovery uses.
@@ -131,7 +139,7 @@ type Hold struct {
 }
 
 // Holds are the system's holds.
-func (s System) Holds() Folder[Hold] { return Folder[Hold]{s.Repo, s.dir() + "holds/"} }
+func (s System) Holds() Folder[Hold] { return Folder[Hold]{repo: s.Repo, dir: s.dir() + "holds/"} }
 
 // Pause is a time in which the node was not watched, or that its clock skipped.
 // It does not count towards retention, so a clock that jumps ahead expires
@@ -142,7 +150,7 @@ type Pause struct {
 }
 
 // Pauses are the node's pauses.
-func (n Node) Pauses() Folder[Pause] { return Folder[Pause]{n.Repo, n.dir() + "pauses/"} }
+func (n Node) Pauses() Folder[Pause] { return Folder[Pause]{repo: n.Repo, dir: n.dir() + "pauses/"} }
 
 // Findings is what the last verification of a system found.
 type Findings struct {
@@ -195,4 +203,6 @@ type Member struct {
 }
 
 // Rosters are the system's rosters. Their names sort in the order of writing.
-func (s System) Rosters() Folder[Roster] { return Folder[Roster]{s.Repo, s.dir() + "rosters/"} }
+func (s System) Rosters() Folder[Roster] {
+	return Folder[Roster]{repo: s.Repo, dir: s.dir() + "rosters/"}
+}

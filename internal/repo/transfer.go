@@ -10,7 +10,7 @@ import (
 
 // This file moves objects between copies of a repository, byte for byte.
 
-var mirrored = regexp.MustCompile(`^formations/[^/]+/(?:(?:audit|drills)/|nodes/[^/]+/(?:arrived$|retention$|pauses/|\d+/(?:system$|(?:timelines|wal|journal|backups|rosters|breaks)/|data/[^/]+/(?:\d+|manifest|facts)$)))`)
+var mirrored = regexp.MustCompile(`^formations/[^/]+/(?:(?:audit|drills)/|nodes/[^/]+/(?:arrived$|retention$|pauses/|\d+/(?:system$|(?:timelines|wal|journal|backups|rosters|breaks|configurations)/|data/[^/]+/(?:\d+|manifest|facts)$)))`)
 
 // Mirrored reports whether an object is part of the archive, and not of what is
 // going on in one copy of it.

@@ -38,6 +38,13 @@ func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
 	for _, p := range pauses {
 		err = errors.Join(err, optional(p.Damage, "the next expiry deletes it"))
 	}
+	for _, s := range n.Systems {
+		configurations, errList := s.Configurations().All(ctx)
+		err = errors.Join(err, errList)
+		for _, c := range configurations {
+			err = errors.Join(err, optional(c.Damage, "recoveries use the settings from before it, and say so"))
+		}
+	}
 	return errors.Join(err,
 		optional(errArrival, "mend it from a mirror, or delete it, and the node counts as having always belonged"),
 		optional(errPolicy, "nothing expires until the node's agent is started with --retention, which writes it again"),

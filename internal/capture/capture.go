@@ -1,0 +1,143 @@
+// Package capture reads from a running server what its data directory may not have:
+// the configuration in force, and what the server needs of its host.
+package capture
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"strconv"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/wal"
+)
+
+// ErrNoLook is in the error for a server of which nothing could be captured.
+var ErrNoLook = errors.New("cannot read the server's settings")
+
+// Look is the configuration at one moment.
+type Look struct {
+	pgconf.Captured
+	Time time.Time // on the server's clock
+
+	// Partial says what was out of the role's reach, if anything was.
+	Partial error
+	// Checked is set if the role could search the files for Problems.
+	Checked bool
+}
+
+// session is one look in progress.
+type session struct {
+	Look
+	host pg.Host
+	db   *pg.SQL
+
+	// What the role may read. Asking anyway would put errors in the server's log.
+	seesFileSettings, readsFiles, superuser bool
+
+	written []fileSetting
+	running map[string]runningSetting
+	files   pgconf.Files // nil if the server's files are out of reach
+}
+
+// Configuration reads as much of a server's configuration as the role may. Debian keeps
+// all of it outside the data directory, and containers pass some on the command line.
+func Configuration(ctx context.Context, host pg.Host, system wal.SystemID) (Look, error) {
+	db, err := host.SQL(ctx, "")
+	if err != nil {
+		return Look{}, fmt.Errorf("%w: %w", ErrNoLook, err)
+	}
+	defer db.Close()
+	s := &session{host: host, db: db}
+	for _, step := range []func(context.Context) error{s.begin, s.readSettings, s.readSlots, s.readLocales} {
+		if err := step(ctx); err != nil {
+			return Look{}, fmt.Errorf("%w: %w", ErrNoLook, err)
+		}
+	}
+	s.files = s.chooseFiles(ctx, system)
+	s.Partial = s.readAccess()
+	s.findProblems(ctx)
+	return s.Look, context.Cause(ctx)
+}
+
+func (s *session) begin(ctx context.Context) error {
+	row, err := s.db.Row(ctx, `SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8, (extract(epoch FROM pg_conf_load_time()) * 1e6)::int8,
+		has_table_privilege('pg_file_settings', 'SELECT') AND has_function_privilege('pg_show_all_file_settings()', 'EXECUTE'),
+		has_function_privilege('pg_read_binary_file(text, int8, int8)', 'EXECUTE'), current_setting('is_superuser')`)
+	if err != nil {
+		return err
+	}
+	s.Time, s.Loaded = microseconds(row[0]), microseconds(row[1])
+	s.seesFileSettings, s.readsFiles, s.superuser = row[2] == "t", row[3] == "t", row[4] == "on"
+	return nil
+}
+
+func microseconds(text string) time.Time {
+	n, _ := strconv.ParseInt(text, 10, 64)
+	return time.UnixMicro(n).UTC()
+}
+
+func (s *session) readSlots(ctx context.Context) error {
+	rows, err := s.db.Query(ctx, `SELECT slot_name, slot_type FROM pg_replication_slots WHERE NOT temporary AND slot_name NOT LIKE 'tidemark\_%' ORDER BY 1`)
+	for _, row := range rows {
+		s.Slots = append(s.Slots, pgconf.Slot{Name: row[0], Logical: row[1] == "logical"})
+	}
+	return ignoreDenied(err)
+}
+
+func (s *session) readLocales(ctx context.Context) error {
+	rows, err := s.db.Query(ctx, `SELECT DISTINCT unnest(ARRAY[datcollate::text, datctype::text]) COLLATE "C" FROM pg_database ORDER BY 1`)
+	for _, row := range rows {
+		s.Locales = append(s.Locales, row[0])
+	}
+	return ignoreDenied(err)
+}
+
+func ignoreDenied(err error) error {
+	if pg.Code(err) == "42501" {
+		return nil
+	}
+	return err
+}
+
+// place returns the file that a setting names, or nothing.
+func (s *session) place(setting string) string {
+	return s.resolve(s.running[setting].value)
+}
+
+// resolve makes a path that is relative to the data directory a whole one.
+func (s *session) resolve(file string) string {
+	if file == "" || path.IsAbs(file) {
+		return file
+	}
+	return path.Join(s.running["data_directory"].value, file)
+}
+
+// readAccess reads the files that decide who gets in.
+func (s *session) readAccess() error {
+	if s.place("hba_file") == "" {
+		return errors.New("the role lacks pg_read_all_settings")
+	}
+	if s.files == nil {
+		return fmt.Errorf("neither the role nor this user can read %s", s.place("hba_file"))
+	}
+	hba, errHBA := pgconf.FlattenAuth(s.files, s.place("hba_file"))
+	ident, _ := pgconf.FlattenAuth(s.files, s.place("ident_file")) // without it, fewer get in
+	if errHBA == nil {
+		s.HBA, s.Ident = []byte(cmp.Or(hba, "\n")), []byte(ident)
+	}
+	if file := s.place("ssl_ca_file"); file != "" {
+		s.CA, _ = s.files.ReadFile(file)
+	}
+	if file := s.place("ssl_crl_file"); file != "" {
+		s.CRL, _ = s.files.ReadFile(file)
+	}
+	if dir := s.place("ssl_crl_dir"); dir != "" {
+		s.CRLDir = readRevocations(s.files, dir)
+	}
+	return errHBA
+}

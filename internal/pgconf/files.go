@@ -1,0 +1,84 @@
+package pgconf
+
+import (
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+)
+
+// MaxFile is the size of the largest configuration file or certificate list that is read.
+const MaxFile = 16 << 20
+
+// LocalFiles reads files with the given functions, such as those of an os.Root.
+type LocalFiles struct {
+	Open func(path string) (*os.File, error)
+}
+
+// ReadFile implements Files.
+func (l LocalFiles) ReadFile(path string) ([]byte, error) {
+	file, err := l.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, MaxFile+1))
+	if len(data) > MaxFile {
+		return nil, TooLarge(path)
+	}
+	return data, err
+}
+
+// TooLarge is the error for a file of more than MaxFile bytes.
+func TooLarge(path string) error {
+	return fmt.Errorf("%s is larger than %d MiB", path, MaxFile>>20)
+}
+
+// ReadDir implements Files.
+func (l LocalFiles) ReadDir(path string) ([]string, error) {
+	dir, err := l.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	return dir.Readdirnames(0)
+}
+
+// Snapshot is Files that remember what has been read, and can be stored as JSON. The
+// zero value has no files.
+type Snapshot struct {
+	// From, if set, is where to read what is not remembered yet.
+	From Files `json:"-"`
+
+	Files map[string][]byte   `json:"files"`
+	Dirs  map[string][]string `json:"dirs"`
+}
+
+// ReadFile implements Files.
+func (s *Snapshot) ReadFile(path string) ([]byte, error) {
+	return remember(s.From, Files.ReadFile, &s.Files, path)
+}
+
+// ReadDir implements Files.
+func (s *Snapshot) ReadDir(path string) ([]string, error) {
+	return remember(s.From, Files.ReadDir, &s.Dirs, path)
+}
+
+func remember[T any](from Files, read func(Files, string) (T, error), known *map[string]T, path string) (T, error) {
+	value, ok := (*known)[path]
+	if ok {
+		return value, nil
+	}
+	if from == nil {
+		return value, fmt.Errorf("%s: %w", path, fs.ErrNotExist)
+	}
+	value, err := read(from, path)
+	if err != nil {
+		return value, err
+	}
+	if *known == nil {
+		*known = map[string]T{}
+	}
+	(*known)[path] = value
+	return value, nil
+}

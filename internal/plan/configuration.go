@@ -1,0 +1,38 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// findConfiguration names the last configuration that a member's agent stored between
+// its backup and its target, if there is one.
+func (p *planner) findConfiguration(ctx context.Context, m *member) (string, error) {
+	line := m.stretch.Line
+	until := p.time.Add(p.skews[m.node.Name].Estimate)
+	if p.present() { // the agent's look may have come a moment after its last mark
+		until = until.Add(time.Minute)
+	}
+	names, err := line.System.ConfigurationsBetween(ctx, m.backup.Began(), until)
+	if err != nil {
+		return "", err
+	}
+	for _, name := range slices.Backward(names) {
+		c, _, err := line.System.Configurations().Record(name).Get(ctx)
+		switch {
+		case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
+			m.notes = append(m.notes, fmt.Sprintf("its settings and pg_hba.conf may be from before the target, because %v", err))
+		case err != nil:
+			return "", err
+		case !c.Since.After(until) && line.History.Includes(c.Timeline, c.LSN):
+			return name, nil
+		}
+	}
+	return "", nil
+}

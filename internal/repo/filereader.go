@@ -1,0 +1,45 @@
+package repo
+
+import (
+	"context"
+	"sync"
+)
+
+// FileReader reads single files out of a backup. It is safe for concurrent use.
+type FileReader struct {
+	system   System
+	manifest *Manifest
+
+	mu      sync.Mutex
+	indexes map[int]func() (*PackIndex, error)
+}
+
+// FileReader returns a reader for the files of one of the system's manifests.
+func (s System) FileReader(m *Manifest) *FileReader {
+	return &FileReader{system: s, manifest: m, indexes: map[int]func() (*PackIndex, error){}}
+}
+
+// Read returns the whole of a file.
+func (r *FileReader) Read(ctx context.Context, f File) ([]byte, error) {
+	data := make([]byte, 0, f.Size)
+	for _, e := range f.Extents {
+		index, err := r.index(ctx, e.Pack())
+		if err != nil {
+			return nil, err
+		}
+		if data, err = index.AppendPages(ctx, data, e.First(), e.Count()); err != nil {
+			return nil, err
+		}
+	}
+	return data, nil
+}
+
+func (r *FileReader) index(ctx context.Context, pack int) (*PackIndex, error) {
+	r.mu.Lock()
+	if r.indexes[pack] == nil {
+		r.indexes[pack] = sync.OnceValues(func() (*PackIndex, error) { return r.system.ReadIndex(ctx, r.manifest.Packs[pack]) })
+	}
+	load := r.indexes[pack]
+	r.mu.Unlock()
+	return load()
+}

@@ -1,0 +1,160 @@
+package restore
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// source is all that is known of the source's configuration.
+type source struct {
+	// Files are those in the backup. They are empty before the download.
+	Files  pgconf.Snapshot `json:"files"`
+	Backup pgconf.Captured `json:"backup"`
+	// Later is the configuration at the target, if the agent saw it change after the backup.
+	Later *pgconf.Captured `json:"later,omitempty"`
+}
+
+// atTarget returns the configuration that is nearest to the target. What a later look
+// could not read is the backup's.
+func (s *source) atTarget() pgconf.Captured {
+	if s.Later == nil {
+		return s.Backup
+	}
+	c := *s.Later
+	c.Databases = s.Backup.Databases
+	if len(c.HBA) == 0 {
+		c.HBA, c.Ident = s.Backup.HBA, s.Backup.Ident
+		c.CA, c.CRL, c.CRLDir = s.Backup.CA, s.Backup.CRL, s.Backup.CRLDir
+	}
+	return c
+}
+
+// readSource reads the manifest, and what was captured with the backup and after it.
+func (n *Node) readSource(ctx context.Context) (err error) {
+	if n.manifest, err = n.system.ReadManifest(ctx, n.plan.Backup); err == nil {
+		err = n.readCaptured(ctx)
+	}
+	if errors.Is(err, repo.ErrDamaged) {
+		return &BackupError{n.plan.Backup, err}
+	}
+	if err != nil || n.plan.Configuration == "" {
+		return err
+	}
+	later, _, err := n.system.Configurations().Record(n.plan.Configuration).Get(ctx)
+	switch {
+	case err == nil:
+		n.source.Later = &later.Captured
+	case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
+		n.differ(SettingDiffers, nil, "the settings and pg_hba.conf are the backup's, because %v", err)
+	default:
+		return err
+	}
+	return nil
+}
+
+func (n *Node) readCaptured(ctx context.Context) error {
+	for f, err := range n.manifest.Files() {
+		if err != nil {
+			return err
+		}
+		if f.Path != pgconf.CapturedPath {
+			continue
+		}
+		data, err := n.system.FileReader(n.manifest).Read(ctx, f)
+		if err != nil {
+			return err
+		}
+		if err := json.Unmarshal(data, &n.source.Backup); err != nil {
+			return fmt.Errorf("read the captured configuration: %w", err)
+		}
+		break
+	}
+	return nil
+}
+
+// configureFromFiles configures the node from the files that have just been laid down,
+// and remembers them, since they are about to be replaced.
+func (n *Node) configureFromFiles(ctx context.Context) error {
+	root, err := os.OpenRoot(n.cluster.Dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	n.source.Files.From = pgconf.LocalFiles{Open: func(path string) (*os.File, error) {
+		if !filepath.IsLocal(path) {
+			return nil, fmt.Errorf("%s is outside the data directory", path)
+		}
+		return root.Open(path)
+	}}
+	defer func() { n.source.Files.From = nil }()
+	return n.configure(ctx)
+}
+
+// loadSettings returns the source's settings as they were at the target.
+func (n *Node) loadSettings() (*pgconf.Tree, error) {
+	tree, err := pgconf.LoadTree(&n.source.Files)
+	if err != nil {
+		return nil, err
+	}
+	tree.Comment("Set by Tidemark when it recovered this server.")
+	n.source.Backup.Complete(tree)
+	n.raiseLimits(tree, tree.Adopt)
+	if n.source.Later != nil {
+		n.source.Backup.Advance(tree, *n.source.Later)
+	}
+	return tree, nil
+}
+
+// noteLosses tells of what the source had, and no backup has.
+func (n *Node) noteLosses() {
+	var slots []string
+	logical := false
+	for _, slot := range n.source.atTarget().Slots {
+		slots = append(slots, slot.Name)
+		logical = logical || slot.Logical
+	}
+	switch {
+	case logical:
+		n.differ(SlotGone, slots, "the source's replication slots are gone: %s; whoever read a logical one must start again from a new copy of the data", listed(slots))
+	case len(slots) > 0:
+		n.differ(SlotGone, slots, "the source's replication slots are gone: %s; make them again for the standbys that are to follow this server", listed(slots))
+	case n.source.Backup.Reach == 0 && !n.spec.Fork && n.spec.Standby == nil:
+		n.differ(SlotGone, nil, "any physical or logical replication slots that the source had are gone; the backup does not say which")
+	}
+
+	var lacks []string
+	for _, path := range n.facts.Lacks {
+		lacks = append(lacks, string(path))
+	}
+	if len(lacks) > 0 {
+		n.differ(FileMissing, lacks, "the backup lacks these links or unreadable files of the data directory: %s", listed(lacks))
+	}
+	if later := n.source.Later; later != nil && len(later.HBA) == 0 && !later.Loaded.Equal(n.source.Backup.Loaded) {
+		n.differ(AccessDiffers, []string{hbaFile}, "the source read its configuration again after the backup, and the agent could not read pg_hba.conf then, so that is the backup's")
+	}
+	if problems := n.source.atTarget().Problems; len(problems) > 0 {
+		n.notef("the source would not have started again: %s", strings.Join(problems, "; "))
+	}
+}
+
+// noteLostIncludes tells of included files whose settings may not all have been captured.
+func (n *Node) noteLostIncludes(tree *pgconf.Tree) {
+	var lost []string
+	for _, include := range tree.Dropped {
+		if !include.Optional || !filepath.IsLocal(include.Path) {
+			lost = append(lost, include.Path)
+		}
+	}
+	if len(lost) > 0 && n.source.Backup.Reach < pgconf.AllFiles {
+		n.differ(SettingDiffers, lost, "the source includes files that are not in the backup: %s; only those of their settings that the agent's role could see in force are carried over", listed(lost))
+	}
+}
