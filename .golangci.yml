@@ -64,10 +64,11 @@ linters:
           list-mode: lax
           allow:
             - github.com/tidemark-backup/tidemark/internal/pgconf
+            - github.com/tidemark-backup/tidemark/internal/smallfile
             - github.com/tidemark-backup/tidemark/internal/store
             - github.com/tidemark-backup/tidemark/internal/wal
           deny:
-            - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only pgconf, store and wal"}
+            - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only pgconf, smallfile, store and wal"}
         reading:
           files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/hail/*.go", "**/internal/citus/*.go", "**/internal/lineage/*.go", "**/internal/capture/*.go", "**/internal/plan/*.go", "!$test"]
           deny:

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -55,7 +56,7 @@ func takePrefetched(name, path string) bool {
 
 // Position returns the start of the segment that a server last asked for.
 func Position(pgdata string, size wal.Size) wal.LSN {
-	name, _ := os.ReadFile(filepath.Join(pgdata, "pg_wal", FetchDir, positionFile))
+	name, _ := smallfile.Read(filepath.Join(pgdata, "pg_wal", FetchDir, positionFile), smallfile.Note)
 	_, start, _ := wal.ParseSegmentName(string(name), size)
 	return start
 }

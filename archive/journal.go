@@ -154,6 +154,9 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 	j.page.Stored, j.page.Spans = stored, append(j.page.Spans, spans...)
 	for _, s := range spans {
 		j.weight += 1 + len(s.Opened) + len(s.Promises) + len(s.Points) + len(s.Closed)/8
+		if s.Census != nil {
+			j.weight += 1 + len(s.Census.Small)/6
+		}
 		for _, b := range s.Bulk {
 			j.weight += 1 + len(b.Tables)/2
 		}

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -110,7 +111,7 @@ func (p Pusher) note(sum uint64) []byte { return fmt.Appendf(nil, "%016x %s\n", 
 // takeNote reports whether these very bytes have been stored in this very place.
 func (p Pusher) takeNote(dir, name string) (bool, error) {
 	path := filepath.Join(dir, pushedDir, name)
-	note, err := os.ReadFile(path)
+	note, err := smallfile.Read(path, smallfile.Note)
 	if err != nil {
 		return false, nil
 	}
@@ -220,7 +221,7 @@ func readServer(path string) (server, error) {
 	pgdata, _ := filepath.Abs(filepath.Join(dir, ".."))
 	s := server{place: pgdata, system: header.System, info: repo.SystemInfo{Version: header.Version, SegmentSize: header.SegmentSize}}
 	s.historyFile = func(_ context.Context, t wal.Timeline) ([]byte, bool, error) {
-		file, err := os.ReadFile(filepath.Join(dir, t.HistoryName()))
+		file, err := smallfile.Read(filepath.Join(dir, t.HistoryName()), smallfile.Note)
 		if errors.Is(err, os.ErrNotExist) {
 			return nil, false, nil
 		}

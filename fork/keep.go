@@ -16,7 +16,7 @@ type KeptError struct {
 }
 
 func (e *KeptError) Error() string {
-	return fmt.Sprintf("%v\nThe replayed data is kept in %s. Put that right and run the same command again, which goes on from there.", e.Err, catalog.Join(e.Places))
+	return fmt.Sprintf("%v; the replayed data is kept in %s, so put that right and run the same command again, which goes on from there", e.Err, catalog.Join(e.Places))
 }
 
 func (e *KeptError) Unwrap() error { return e.Err }

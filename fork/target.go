@@ -116,15 +116,11 @@ func (r *run) holdBack(f *catalog.Formation) {
 
 // findAccident turns the name of what was lost into a target.
 func (r *run) findAccident(ctx context.Context, f *catalog.Formation) error {
-	report, err := drops.Find(ctx, f, r.Before.Options())
-	if err != nil {
-		return err
-	}
+	report, err := r.Before.Search(ctx, f)
 	for _, note := range report.Notes {
 		r.Log.Warn(note)
 	}
-	r.undone, err = r.Before.Choose(report.Events)
-	r.Target.Before = drops.Before(r.undone)
+	r.undone, r.Target.Before = report.Events, drops.Before(report.Events)
 	return err
 }
 

@@ -313,9 +313,7 @@ func TestBackupsThatCouldNotBeRestoredAreRefused(t *testing.T) {
 	elsewhere := l.Path("xact")
 	harness.Check(t, errors.Join(os.Rename(s.Dir+"/pg_xact", elsewhere), os.Symlink(elsewhere, s.Dir+"/pg_xact")))
 	s.Start()
-	for _, method := range copyMethods {
-		l.Fails(1, "pg_xact is a link", "backup", "--source", s.DSN, "--copy", method)
-	}
+	l.Fails(1, "pg_xact is a link", "backup", "--source", s.DSN, "--copy", "protocol")
 	if backups := l.Node("main").Backups; len(backups) != 1 {
 		t.Errorf("backups: %+v", backups)
 	}

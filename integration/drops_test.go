@@ -91,7 +91,7 @@ func testListing(l *harness.Lab, s *harness.Server) {
 	// None of these loses anything.
 	s.SQL("VACUUM FULL kept", "CLUSTER kept USING kept_pkey", "REINDEX TABLE kept", "ALTER TABLE kept ALTER id TYPE bigint",
 		"ALTER TABLE kept SET TABLESPACE space", "ALTER TABLE kept SET UNLOGGED", "ALTER TABLE kept SET LOGGED",
-		"CREATE INDEX passing ON kept (id)", "DROP INDEX passing", "CREATE MATERIALIZED VIEW m AS SELECT 1", "REFRESH MATERIALIZED VIEW m",
+		"REINDEX TABLE CONCURRENTLY kept", "CREATE MATERIALIZED VIEW m AS SELECT 1", "REFRESH MATERIALIZED VIEW m",
 		"CREATE TEMP TABLE scratch (n int)", "TRUNCATE scratch", "DROP TABLE scratch", "CREATE TEMP TABLE lingering ()",
 		"BEGIN; DROP TABLE kept; ROLLBACK", "BEGIN; SAVEPOINT a; TRUNCATE kept; ROLLBACK TO a; CREATE TABLE made (); COMMIT",
 		"BEGIN; CREATE TABLE brief (); DROP TABLE brief; COMMIT", "BEGIN; DELETE FROM kept; ROLLBACK", "DELETE FROM kept WHERE id > 5900",
@@ -134,7 +134,7 @@ func testListing(l *harness.Lab, s *harness.Server) {
 			s.SQL("SELECT pg_switch_wal()")
 		}
 		s.SQL(fmt.Sprintf("DROP SCHEMA later%d CASCADE", round))
-		want = append(want, fmt.Sprintf("postgres DROP TABLE later%d.two", round))
+		want = append(want, fmt.Sprintf("postgres DROP TABLE later%d.two", round), fmt.Sprintf("postgres DROP SCHEMA later%d", round))
 	}
 	wantDrops(l, listDrops(l), want...)
 	wantDrops(l, listDrops(l, "--since", plan.Stamp(got[8].Time), "--min-rows", "1300"), want[9:]...)
@@ -272,7 +272,7 @@ func TestRecoveryToBeforeADrop(t *testing.T) {
 
 	l.Fails(1, "did you mean ledger", "pitr", "--before-drop", "legder", "--name", "typo", "--dir", l.Path("copy"))
 	l.Fails(1, "there is no fork", "forks", "status", "typo")
-	l.Fails(1, "is not one that", "pitr", "--before-xid", "4000000", "--dry-run")
+	l.Fails(1, "did not commit", "pitr", "--before-xid", "4000000", "--dry-run")
 	l.Fails(2, "not a transaction's number", "pitr", "--before-xid", "orders", "--dry-run")
 
 	agent.Stop()

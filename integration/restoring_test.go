@@ -317,7 +317,7 @@ func TestCopyIsNeverOpenedWiderThanItsSource(t *testing.T) {
 	l.Must("backup", "--source", pg.URL("127.0.0.1", s.Port, "backups", "postgres"))
 	c := l.Recover("fork", "--to", "latest")
 	c.Main().DSN = pg.URL("127.0.0.1", c.Main().Port, "postgres", "postgres")
-	if _, err := c.Main().Try("SELECT"); pg.Code(err) != "28000" || !strings.Contains(c.Process.Stdout(), "only local peers") {
+	if _, err := c.Main().Try("SELECT"); pg.Code(err) != "28000" || !strings.Contains(c.Process.Stdout(), "only the system user") {
 		t.Errorf("the copy answered %v: %s", err, c.Process)
 	}
 }

@@ -1,5 +1,6 @@
 # The configuration of the tidemark-agent@NODE services. Any option in
-# `man tidemark` can be set here. Commands read it when given --config.
+# `man tidemark` can be set here. A command that is given no repository
+# reads this file too.
 #
 # Every user can read this file. Put secrets, such as AWS_ACCESS_KEY_ID,
 # AWS_SECRET_ACCESS_KEY and PGPASSWORD, in /etc/tidemark/credentials.env, with

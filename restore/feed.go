@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -221,7 +222,25 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 		return false, fmt.Errorf("fetch segment %s: %w", name, err)
 	}
 	f.spooled[start].names = append(f.spooled[start].names, name)
-	return true, os.Link(f.file(start), path)
+	if os.Link(f.file(start), path) == nil {
+		return true, nil
+	}
+	return true, f.copySegment(start, path)
+}
+
+// copySegment is for a file system without hard links.
+func (f *feed) copySegment(start wal.LSN, path string) error {
+	from, err := os.Open(f.file(start))
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	to, err := f.cluster.User.Create(path, os.O_EXCL)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(to, from)
+	return errors.Join(err, to.Close())
 }
 
 // forget removes the finished segments before a position.

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -30,8 +31,9 @@ const (
 // neither a manifest nor a planted link can lead outside the directories.
 type layer struct {
 	*Node
-	roots map[string]*os.Root // by their path in the manifest; the data directory's is empty
-	done  atomic.Int64
+	manifest *repo.Manifest
+	roots    map[string]*os.Root // by their path in the manifest; the data directory's is empty
+	done     atomic.Int64
 
 	pieces map[int][]piece // by pack
 	count  int
@@ -60,7 +62,7 @@ func skipped(p repo.Path) bool {
 		return true
 	}
 	top, _, _ := strings.Cut(string(p), "/")
-	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir
+	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir && p != pgconf.CapturedPath
 }
 
 func (n *Node) layFiles(ctx context.Context) (err error) {
@@ -71,6 +73,9 @@ func (n *Node) layFiles(ctx context.Context) (err error) {
 			_ = root.Close()
 		}
 	}()
+	if l.manifest, err = n.system.ReadManifest(ctx, n.plan.Backup); err != nil {
+		return err
+	}
 	if l.roots[""], err = os.OpenRoot(n.cluster.Dir); err != nil {
 		return err
 	}

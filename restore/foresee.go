@@ -100,13 +100,17 @@ func (n *Node) checkLibraries(database pg.Bytes, libraries []pgconf.Library) {
 
 // foreseeDisks adds up what goes on each file system: the files, and the WAL that is
 // fetched ahead. What replay adds to the tables is not known.
-func (n *Node) foreseeDisks() map[uint64]plan.Disk {
+func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 	if n.site.delta || n.kept != nil {
 		return nil
 	}
 	needs := map[string]int64{n.cluster.Dir: n.plan.BackupSize + min(n.plan.Replay().Len()+int64(n.plan.SegmentSize), spoolBytes)}
 	if len(n.site.mapped) > 0 {
-		for f := range n.manifest.Files() { // the download reports any damage
+		manifest, err := n.system.ReadManifest(ctx, n.plan.Backup)
+		if err != nil { // which the download reports
+			return nil
+		}
+		for f := range manifest.Files() {
 			if oid, _, _, ok := tablespaceOf(f.Path); ok && n.site.mapped[oid] != "" {
 				needs[n.site.mapped[oid]] += f.Size
 				needs[n.cluster.Dir] -= f.Size

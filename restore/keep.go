@@ -14,6 +14,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -21,7 +22,6 @@ import (
 
 const (
 	keptFile = workDir + "/replayed.json"
-	maxKept  = 256 << 20
 
 	// sameRequest is how long "now" or "an hour ago", typed again, goes on meaning the kept moment.
 	sameRequest = 6 * time.Hour
@@ -100,11 +100,10 @@ func isKept(dir string) bool {
 
 // findKept looks whether the directory has been replayed for this very recovery.
 func (n *Node) findKept() {
-	info, err := os.Stat(n.path(keptFile))
-	if err != nil || info.Size() > maxKept || n.spec.Standby != nil || n.spec.Private {
+	data, err := smallfile.Read(n.path(keptFile), smallfile.Document)
+	if err != nil || n.spec.Standby != nil || n.spec.Private {
 		return
 	}
-	data, _ := os.ReadFile(n.path(keptFile))
 	var k kept
 	if json.Unmarshal(data, &k) != nil || k.Plan == nil || k.Plan.Check(n.system.Repo) != nil {
 		return
@@ -129,7 +128,9 @@ func sameStops(a, b *plan.Plan) bool {
 
 // resume stands in for the download and the replay.
 func (n *Node) resume(ctx context.Context) error {
-	n.source.Files, n.done = n.kept.Source.Files, n.kept.Done
+	n.source.Files = n.kept.Source.Files
+	n.source.Backup = n.kept.Source.Backup
+	n.done = n.kept.Done
 	if err := n.configure(ctx); err != nil {
 		return err
 	}

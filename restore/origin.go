@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -44,7 +45,7 @@ func readOrigin(dir string) (wal.Origin, bool) {
 		if !ok {
 			continue
 		}
-		file, _ := os.ReadFile(filepath.Join(dir, "pg_wal", e.Name()))
+		file, _ := smallfile.Read(filepath.Join(dir, "pg_wal", e.Name()), smallfile.Note)
 		history, _ := wal.ParseHistory(timeline, file)
 		for _, leg := range slices.Backward(history) {
 			if leg.Origin != nil {

@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -39,10 +40,10 @@ func (n *Node) Footprint() Footprint {
 // Owner returns the ID of the recovery that a directory holds the work of,
 // finished or not.
 func Owner(dir string) (id string, ok bool) {
-	if mark, err := os.ReadFile(filepath.Join(dir, unfinished)); err == nil {
+	if mark, err := smallfile.Read(filepath.Join(dir, unfinished), smallfile.Note); err == nil {
 		return string(mark), true
 	}
-	if mark, err := os.ReadFile(filepath.Join(dir, ownerFile)); err == nil {
+	if mark, err := smallfile.Read(filepath.Join(dir, ownerFile), smallfile.Note); err == nil {
 		if _, err := os.Stat(filepath.Join(dir, "standby.signal")); err == nil {
 			return string(mark), true
 		}
@@ -128,7 +129,7 @@ func linkedTablespaces(f Footprint) map[wal.OID]string {
 // version's, as pg_upgrade puts beside it, stays.
 func removeTablespace(pgdata, dir string) error {
 	prefix := "PG_" // before the download has brought PG_VERSION, there is no other
-	if version, _ := os.ReadFile(filepath.Join(pgdata, "PG_VERSION")); pg.ParseVersion(string(version)) != 0 {
+	if version, _ := smallfile.Read(filepath.Join(pgdata, "PG_VERSION"), smallfile.Note); pg.ParseVersion(string(version)) != 0 {
 		prefix = fmt.Sprintf("PG_%d_", pg.ParseVersion(string(version)))
 	}
 	entries, _ := os.ReadDir(dir)

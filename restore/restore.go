@@ -72,7 +72,6 @@ type Node struct {
 	cluster  pg.Cluster
 	progress progress.Func
 
-	manifest  *repo.Manifest
 	source    source
 	foresight Foresight
 	kept      *kept // nil unless an earlier run has replayed the directory
@@ -158,7 +157,7 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 		return nil, err
 	}
 	n.findKept()
-	n.foresight.Disks = n.foreseeDisks()
+	n.foresight.Disks = n.foreseeDisks(ctx)
 	if n.foresight.Differences, err = n.foreseeDifferences(ctx); err != nil {
 		return nil, err
 	}

@@ -16,7 +16,7 @@ import (
 
 // source is all that is known of the source's configuration.
 type source struct {
-	// Files are those in the backup. They are empty before the download.
+	// Files are those in the backup. Before the download they are empty, and Backup is in part.
 	Files  pgconf.Snapshot `json:"files"`
 	Backup pgconf.Captured `json:"backup"`
 	// Later is the configuration at the target, if the agent saw it change after the backup.
@@ -38,16 +38,11 @@ func (s *source) atTarget() pgconf.Captured {
 	return c
 }
 
-// readSource reads the manifest, and what was captured with the backup and after it.
-func (n *Node) readSource(ctx context.Context) (err error) {
-	if n.manifest, err = n.system.ReadManifest(ctx, n.plan.Backup); err == nil {
-		err = n.readCaptured(ctx)
-	}
-	if errors.Is(err, repo.ErrDamaged) {
-		return &BackupError{n.plan.Backup, err}
-	}
-	if err != nil || n.plan.Configuration == "" {
-		return err
+// readSource reads what is known of the configuration before the download.
+func (n *Node) readSource(ctx context.Context) error {
+	n.source.Backup = n.facts.Needs
+	if n.plan.Configuration == "" {
+		return nil
 	}
 	later, _, err := n.system.Configurations().Record(n.plan.Configuration).Get(ctx)
 	switch {
@@ -61,26 +56,6 @@ func (n *Node) readSource(ctx context.Context) (err error) {
 	return nil
 }
 
-func (n *Node) readCaptured(ctx context.Context) error {
-	for f, err := range n.manifest.Files() {
-		if err != nil {
-			return err
-		}
-		if f.Path != pgconf.CapturedPath {
-			continue
-		}
-		data, err := n.system.FileReader(n.manifest).Read(ctx, f)
-		if err != nil {
-			return err
-		}
-		if err := json.Unmarshal(data, &n.source.Backup); err != nil {
-			return fmt.Errorf("read the captured configuration: %w", err)
-		}
-		break
-	}
-	return nil
-}
-
 // configureFromFiles configures the node from the files that have just been laid down,
 // and remembers them, since they are about to be replaced.
 func (n *Node) configureFromFiles(ctx context.Context) error {
@@ -89,6 +64,11 @@ func (n *Node) configureFromFiles(ctx context.Context) error {
 		return err
 	}
 	defer root.Close()
+	if data, err := root.ReadFile(pgconf.CapturedPath); err == nil {
+		if err := json.Unmarshal(data, &n.source.Backup); err != nil {
+			return fmt.Errorf("read the captured configuration: %w", err)
+		}
+	}
 	n.source.Files.From = pgconf.LocalFiles{Open: func(path string) (*os.File, error) {
 		if !filepath.IsLocal(path) {
 			return nil, fmt.Errorf("%s is outside the data directory", path)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/schema"
 	"github.com/tidemark-backup/tidemark/restore"
@@ -40,9 +41,12 @@ func (e *env) carryBack(v *values, r *fork.Result) []string {
 // groupLosses gathers the losses that one run of pg_dump would take.
 func groupLosses(events []drops.Event) (groups [][]drops.Event) {
 	for _, e := range events {
+		if e.Kind == schema.Commit {
+			continue
+		}
 		at := slices.IndexFunc(groups, func(group []drops.Event) bool {
 			first := group[0]
-			return first.Node == e.Node && first.Database == e.Database && first.Kind == e.Kind && first.WithSchema == e.WithSchema
+			return first.Node == e.Node && first.Database == e.Database && first.WithSchema == e.WithSchema && (first.Kind == e.Kind || e.WithSchema)
 		})
 		if at < 0 {
 			groups = append(groups, []drops.Event{e})
@@ -58,7 +62,9 @@ func groupLosses(events []drops.Event) (groups [][]drops.Event) {
 func onlyCreates(group []drops.Event) bool {
 	return !slices.ContainsFunc(group, func(e drops.Event) bool {
 		wholeTable := e.Kind == schema.DropTable && e.Schema != "" && e.Table.Table != "" && !e.Partition
-		return e.Database == "" || !wholeTable && e.Kind != schema.DropDatabase
+		wholeSchema := e.Kind.IsObject() && e.WithSchema && e.Schema != ""
+		view := (e.Kind == schema.DropView || e.Kind == schema.DropMaterializedView) && e.Schema != ""
+		return e.Database == "" || !wholeTable && !wholeSchema && !view && e.Kind != schema.DropDatabase
 	})
 }
 
@@ -87,6 +93,11 @@ func carryLine(node restore.Result, group []drops.Event, source string) string {
 		return fmt.Sprintf("%s | %s", prefix+shellWords(append(dump, "--create", copyURL)), prefix+shellWords(append(load, liveServer(node, source, "postgres"))))
 	}
 
+	live := liveServer(node, source, first.Database)
+	if first.Recoded { // the names on the line are in UTF-8
+		dump = append(dump, "-E", "UTF8")
+		live += " client_encoding=UTF8"
+	}
 	var trials []string
 	for _, e := range group {
 		if e.WithSchema {
@@ -104,7 +115,7 @@ func carryLine(node restore.Result, group []drops.Event, source string) string {
 		load = append(load, "-c", "BEGIN; "+strings.Join(trials, "; ")+"; ROLLBACK")
 	}
 	// Only a whole dump is followed by a commit.
-	load = append(load, "-c", "BEGIN", "-f", "-", liveServer(node, source, first.Database))
+	load = append(load, "-c", "BEGIN", "-f", "-", live)
 	return fmt.Sprintf("(%s && echo 'COMMIT;') | %s", prefix+shellWords(append(dump, copyURL)), prefix+shellWords(load))
 }
 
@@ -134,9 +145,26 @@ func appendOption(words []string, option, value string) []string {
 func shellWords(words []string) string {
 	quoted := make([]string, len(words))
 	for i, word := range words {
-		quoted[i] = pg.ShellQuote(word)
+		quoted[i] = shellWord(word)
 	}
 	return strings.Join(quoted, " ")
+}
+
+// shellWord quotes a word for a line that is printed. One that cannot be shown as it is
+// gets the escapes that bash and zsh read.
+func shellWord(word string) string {
+	if human.Harmless(word) == word && !strings.ContainsAny(word, "\n\t") {
+		return pg.ShellQuote(word)
+	}
+	escaped := []byte("$'")
+	for _, b := range []byte(word) {
+		if b < ' ' || b > '~' || b == '\'' || b == '\\' {
+			escaped = fmt.Appendf(escaped, `\%03o`, b)
+		} else {
+			escaped = append(escaped, b)
+		}
+	}
+	return string(escaped) + "'"
 }
 
 func printCarryBack(w io.Writer, undone []drops.Event, lines []string) {
@@ -147,6 +175,13 @@ func printCarryBack(w io.Writer, undone []drops.Event, lines []string) {
 		var names []string
 		for _, e := range group {
 			names = append(names, e.Label)
+		}
+		if len(names) > 10 {
+			names = append(names[:10], "more")
+		}
+		if group[0].Kind.IsObject() {
+			fmt.Fprintf(w, "\nThe copy has %s as before the %s; take what you need from there.\n", strings.Join(names, ", "), group[0].Kind)
+			continue
 		}
 		fmt.Fprintf(w, "\nThe copy has %s as before the %s. Compare with the live server, and take over the rows that you need:\n"+
 			"loading all of them there would fire the live triggers, and could undo later work.\n", strings.Join(names, ", "), group[0].Kind)

@@ -54,7 +54,7 @@ Examples:
 
 func runDrill(e *env, v *values) error {
 	o := fork.Options{
-		Log: e.log, Progress: e.display.Update, Planned: func(p *plan.Plan) { printPlan(e.display, p) },
+		Log: e.log, Progress: e.display.Update, Planned: func(p *plan.Plan) { printPlan(e.aside(), p) },
 		Dir: v.directory("dir"), Jobs: v.number("jobs", 256), PGBin: v.String("pg-bin"), OSUser: v.String("os-user"),
 	}
 	e.readPerNode(v, &o)
@@ -112,7 +112,7 @@ func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule age
 				done.Failed++
 			}
 			e.display.Close()
-			printDrill(e.stderr, d)
+			printDrill(e.aside(), d)
 		}
 	}
 }

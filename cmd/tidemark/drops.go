@@ -1,8 +1,11 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -20,25 +23,28 @@ const dropsWait = 15 * time.Second
 
 func dropsCommand(e *env) *cli.Command {
 	return &cli.Command{
-		Name:  "drops",
-		Usage: "list what was dropped, truncated, or deleted or updated in bulk",
-		Description: `Reads the repository alone. pitr --before-drop and --before-xid recover to just before
+		Name:      "drops",
+		Usage:     "list what was dropped, truncated, or deleted or updated in bulk",
+		ArgsUsage: "[NAME]",
+		Description: `Reads the repository alone. A NAME leaves only what has that name, or is in a table,
+schema or database that has it. pitr --before-drop and --before-xid recover to just before
 any of these.
 
-Example:
-  tidemark drops --repo s3://backups/shop --since 3d`,
+Examples:
+  tidemark drops --repo s3://backups/shop --since 3d
+  tidemark drops orders --repo s3://backups/shop --min-rows 1`,
 		Flags: append(repoFlags(), asOfFlag(),
 			text("since", "24h", "look back for this `TIME`, or to this moment"),
-			text("min-rows", fmt.Sprint(wal.BulkRows), "list a delete or an update from `N` rows of one table")),
+			text("min-rows", fmt.Sprint(wal.BulkRows), "list a delete or an update from `N` rows of one table; up to the default, also one that hit most of a small table")),
 		Action: func(c *cli.Context) error { return runDrops(e, &values{Context: c}) },
 	}
 }
 
 func runDrops(e *env, v *values) error {
 	ctx := v.Context.Context
-	o := drops.Options{Since: v.since(), MinRows: int64(v.number("min-rows", 1<<31-1))}
-	if o.MinRows < wal.BulkRows {
-		v.fail("min-rows", fmt.Errorf("the index has only transactions of %d rows or more", wal.BulkRows))
+	o := drops.Options{Since: v.since(), MinRows: int64(v.number("min-rows", 1<<31-1)), Name: strings.TrimSpace(v.Args().First())}
+	if o.MinRows == 0 {
+		v.fail("min-rows", errors.New("it is empty"))
 	}
 	formation, err := e.openFormation(v)
 	if err != nil {
@@ -54,10 +60,13 @@ func runDrops(e *env, v *values) error {
 		return err
 	}
 	return show(e, report, func(w io.Writer) {
-		if len(report.Events) == 0 {
-			fmt.Fprintln(w, "Nothing was dropped, emptied, or changed in bulk.")
-		} else {
+		switch {
+		case len(report.Events) > 0:
 			printDrops(w, report.Events)
+		case o.Name != "":
+			fmt.Fprintln(w, "Nothing of that name was dropped, emptied, or changed in bulk.")
+		default:
+			fmt.Fprintln(w, "Nothing was dropped, emptied, or changed in bulk.")
 		}
 		if window, ok := f.Window(nil).Last(); ok {
 			from, to := ends(window)
@@ -75,9 +84,13 @@ func runDrops(e *env, v *values) error {
 func printDrops(w io.Writer, events []drops.Event) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "TIME\tNODE\tXID\tDATABASE\tWHAT\tNAME")
-	for _, e := range events {
-		detail := ""
+	for _, run := range alike(events) {
+		e, detail := run[0], ""
 		switch {
+		case len(run) > 1:
+			detail = fmt.Sprintf(" and %d more, which --json lists", len(run)-1)
+		case e.Most:
+			detail = " (" + count(int(e.Rows), "row") + ", most of the table)"
 		case e.Rows > 0:
 			detail = " (" + count(int(e.Rows), "row") + ")"
 		case len(e.Partitions) > 0:
@@ -86,4 +99,23 @@ func printDrops(w io.Writer, events []drops.Event) {
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s%s\n", e.Time.Format("2006-01-02T15:04:05.000000Z"), e.Node, e.XID, e.DatabaseLabel(), e.Kind, e.Label, detail)
 	}
 	_ = table.Flush()
+}
+
+// alike gives each event a line, but for the many objects of one kind that can go with a
+// schema or an extension.
+func alike(events []drops.Event) (runs [][]drops.Event) {
+	const most = 20
+	for len(events) > 0 {
+		first, n := events[0], 1
+		for n < len(events) && first.Kind.IsObject() && events[n].Kind == first.Kind && events[n].Node == first.Node && events[n].LSN == first.LSN {
+			n++
+		}
+		if n > most {
+			runs = append(runs, events[:n])
+		} else {
+			runs = slices.AppendSeq(runs, slices.Chunk(events[:n], 1))
+		}
+		events = events[n:]
+	}
+	return runs
 }

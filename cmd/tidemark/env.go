@@ -1,11 +1,14 @@
 package main
 
 import (
+	"bufio"
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"slices"
 	"strings"
@@ -32,7 +35,7 @@ type env struct {
 
 func newEnv(stdout, stderr io.Writer) *env {
 	display := progress.New(stderr)
-	return &env{stdout: stdout, stderr: stderr, display: display, log: slog.New(plainHandler{out: display}), file: &config.File{}}
+	return &env{stdout: stdout, stderr: stderr, display: display, log: slog.New(plainHandler{out: human.Terminal{Out: display}}), file: &config.File{}}
 }
 
 // prepare gives a command what all have in common.
@@ -102,15 +105,50 @@ func explainFlag(command *cli.Command, err error) error {
 // perNode are the options that a recovery takes from every node's section.
 var perNode = []string{"host", "set", "tablespace"}
 
+// serviceConfig is the file of the packaged service.
+var serviceConfig = "/etc/tidemark/tidemark.yaml"
+
+// loadFile reads the file that --config names. A command that needs a repository and is
+// given none reads the service's, if that names one.
+func (e *env) loadFile(c *cli.Context) (path string, err error) {
+	if path = c.String("config"); path != "" {
+		e.file, err = config.Load(path, e.known)
+		return path, err
+	}
+	if !needsRepository(c) || c.IsSet("repo") || c.IsSet("config") {
+		return "", nil
+	}
+	file, err := config.Load(serviceConfig, e.known)
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", nil
+	} else if err != nil {
+		return "", fmt.Errorf("there is no --repo, and the service's configuration cannot be used: %w", err)
+	}
+	_, named := file.Options["repo"]
+	for _, section := range file.Nodes {
+		_, own := section["repo"]
+		named = named || own
+	}
+	if !named {
+		return "", nil
+	}
+	e.file = file
+	return serviceConfig, c.Set("config", serviceConfig)
+}
+
+// needsRepository is false for the forks commands, for which one only narrows the list,
+// and for a standby's wal-fetch, which is told of it in a file.
+func needsRepository(c *cli.Context) bool {
+	listed := slices.ContainsFunc(c.Command.VisibleFlags(), func(f cli.Flag) bool { return f.Names()[0] == "repo" })
+	inForks := slices.ContainsFunc(c.Lineage(), func(outer *cli.Context) bool { return outer.Command != nil && outer.Command.Name == "forks" })
+	return listed && !inForks && c.String("access") == ""
+}
+
 // configure fills in from the file what neither a flag nor the environment set.
 // The section of the node that the command is about beats the top level.
 func (e *env) configure(c *cli.Context) error {
-	path := c.String("config")
-	if path == "" {
-		return nil
-	}
-	var err error
-	if e.file, err = config.Load(path, e.known); err != nil {
+	path, err := e.loadFile(c)
+	if path == "" || err != nil {
 		return err
 	}
 	apply := func(name string, value config.Value) error {
@@ -154,14 +192,30 @@ func show[T any](e *env, document T, asText func(w io.Writer)) error {
 	e.display.Close()
 	e.printed = true
 	if !e.json {
-		asText(e.stdout)
+		asText(human.Terminal{Out: e.stdout})
 		return nil
 	}
-	out := json.NewEncoder(e.stdout)
+	var text bytes.Buffer
+	out := json.NewEncoder(&text)
 	out.SetIndent("", "  ")
 	out.SetEscapeHTML(false)
-	return out.Encode(document)
+	if err := out.Encode(document); err != nil {
+		return err
+	}
+	// JSON lets some control characters stand in a string. An escape means the same.
+	escaped := bufio.NewWriter(e.stdout)
+	for _, r := range text.String() {
+		if human.Obeyed(r) {
+			fmt.Fprintf(escaped, `\u%04x`, r)
+		} else {
+			_, _ = escaped.WriteRune(r) // Flush reports a failure
+		}
+	}
+	return escaped.Flush()
 }
+
+// aside is for what people are told beside a command's output.
+func (e *env) aside() io.Writer { return human.Terminal{Out: e.display} }
 
 // printFailure keeps the promise of one document when a command had none.
 func (e *env) printFailure(err error) {

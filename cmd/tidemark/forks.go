@@ -206,9 +206,9 @@ func runForksDelete(e *env, v *values) error {
 }
 
 func (e *env) confirm(ctx context.Context, f forks.Fork) error {
-	fmt.Fprintf(e.stderr, "This stops %s and deletes all of its data:\n", f.Name)
+	fmt.Fprintf(e.aside(), "This stops %s and deletes all of its data:\n", f.Name)
 	for _, n := range f.Nodes {
-		fmt.Fprintf(e.stderr, "  %s\n", nodePlace(n))
+		fmt.Fprintf(e.aside(), "  %s\n", nodePlace(n))
 	}
 	fmt.Fprint(e.stderr, "Go on? [y/N] ")
 	answers := make(chan string, 1)

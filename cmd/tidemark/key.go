@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -30,7 +31,8 @@ one can recover anything from it.
 
 Example:
   tidemark key generate --out /etc/tidemark/key`,
-			Flags: []cli.Flag{text("out", "", "the `FILE` to write, which must not exist")},
+			Flags: []cli.Flag{text("out", "", "the `FILE` to write, which must not exist"),
+				text("os-user", "postgres", "the `USER` who gets the file when this is started as root")},
 		}, {
 			Name: "list", Usage: "list the keys that open the repository", Flags: repoFlags(),
 			Action: action(func(e *env, v *values) error { return e.changeKeys(v, nil) }),
@@ -68,6 +70,11 @@ func runKeyGenerate(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
+	// The service runs as the server's user, and root can read the file whoever has it.
+	owner, err := pg.FindUser(v.String("os-user"))
+	if err != nil && v.IsSet("os-user") && v.String("os-user") != "root" {
+		return err
+	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and may be the only key of a repository; choose another --out", path)
@@ -75,7 +82,7 @@ func runKeyGenerate(e *env, v *values) error {
 		return err
 	}
 	_, err = f.WriteString(text)
-	if err = errors.Join(err, f.Sync(), f.Close(), pg.SyncDir(filepath.Dir(path))); err != nil {
+	if err = errors.Join(err, owner.OwnFile(f), f.Sync(), f.Close(), pg.SyncDir(filepath.Dir(path))); err != nil {
 		_ = os.Remove(path)
 		return err
 	}
@@ -84,7 +91,8 @@ func runKeyGenerate(e *env, v *values) error {
 		File string     `json:"file"`
 	}{keys[0].ID(), path}
 	return show(e, document, func(w io.Writer) {
-		fmt.Fprintf(w, "Key %s is in %s, which only its owner can read.\nKeep a copy somewhere else: without it, a repository made with it cannot be read.\n", keys[0].ID(), path)
+		fmt.Fprintf(w, "Key %s is in %s, which only its owner, %s, can read.\nKeep a copy somewhere else: without it, a repository made with it cannot be read.\n",
+			keys[0].ID(), path, cmp.Or(owner.Name, "root"))
 	})
 }
 

@@ -97,7 +97,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if errors.Is(err, archive.ErrAbsent) {
 		return exitFetchAbsent // which the server expects, and need not log
 	}
-	fmt.Fprintf(stderr, "tidemark: %s\n", strings.ReplaceAll(err.Error(), "\n", "; "))
+	fmt.Fprintf(e.aside(), "tidemark: %s\n", strings.ReplaceAll(err.Error(), "\n", "; "))
 	e.printFailure(err)
 	var usage usageError
 	switch {
@@ -105,7 +105,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return exitFetchFailed
 	case checking(args):
 		if !e.json {
-			fmt.Fprintln(stdout, pluginLine(status.Unknown, err.Error()))
+			fmt.Fprintln(human.Terminal{Out: stdout}, pluginLine(status.Unknown, err.Error()))
 		}
 		return int(status.Unknown)
 	case errors.As(err, &usage):
@@ -126,7 +126,7 @@ func newApp(e *env) *cli.App {
 		DisableSliceFlagSeparator: true,
 		ExitErrHandler:            func(*cli.Context, error) {},
 		Commands: []*cli.Command{
-			agentCommand(e), backupCommand(e), statusCommand(e),
+			agentCommand(e), backupCommand(e), backupsCommand(e), statusCommand(e),
 			forkCommand(e), pitrCommand(e), restoreCommand(e), watchCommand(e),
 			dropsCommand(e), forksCommand(e), consoleCommand(e),
 			verifyCommand(e), drillCommand(e), doctorCommand(e),

@@ -42,7 +42,7 @@ func (v *values) access() access {
 	first.Encryption, first.KMSKey, first.StorageClass = v.String("s3-sse"), v.String("s3-kms-key"), v.String("s3-storage-class")
 	var err error
 	if strings.TrimSpace(v.String("repo")) == "" {
-		v.refuse("name the repository with --repo or TIDEMARK_REPO")
+		v.refuse("name the repository with --repo or TIDEMARK_REPO, or in %s", serviceConfig)
 	} else if a.location, err = parseLocation(v.String("repo"), first); err != nil {
 		v.fail("repo", err)
 	}

@@ -43,8 +43,8 @@ var targetOptions = []string{"target-time", "before-drop", "before-xid", "target
 func targetFlags() []cli.Flag {
 	return []cli.Flag{
 		text("target-time", "", "hold every transaction committed up to this `TIME`, and none after"),
-		text("before-drop", "", "stop just before the table or database of this `NAME` was dropped or truncated"),
-		text("before-xid", "", "stop just before the transaction of this `XID`, which drops lists"),
+		text("before-drop", "", "stop just before the loss of what has this `NAME` in the list of drops"),
+		text("before-xid", "", "stop just before the transaction of this `XID`"),
 		text("since", "", "look for that drop or transaction only since this `TIME` (default: the whole window)"),
 		text("target-name", "", "stop at the restore point of this `NAME`"),
 		text("target-lsn", "", "stop before this `LSN` of the node that --node names"),

@@ -56,7 +56,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	o.InUse = v.pathsInUse()
 	o.Planned = func(p *plan.Plan) {
 		if !o.DryRun {
-			printPlan(e.display, p)
+			printPlan(e.aside(), p)
 		}
 	}
 	var result *fork.Result
@@ -72,7 +72,7 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 	}
 	var several *drops.AmbiguousError
 	if errors.As(err, &several) {
-		printDrops(e.display, several.Events)
+		printDrops(e.aside(), several.Events)
 	}
 	if err != nil {
 		return err

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,9 +15,12 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 // This file reads the options that fork, pitr and restore share.
+
+const maxPlan = 64 << 20
 
 func recoveryFlags() []cli.Flag {
 	return slices.Concat([]cli.Flag{
@@ -63,7 +65,7 @@ func (v *values) savedPlan(o *fork.Options) {
 		return
 	}
 	var saved fork.Result
-	data, err := os.ReadFile(v.String("plan"))
+	data, err := smallfile.Read(v.String("plan"), maxPlan)
 	if err == nil && (json.Unmarshal(data, &saved) != nil || saved.Plan == nil || repo.CheckName("fork", saved.Name) != nil) {
 		err = errors.New("the file is not the output of --dry-run --json")
 	}

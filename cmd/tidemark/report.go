@@ -12,9 +12,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/schema"
 	"github.com/tidemark-backup/tidemark/restore"
 )
 
@@ -50,8 +50,15 @@ func printPlan(w io.Writer, p *plan.Plan) {
 }
 
 func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
-	for _, e := range r.Undone {
-		fmt.Fprintf(w, "Stopping before %s %s in database %s on node %s: transaction %d, at %s.\n", e.Kind, e.Label, e.DatabaseLabel(), e.Node, e.XID, plan.Stamp(e.Time))
+	for _, run := range alike(r.Undone) {
+		e := run[0]
+		what := fmt.Sprintf("%s %s in database %s", e.Kind, e.Label, e.DatabaseLabel())
+		if e.Kind == schema.Commit {
+			what = "a commit"
+		} else if len(run) > 1 {
+			what += fmt.Sprintf(", and %d more,", len(run)-1)
+		}
+		fmt.Fprintf(w, "Stopping before %s on node %s: transaction %d, at %s.\n", what, e.Node, e.XID, plan.Stamp(e.Time))
 	}
 	if r.State == fork.Planned {
 		printPlan(w, r.Plan)
@@ -75,13 +82,13 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
 		}
 		fmt.Fprintf(w, "\n%s, in %s%s\n", n.Name, n.PGData, where)
 		if r.State == fork.Stopped {
-			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), pg.ShellQuote(n.PGData+"/tidemark.log"))
+			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), shellWord(n.PGData+"/tidemark.log"))
 		}
 		fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n))
 		switch {
 		case o.Restore && o.Standby == nil:
 			fmt.Fprintf(w, "  protect:  %stidemark agent %s --formation %s --node %s --source %s\n",
-				asClient(n), shellWords(a.options(o.Formation.Repo)), o.Formation.Name, n.Name, pg.ShellQuote(n.DSN))
+				asClient(n), shellWords(a.options(o.Formation.Repo)), o.Formation.Name, n.Name, shellWord(n.DSN))
 		case r.State != fork.Stopped:
 			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
 		}
@@ -107,10 +114,10 @@ func asClient(n restore.Result) string {
 	return become(n.OSUser)
 }
 
-func psqlLine(n restore.Result) string { return asClient(n) + "psql " + pg.ShellQuote(n.DSN) }
+func psqlLine(n restore.Result) string { return asClient(n) + "psql " + shellWord(n.DSN) }
 
 func control(n restore.Result) string {
-	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), pg.ShellQuote(n.PGBin+"/pg_ctl"), pg.ShellQuote(n.PGData))
+	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), shellWord(n.PGBin+"/pg_ctl"), shellWord(n.PGData))
 }
 
 // become is what root types before a command that is the server's user's to run.
@@ -118,5 +125,5 @@ func become(user string) string {
 	if os.Geteuid() != 0 {
 		return ""
 	}
-	return "runuser -u " + pg.ShellQuote(user) + " -- "
+	return "runuser -u " + shellWord(user) + " -- "
 }

@@ -3,12 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 	"sync"
 
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 // secrets are what the key options stand for.
@@ -26,10 +26,10 @@ func (v *values) secretFile(option string) string {
 func readSecret(option, path string) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return "", fmt.Errorf("--%s: cannot read the key: %w", option, err)
+		return "", fmt.Errorf("--%s: cannot read the key: %w; it must be readable by the user who runs this", option, err)
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, 1<<20))
+	data, err := smallfile.ReadOpen(f, smallfile.Note)
 	// An editor's last line end is no part of a passphrase.
 	text := strings.TrimRight(strings.TrimPrefix(string(data), "\ufeff"), "\r\n")
 	if err == nil && text == "" {

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -58,7 +58,7 @@ func (v *values) standbyAccess(pgdata string) (standbyAccess, error) {
 	if !filepath.IsAbs(file) {
 		file = filepath.Join(pgdata, file)
 	}
-	data, err := os.ReadFile(file)
+	data, err := smallfile.Read(file, smallfile.Note)
 	if err == nil {
 		err = json.Unmarshal(data, &s)
 	}

@@ -14,6 +14,8 @@ import (
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/basebackup"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
+	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -22,6 +24,9 @@ import (
 const (
 	// reviewEvery is how often the archive is looked over when nothing prompts it.
 	reviewEvery = time.Hour
+
+	// meetingLimit bounds each wait for the other nodes to ship.
+	meetingLimit = 10 * time.Second
 
 	firstRetry = 2 * time.Second
 	lastRetry  = 15 * time.Minute
@@ -94,11 +99,15 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 		return 0, err
 	}
 	t.set(func() { t.protected = !last.IsZero() })
-	clock := t.node.Repo.Clock()
+	storeClock := t.node.Repo.Clock()
 	// A backup from the future means that a clock was set back.
-	if last.IsZero() || last.After(clock.Now().Add(reviewEvery)) || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(clock.Now()) {
+	if last.IsZero() || last.After(storeClock.Now().Add(reviewEvery)) || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(storeClock.Now()) {
+		first := last.IsZero()
 		if last, err = t.backup(ctx); err != nil {
 			return 0, err
+		}
+		if first {
+			t.meetOthers(ctx)
 		}
 	} else {
 		t.set(func() { t.backupFailed = "" })
@@ -107,7 +116,7 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 
 	wait := min(reviewEvery, max(retention/4, time.Second))
 	if t.Schedule != nil {
-		wait = min(wait, t.Schedule.Next(last.Local()).Sub(clock.Now()))
+		wait = min(wait, t.Schedule.Next(last.Local()).Sub(storeClock.Now()))
 	}
 	return wait, nil
 }
@@ -145,4 +154,23 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 		"took", time.Since(start).Round(100*time.Millisecond))
 	t.set(func() { t.protected, t.backupFailed = true, problem })
 	return b.Started, nil
+}
+
+// meetOthers follows a node's first backup. Its window begins after the other nodes last
+// shipped, so until they ship again the formation has no moment in common.
+func (t *term) meetOthers(ctx context.Context) {
+	if nodes, err := t.node.Formation.Nodes(ctx); err != nil || len(nodes) < 2 {
+		return
+	}
+	// One round is enough unless the clocks differ.
+	for pause := time.Second; pause < 2*t.ShipInterval; pause *= 2 {
+		hail.Freshen(ctx, t.node.Formation, meetingLimit)
+		f, err := catalog.LoadFormation(ctx, t.node.Formation)
+		if err != nil || slices.ContainsFunc(f.Nodes, func(n *catalog.Node) bool { return len(n.Stretches) == 0 && n.Retired == nil }) {
+			return // that node's agent does this after its own backup
+		}
+		if len(f.Window(nil)) > 0 || pause > meetingLimit || clock.Sleep(ctx, pause) != nil {
+			return
+		}
+	}
 }

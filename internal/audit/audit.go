@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 const (
@@ -127,7 +128,7 @@ func (t Trail) Read(ctx context.Context, since time.Time) ([]repo.Audit, error) 
 	for _, file := range files {
 		var entry repo.Audit
 		// A write that timed out may have arrived too.
-		if data, err := os.ReadFile(filepath.Join(t.local(), file.Name())); err == nil && json.Unmarshal(data, &entry) == nil && !slices.Contains(names, file.Name()) {
+		if data, err := smallfile.Read(filepath.Join(t.local(), file.Name()), smallfile.Note); err == nil && json.Unmarshal(data, &entry) == nil && !slices.Contains(names, file.Name()) {
 			entries = append(entries, entry)
 		}
 	}

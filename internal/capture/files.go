@@ -12,6 +12,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -73,7 +74,7 @@ func (s serverFiles) ReadFile(path string) ([]byte, error) {
 	case err != nil:
 		return nil, err
 	case len(row[0]) > 2*pgconf.MaxFile:
-		return nil, pgconf.TooLarge(path)
+		return nil, smallfile.TooLarge(path, pgconf.MaxFile)
 	}
 	return hex.DecodeString(row[0])
 }

@@ -202,3 +202,8 @@ func (l *Line) Gaps() []wal.Range {
 	}
 	return gaps
 }
+
+// Uses reports whether some recovery of the node can start from a backup.
+func (n *Node) Uses(b repo.Backup) bool {
+	return slices.ContainsFunc(n.Stretches, func(s Stretch) bool { return slices.Contains(s.Backups, b) })
+}

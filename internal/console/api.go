@@ -26,6 +26,7 @@ func (c *console) handler() http.Handler {
 	api.Handle("/api/console", methods{http.MethodGet: c.getConsole})
 	api.Handle("/api/status", methods{http.MethodGet: c.getStatus})
 	api.Handle("/api/drops", methods{http.MethodGet: c.getDrops})
+	api.Handle("/api/time", methods{http.MethodGet: c.getTime})
 	api.Handle("/api/forks", methods{http.MethodGet: c.listForks, http.MethodPost: c.createFork})
 	api.Handle("/api/forks/{name}", methods{http.MethodGet: c.getFork, http.MethodDelete: c.deleteFork})
 	api.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {

@@ -101,9 +101,9 @@ func TestBadRequestsMakeNothing(t *testing.T) {
 		`{"before_xid": 0}`:                  "not a transaction's number",
 		`{"before_xid": 700, "node": "../"}`: "cannot name a node",
 
-		`{"target_time": ""}`:                     "with its zone",
-		`{"target_time": "2026-03-01T13:05:09"}`:  "with its zone",
-		`{"target_time": "0001-01-01T00:00:00Z"}`: "with its zone",
+		`{"target_time": ""}`:                     "is not a time",
+		`{"target_time": "03/04/2026 13:05"}`:     "ambiguous",
+		`{"target_time": "0001-01-01T00:00:00Z"}`: "that exists",
 	} {
 		wantError(t, ask(c, "POST", "/api/forks", body), http.StatusBadRequest, says)
 	}

@@ -64,8 +64,8 @@ func parseSince(text string, now time.Time) (time.Time, error) {
 	if ago, err := human.ParseDuration(text); err == nil {
 		return now.Add(-ago).UTC(), nil
 	}
-	if t, err := time.Parse(time.RFC3339, text); err == nil {
-		return t.UTC(), nil
+	if t, err := human.ParseTime(text, now.UTC()); err == nil {
+		return t, nil
 	}
 	return time.Time{}, refuse(http.StatusBadRequest, "since is %q; write a length such as 3d, a time such as 2026-03-01T13:05:09Z, or all", text)
 }

@@ -83,11 +83,11 @@ func (q request) aim(order *forks.Order) error {
 		}
 		order.Kind, order.Target, o.Now = "fork", *q.To, *q.To == "now"
 	case q.TargetTime != nil:
-		t, err := time.Parse(time.RFC3339, *q.TargetTime)
-		if err != nil || t.Year() < 1970 {
-			return fmt.Errorf("target_time is %q; write it with its zone, as in 2026-03-01T13:05:09Z", *q.TargetTime)
+		t, err := parseTime(*q.TargetTime)
+		if err != nil {
+			return fmt.Errorf("target_time: %w", err)
 		}
-		o.Target.Time = t.UTC().Truncate(time.Microsecond)
+		o.Target.Time = t
 		order.Kind, order.Target = "pitr", plan.Stamp(o.Target.Time)
 	default:
 		xid, err := wal.ParseXID(q.BeforeXID.String())

@@ -1,6 +1,7 @@
 package drops
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,14 +21,14 @@ var databaseDir = regexp.MustCompile(`^(?:base|pg_tblspc/\d+/PG_[^/]+)/(\d+)$`)
 // backupFiles reads single files out of a backup. Damage only costs names, so it
 // is noted and passed over.
 type backupFiles struct {
-	ctx    context.Context //nolint:containedctx // for Committed, whose interface has none
+	ctx    context.Context //nolint:containedctx // for the methods whose interface has none
 	reader *repo.FileReader
 	files  map[wal.OID]map[string]repo.File
 	status map[string]func() []byte // pg_xact, by file
 
 	mu      sync.Mutex
 	damage  error
-	failure error // of a read for Committed
+	failure error // of a read for those methods
 }
 
 func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*backupFiles, error) {
@@ -51,13 +52,7 @@ func (b *backupFiles) add(f repo.File) {
 	var database uint64
 	switch m := databaseDir.FindStringSubmatch(dir); {
 	case dir == "pg_xact":
-		b.status[name] = sync.OnceValue(func() []byte {
-			data, err := b.read(b.ctx, f)
-			b.mu.Lock()
-			defer b.mu.Unlock()
-			b.failure = errors.Join(b.failure, err)
-			return data
-		})
+		b.status[name] = sync.OnceValue(func() []byte { return b.readLater(f) })
 		return
 	case m != nil:
 		database, _ = strconv.ParseUint(m[1], 10, 32)
@@ -84,6 +79,28 @@ func (b *backupFiles) Databases() []wal.OID { return slices.Collect(maps.Keys(b.
 
 func (b *backupFiles) Read(ctx context.Context, database wal.OID, name string) ([]byte, error) {
 	return b.read(ctx, b.files[database][name])
+}
+
+func (b *backupFiles) Size(database, file wal.OID) int64 {
+	return b.files[database][fmt.Sprint(file)].Size
+}
+
+func (b *backupFiles) Pages(database, file wal.OID, first uint32, count int) []byte {
+	const pagesPerFile = 1 << 30 / wal.PageSize
+	name := fmt.Sprint(file)
+	if part := first / pagesPerFile; part > 0 {
+		name = fmt.Sprint(file, ".", part)
+	}
+	return b.readLater(b.files[database][name].Part(int(first%pagesPerFile), count))
+}
+
+// readLater is read for a caller that takes no error.
+func (b *backupFiles) readLater(f repo.File) []byte {
+	data, err := b.read(b.ctx, f)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.failure = cmp.Or(b.failure, err)
+	return data
 }
 
 func (b *backupFiles) Committed(xid wal.XID) bool {

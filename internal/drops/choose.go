@@ -1,10 +1,14 @@
 package drops
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/charmap"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/human"
@@ -18,7 +22,7 @@ import (
 // as one, as when a script goes from node to node.
 const oneAccident = time.Minute
 
-// Query picks an event: by a table's or a database's name, or by its transaction.
+// Query picks a transaction: by the name of something that it lost, or by its number.
 type Query struct {
 	Name  string
 	XID   wal.XID
@@ -29,33 +33,92 @@ type Query struct {
 	Timeline wal.Timeline
 }
 
-// Options returns what to search for.
-func (q Query) Options() Options {
-	if q.Name != "" {
-		return Options{Since: q.Since}
+// Search finds the events of the one transaction that the query means. Its notes include
+// any later ones that the name could mean too.
+func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error) {
+	o := Options{Since: q.Since, MinRows: wal.BulkRows, indexedOnly: true}
+	var commits []Event
+	if q.Name == "" {
+		var err error
+		if commits, err = q.locate(ctx, f); err != nil {
+			return Report{}, err
+		}
+		o.Since = commits[0].Time.Add(-onePhaseReach)
 	}
-	return Options{Since: q.Since, MinRows: 1}
+	// Reading the WAL for small changes takes longer, so it comes second.
+	report, err := Find(ctx, f, o)
+	if err == nil && len(q.matches(report.Events)) == 0 {
+		o.indexedOnly, o.Name = false, q.Name
+		var small Report
+		small, err = Find(ctx, f, o)
+		report.Events = append(report.Events, small.Events...)
+	}
+	if err != nil {
+		return Report{}, err
+	}
+	all := report.Events
+	if len(q.matches(all)) == 0 {
+		all = append(all, commits...)
+	}
+	if report.Events, err = q.Choose(all); err == nil && q.Name != "" {
+		report.Notes = append(report.Notes, q.passedOver(all, report.Events[len(report.Events)-1])...)
+	}
+	return report, err
 }
 
-// Choose returns the events of the one transaction that the query means.
-func (q Query) Choose(events []Event) ([]Event, error) {
-	var found []Event
-	for _, exact := range []bool{true, false} {
-		for _, e := range events {
-			if (q.Node == "" || q.Node == e.Node) && (q.Timeline == 0 || q.Timeline == e.Timeline) && (e.XID == q.XID || e.isNamed(q.Name, exact)) {
-				found = append(found, e)
-			}
-		}
-		if len(found) > 0 {
-			break
+func (q Query) passedOver(all []Event, chosen Event) []string {
+	for _, e := range slices.Backward(all) {
+		if e.Time.After(chosen.Time) && !e.sameCommit(chosen) && q.admits(e) && e.isNamed(q.Name, false) && (!e.isBulk() || e.Rows >= wal.BulkRows) {
+			return []string{fmt.Sprintf("this is not the last thing of that name: for the %s of %s at %s, use --before-xid %d", e.Kind, e.Label, plan.Stamp(e.Time), e.XID)}
 		}
 	}
+	return nil
+}
+
+func (q Query) admits(e Event) bool {
+	return (q.Node == "" || q.Node == e.Node) && (q.Timeline == 0 || q.Timeline == e.Timeline)
+}
+
+// matches returns the events that fit the query best. A name means a table or a database
+// that was dropped or truncated if there is one, then any other drop, then a change of
+// rows, and last the loss of a table's column or index.
+func (q Query) matches(events []Event) []Event {
+	ranks := []func(e Event, exact bool) bool{
+		func(e Event, _ bool) bool { return q.XID != 0 && (e.XID == q.XID || e.part == q.XID) },
+		func(e Event, exact bool) bool { return !e.Kind.IsObject() && !e.isBulk() && e.isNamed(q.Name, exact) },
+		func(e Event, exact bool) bool { return e.Kind.IsObject() && e.isNamed(q.Name, exact) },
+		func(e Event, exact bool) bool { return e.isNamed(q.Name, exact) },
+		func(e Event, exact bool) bool { return e.isNamedAs(q.Name, exact, e.Schema, e.Table.Table) },
+	}
+	for _, exact := range []bool{true, false} {
+		for _, fits := range ranks {
+			var found []Event
+			for _, e := range events {
+				if q.admits(e) && fits(e, exact) {
+					found = append(found, e)
+				}
+			}
+			if len(found) > 0 {
+				return found
+			}
+		}
+	}
+	return nil
+}
+
+// Choose returns those of some events that are of the one transaction that the query means.
+func (q Query) Choose(events []Event) ([]Event, error) {
+	found := q.matches(events)
 	if len(found) == 0 {
 		return nil, q.nothing(events)
 	}
-	for i, e := range found {
-		if slices.ContainsFunc(found[:i], func(other Event) bool { return !q.together(other, e) }) {
+	var firsts []Event // of each commit
+	for _, e := range found {
+		if slices.ContainsFunc(firsts, func(other Event) bool { return !q.together(other, e) }) {
 			return nil, q.several(found)
+		}
+		if !slices.ContainsFunc(firsts, e.sameCommit) {
+			firsts = append(firsts, e)
 		}
 	}
 	return found, nil
@@ -72,30 +135,46 @@ func (q Query) together(earlier, later Event) bool {
 // isNamed takes a name as SQL or the list writes it, or else without its quotes
 // and in any case.
 func (e Event) isNamed(name string, exact bool) bool {
-	if name == "" || e.isBulk() {
-		return false
-	}
-	forms := [][]string{{e.Database}}
-	if e.Kind != schema.DropDatabase {
-		forms = nil
-		for _, n := range append([]schema.Name{e.Name}, e.Partitions...) {
-			forms = append(forms, []string{n.Table}, []string{n.Schema, n.Table}, []string{e.Database, n.Schema, n.Table})
+	return name != "" && name == e.Label || e.isNamedAs(name, exact, fullName(e.Loss)...) ||
+		slices.ContainsFunc(e.Partitions, func(p schema.Name) bool { return !e.isBulk() && e.isNamedAs(name, exact, p.Schema, p.Table) })
+}
+
+// isNamedAs reports whether a name is the end of a path within the event's database.
+func (e Event) isNamedAs(name string, exact bool, within ...string) bool {
+	for parts := append([]string{e.Database}, within...); len(parts) > 0 && name != ""; parts = parts[1:] {
+		plain := readable(strings.Join(parts, "."))
+		if plain == readable(name) || qualified(parts...) == name || !exact && strings.EqualFold(plain, strings.ReplaceAll(name, `"`, "")) {
+			return true
 		}
 	}
-	return slices.ContainsFunc(forms, func(parts []string) bool {
-		plain := strings.Join(parts, ".")
-		return plain == name || qualified(parts...) == name || !exact && strings.EqualFold(plain, strings.ReplaceAll(name, `"`, ""))
-	})
+	return false
+}
+
+// readable takes a name whose encoding is not known for Latin-1, which is the likeliest.
+func readable(name string) string {
+	if utf8.ValidString(name) {
+		return name
+	}
+	text, _ := charmap.ISO8859_1.NewDecoder().String(name)
+	return text
+}
+
+// concerns reports whether a name is that of what was lost, or of its table, schema or database.
+func (e Event) concerns(name string) bool {
+	return e.isNamed(name, false) || e.isNamedAs(name, false, e.Schema, e.Table.Table) || e.isNamedAs(name, false, e.Schema) || e.isNamedAs(name, false)
 }
 
 func (q Query) nothing(events []Event) error {
 	if q.Name == "" {
-		return fmt.Errorf("transaction %d is not one that `tidemark drops` lists in the window; for any other moment use --target-time", q.XID)
+		return q.notCommitted()
 	}
 	var names []string
 	for _, e := range events {
 		if names = append(names, e.Label); e.Table.Table != "" {
 			names = append(names, qualified(e.Table.Table))
+		}
+		if e.Object != "" {
+			names = append(names, qualified(e.Object))
 		}
 	}
 	if len(names) == 0 {

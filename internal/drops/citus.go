@@ -8,6 +8,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/schema"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -35,8 +36,15 @@ type joiner struct {
 func joinCitus(f *catalog.Formation, complete catalog.Periods, events []Event) []Event {
 	j := &joiner{formation: f, complete: complete, parts: map[wal.GID][]Event{}}
 	var own []Event
+	syncs := map[commit]bool{} // which take a distributed table's views and the like with it
+	for _, e := range events {
+		if j.isHousekeeping(e) {
+			syncs[e.commit()] = true
+		}
+	}
 	for _, e := range events {
 		switch {
+		case e.Kind.IsObject() && syncs[e.commit()]:
 		case e.gid.IsCitus():
 			j.parts[e.gid] = append(j.parts[e.gid], e)
 		case e.Shard:
@@ -68,12 +76,14 @@ func (j *joiner) tie(e *Event) bool {
 	emptiesShards := false
 	for _, gid := range e.decided {
 		for _, part := range j.parts[gid] {
-			e.before = append(slices.Clip(e.before), part.before...)
+			if !slices.Contains(e.before, part.before[0]) {
+				e.before = append(slices.Clip(e.before), part.before...)
+			}
 			emptiesShards = emptiesShards || part.Kind == schema.Truncate
 		}
 	}
 	remote := false
-	if e.Distributed && !e.isBulk() {
+	if e.Distributed && !e.isBulk() && !e.Kind.IsObject() {
 		var found bool
 		found, remote = j.takeShards(e)
 		emptiesShards = emptiesShards || found
@@ -131,9 +141,17 @@ func (j *joiner) takeShards(e *Event) (found, remote bool) {
 	return false, false
 }
 
-func (e Event) sameCommit(other Event) bool {
-	return e.Node == other.Node && e.system == other.system && e.Timeline == other.Timeline && e.LSN == other.LSN
+// commit is where a transaction's commit is.
+type commit struct {
+	node     repo.NodeName
+	system   wal.SystemID
+	timeline wal.Timeline
+	lsn      wal.LSN
 }
+
+func (e Event) commit() commit { return commit{e.Node, e.system, e.Timeline, e.LSN} }
+
+func (e Event) sameCommit(other Event) bool { return e.commit() == other.commit() }
 
 // addBulkParts adds the prepared parts of bulk changes: to the event of the node that
 // the transaction began on if it has one, or else to the first part.
@@ -173,6 +191,7 @@ func (j *joiner) addBulkParts(joined, events []Event) []Event {
 // and count once.
 func (e *Event) absorb(part Event) {
 	e.before = append(slices.Clip(e.before), part.before...)
+	e.Most = e.Most || part.Most
 	for shard, rows := range part.shards {
 		e.Rows += max(0, rows-e.shards[shard])
 		e.shards[shard] = max(rows, e.shards[shard])

@@ -20,7 +20,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Event is one table's or database's loss in one transaction.
+// Event is the loss of one thing in one transaction.
 type Event struct {
 	Time     time.Time     `json:"time"` // of the commit, on the formation's clock
 	Node     repo.NodeName `json:"node"`
@@ -31,8 +31,11 @@ type Event struct {
 	// Label is the schema-qualified name, or says that it is not known.
 	Label string `json:"name"`
 	Rows  int64  `json:"rows,omitempty"` // deleted or updated
+	// Most is set if those were most of the rows of a small table.
+	Most bool `json:"most_of_table,omitempty"`
 
 	system wal.SystemID
+	part   wal.XID       // a subtransaction by which it was asked for
 	doubt  time.Duration // how far off its time may be
 	// before is where each node that took part must stop to be without it.
 	before []plan.Position
@@ -48,8 +51,19 @@ type Event struct {
 
 // Options say what to look for.
 type Options struct {
-	Since   time.Time // zero for the whole window
-	MinRows int64     // of a bulk change; zero lists none
+	Since time.Time // zero for the whole window
+	// MinRows is the fewest rows of one table for which a delete or an update is listed, and
+	// zero lists none. Below wal.BulkRows, it takes reading the WAL. Up to that, one that hit
+	// most of a small table is listed too.
+	MinRows int64
+	// Name, if set, leaves only what has that name or lies within what has it.
+	Name string
+
+	indexedOnly bool // list a delete or an update if, and only if, the index has it
+}
+
+func (o Options) wantsSmall() bool {
+	return !o.indexedOnly && o.MinRows > 0 && o.MinRows <= wal.BulkRows
 }
 
 // Report is what was found, oldest first.
@@ -61,6 +75,7 @@ type Report struct {
 // Find reads a formation's index, and the WAL in which its catalogs changed.
 func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) {
 	report := Report{Events: []Event{}}
+	var remarks []string
 	var mu sync.Mutex
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(4)
@@ -79,7 +94,9 @@ func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) 
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			report.Events, report.Notes = append(report.Events, s.events...), append(report.Notes, s.notes...)
+			report.Events = append(report.Events, s.events...)
+			report.Notes = append(report.Notes, s.notes...)
+			remarks = append(remarks, s.remarks...)
 			return nil
 		})
 	}
@@ -93,13 +110,23 @@ func Find(ctx context.Context, f *catalog.Formation, o Options) (Report, error) 
 	if len(report.Notes) == 0 {
 		complete = f.Window(nil)
 	}
-	report.Events = slices.DeleteFunc(joinCitus(f, complete, report.Events), func(e Event) bool {
-		return e.Time.Before(o.Since) || e.isBulk() && e.Rows < o.MinRows
-	})
+	report.Events = joinCitus(f, complete, report.Events)
 	for i, e := range report.Events {
 		report.Events[i].Label = label(e.Loss)
 	}
+	report.Events = slices.DeleteFunc(report.Events, func(e Event) bool { return !o.lists(e) })
+	report.Notes = append(report.Notes, slices.Compact(slices.Sorted(slices.Values(remarks)))...)
 	return report, nil
+}
+
+func (o Options) lists(e Event) bool {
+	switch {
+	case e.Time.Before(o.Since), o.Name != "" && !e.concerns(o.Name):
+		return false
+	case e.isBulk() && !o.indexedOnly:
+		return e.Rows >= o.MinRows || e.Most && e.Rows > 1
+	}
+	return true
 }
 
 func (e Event) isBulk() bool { return e.Kind == schema.Delete || e.Kind == schema.Update }

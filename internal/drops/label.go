@@ -2,6 +2,7 @@ package drops
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
@@ -15,12 +16,33 @@ func label(loss schema.Loss) string {
 	switch {
 	case loss.Kind == schema.DropDatabase && loss.Database != "":
 		return qualified(loss.Database)
+	case loss.Kind == schema.Commit:
+		return ""
+	case loss.Kind == schema.DropSchema:
+		return qualified(loss.Schema)
+	case loss.Object != "":
+		return qualified(slices.DeleteFunc(fullName(loss), func(part string) bool { return part == "" })...)
 	case loss.Table.Table == "":
 		return "(name unknown)"
 	case loss.Schema == "":
 		return qualified(loss.Table.Table) + " (schema unknown)"
 	}
 	return qualified(loss.Schema, loss.Table.Table)
+}
+
+// fullName is the name of what was lost within its database, from its schema on.
+func fullName(loss schema.Loss) []string {
+	switch {
+	case loss.Kind == schema.DropDatabase:
+		return nil
+	case loss.Kind == schema.DropSchema:
+		return []string{loss.Schema}
+	case loss.Kind == schema.DropColumn:
+		return []string{loss.Schema, loss.Table.Table, loss.Object}
+	case loss.Object != "":
+		return []string{loss.Schema, loss.Object}
+	}
+	return []string{loss.Schema, loss.Table.Table}
 }
 
 // qualified writes a name as SQL would, and escapes what a terminal would obey.

@@ -15,10 +15,11 @@ import (
 // search goes through one node's window, from each backup to the next.
 type search struct {
 	Options
-	node   *catalog.Node
-	done   map[interval]bool // timelines share their past
-	events []Event
-	notes  []string
+	node    *catalog.Node
+	done    map[interval]bool // timelines share their past
+	events  []Event
+	notes   []string // of damage
+	remarks []string // of what was passed over
 }
 
 type interval struct {
@@ -51,11 +52,12 @@ func (s *search) run(ctx context.Context) error {
 		lsn      wal.LSN
 		kind     schema.Kind
 		name     schema.Name
+		object   string
 		shard    bool
 	}
 	seen := map[identity]bool{}
 	s.events = slices.DeleteFunc(s.events, func(e Event) bool {
-		id := identity{e.system, e.Timeline, e.LSN, e.Kind, e.Name, e.Shard}
+		id := identity{e.system, e.Timeline, e.LSN, e.Kind, e.Name, e.Object, e.Shard}
 		again := seen[id]
 		seen[id] = true
 		return again
@@ -84,6 +86,8 @@ type reading struct {
 	reach  wal.LSN   // the first position that a recovery can stop at
 
 	mirror   *schema.Mirror
+	sizes    *sizes
+	routine  []tableFile // whose spans were not read
 	settled  bool
 	bulk     []wal.Bulk // that lie ahead
 	prepared map[wal.XID]wal.Prepared
@@ -91,8 +95,8 @@ type reading struct {
 }
 
 func (r *reading) run(ctx context.Context) error {
-	spans, last, err := r.survey(ctx)
-	if err != nil || last < 0 {
+	spans, err := r.survey(ctx)
+	if err != nil || !slices.ContainsFunc(spans, func(s wal.Span) bool { return r.mayLose(s, true) || r.mayChangeRows(s) }) {
 		return err
 	}
 	files, err := openBackup(ctx, r.line.System.System, r.backup.ID)
@@ -110,8 +114,18 @@ func (r *reading) run(ctx context.Context) error {
 	for _, p := range facts.Prepared {
 		r.prepared[p.XID] = p
 	}
+	if err := r.findChanges(ctx, spans); err != nil {
+		return err
+	}
+	last, lastIfMoved := r.lastToRead(spans, false), r.lastToRead(spans, true)
 	unit, first := r.line.System.Info.Unit(), len(r.events)
-	for i := 0; i < len(spans) && (i <= last || r.mirror.Busy()); i++ {
+	for i := 0; i < len(spans); i++ {
+		if r.mirror.Moved() {
+			last = lastIfMoved
+		}
+		if i > last && !r.mirror.Busy() {
+			break
+		}
 		if !spans[i].Catalog && !r.mirror.Moved() && !r.mirror.Busy() {
 			continue
 		}
@@ -126,6 +140,7 @@ func (r *reading) run(ctx context.Context) error {
 		}
 	}
 	r.passTo(wal.MaxLSN)
+	r.events = append(r.events[:first], r.leaveOutRoutine(r.events[first:])...)
 	if err := r.findDecisions(ctx, r.events[first:]); err != nil {
 		return err
 	}
@@ -135,26 +150,39 @@ func (r *reading) run(ctx context.Context) error {
 	return files.failure
 }
 
-// survey returns the spans, and the last in which something may have been lost.
-func (r *reading) survey(ctx context.Context) (spans []wal.Span, last int, err error) {
-	last = -1
+// survey returns the spans from the backup to the end of the commits to tell of.
+func (r *reading) survey(ctx context.Context) (spans []wal.Span, err error) {
 	for span, err := range r.line.Index(r.backup.WAL.Start).Spans(ctx) {
 		if err != nil {
-			return nil, 0, err
-		}
-		if span.Unlinks && span.End > r.within.Start && (span.Latest.IsZero() || !span.Latest.Before(r.Since)) {
-			last = len(spans)
-		}
-		for _, b := range span.Bulk {
-			if r.MinRows > 0 && r.within.Contains(b.LSN) && !b.Time.Before(r.Since) {
-				last, r.bulk = len(spans), append(r.bulk, b)
-			}
+			return nil, err
 		}
 		if spans = append(spans, span); span.End >= r.within.End {
 			break
 		}
 	}
-	return spans, last, nil
+	return spans, nil
+}
+
+// concerns reports whether a span may have commits to tell of.
+func (r *reading) concerns(span wal.Span) bool {
+	return span.End > r.within.Start && (span.Latest.IsZero() || !span.Latest.Before(r.Since))
+}
+
+// mayLose reports whether something may be dropped or truncated in a span. Once a catalog
+// has moved to another file, the index knows only that some catalog changed.
+func (r *reading) mayLose(span wal.Span, moved bool) bool {
+	removes := span.Catalog && (moved || span.Census == nil || span.Census.Removes)
+	return r.concerns(span) && (span.Unlinks || removes)
+}
+
+// lastToRead returns the last span up to which the names must be followed, or -1.
+func (r *reading) lastToRead(spans []wal.Span, moved bool) int {
+	for i, span := range slices.Backward(spans) {
+		if r.mayLose(span, moved) || len(r.bulk) > 0 && span.Start <= r.bulk[len(r.bulk)-1].LSN {
+			return i
+		}
+	}
+	return -1
 }
 
 // passTo deals with all that lies before a position.
@@ -210,26 +238,4 @@ func (r *reading) event(commit wal.Bulk, loss schema.Loss) Event {
 	}
 	e.before = []plan.Position{stop}
 	return e
-}
-
-// addBulk makes an event for each table and verb. The names are those that the
-// commit left.
-func (r *reading) addBulk(b wal.Bulk) {
-	first := len(r.events)
-	for _, tally := range b.Tables {
-		owner, _ := r.mirror.Owner(tally.Relation)
-		for i, rows := range []int64{tally.Deleted, tally.Updated} {
-			if owner.Internal || rows == 0 {
-				continue
-			}
-			kind := []schema.Kind{schema.Delete, schema.Update}[i]
-			at := slices.IndexFunc(r.events[first:], func(e Event) bool { return e.Kind == kind && e.Name == owner.Name })
-			if at < 0 {
-				at, r.events = len(r.events)-first, append(r.events, r.event(b, schema.Loss{Kind: kind, Table: owner.Table}))
-				r.events[first+at].shards = map[schema.ShardID]int64{}
-			}
-			r.events[first+at].Rows += rows
-			r.events[first+at].shards[owner.Shard] += rows
-		}
-	}
 }

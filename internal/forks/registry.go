@@ -14,6 +14,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 // The files of a fork, in a directory named by its ID.
@@ -101,7 +102,7 @@ func (e *RegistryError) Error() string {
 func (e *RegistryError) Unwrap() error { return e.Err }
 
 func readJSON[T any](path string) (value T, err error) {
-	data, err := os.ReadFile(path)
+	data, err := smallfile.Read(path, smallfile.Document)
 	if err == nil {
 		if err = json.Unmarshal(data, &value); err != nil {
 			err = fmt.Errorf("%s is damaged (%w); remove its directory, and the fork by hand", path, err)

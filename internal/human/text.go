@@ -1,6 +1,7 @@
 package human
 
 import (
+	"io"
 	"strconv"
 	"strings"
 	"unicode"
@@ -13,4 +14,37 @@ func Printable(text string) string {
 		return text
 	}
 	return strconv.Quote(text)
+}
+
+// Obeyed reports whether a terminal would take a character for a command, or let it change
+// the order of the text around it.
+func Obeyed(r rune) bool {
+	return unicode.IsControl(r) && r != '\n' && r != '\t' || unicode.Is(unicode.Bidi_Control, r)
+}
+
+// Harmless returns output with escapes for whatever a terminal would obey. It is the last
+// guard, for a name that has reached a message as it is.
+func Harmless(text string) string {
+	var out strings.Builder
+	for len(text) > 0 {
+		r, size := utf8.DecodeRuneInString(text)
+		if Obeyed(r) || r == utf8.RuneError && size == 1 {
+			quoted := strconv.QuoteToASCII(text[:size])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		} else {
+			out.WriteString(text[:size])
+		}
+		text = text[size:]
+	}
+	return out.String()
+}
+
+// Terminal passes on what is written to it as Harmless. Each write must be whole characters.
+type Terminal struct{ Out io.Writer }
+
+func (t Terminal) Write(p []byte) (int, error) {
+	if _, err := io.WriteString(t.Out, Harmless(string(p))); err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }

@@ -13,11 +13,14 @@ import (
 )
 
 var (
-	timePattern = regexp.MustCompile(`^(?:(\d{4})[-/](\d{1,2})[-/](\d{1,2})(?:[Tt ]|$))?` +
-		`(?:(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?` + ` ?([-+A-Za-z].*)?$`)
-	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)(Z)$`)
-	offsetPattern  = regexp.MustCompile(`^(?:UTC|GMT)?([-+])(\d{1,2})(?::?(\d\d))?(?::(\d\d))?(?: [A-Z]{3,5})?$`)
-	dayFirst       = regexp.MustCompile(`^\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b`)
+	offsetPattern = regexp.MustCompile(`^(?:UTC|GMT)?([-+])(\d{1,2})(?::?(\d\d))?(?::(\d\d))?(?: [A-Z]{3,5})?$`)
+	// A browser writes GMT+0100, and means east by it.
+	browserOffset = regexp.MustCompile(`^GMT([-+]\d{4})$`)
+
+	agoPattern     = regexp.MustCompile(`(?i)^(?:(half an?|an?|one) )?(.+) ago$`)
+	fromNowPattern = regexp.MustCompile(`(?i)^now ?- ?(.+)$`)
+	// Seconds since 1970, or thousandths, millionths or billionths of them, as in a chat's link too.
+	epochPattern = regexp.MustCompile(`^(?:@|p|<t:)?(\d{10})(?:\.(\d+)|(\d{3}|\d{6}|\d{9}))?(?:(?::[A-Za-z])?>)?$`)
 
 	// Abbreviations that mean one thing to PostgreSQL and to nearly everyone,
 	// in hours east.
@@ -30,60 +33,82 @@ var (
 // ParseTime reads a moment, to the microsecond. One without a zone is in now's.
 // Anything that could mean two moments is refused.
 func ParseTime(text string, now time.Time) (time.Time, error) {
-	text = strings.Join(strings.Fields(strings.Trim(text, " \t\r\n'\"\u00a0")), " ")
-	if at := len(text) - len(" ago"); at >= 0 && strings.EqualFold(text[at:], " ago") {
-		d, err := ParseDuration(text[:at])
-		return now.Add(-d).UTC().Truncate(time.Microsecond), err
+	const longest = 200
+	if len(text) > longest {
+		return time.Time{}, fmt.Errorf("a time has at most %d characters; give the time alone", longest)
 	}
-	m := compactPattern.FindStringSubmatch(text)
-	if m != nil {
-		m = []string{m[0], m[1], m[2], m[3], m[4], m[5], m[6], "", m[7]}
-	} else {
-		m = timePattern.FindStringSubmatch(text)
-	}
-	switch {
-	case strings.EqualFold(text, "now"), strings.EqualFold(text, "latest"):
+	text = strings.Join(strings.Fields(strings.Trim(text, " \t\r\n'\"[]\u00a0")), " ")
+	if strings.EqualFold(text, "now") || strings.EqualFold(text, "latest") {
 		return time.Time{}, fmt.Errorf("for %[1]s, use `tidemark fork --to %[1]s`", strings.ToLower(text))
-	case dayFirst.MatchString(text):
-		return time.Time{}, fmt.Errorf("%q is ambiguous, since day and month could be either way round; write the year first, as in 2026-03-04 14:05", text)
-	case m == nil || m[1] == "" && m[4] == "":
-		return time.Time{}, fmt.Errorf("%q is not a time; write it like '2026-03-01 14:05:09+01', 2026-03-01T13:05:09Z or '15 minutes ago'", text)
+	}
+	if ago, ok, err := parseAgo(text); ok {
+		return now.Add(-ago).UTC().Truncate(time.Microsecond), err
+	}
+	if m := epochPattern.FindStringSubmatch(text); m != nil {
+		return time.Unix(int64(number(m[1])), int64(nanoseconds(m[2]+m[3]))).UTC(), nil
 	}
 
-	zone, err := parseZone(m[8], now.Location())
+	parts, ok := split(text)
+	if !ok {
+		return time.Time{}, notATime(text)
+	}
+	zone, err := parseZone(parts.zone, now.Location())
 	if err != nil {
 		return time.Time{}, err
 	}
-	var f [8]int
-	m[7] = (m[7] + "000000")[:6]
-	for i := 1; i < len(f); i++ {
-		f[i], _ = strconv.Atoi(m[i])
-	}
-	if m[1] == "" {
-		today := now.In(zone)
-		f[1], f[2], f[3] = today.Year(), int(today.Month()), today.Day()
-	}
-	wall := time.Date(f[1], time.Month(f[2]), f[3], f[4], f[5], f[6], f[7]*1000, time.UTC)
-	if int(wall.Month()) != f[2] || wall.Day() != f[3] || wall.Hour() != f[4] || wall.Minute() != f[5] || wall.Second() != f[6] || f[1] < 1970 {
-		return time.Time{}, fmt.Errorf("%q is not a date and time that exists", text)
+	wall, err := parts.wall(text, now.In(zone))
+	if err != nil {
+		return time.Time{}, err
 	}
 	// A local server's log means the local zone, as with PST in Manila.
-	if name, _ := wall.In(now.Location()).Zone(); strings.EqualFold(name, m[8]) {
+	if name, _ := wall.In(now.Location()).Zone(); strings.EqualFold(name, parts.zone) {
 		if t, err := resolve(wall, now.Location(), name, text); err == nil {
 			return t, nil
 		}
 	}
-	return resolve(wall, zone, m[8], text)
+	return resolve(wall, zone, parts.zone, text)
 }
+
+func notATime(text string) error {
+	return fmt.Errorf("%q is not a time; write it like '2026-03-01 14:05:09+01', 2026-03-01T13:05:09Z or '15 minutes ago'", text)
+}
+
+// parseAgo reads a time that is given by its distance from now.
+func parseAgo(text string) (ago time.Duration, ok bool, err error) {
+	if m := fromNowPattern.FindStringSubmatch(text); m != nil {
+		ago, err = ParseDuration(m[1])
+		return ago, true, err
+	}
+	m := agoPattern.FindStringSubmatch(text)
+	switch {
+	case m == nil:
+		return 0, false, nil
+	case m[1] == "":
+		ago, err = ParseDuration(m[2])
+	case strings.HasPrefix(strings.ToLower(m[1]), "half"):
+		ago, err = ParseDuration("0.5 " + m[2])
+	default:
+		ago, err = ParseDuration("1 " + m[2])
+	}
+	return ago, true, err
+}
+
+func number(digits string) int {
+	n, _ := strconv.Atoi(digits)
+	return n
+}
+
+// nanoseconds reads the digits of a fraction of a second, to the microsecond.
+func nanoseconds(digits string) int { return 1000 * number((digits + "000000")[:6]) }
 
 // parseZone returns the local zone for no zone, and for an abbreviation that
 // only the local zone can give a meaning.
 func parseZone(text string, local *time.Location) (*time.Location, error) {
-	if m := offsetPattern.FindStringSubmatch(text); m != nil {
+	if m := offsetPattern.FindStringSubmatch(browserOffset.ReplaceAllString(text, "$1")); m != nil {
 		hours, _ := strconv.Atoi(m[2])
 		minutes, _ := strconv.Atoi(m[3])
 		seconds, _ := strconv.Atoi(m[4])
-		if hours > 15 || minutes > 59 || seconds > 59 || text[0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
+		if hours > 15 || minutes > 59 || seconds > 59 || m[0][0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
 			return nil, fmt.Errorf("the zone %q is unclear; write it like +02 or -05:30", text)
 		}
 		if seconds += 60*minutes + 3600*hours; m[1] == "-" {

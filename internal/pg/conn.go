@@ -122,6 +122,8 @@ func connectError(h Host, user string, err error) error {
 	}
 	var next string
 	switch {
+	case isPooler(server):
+		return poolerError(h, server)
 	case server.Code == "28P01":
 		next = "put the role's password in ~/.pgpass or PGPASSWORD"
 	case server.Code == "42501":
@@ -136,6 +138,15 @@ func connectError(h Host, user string, err error) error {
 		return fmt.Errorf("PostgreSQL at %s: %w", h, server)
 	}
 	return Setupf("PostgreSQL at %s %w: %s; %s", h, ErrRefused, server.Message, next)
+}
+
+// isPooler knows the refusals of PgBouncer, which PostgreSQL itself never gives.
+func isPooler(server *pgconn.PgError) bool {
+	return strings.HasPrefix(server.Message, "unsupported startup parameter") || strings.HasPrefix(server.Message, "no such database: ")
+}
+
+func poolerError(h Host, server *pgconn.PgError) error {
+	return Setupf("%s is a connection pooler such as PgBouncer (it says %q), and Tidemark needs the server itself; give PostgreSQL's own host and port in --source", h, server.Message)
 }
 
 // Identify asks the server where it is now.

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
-	"os"
 	"path/filepath"
 
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -18,7 +18,7 @@ const ControlFile = "global/pg_control"
 func ReadControl(dir string) ([]byte, error) {
 	var last []byte
 	for {
-		control, err := os.ReadFile(filepath.Join(dir, ControlFile))
+		control, err := smallfile.Read(filepath.Join(dir, ControlFile), smallfile.Note)
 		switch {
 		case err != nil:
 			return nil, err

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 // This file tells whether a server runs in a data directory. The number in its
@@ -43,7 +45,7 @@ func readLock(dir string) (lockFile, error) {
 	if err != nil {
 		return lockFile{}, err
 	}
-	data, err := os.ReadFile(filepath.Join(dir, lockName))
+	data, err := smallfile.Read(filepath.Join(dir, lockName), smallfile.Note)
 	return lockFile{strings.Split(string(data), "\n"), info.ModTime()}, err
 }
 

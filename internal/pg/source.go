@@ -38,6 +38,8 @@ type Host struct {
 
 	conninfo string
 	database string
+	address  string // which hostaddr gives for the name
+	pinned   bool   // the source has a hostaddr
 }
 
 // ParseSource reads a libpq connection string or URL. Its errors never quote
@@ -49,9 +51,15 @@ func ParseSource(conninfo string) (*Source, error) {
 	}
 	s := &Source{}
 	for _, f := range append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port}}, config.Fallbacks...) {
-		if h := (Host{f.Host, f.Port, conninfo, config.Database}); !slices.Contains(s.hosts, h) {
+		if h := (Host{Name: f.Host, Port: f.Port, conninfo: conninfo, database: config.Database}); !slices.Contains(s.hosts, h) {
 			s.hosts = append(s.hosts, h)
 		}
+	}
+	if s.hosts, err = withAddresses(s.hosts, takeKeyword(config, "hostaddr")); err != nil {
+		return nil, err
+	}
+	if err := applyKeywords(config, ""); err != nil {
+		return nil, err
 	}
 	// pgconn checks target_session_attrs with SQL, which a replication
 	// connection does not take, so the choice is made here.
@@ -128,7 +136,7 @@ func (s *Source) Hosts() []Host { return s.hosts }
 
 // At returns the same login on another server.
 func (h Host) At(name string, port uint16) Host {
-	h.Name, h.Port = name, port
+	h.Name, h.Port, h.address = name, port, ""
 	return h
 }
 
@@ -152,7 +160,11 @@ func (h Host) String() string {
 
 // Conninfo is the source's connection string for this host alone.
 func (h Host) Conninfo() string {
-	return override(h.conninfo, map[string]string{"host": h.Name, "port": strconv.Itoa(int(h.Port)), "target_session_attrs": "any"})
+	settings := map[string]string{"host": h.Name, "port": strconv.Itoa(int(h.Port)), "target_session_attrs": "any"}
+	if h.pinned {
+		settings["hostaddr"] = h.address
+	}
+	return override(h.conninfo, settings)
 }
 
 func override(conninfo string, settings map[string]string) string {
@@ -186,6 +198,9 @@ func LocalSource(dir, login, osUser string) (*Source, error) {
 		return nil, fmt.Errorf("no server is running in %s, or this user cannot see it; start it, or name it with --source", dir)
 	}
 	settings := map[string]string{"host": cmp.Or(lock.line(lineSockets), "localhost"), "port": lock.line(linePort), "target_session_attrs": "any"}
+	if strings.Contains(login, "hostaddr") {
+		settings["hostaddr"] = ""
+	}
 	if login == "" && os.Geteuid() == 0 && os.Getenv("PGUSER") == "" {
 		settings["user"] = osUser
 	}
@@ -200,8 +215,9 @@ func (h Host) config(database string) (*pgconn.Config, error) {
 		return nil, parseError(err)
 	}
 	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, connectTimeout)
-	config.RuntimeParams["application_name"] = cmp.Or(config.RuntimeParams["application_name"], "tidemark")
-	delete(config.RuntimeParams, "replication")
+	if err := applyKeywords(config, h.address); err != nil {
+		return nil, err
+	}
 	if config.Password == "" && database != h.database && h.database != "" {
 		if named, err := h.config(h.database); err == nil {
 			config.Password = named.Password

@@ -3,6 +3,7 @@ package pg
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -53,6 +54,9 @@ func (h Host) sql(ctx context.Context, database string, settings Settings) (*SQL
 	}
 	maps.Copy(config.RuntimeParams, settings)
 	conn, err := pgconn.ConnectConfig(ctx, config)
+	if server, ok := errors.AsType[*pgconn.PgError](err); ok && isPooler(server) {
+		return nil, poolerError(h, server)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("connect to database %q: %w", database, err)
 	}

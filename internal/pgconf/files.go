@@ -2,9 +2,10 @@ package pgconf
 
 import (
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
+
+	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
 // MaxFile is the size of the largest configuration file or certificate list that is read.
@@ -22,16 +23,7 @@ func (l LocalFiles) ReadFile(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, MaxFile+1))
-	if len(data) > MaxFile {
-		return nil, TooLarge(path)
-	}
-	return data, err
-}
-
-// TooLarge is the error for a file of more than MaxFile bytes.
-func TooLarge(path string) error {
-	return fmt.Errorf("%s is larger than %d MiB", path, MaxFile>>20)
+	return smallfile.ReadOpen(file, MaxFile)
 }
 
 // ReadDir implements Files.

@@ -140,7 +140,7 @@ func Obstacles(f *catalog.Formation, r Request) []string {
 		reasons = append(reasons, reason)
 	}
 	if len(reasons) == 0 {
-		reasons = []string{"the nodes' archives have no consistent moment in common (see `tidemark status`)"}
+		reasons = []string{"the nodes' archives have no consistent moment in common (one comes when every agent has shipped again, unless a node's archive has ended or the clocks are far apart)"}
 	}
 	return slices.Compact(reasons)
 }

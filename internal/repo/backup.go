@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -61,6 +62,10 @@ type Facts struct {
 	User     string `json:"user"`
 	Database string `json:"database,omitempty"`
 	Socket   bool   `json:"socket,omitempty"`
+
+	// Needs is the part of the backup's captured configuration that says what a host
+	// must have, so that a recovery knows it before the download.
+	Needs pgconf.Captured `json:"needs,omitzero"`
 
 	// GroupAccess means that the data directory's group may read it.
 	GroupAccess bool `json:"group_access,omitempty"`

@@ -43,3 +43,17 @@ func (r *FileReader) index(ctx context.Context, pack int) (*PackIndex, error) {
 	r.mu.Unlock()
 	return load()
 }
+
+// Part returns some of a file's pages as a file of their own.
+func (f File) Part(first, count int) File {
+	part := File{Path: f.Path, Size: max(0, min(f.Size-int64(first)*PageSize, int64(count)*PageSize))}
+	for _, e := range f.Extents {
+		skipped := min(first, e.Count())
+		taken := min(count, e.Count()-skipped)
+		for page := range taken {
+			part.AddPage(e.Pack(), e.First()+skipped+page)
+		}
+		first, count = first-skipped, count-taken
+	}
+	return part
+}

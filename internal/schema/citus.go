@@ -60,6 +60,7 @@ func (db *database) shell(c class) (class, ShardID, bool) {
 }
 
 func (db *database) addShard(id ShardID, table wal.OID) {
+	db.changed()
 	db.shards[id], db.distributed[table], db.lastShard = table, true, max(db.lastShard, id)
 }
 

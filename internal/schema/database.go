@@ -17,6 +17,11 @@ type heap struct {
 	pages   map[uint32]map[uint16]wal.Tuple
 }
 
+// sparse lists the catalogs that are large, and of which only the pages that change are read.
+var sparse = []wal.OID{wal.AttributeCatalog, wal.FunctionCatalog, wal.IndexCatalog}
+
+func (h *heap) isSparse() bool { return slices.Contains(sparse, h.catalog) }
+
 func (h *heap) at(slot wal.Slot) (wal.Tuple, bool) {
 	t, ok := h.pages[slot.Block][slot.Item]
 	return t, ok
@@ -33,23 +38,35 @@ func (h *heap) put(slot wal.Slot, t wal.Tuple) {
 type database struct {
 	oid   wal.OID
 	heaps map[wal.OID]*heap // by file
+	// origin is the database in the backup whose files this one started with.
+	origin wal.OID
 
-	classes map[wal.OID]class
-	files   map[wal.OID]wal.OID // the class of each file
-	names   map[wal.OID]string  // of schemas; or, if this is shared, of databases
-	parents map[wal.OID]wal.OID
-	shards  map[ShardID]wal.OID // every one that a distributed table has had
+	classes   map[wal.OID]class
+	files     map[wal.OID]wal.OID // the class of each file
+	names     map[wal.OID]string  // of schemas; or, if this is shared, of databases
+	parents   map[wal.OID]wal.OID
+	encodings map[wal.OID]encodingID // of the databases, if this is shared
+	inherited map[wal.OID]int64      // the rows that a rewrite put in a file
+	shards    map[ShardID]wal.OID    // every one that a distributed table has had
 
 	distributed map[wal.OID]bool // the tables that have had shards
 	lastShard   ShardID
+
+	// These are worked out on demand, until the catalogs next change.
+	children map[wal.OID][]class
+	tables   map[wal.OID]Table
+	family   map[wal.OID][]wal.OID
 }
 
 func newDatabase(oid wal.OID) *database {
-	db := &database{oid: oid, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{}}
+	db := &database{oid: oid, origin: oid, inherited: map[wal.OID]int64{}, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{}}
 	db.forget()
 	if db.track(db.root(), db.root()); oid != shared {
 		db.track(wal.NamespaceCatalog, wal.NamespaceCatalog)
 		db.track(wal.InheritsCatalog, wal.InheritsCatalog)
+		for _, catalog := range sparse {
+			db.track(catalog, catalog)
+		}
 	}
 	return db
 }
@@ -62,7 +79,11 @@ func (db *database) root() wal.OID {
 	return wal.ClassCatalog
 }
 
+func (db *database) changed() { db.children, db.tables, db.family = nil, nil, nil }
+
 func (db *database) forget() {
+	db.changed()
+	db.encodings = map[wal.OID]encodingID{}
 	db.classes, db.files, db.names, db.parents = map[wal.OID]class{}, map[wal.OID]wal.OID{}, map[wal.OID]string{}, map[wal.OID]wal.OID{}
 }
 
@@ -78,6 +99,7 @@ func (db *database) inOrder() []*heap {
 
 func (db *database) clone(oid wal.OID) *database {
 	clone := newDatabase(oid)
+	clone.origin = db.origin
 	for id, table := range db.shards {
 		clone.addShard(id, table)
 	}
@@ -98,7 +120,11 @@ func (db *database) parent(c class) (class, bool) {
 
 // partitions returns the partitions of each partitioned table.
 func (db *database) partitions() map[wal.OID][]class {
+	if db.children != nil {
+		return db.children
+	}
 	children := map[wal.OID][]class{}
+	db.children = children
 	for child := range db.parents {
 		if parent, ok := db.parent(db.classes[child]); ok {
 			children[parent.oid] = append(children[parent.oid], db.classes[child])

@@ -2,6 +2,7 @@ package schema
 
 import (
 	"context"
+	"slices"
 	"strconv"
 
 	"golang.org/x/sync/errgroup"
@@ -15,6 +16,10 @@ type Backup interface {
 	Databases() []wal.OID
 	// Read returns a file of a database, or nothing if it cannot be had.
 	Read(ctx context.Context, database wal.OID, name string) ([]byte, error)
+	// Pages returns up to count pages of a table's file, from the first on.
+	Pages(database, file wal.OID, first uint32, count int) []byte
+	// Size is that of the first part of a table's file.
+	Size(database, file wal.OID) int64
 	// Committed looks a transaction up in pg_xact.
 	Committed(wal.XID) bool
 }
@@ -69,6 +74,9 @@ func (m *Mirror) load(ctx context.Context, db *database) error {
 
 func (m *Mirror) loadHeap(ctx context.Context, h *heap) error {
 	const fileSize = 1 << 30
+	if h.isSparse() {
+		return nil
+	}
 	name := strconv.FormatUint(uint64(h.file), 10)
 	for part, block := 0, uint32(0); ; part++ {
 		suffix := ""
@@ -98,4 +106,40 @@ func (m *Mirror) loadPage(h *heap, block uint32, page []byte) {
 			}
 		}
 	}
+}
+
+// need reads a page of a sparse catalog that a record changes without carrying it. Its
+// neighbours come with it, since they cost no more.
+func (m *Mirror) need(h *heap, r *wal.Record, slot wal.Slot) {
+	const together = 128
+	if slot.Item == 0 || !h.isSparse() || h.pages[slot.Block] != nil || r.HasImage(slot.Block) {
+		return
+	}
+	first := slot.Block - slot.Block%together
+	data := m.backup.Pages(h.db.origin, h.file, first, together)
+	for block := first; len(data) >= wal.PageSize; block, data = block+1, data[wal.PageSize:] {
+		if h.pages[block] == nil {
+			h.pages[block] = wal.Tuples(data[:wal.PageSize])
+		}
+	}
+}
+
+// RowsInBackup counts the rows on the first wal.SmallPages of a table's file in the
+// backup, and reports whether that is all of the file.
+func (m *Mirror) RowsInBackup(database, file wal.OID) (rows int64, whole bool) {
+	if db := m.databases[database]; db != nil {
+		database = db.origin
+	}
+	if m.backup.Size(database, file) > wal.SmallPages*wal.PageSize {
+		return 0, false
+	}
+	committed := func(xid wal.XID) bool { return xid != 0 && (xid <= wal.Frozen || m.backup.Committed(xid)) }
+	for page := range slices.Chunk(m.backup.Pages(database, file, 0, wal.SmallPages), wal.PageSize) {
+		for _, t := range wal.Tuples(page) {
+			if committed(t.Xmin) && !committed(t.Xmax) {
+				rows++
+			}
+		}
+	}
+	return rows, true
 }

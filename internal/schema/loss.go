@@ -20,6 +20,19 @@ const (
 	DropDatabase Kind = "DROP DATABASE"
 	Delete       Kind = "DELETE"
 	Update       Kind = "UPDATE"
+
+	DropSchema           Kind = "DROP SCHEMA"
+	DropColumn           Kind = "DROP COLUMN"
+	DropView             Kind = "DROP VIEW"
+	DropMaterializedView Kind = "DROP MATERIALIZED VIEW"
+	DropForeignTable     Kind = "DROP FOREIGN TABLE"
+	DropSequence         Kind = "DROP SEQUENCE"
+	DropIndex            Kind = "DROP INDEX"
+	DropFunction         Kind = "DROP FUNCTION"
+	DropProcedure        Kind = "DROP PROCEDURE"
+
+	// Commit is any other transaction, which only its number finds.
+	Commit Kind = "COMMIT"
 	// Unknown deleted files, and what they belonged to cannot be told.
 	Unknown Kind = "UNKNOWN"
 )
@@ -37,13 +50,17 @@ type Table struct {
 	Name
 	Partitions  []Name `json:"partitions,omitempty"`
 	Distributed bool   `json:"distributed,omitempty"`
+	// Recoded means that the database has its names in another encoding than UTF-8.
+	Recoded bool `json:"-"`
 }
 
-// Loss is a table or a database whose data a transaction removed.
+// Loss is something that a transaction removed, or a table whose rows it did.
 type Loss struct {
 	Kind Kind `json:"kind"`
 	Table
-	WithSchema bool `json:"schema_dropped,omitempty"`
+	// Object is the name of a column, an index or a function. The first two have a Table too.
+	Object     string `json:"object,omitempty"`
+	WithSchema bool   `json:"schema_dropped,omitempty"`
 	// Partition is set for a partition whose parent did not share its fate.
 	Partition bool `json:"partition,omitempty"`
 	// Shard means that it was shards of the table that were lost, and not the table itself.
@@ -110,14 +127,31 @@ func (m *Mirror) adopt(d *delta) {
 	for oid := range d.gone(wal.DatabaseCatalog) {
 		delete(m.databases, oid)
 	}
+	d.noteRewrites(m.version)
 	for _, r := range d.removed {
 		m.unlearn(r.heap, r.data)
+	}
+	d.db.changed()
+	if d.db.oid == shared { // a database may have a new name
+		for _, db := range m.databases {
+			db.changed()
+		}
 	}
 	for _, r := range d.added {
 		m.learn(r.heap, r.data)
 		// A new database's rows come with its pages, and with no transaction.
 		if oid := firstOID(r.data); r.heap.catalog == wal.DatabaseCatalog && len(m.database(oid).classes) == 0 {
 			m.rebuild(m.database(oid))
+		}
+	}
+}
+
+// noteRewrites keeps how many rows a table's new file starts with.
+func (d *delta) noteRewrites(v wal.Version) {
+	for _, r := range d.added {
+		c, ok := parseClass(v, r.data)
+		if old, existed := d.db.classes[c.oid]; ok && r.heap.catalog == wal.ClassCatalog && existed && old.file != c.file {
+			d.db.inherited[c.file] = c.rows
 		}
 	}
 }
@@ -153,7 +187,7 @@ func (m *Mirror) losses(d *delta) []Loss {
 		}
 	}
 	for loss, table := range shards {
-		losses = append(losses, Loss{Kind: loss.kind, Table: m.describe(d.db, table, nil), Shard: true})
+		losses = append(losses, Loss{Kind: loss.kind, Table: m.name(d.db, table), Shard: true})
 	}
 	if len(dropped)+len(truncated) == 0 {
 		return losses
@@ -163,7 +197,7 @@ func (m *Mirror) losses(d *delta) []Loss {
 	for kind, classes := range map[Kind]map[wal.OID]class{DropTable: dropped, Truncate: truncated} {
 		for _, c := range classes {
 			if parent, ok := d.db.parent(c); !ok || classes[parent.oid].oid == 0 {
-				losses = append(losses, Loss{Kind: kind, Table: m.describe(d.db, c, partitions), WithSchema: schemasGone[c.schema] != nil, Partition: c.partition})
+				losses = append(losses, Loss{Kind: kind, Table: m.describe(d.db, c), WithSchema: schemasGone[c.schema] != nil, Partition: c.partition})
 			}
 		}
 	}
@@ -228,45 +262,4 @@ func addEmptiedParents(db *database, truncated map[wal.OID]class, partitions map
 			}
 		}
 	}
-}
-
-func (m *Mirror) describe(db *database, c class, partitions map[wal.OID][]class) Table {
-	t := Table{Database: m.database(shared).names[db.oid], Name: Name{db.names[c.schema], c.name}}
-	for queue := slices.Clone(partitions[c.oid]); len(queue) > 0; queue = append(queue[1:], partitions[queue[0].oid]...) {
-		t.Partitions = append(t.Partitions, Name{db.names[queue[0].schema], queue[0].name})
-	}
-	slices.SortFunc(t.Partitions, compareNames)
-	t.Distributed = db.distributed[c.oid]
-	return t
-}
-
-// Owner is the table that a file holds rows of.
-type Owner struct {
-	Table
-	Shard ShardID // zero unless the file is a shard's
-
-	// Internal is set for a file that holds no user's rows, such as TOAST's.
-	Internal bool
-}
-
-// Owner names the table of a file, or returns false if it cannot be known.
-func (m *Mirror) Owner(file wal.Relation) (Owner, bool) {
-	db := m.database(file.Database)
-	c, ok := db.classes[db.files[file.File]]
-	if !ok {
-		return Owner{Table: Table{Database: m.database(shared).names[db.oid]}}, false
-	}
-	owner := Owner{Internal: !c.isTable() || db.isColumnarMetadata(c)}
-	if table, id, ok := db.shell(c); ok && table.oid != 0 {
-		c, owner.Shard = table, id
-	}
-	var partitions map[wal.OID][]class
-	for parent, ok := db.parent(c); ok; parent, ok = db.parent(c) {
-		c = parent
-	}
-	if c.kind == kindPartitioned {
-		partitions = db.partitions()
-	}
-	owner.Table = m.describe(db, c, partitions)
-	return owner, true
 }

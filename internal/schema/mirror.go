@@ -100,10 +100,11 @@ func (m *Mirror) expectCopy(oid wal.OID) {
 }
 
 func (m *Mirror) remap(db *database, files map[wal.OID]wal.OID) {
-	catalog := db.root()
-	if file := files[catalog]; file != 0 {
-		db.track(file, catalog)
-		m.moved = m.moved || file != catalog
+	for _, catalog := range []wal.OID{db.root(), wal.AttributeCatalog, wal.FunctionCatalog} {
+		if file := files[catalog]; file != 0 {
+			db.track(file, catalog)
+			m.moved = m.moved || file != catalog
+		}
 	}
 }
 
@@ -113,7 +114,18 @@ func (m *Mirror) write(h *heap, r *wal.Record) error {
 	if err != nil {
 		return err
 	}
+	rows, err := r.Inserts()
+	if err != nil {
+		return err
+	}
 	if isRow {
+		rows = append(rows, row)
+	}
+	for _, row := range rows {
+		m.need(h, r, row.Old)
+		if !row.FreshPage {
+			m.need(h, r, row.New)
+		}
 		m.writeRow(h, r.XID, row)
 	}
 	return r.Images(func(block uint32, page []byte) {
@@ -170,13 +182,13 @@ func (m *Mirror) notice(h *heap, t wal.Tuple) {
 		c, ok := parseClass(m.version, t.Data)
 		switch rewritten := c.rewrites(); {
 		case !ok:
-		case c.oid == wal.NamespaceCatalog, c.oid == wal.InheritsCatalog:
+		case c.isFollowed():
 			h.db.track(c.file, c.oid)
 		case c.name == "pg_dist_shard" && c.kind == kindTable:
 			h.db.track(c.file, shardCatalog)
 		case rewritten == wal.DatabaseCatalog:
 			m.database(shared).track(cmp.Or(c.file, c.oid), rewritten)
-		case rewritten == wal.ClassCatalog, rewritten == wal.NamespaceCatalog, rewritten == wal.InheritsCatalog:
+		case rewritten == wal.ClassCatalog, rewritten == wal.NamespaceCatalog, rewritten == wal.InheritsCatalog, slices.Contains(sparse, rewritten):
 			h.db.track(cmp.Or(c.file, c.oid), rewritten)
 		}
 	default:
@@ -207,7 +219,8 @@ func (m *Mirror) end(x wal.Xact, ending wal.Ending) []Loss {
 	for _, d := range m.deltas(changes, ours) {
 		d.cut = cut
 		losses = append(losses, m.losses(d)...)
-		blind = blind && len(d.removed) == 0
+		losses = append(losses, m.objectLosses(d)...)
+		blind = blind && !slices.ContainsFunc(d.removed, func(r row) bool { return !r.heap.isSparse() })
 		m.adopt(d)
 	}
 	if blind && ending.Unlinks && len(losses) == 0 {
@@ -228,6 +241,9 @@ func (m *Mirror) rebuild(db *database) {
 	db.forget()
 	// A rewritten catalog's new file has the last word.
 	for _, h := range db.inOrder() {
+		if h.isSparse() {
+			continue
+		}
 		for _, page := range h.pages {
 			for _, t := range page {
 				if m.hasCommitted(t.Xmin) && !m.hasCommitted(t.Xmax) {
@@ -251,11 +267,12 @@ func (m *Mirror) learn(h *heap, row []byte) {
 	case wal.ClassCatalog:
 		if c, ok := parseClass(m.version, row); ok {
 			h.db.classes[c.oid], h.db.files[c.file] = c, c.oid
-			m.moved = m.moved || (c.oid == wal.NamespaceCatalog || c.oid == wal.InheritsCatalog) && c.file != c.oid
+			m.moved = m.moved || c.isFollowed() && c.file != c.oid
 		}
 	case wal.NamespaceCatalog, wal.DatabaseCatalog:
 		if oid, name, ok := parseName(row); ok {
 			h.db.names[oid] = name
+			h.db.encodings[oid] = parseEncoding(row)
 		}
 	case wal.InheritsCatalog:
 		if child, parent, ok := parseInherits(row); ok {

@@ -3,6 +3,7 @@ package schema
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 	"strconv"
 	"strings"
 
@@ -17,6 +18,7 @@ const (
 	kindPartitioned = 'p'
 
 	systemSchema wal.OID = 11
+	toastSchema  wal.OID = 99
 
 	// shardCatalog stands for pg_dist_shard, whose real OID differs between nodes.
 	shardCatalog wal.OID = 1
@@ -35,6 +37,7 @@ type class struct {
 	name                          string
 	kind                          byte
 	temporary, partition          bool
+	rows                          int64 // as last estimated
 }
 
 func oidAt(row []byte, at int) wal.OID { return wal.OID(le.Uint32(row[at:])) }
@@ -67,7 +70,56 @@ func parseClass(v wal.Version, row []byte) (class, bool) {
 		temporary: row[flags+2] == 't', kind: row[flags+3], partition: row[flags+15] != 0,
 	}
 	c.oid, c.name, _ = parseName(row)
+	c.rows = int64(max(0, math.Float32frombits(le.Uint32(row[100:]))))
 	return c, true
+}
+
+// isFollowed reports whether the class is a catalog that is followed, and whose file pg_class tells.
+func (c class) isFollowed() bool {
+	return c.oid == wal.NamespaceCatalog || c.oid == wal.InheritsCatalog || c.oid == wal.IndexCatalog
+}
+
+// column is a row of pg_attribute.
+type column struct {
+	table  wal.OID
+	number int16
+}
+
+func parseColumn(v wal.Version, row []byte) (c column, name string, ok bool) {
+	at := nameEnd + 6 // after the type and its length
+	if v < 16 {
+		at += 4
+	}
+	if len(row) < at+2 {
+		return column{}, "", false
+	}
+	c.table, name, _ = parseName(row)
+	c.number = int16(le.Uint16(row[at:]))
+	return c, name, true
+}
+
+// function is a row of pg_proc.
+type function struct {
+	schema    wal.OID
+	name      string
+	procedure bool
+}
+
+func parseFunction(row []byte) (function, bool) {
+	const kindAt = 96
+	if len(row) <= kindAt {
+		return function{}, false
+	}
+	_, name, _ := parseName(row)
+	return function{schema: oidAt(row, nameEnd), name: name, procedure: row[kindAt] == 'p'}, true
+}
+
+// parseEncoding reads a row of pg_database.
+func parseEncoding(row []byte) encodingID {
+	if len(row) < nameEnd+8 {
+		return 0
+	}
+	return encodingID(oidAt(row, nameEnd+4))
 }
 
 // isTable reports whether the class is a table of a user's that outlives a session.

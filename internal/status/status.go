@@ -249,8 +249,8 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	}
 	for _, system := range n.Systems {
 		for _, b := range system.Backups {
-			usable := slices.ContainsFunc(n.Stretches, func(s catalog.Stretch) bool { return slices.Contains(s.Backups, b) })
-			if s.Backups = append(s.Backups, DescribeBackup(b, usable)); b.Corrupt > 0 {
+			s.Backups = append(s.Backups, DescribeBackup(b, n.Uses(b)))
+			if b.Corrupt > 0 {
 				s.Problems = append(s.Problems, fmt.Sprintf("backup %s has pages that were corrupt on the source", b.ID))
 			}
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -89,10 +90,10 @@ func (d *Dir) rename(temp, path string, cond Condition) error {
 	var err error
 	for range 5 { // Delete may prune the directory in between
 		if err = d.mkdir(filepath.Dir(path)); err == nil {
-			if !cond.Absent {
+			if cond.Absent {
+				err = d.renameIfAbsent(temp, path)
+			} else {
 				err = os.Rename(temp, path)
-			} else if err = os.Link(temp, path); err == nil {
-				return os.Remove(temp)
 			}
 		}
 		if !errors.Is(err, fs.ErrNotExist) {
@@ -103,6 +104,32 @@ func (d *Dir) rename(temp, path string, cond Condition) error {
 		return fmt.Errorf("%s: %w", path, ErrConflict)
 	}
 	return err
+}
+
+// renameIfAbsent fails with fs.ErrExist if the name is taken.
+func (d *Dir) renameIfAbsent(temp, path string) error {
+	err := os.Link(temp, path)
+	if err == nil {
+		return os.Remove(temp)
+	}
+	if !unsupported(err) {
+		return err
+	}
+	// Without hard links, as on exFAT and many network mounts, the writers take turns.
+	unlock, err := d.lock(filepath.Join(d.root, tempDir))
+	if err != nil {
+		return fmt.Errorf("the repository's file system has no hard links, and a lock does not work in their place: %w; use another, or a bucket", err)
+	}
+	defer unlock()
+	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
+		return cmp.Or(err, fs.ErrExist)
+	}
+	return os.Rename(temp, path)
+}
+
+// unsupported reports whether a file system lacks what was asked of it for a file of this process's own.
+func unsupported(err error) bool {
+	return errors.Is(err, syscall.EPERM) || errors.Is(err, errors.ErrUnsupported)
 }
 
 // lock serialises the conditional replacements in path's directory. It gives
@@ -161,5 +188,8 @@ func (d *Dir) inherit(path string, mask fs.FileMode) error {
 			return err
 		}
 	}
-	return os.Chmod(path, info.Mode()&mask)
+	if err := os.Chmod(path, info.Mode()&mask); !unsupported(err) {
+		return err
+	}
+	return nil
 }

@@ -6,9 +6,14 @@ import (
 	"time"
 )
 
-// BulkRows is the fewest deleted and updated rows for which a transaction is
-// noted in its span.
-const BulkRows = 1000
+const (
+	// BulkRows is the fewest deleted and updated rows for which a transaction is
+	// noted in its span.
+	BulkRows = 1000
+
+	// SmallPages is how many pages at the start of each table have their rows counted.
+	SmallPages = 256
+)
 
 const (
 	deleteRetracts = 1 << 3 // an insert that met a conflict
@@ -21,7 +26,7 @@ const (
 	manyOpen = 10_000
 )
 
-// Bulk is a committed transaction that deleted or updated many rows.
+// Bulk is a committed transaction with the rows that it deleted or updated.
 type Bulk struct {
 	XID      XID       `json:"xid"`
 	LSN      LSN       `json:"lsn"` // of its commit
@@ -35,65 +40,154 @@ type Tally struct {
 	Relation
 	Deleted int64 `json:"deleted,omitempty"`
 	Updated int64 `json:"updated,omitempty"`
+
+	// Large means that some of those rows lie beyond the table's first SmallPages.
+	Large bool `json:"large,omitempty"`
+	// Net is the rows that it inserted within those pages, less those that it deleted there.
+	Net int64 `json:"-"`
 }
 
-// counter tallies the open transactions. It lives on from span to span.
-type counter struct {
-	open     map[XID][]Tally
+// Rows is how many rows the transaction deleted and updated.
+func (b Bulk) Rows() int64 {
+	var rows int64
+	for _, t := range b.Tables {
+		rows += t.Deleted + t.Updated
+	}
+	return rows
+}
+
+// Counter tallies the open transactions. In a Summary it lives on from span to span.
+type Counter struct {
+	open     map[XID]*work
 	prepared map[XID]Prepared
 
 	last    *Tally // changes come in runs
 	lastXID XID
 }
 
-func newCounter() *counter { return &counter{open: map[XID][]Tally{}, prepared: map[XID]Prepared{}} }
+// work is what one transaction has done so far.
+type work struct {
+	first   LSN
+	tallies []Tally
+	places  map[Relation]int // in tallies, once there are many
+}
 
-func (c *counter) tally(xid XID, table Relation) *Tally {
+// NewCounter returns a Counter that knows of no transaction.
+func NewCounter() *Counter { return &Counter{open: map[XID]*work{}, prepared: map[XID]Prepared{}} }
+
+func (w *work) tally(table Relation) *Tally {
+	const few = 16
+	at, found := w.places[table]
+	if w.places == nil {
+		at = slices.IndexFunc(w.tallies, func(t Tally) bool { return t.Relation == table })
+		found = at >= 0
+	}
+	if found {
+		return &w.tallies[at]
+	}
+	w.tallies = append(w.tallies, Tally{Relation: table})
+	if w.places == nil && len(w.tallies) > few {
+		w.places = map[Relation]int{}
+	}
+	for i := len(w.places); w.places != nil && i < len(w.tallies); i++ {
+		w.places[w.tallies[i].Relation] = i
+	}
+	return &w.tallies[len(w.tallies)-1]
+}
+
+func (c *Counter) tally(xid XID, table Relation, at LSN) *Tally {
 	if c.last == nil || c.lastXID != xid || c.last.Relation != table {
-		tallies := c.open[xid]
-		at := len(tallies) - 1
-		for at >= 0 && tallies[at].Relation != table {
-			at--
+		w := c.open[xid]
+		if w == nil {
+			w = &work{first: at}
+			c.open[xid] = w
 		}
-		if at < 0 {
-			at, tallies = len(tallies), append(tallies, Tally{Relation: table})
-			c.open[xid] = tallies
-		}
-		c.last, c.lastXID = &tallies[at], xid
+		w.first = min(w.first, at)
+		c.last, c.lastXID = w.tally(table), xid
 	}
 	return c.last
 }
 
-func (c *counter) add(r *Record, table Relation) {
+// Add takes the next record. For a commit, it returns the transaction.
+func (c *Counter) Add(r *Record) (b Bulk, committed bool, err error) {
+	if table, page, ok := r.firstPage(); ok {
+		c.change(r, table, page)
+	}
+	if r.Restarts() {
+		c.restart()
+	}
+	x, ok, err := r.Xact()
+	if !ok {
+		c.assign(r)
+		return Bulk{}, false, err
+	}
+	if x.Kind == Prepare {
+		c.prepare(r.LSN, x)
+		return Bulk{}, false, nil
+	}
+	e, err := r.Ending()
+	b, _ = c.end(r.LSN, x, e.Subs)
+	return b, x.Commits(), err
+}
+
+func (c *Counter) change(r *Record, table Relation, page uint32) {
+	if table.File < firstUserOID {
+		return
+	}
+	var change Tally
 	switch kind := r.Info & heapKindMask; {
-	case r.Rmgr != RmgrHeap || table.File < firstUserOID:
+	case r.insertsSeveral() && page < SmallPages:
+		main := r.main()
+		main.take(2)
+		change.Net = int64(main.u16())
+	case r.Rmgr != RmgrHeap:
+		return
+	case kind == heapInsert && page < SmallPages:
+		change.Net = 1
 	case kind == heapDelete:
 		main := r.main()
 		main.take(7)
 		if flags := main.u8(); flags&deleteMoves != 0 {
-			c.tally(r.XID, table).Updated++
+			change.Updated = 1
 		} else if flags&deleteRetracts == 0 {
-			c.tally(r.XID, table).Deleted++
+			change.Deleted = 1
+		}
+		if page < SmallPages {
+			change.Net = -1
 		}
 	case kind == heapUpdate, kind == heapHotUpdate:
-		c.tally(r.XID, table).Updated++
+		change.Updated = 1
+	default:
+		return
 	}
+	// An update's page is that of the new version, which may lie further on than any old one.
+	change.Large = page >= 2*SmallPages || page >= SmallPages && change.Deleted > 0
+	c.tally(r.XID, table, r.LSN).add(change)
 }
 
-func (c *counter) fold(parent XID, subs []XID) {
+func (t *Tally) add(other Tally) {
+	t.Deleted += other.Deleted
+	t.Updated += other.Updated
+	t.Net += other.Net
+	t.Large = t.Large || other.Large
+}
+
+func (c *Counter) fold(parent XID, subs []XID) {
 	for _, sub := range subs {
-		for _, t := range c.open[sub] {
-			sum := c.tally(parent, t.Relation)
-			sum.Deleted, sum.Updated = sum.Deleted+t.Deleted, sum.Updated+t.Updated
+		if w := c.open[sub]; w != nil {
+			for _, t := range w.tallies {
+				c.last = nil
+				c.tally(parent, t.Relation, w.first).add(t)
+			}
+			delete(c.open, sub)
 		}
-		delete(c.open, sub)
 	}
 	c.last = nil
 }
 
 // assign takes the record that names the parent of every 64 subtransactions.
-func (c *counter) assign(r *Record) {
-	if r.Info&xactKindMask != xactAssignment || len(c.open) < manyOpen {
+func (c *Counter) assign(r *Record) {
+	if r.Rmgr != RmgrXact || r.Info&xactKindMask != xactAssignment || len(c.open) < manyOpen {
 		return
 	}
 	main := r.main()
@@ -104,21 +198,24 @@ func (c *counter) assign(r *Record) {
 	c.fold(parent, slices.DeleteFunc(subs, func(sub XID) bool { return sub == parent }))
 }
 
-// end forgets a transaction, and returns it if it was a bulk one that committed.
-func (c *counter) end(at LSN, x Xact, subs []XID) (Bulk, bool) {
+func (c *Counter) prepare(at LSN, x Xact) {
+	c.prepared[x.XID] = Prepared{XID: x.XID, GID: x.GID, LSN: at, Time: x.Time}
+}
+
+// end forgets a transaction, and returns it with the position of its first change.
+func (c *Counter) end(at LSN, x Xact, subs []XID) (b Bulk, first LSN) {
 	c.fold(x.XID, subs)
-	b, rows := Bulk{XID: x.XID, LSN: at, Time: x.Time, Prepared: c.prepared[x.XID], Tables: c.open[x.XID]}, int64(0)
-	for _, t := range b.Tables {
-		rows += t.Deleted + t.Updated
+	b = Bulk{XID: x.XID, LSN: at, Time: x.Time, Prepared: c.prepared[x.XID]}
+	if w := c.open[x.XID]; w != nil {
+		b.Tables, first = w.tallies, w.first
 	}
 	delete(c.open, x.XID)
 	delete(c.prepared, x.XID)
-	c.last = nil
-	return b, x.Commits() && rows >= BulkRows
+	return b, first
 }
 
 // restart forgets the transactions that a crash has ended.
-func (c *counter) restart() {
-	maps.DeleteFunc(c.open, func(xid XID, _ []Tally) bool { return c.prepared[xid].XID == 0 })
+func (c *Counter) restart() {
+	maps.DeleteFunc(c.open, func(xid XID, _ *work) bool { return c.prepared[xid].XID == 0 })
 	c.last = nil
 }

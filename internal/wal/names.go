@@ -9,6 +9,10 @@ const (
 	InheritsCatalog  OID = 2611
 	NamespaceCatalog OID = 2615
 
+	AttributeCatalog OID = 1249
+	FunctionCatalog  OID = 1255
+	IndexCatalog     OID = 2610
+
 	partitionedCatalog OID = 3350
 
 	// firstUserOID is where the numbers that initdb hands out end.
@@ -23,7 +27,28 @@ const (
 
 // Names reports whether a file is one that a catalog of names starts in.
 func (r Relation) Names() bool {
-	return r.File == ClassCatalog || r.File == NamespaceCatalog || r.File == InheritsCatalog || r.File == DatabaseCatalog
+	switch r.File {
+	case ClassCatalog, NamespaceCatalog, InheritsCatalog, DatabaseCatalog, AttributeCatalog, FunctionCatalog, IndexCatalog:
+		return true
+	default:
+		return false
+	}
+}
+
+// mayRemove reports whether a change to a file may be part of the drop of a view, an index,
+// a schema, a function or a column. A dropped column's row stays, under another name.
+func (r *Record) mayRemove(table Relation) bool {
+	if r.Rmgr != RmgrHeap {
+		return false
+	}
+	switch r.Info & heapKindMask {
+	case heapDelete:
+		return table.File == ClassCatalog || table.File == NamespaceCatalog || table.File == FunctionCatalog
+	case heapUpdate:
+		return table.File == AttributeCatalog
+	default:
+		return false
+	}
 }
 
 // ParseRelmap reads a pg_filenode.map, which gives the files of the catalogs

@@ -140,13 +140,18 @@ func (r *Record) blockHeader(c *cursor, b *block) {
 // Touches returns the relation of a record's first page, if the record is of a
 // kind that can change a table. It is cheap enough to ask of every record.
 func (r *Record) Touches() (Relation, bool) {
+	relation, _, ok := r.firstPage()
+	return relation, ok
+}
+
+func (r *Record) firstPage() (Relation, uint32, bool) {
 	c := cursor{rest: r.raw[recordHeader:]}
 	if r.Rmgr != RmgrHeap && r.Rmgr != RmgrHeap2 && r.Rmgr != RmgrXLog || c.u8() > maxBlockID {
-		return Relation{}, false
+		return Relation{}, 0, false
 	}
 	var b block
 	r.blockHeader(&c, &b)
-	return b.relation, !c.short
+	return b.relation, b.number, !c.short
 }
 
 // main returns a cursor on the record's main data.

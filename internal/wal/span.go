@@ -36,9 +36,10 @@ type Span struct {
 	Points      []RestorePoint `json:"points,omitempty"`
 	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
 
-	Catalog bool   `json:"catalog,omitempty"` // it has records that may name, rename or remove something
-	Unlinks bool   `json:"unlinks,omitempty"` // a table or a database may be dropped or truncated in it
-	Bulk    []Bulk `json:"bulk,omitempty"`
+	Catalog bool    `json:"catalog,omitempty"` // it has records that may name, rename or remove something
+	Unlinks bool    `json:"unlinks,omitempty"` // a table or a database may be dropped or truncated in it
+	Bulk    []Bulk  `json:"bulk,omitempty"`
+	Census  *Census `json:"census,omitempty"`
 
 	// Unwritten are pages that were logged here, and may not have reached their
 	// files by the span's end.
@@ -72,7 +73,9 @@ type Summary struct {
 	span     Span
 	opened   map[XID]Prepared
 	promises map[XID][]Promise
-	counter  *counter
+	counter  *Counter
+	censor   censor
+	removers map[XID]bool // the open transactions that may have dropped something
 	images   unwritten
 }
 
@@ -81,7 +84,7 @@ type Summary struct {
 func NewSummary(start LSN, citus bool) *Summary {
 	return &Summary{
 		citus: citus, span: Span{Range: Range{start, start}},
-		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: newCounter(), images: unwritten{},
+		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: NewCounter(), removers: map[XID]bool{}, images: unwritten{},
 	}
 }
 
@@ -93,6 +96,7 @@ func (s *Summary) Cut() Span {
 		span.Promises = append(span.Promises, s.promises[xid]...)
 	}
 	span.Unwritten = s.images.sorted()
+	span.Census = s.censor.cut()
 	clear(s.images)
 	s.span, s.opened, s.promises = Span{Range: Range{span.End, span.End}}, map[XID]Prepared{}, map[XID][]Promise{}
 	return span
@@ -102,8 +106,8 @@ func (s *Summary) Cut() Span {
 func (s *Summary) Add(r *Record) error {
 	s.span.End = r.End
 	s.images.add(r)
-	if table, ok := r.Touches(); ok {
-		s.addChange(r, table)
+	if table, page, ok := r.firstPage(); ok {
+		s.addChange(r, table, page)
 	}
 	switch r.Rmgr {
 	case RmgrXact:
@@ -129,8 +133,11 @@ func (s *Summary) Add(r *Record) error {
 	}
 }
 
-func (s *Summary) addChange(r *Record, table Relation) {
-	s.counter.add(r, table)
+func (s *Summary) addChange(r *Record, table Relation, page uint32) {
+	s.counter.change(r, table, page)
+	if r.mayRemove(table) {
+		s.removers[r.XID], s.censor.census.Removes = true, true
+	}
 	s.span.Catalog = s.span.Catalog || table.Names()
 	// A partitioned table has no file whose removal would tell of its own.
 	if table.File == partitionedCatalog && r.Rmgr == RmgrHeap && r.Info&heapKindMask == heapDelete {
@@ -141,19 +148,34 @@ func (s *Summary) addChange(r *Record, table Relation) {
 func (s *Summary) addEnding(r *Record, x Xact) error {
 	s.images.movedOn(x.XID)
 	if x.Kind == Prepare {
-		s.counter.prepared[x.XID] = s.opened[x.XID]
+		s.counter.prepare(r.LSN, x)
 		return nil
 	}
 	e, err := r.Ending()
 	for _, sub := range e.Subs {
 		s.images.movedOn(sub)
 	}
-	if b, ok := s.counter.end(r.LSN, x, e.Subs); ok {
+	removes := false
+	for i := 0; len(s.removers) > 0 && i <= len(e.Subs); i++ {
+		xid := x.XID
+		if i < len(e.Subs) {
+			xid = e.Subs[i]
+		}
+		removes = removes || s.removers[xid]
+		delete(s.removers, xid)
+	}
+	b, first := s.counter.end(r.LSN, x, e.Subs)
+	if !x.Commits() {
+		return err
+	}
+	s.censor.commit(b, e.Subs, first)
+	s.censor.census.Removes = s.censor.census.Removes || removes
+	if b.Rows() >= BulkRows {
+		b.Tables = slices.DeleteFunc(b.Tables, func(t Tally) bool { return t.Deleted+t.Updated == 0 })
 		s.span.Bulk = append(s.span.Bulk, b)
 	}
-	if x.Commits() {
-		s.span.Catalog, s.span.Unlinks = s.span.Catalog || e.Invalidates || e.Unlinks, s.span.Unlinks || e.Unlinks
-	}
+	s.span.Catalog = s.span.Catalog || e.Invalidates || e.Unlinks
+	s.span.Unlinks = s.span.Unlinks || e.Unlinks
 	return err
 }
 

@@ -5,7 +5,8 @@ import "slices"
 // This file decodes what it takes to follow a table's rows through the log.
 
 const (
-	heapFreshPage = 0x80
+	heapFreshPage   = 0x80
+	heapMultiInsert = 0x50
 
 	updateHasPrefix = 1 << 5
 	updateHasSuffix = 1 << 6
@@ -150,4 +151,48 @@ func (c RowChange) Row(old []byte) []byte {
 		return nil
 	}
 	return slices.Concat(old[:c.prefix], c.middle, old[len(old)-c.suffix:])
+}
+
+// Inserts decodes a record that puts several rows on one page, and returns nothing for any other.
+func (r *Record) Inserts() ([]RowChange, error) {
+	if !r.insertsSeveral() {
+		return nil, nil
+	}
+	main, b, err := r.body()
+	if err != nil {
+		return nil, err
+	}
+	items, rows := cursor{rest: main}, cursor{rest: b.data}
+	items.take(2)
+	count, fresh := int(items.u16()), r.Info&heapFreshPage != 0
+	var changes []RowChange
+	for i := 0; i < count && !items.short && !rows.short; i++ {
+		change := RowChange{New: Slot{b.number, uint16(i + 1)}, FreshPage: fresh && i == 0, Imaged: b.imageLen > 0}
+		if !fresh {
+			change.New.Item = items.u16()
+		}
+		if !change.Imaged {
+			rows.take((len(b.data) - len(rows.rest)) % 2)
+			length := int(rows.u16())
+			rows.take(4)
+			padding := int(rows.u8()) - tupleHeader
+			rows.take(padding)
+			change.middle = rows.take(length - padding)
+		}
+		changes = append(changes, change)
+	}
+	if items.short || rows.short {
+		return nil, r.malformed()
+	}
+	return changes, nil
+}
+
+func (r *Record) insertsSeveral() bool {
+	return r.Rmgr == RmgrHeap2 && r.Info&heapKindMask == heapMultiInsert
+}
+
+// HasImage reports whether a record carries the whole of one of its table's pages.
+func (r *Record) HasImage(number uint32) bool {
+	_, blocks, _ := r.split(make([]block, 0, 2))
+	return slices.ContainsFunc(blocks, func(b block) bool { return b.number == number && b.imageLen > 0 })
 }

@@ -6,11 +6,28 @@ import {contains, exact, nearest, parseTime, rfc3339, sentence, span, windows} f
 const moment = $('form').elements.moment;
 let status, drop, suggested, sending, changed;
 
+// reading is what the console has made of a typed time that is not in the page's own form.
+let reading = {};
+
+function typedTime() {
+  const text = $('time').value, plain = parseTime(text);
+  return Number.isNaN(plain) && reading.text === text && reading.time ? parseTime(reading.time) : plain;
+}
+
+async function readTime() {
+  const text = $('time').value;
+  if (!Number.isNaN(parseTime(text))) return;
+  const answer = await call('GET', 'time?text=' + encodeURIComponent(text)).catch(error => ({error: error.message}));
+  if (text !== $('time').value) return;
+  reading = {text, ...answer};
+  changed();
+}
+
 const periods = () => status ? windows(status) : [];
 const length = () => periods().reduce((sum, p) => sum + p.to - p.from, 0);
 
 // target is the chosen past time, or NaN.
-export const target = () => moment.value === 'time' ? parseTime($('time').value) : moment.value === 'drop' && drop ? parseTime(drop.time) : NaN;
+export const target = () => moment.value === 'time' ? typedTime() : moment.value === 'drop' && drop ? parseTime(drop.time) : NaN;
 export const chosen = () => moment.value === 'drop' && drop ? dropKey(drop) : null;
 
 // objection says why the form cannot be sent as it is.
@@ -20,7 +37,9 @@ function objection() {
   const offline = status.nodes.find(n => n.member && n.state === 'offline');
   if (moment.value === 'now' && offline) return `Node ${offline.name} has no running agent, so it cannot be had as of now. Choose Latest.`;
   if (moment.value === 'drop' && !drop) return 'Choose a drop on the time line or in the list.';
-  if (moment.value === 'time' && Number.isNaN(target())) return 'Write the time like 2026-03-01 13:05:09.';
+  if (moment.value === 'time' && Number.isNaN(target())) {
+    return reading.text === $('time').value && reading.text ? sentence(reading.error) + '.' : 'Write the time like 2026-03-01 13:05:09.';
+  }
   if (!Number.isNaN(target()) && !contains(periods(), target())) {
     return `That moment cannot be recovered. The window is ${periods().map(span).join(', and ')}.`;
   }
@@ -32,7 +51,8 @@ function explanation() {
   switch (moment.value) {
     case 'now': return 'Every transaction acknowledged before you press the button.';
     case 'latest': return 'All that is already stored, without waiting for the agents.';
-    case 'time': return 'Every transaction committed up to this time, and none after.';
+    case 'time': return ['Every transaction committed up to this time, and none after.',
+      !Number.isNaN(target()) && h('span.quiet.line', {}, `${exact(target())} UTC`)];
     default: return drop && ['Just before ', h('bdi.mono', {}, describe(drop)),
       h('span.quiet.line', {}, `${exact(target())} UTC`), h('span.quiet.line', {}, `Transaction ${drop.xid} on ${drop.node}`)];
   }
@@ -103,6 +123,7 @@ export function offerForm(redraw, made) {
     if (field.name === 'moment' && $('name').value === suggested && moment.value !== 'drop') $('name').value = '';
     const wantsTime = field === $('slider') || field.value === 'time' && field.name === 'moment' && !$('time').value;
     if (wantsTime && periods().length) $('time').value = exact(sliderTime());
+    if (field === $('time')) readTime();
     edited();
   });
   $('form').addEventListener('submit', async event => {

@@ -1,0 +1,171 @@
+package human
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+)
+
+// This file reads a date and a time of day in the forms that programs print.
+
+const (
+	monthName   = `(?P<name>jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?`
+	weekdayName = `(?:(?P<weekday>mon|tue|wed|thu|fri|sat|sun)(?:day|s|sday|nesday|rs|rsday|urday)?\.?,? )?`
+	dayOfMonth  = `(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?`
+
+	// recently is how far back a date such as 03.04.2026 is taken to have its day first.
+	// With the month first, it is then another month's.
+	recently = 21 * day
+)
+
+var (
+	datePatterns = datesOf(
+		`(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})`,
+		monthName+` `+dayOfMonth+`(?:,? (?P<year>\d{4}))?`,
+		dayOfMonth+`[-/ ]`+monthName+`(?:,?[-/ ](?P<year>\d{4}))?`,
+		`(?P<first>\d{1,2})(?P<mark>[-/.])(?P<second>\d{1,2})[-/.](?P<year>\d{4}|\d\d)`,
+		`(?P<word>today|yesterday)`)
+
+	// clockPattern finds the time of day, with what comes before and after it.
+	clockPattern = regexp.MustCompile(`(?i)^(?:(.*\d{4}):|(.*\d)T|(.*?),?(?: at| @| -)? |)` +
+		`(?:(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?|(\d{1,2}) ?([ap])\.?m\b\.?)(?:$|,? (.*)|([-+A-Z].*))$`)
+	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$`)
+
+	// What follows the time of day is a zone, perhaps with a year on either side of it, as
+	// `date` and git write it, or with a comment, as in mail.
+	tailPattern = regexp.MustCompile(`^(?:(\d{4})(?: |$))?([-+A-Za-z][^ ]*(?: [A-Z]{3,5})?)??(?: (\d{4}))?(?: \([^()]*\))?$`)
+)
+
+func datesOf(forms ...string) []*regexp.Regexp {
+	var patterns []*regexp.Regexp
+	for _, form := range forms {
+		patterns = append(patterns, regexp.MustCompile(`(?i)^`+weekdayName+form+`$`))
+	}
+	return patterns
+}
+
+// date is the parts of a date, by their names in datePatterns. It is empty for today's.
+type date map[string]string
+
+func parseDate(text string) (date, bool) {
+	for _, pattern := range datePatterns {
+		if m := pattern.FindStringSubmatch(text); m != nil {
+			d := date{}
+			for i, name := range pattern.SubexpNames() {
+				d[name] = strings.ToLower(m[i])
+			}
+			return d, true
+		}
+	}
+	return date{}, text == ""
+}
+
+// parts is a time as it was written.
+type parts struct {
+	date                           date
+	hour, minute, second, fraction string
+	half                           string // a or p, on a clock of twelve hours
+	zone                           string
+}
+
+func split(text string) (parts, bool) {
+	text = compactPattern.ReplaceAllString(text, "$1-$2-$3 $4:$5:${6}Z")
+	m := clockPattern.FindStringSubmatch(text)
+	if m == nil {
+		return splitDay(text)
+	}
+	before, after := m[1]+m[2]+m[3], m[11]+m[12]
+	p := parts{hour: m[4] + m[9], minute: m[5], second: m[6], fraction: m[7], half: strings.ToLower(m[8] + m[10])}
+	var ok bool
+	if p.date, ok = parseDate(strings.TrimPrefix(after, "on ")); ok && before == "" {
+		return p, true
+	}
+	p.date, ok = parseDate(before)
+	tail := tailPattern.FindStringSubmatch(after)
+	if !ok || tail == nil {
+		return p, false
+	}
+	p.zone = tail[2]
+	if year := tail[1] + tail[3]; year != "" {
+		if p.date["name"] == "" || p.date["year"] != "" {
+			return p, false
+		}
+		p.date["year"] = year
+	}
+	return p, true
+}
+
+// splitDay reads a date alone, which stands for its midnight.
+func splitDay(text string) (parts, bool) {
+	var p parts
+	var ok bool
+	if p.date, ok = parseDate(text); !ok {
+		day, zone, _ := strings.Cut(text, " ")
+		p.date, ok = parseDate(day)
+		p.zone = zone
+		ok = ok && zone != "" && (zone[0] < '0' || zone[0] > '9')
+	}
+	return p, ok && p.date["year"] != ""
+}
+
+// wall returns what the clocks showed, as a time in UTC. now is in the time's zone.
+func (p parts) wall(text string, now time.Time) (time.Time, error) {
+	today := time.Date(now.Year(), now.Month(), now.Day(), 0, 0, 0, 0, time.UTC)
+	midnight, err := p.date.midnight(text, today)
+	if err != nil {
+		return time.Time{}, err
+	}
+	if written, actual := p.date["weekday"], midnight.Weekday().String(); !strings.HasPrefix(strings.ToLower(actual), written) {
+		return time.Time{}, fmt.Errorf("%q contradicts itself, since %s is a %s", text, midnight.Format(time.DateOnly), actual)
+	}
+	hour, minute, second := number(p.hour), number(p.minute), number(p.second)
+	if hour > 23 || minute > 59 || second > 59 || p.half != "" && (hour < 1 || hour > 12) {
+		return time.Time{}, neverWas(text)
+	}
+	if p.half != "" {
+		hour %= 12
+	}
+	if p.half == "p" {
+		hour += 12
+	}
+	return time.Date(midnight.Year(), midnight.Month(), midnight.Day(), hour, minute, second, nanoseconds(p.fraction), time.UTC), nil
+}
+
+func neverWas(text string) error { return fmt.Errorf("%q is not a date and time that exists", text) }
+
+func (d date) midnight(text string, today time.Time) (time.Time, error) {
+	switch {
+	case d["word"] == "yesterday":
+		return today.AddDate(0, 0, -1), nil
+	case d["day"] == "" && d["first"] == "":
+		return today, nil
+	}
+	year, month, dayNumber := cmp.Or(number(d["year"]), today.Year()), number(d["month"]), number(d["day"])
+	on := func() time.Time { return time.Date(year, time.Month(month), dayNumber, 0, 0, 0, 0, time.UTC) }
+	if name := d["name"]; name != "" {
+		month = 1 + strings.Index("jan feb mar apr may jun jul aug sep oct nov dec", name[:3])/4
+	}
+	if d["first"] != "" {
+		dayNumber, month = number(d["first"]), number(d["second"])
+		age := today.Sub(on())
+		switch {
+		case len(d["year"]) < 4:
+			return time.Time{}, fmt.Errorf("%q is ambiguous, since any of its numbers could be the year; write it like 2026-03-04 14:05", text)
+		case month > 12:
+			dayNumber, month = month, dayNumber
+		case dayNumber > 12, dayNumber == month, d["mark"] == "." && age >= 0 && age <= recently:
+		default:
+			return time.Time{}, fmt.Errorf("%q is ambiguous, since day and month could be either way round; write the year first, as in 2026-03-04 14:05", text)
+		}
+	}
+	// A log that gives no year tells of the past, by a clock that may be a zone ahead.
+	if d["year"] == "" && on().After(today.AddDate(0, 0, 1)) {
+		year--
+	}
+	if t := on(); int(t.Month()) != month || t.Day() != dayNumber || year < 1970 || year > 9999 || d["year"] == "0000" {
+		return time.Time{}, neverWas(text)
+	}
+	return on(), nil
+}
