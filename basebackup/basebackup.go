@@ -237,6 +237,7 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	for _, problem := range look.Problems {
 		j.warnUnstartable(problem)
 	}
+	j.facts.Captured = look.Time
 	j.facts.Needs = pgconf.Captured{Settings: look.Settings, Reach: look.Reach, Locales: look.Locales, Databases: look.Databases}
 	configuration, err = json.Marshal(look.Captured)
 	return hasCitus, configuration, err

@@ -97,8 +97,9 @@ func TestConsolePage(t *testing.T) {
 	b.Await("!document.querySelector('#submit').disabled")
 	for text, objection := range map[string]string{
 		plan.Stamp(window.Earliest.Add(-time.Microsecond)): "cannot be recovered",
-		"2999-01-01 00:00":    "cannot be recovered",
-		"2026-02-30 10:00:00": "Write the time like",
+		"2999-01-01 00:00":               "cannot be recovered",
+		"2026-02-30 10:00:00":            "not a date and time that exists",
+		"Thu, 1 Jan 2026 10:00:00 +0100": "cannot be recovered",
 	} {
 		b.Type("#time", plan.Stamp(*window.Earliest))
 		b.Await("!document.querySelector('#submit').disabled")

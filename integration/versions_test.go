@@ -34,6 +34,12 @@ func TestVersions(t *testing.T) {
 		scenarios["stalled writes"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testStalledWrites(l, server())
 		}
+		scenarios["objects"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testObjects(l, server()) }
+		scenarios["mistakes"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testMistakes(l, server()) }
+		scenarios["collations"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testCollations(l, server())
+		}
+		scenarios["locales"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testLocales(l, server()) }
 		scenarios["quorum"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testWildcardQuorum(l, server())
 		}

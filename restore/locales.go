@@ -89,25 +89,31 @@ func (n *Node) standInOf(d *database) (standIn, bool) {
 // rescue deals with the databases that did not open, and returns those to try again.
 func (n *Node) rescue(ctx context.Context, shut []*database) (again []*database, err error) {
 	anyOpen := slices.ContainsFunc(n.databases, func(d database) bool { return d.Open && !d.Template && d.failure == nil })
+	replace := n.spec.Reindex || n.spec.Fork && !anyOpen || n.spec.Private
 	for _, d := range shut {
-		_, tried := n.standInOf(d)
-		locale := localeIn(d.failure)
-		switch {
-		case locale != "" && !tried && (n.spec.Reindex || n.spec.Fork && !anyOpen || n.spec.Private):
-			again = append(again, d)
-			err = n.replaceLocale(ctx, d, locale)
-		case locale != "" && !anyOpen:
-			err = fmt.Errorf("no database opens, since this host lacks the locale %s; install it, or pass --reindex to use another and rebuild the indexes", human.Printable(locale))
-		case n.spec.Private || !anyOpen: // a drill must not pass
-			err = d.failure
-		default:
-			err = n.leaveShut(ctx, d, locale)
+		if _, tried := n.standInOf(d); replace && !tried && localeIn(d.failure) != "" {
+			again = shut
+			if err := n.replaceLocale(ctx, d, localeIn(d.failure)); err != nil {
+				return nil, err
+			}
 		}
-		if err != nil {
+	}
+	if again != nil {
+		return again, nil
+	}
+	if at := slices.IndexFunc(shut, func(d *database) bool { return localeIn(d.failure) != "" }); at >= 0 && !anyOpen {
+		return nil, fmt.Errorf("no database opens, since this host lacks the locale %s; install it, or pass --reindex to use another and rebuild the indexes",
+			human.Printable(localeIn(shut[at].failure)))
+	}
+	for _, d := range shut {
+		if n.spec.Private || !anyOpen { // a drill must not pass
+			return nil, d.failure
+		}
+		if err := n.leaveShut(ctx, d, localeIn(d.failure)); err != nil {
 			return nil, err
 		}
 	}
-	return again, nil
+	return nil, nil
 }
 
 func (n *Node) replaceLocale(ctx context.Context, d *database, missing string) error {

@@ -46,6 +46,7 @@ func (n *Node) readSource(ctx context.Context) error {
 	}
 	later, _, err := n.system.Configurations().Record(n.plan.Configuration).Get(ctx)
 	switch {
+	case err == nil && later.Seen.Before(n.facts.Captured): // the backup's is the newer by a moment
 	case err == nil:
 		n.source.Later = &later.Captured
 	case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):

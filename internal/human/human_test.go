@@ -191,3 +191,10 @@ func FuzzParseTime(f *testing.F) {
 		}
 	})
 }
+
+func TestHarmless(t *testing.T) {
+	const text, want = "é\t書\n\x1b[2J\r\u009b\u202e\xfc", "é\t書\n" + `\x1b[2J\r\u009b\u202e\xfc`
+	if got := Harmless(text); got != want {
+		t.Errorf("got %q", got)
+	}
+}

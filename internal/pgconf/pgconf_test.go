@@ -98,8 +98,8 @@ func TestTreeFollowsIncludesWithinTheDirectory(t *testing.T) {
 	if memory, _ = again.Get("work_mem"); memory != "it's" {
 		t.Errorf("the written files give work_mem %q", memory)
 	}
-	if _, err := LoadTree(files{MainFile: "include 'postgresql.conf'"}); err == nil {
-		t.Error("a file that includes itself was accepted")
+	if tree, err := LoadTree(files{MainFile: "include 'postgresql.conf'"}); err != nil || tree.Files()[MainFile] != "" {
+		t.Errorf("a file still includes itself: %v", err)
 	}
 }
 

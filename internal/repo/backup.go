@@ -66,6 +66,8 @@ type Facts struct {
 	// Needs is the part of the backup's captured configuration that says what a host
 	// must have, so that a recovery knows it before the download.
 	Needs pgconf.Captured `json:"needs,omitzero"`
+	// Captured is when that was read, on the node's clock.
+	Captured time.Time `json:"captured,omitzero"`
 
 	// GroupAccess means that the data directory's group may read it.
 	GroupAccess bool `json:"group_access,omitempty"`

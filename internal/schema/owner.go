@@ -51,6 +51,14 @@ func (db *database) whole(c class) (table class, shard ShardID) {
 	return c, shard
 }
 
+// peek returns a database without making it known, since it may be one that is yet to be created.
+func (m *Mirror) peek(oid wal.OID) *database {
+	if db := m.databases[oid]; db != nil {
+		return db
+	}
+	return &database{oid: oid}
+}
+
 // Owner is the table that a file holds rows of.
 type Owner struct {
 	Table
@@ -64,7 +72,7 @@ type Owner struct {
 
 // Owner names the table of a file, or returns false if it cannot be known.
 func (m *Mirror) Owner(database, file wal.OID) (Owner, bool) {
-	db := m.database(database)
+	db := m.peek(database)
 	c, ok := db.classes[db.files[file]]
 	if !ok {
 		return Owner{Table: Table{Database: m.database(shared).names[db.oid]}}, false
@@ -75,7 +83,7 @@ func (m *Mirror) Owner(database, file wal.OID) (Owner, bool) {
 
 // Family returns all of the node's files that hold rows of the same table as one does.
 func (m *Mirror) Family(database, file wal.OID) []wal.OID {
-	db := m.database(database)
+	db := m.peek(database)
 	table, _ := db.whole(db.classes[db.files[file]])
 	if table.file == file && !db.distributed[table.oid] {
 		return []wal.OID{file}
@@ -92,4 +100,4 @@ func (m *Mirror) Family(database, file wal.OID) []wal.OID {
 }
 
 // Inherited is how many rows a rewrite since the backup is thought to have put in a file.
-func (m *Mirror) Inherited(database, file wal.OID) int64 { return m.database(database).inherited[file] }
+func (m *Mirror) Inherited(database, file wal.OID) int64 { return m.peek(database).inherited[file] }

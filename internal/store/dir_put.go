@@ -106,9 +106,12 @@ func (d *Dir) rename(temp, path string, cond Condition) error {
 	return err
 }
 
+// link is replaced by a test.
+var link = os.Link
+
 // renameIfAbsent fails with fs.ErrExist if the name is taken.
 func (d *Dir) renameIfAbsent(temp, path string) error {
-	err := os.Link(temp, path)
+	err := link(temp, path)
 	if err == nil {
 		return os.Remove(temp)
 	}

@@ -33,3 +33,8 @@ func TestDirKeepsKeysInside(t *testing.T) {
 		t.Errorf("refused writes left %v, %v", entries, err)
 	}
 }
+
+func TestDirWithoutHardLinks(t *testing.T) {
+	store.WithoutHardLinks(t)
+	storetest.Conformance(t, func(t *testing.T) store.Store { return store.NewDir(t.TempDir()) })
+}

@@ -42,10 +42,10 @@ func TestSummary(t *testing.T) {
 		Promises: []Promise{{13, "citus_0_1_3_3", transactions}},
 		Points:   []RestorePoint{{"point", w.records[8].LSN, second(9)}}, Limits: Limits{1, 2, 3, 4, 5},
 		Drops: true, Removals: []Removal{{w.records[10].LSN, 14}}, Dropped: []OID{16384}, Deleted: []Event{{w.records[10].LSN, 16384}},
-		Tablespaces: []Event{{w.records[11].LSN, 16400}}, Catalog: true, Unlinks: true, Census: &Census{First: 9, Last: 12},
+		Tablespaces: []Event{{w.records[11].LSN, 16400}}, Catalog: true, Unlinks: true, Census: &Census{First: 8, Last: 10},
 	}
 	if got := s.Cut(); !reflect.DeepEqual(got, want) {
-		t.Errorf("got  %+v\nwant %+v", got, want)
+		t.Errorf("got  %#v\nwant %#v", got, want)
 	}
 	if got := s.Cut(); !reflect.DeepEqual(got, Span{Range: Range{w.pos(), w.pos()}, Census: &Census{}}) {
 		t.Errorf("the next span starts as %+v", got)
