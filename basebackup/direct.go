@@ -172,12 +172,13 @@ func (d *direct) add(to *packer, e entry) error {
 	}
 	// Anything else is small, and is not mended by replay if it changes size.
 	f, err := os.Open(d.source(e))
-	if errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return nil
-	} else if d.unreadable.skips(string(e.name), err) {
+	case d.unreadable.skips(string(e.name), err):
 		d.lack(string(e.name), "cannot be read")
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	defer f.Close()

@@ -59,7 +59,7 @@ func TestAPoolerIsNamed(t *testing.T) {
 	l := harness.New(t, harness.OnDisk)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	harness.Check(t, err)
-	defer listener.Close()
+	t.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			backend := pgproto3.NewBackend(conn, conn)

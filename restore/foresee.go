@@ -110,7 +110,10 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 		if err != nil { // which the download reports
 			return nil
 		}
-		for f := range manifest.Files() {
+		for f, err := range manifest.Files() {
+			if err != nil {
+				return nil
+			}
 			if oid, _, _, ok := tablespaceOf(f.Path); ok && n.site.mapped[oid] != "" {
 				needs[n.site.mapped[oid]] += f.Size
 				needs[n.cluster.Dir] -= f.Size

@@ -42,6 +42,9 @@ func TestFlagsAreKept(t *testing.T) {
 	var lines []string
 	for _, command := range outline().all()[1:] {
 		lines = append(lines, strings.TrimSpace(command.path+" "+command.args))
+		if strings.HasPrefix(command.args, "[") {
+			lines = append(lines, command.path)
+		}
 		for _, o := range command.options {
 			line := command.path + " --" + o.name
 			if o.value != "" {

@@ -159,7 +159,7 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 // meetOthers follows a node's first backup. Its window begins after the other nodes last
 // shipped, so until they ship again the formation has no moment in common.
 func (t *term) meetOthers(ctx context.Context) {
-	if nodes, err := t.node.Formation.Nodes(ctx); err != nil || len(nodes) < 2 {
+	if nodes, err := t.node.Nodes(ctx); err != nil || len(nodes) < 2 {
 		return
 	}
 	// One round is enough unless the clocks differ.
