@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/drops"
@@ -167,6 +168,10 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 	var unfinished *restore.UnfinishedError
 	if errors.As(err, &unfinished) {
 		return nil, crew.keep(ctx, err)
+	}
+	if err != nil && slices.ContainsFunc(crew, func(m *member) bool { return m.builder.Foresight().Resumes }) {
+		places := Places(crew.sites())
+		return nil, &KeptError{Err: errors.Join(err, crew.discard(ctx)), Places: places} // which leaves those that were replayed before
 	}
 	if err != nil {
 		return nil, errors.Join(err, crew.discard(ctx))

@@ -101,6 +101,10 @@ func TestChangesToMostOfASmallTableAreListed(t *testing.T) {
 	if text := l.Must("drops").Stdout(); !strings.Contains(text, "most of public.queue is changed so often") || len(listDrops(l, "queue")) != 25 {
 		t.Errorf("the list is\n%s", text)
 	}
+	s.SQL("CREATE INDEX by_price ON plans (price)", "DROP INDEX by_price")
+	if plan := l.Must("pitr", "--before-drop", "copied", "--dry-run").Stdout(); !strings.Contains(plan, "before UPDATE public.copied") {
+		t.Errorf("for a change of a few rows, the plan is\n%s", plan)
+	}
 	l.Recover("pitr", "--before-drop", "plans").Main().Want("SELECT min(price) FROM plans", "8")
 }
 

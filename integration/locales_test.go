@@ -66,7 +66,8 @@ func TestDatabasesWhoseLocaleIsMissing(t *testing.T) {
 func testLocales(l *harness.Lab, s *harness.Server) {
 	s.Enter(100)
 	s.SQL("CREATE DATABASE legacy", "CREATE DATABASE broken")
-	s.On("legacy").SQL("CREATE TABLE words (word text PRIMARY KEY)", "INSERT INTO words VALUES ('a'), ('B')")
+	s.On("legacy").SQL("CREATE TABLE words (word text PRIMARY KEY)", "INSERT INTO words VALUES ('a'), ('B')",
+		"CREATE TABLE documents (body jsonb PRIMARY KEY)", "CREATE TABLE nested (inside words PRIMARY KEY)")
 	s.SQL("UPDATE pg_database SET datcollate = 'xx_YY.UTF-8' WHERE datname IN ('legacy', 'template1')", "CHECKPOINT")
 	harness.Check(l, harness.User.WriteFile(s.Dir+"/base/"+s.SQL("SELECT oid FROM pg_database WHERE datname = 'broken'")+"/PG_VERSION", []byte("9.6\n")))
 	agent := l.Protect(s)[0]
@@ -82,7 +83,9 @@ func testLocales(l *harness.Lab, s *harness.Server) {
 	}
 	l.Fails(1, "incompatible", "drill", "--dir", l.Dir)
 	c = l.Recover("fork", "--reindex")
-	wantDifference(l, c, restore.CollationDiffers, "public.words_pkey")
+	for _, index := range []string{"words_pkey", "documents_pkey", "nested_pkey"} {
+		wantDifference(l, c, restore.CollationDiffers, "public."+index)
+	}
 	c.Main().On("legacy").Want("SELECT count(*) FROM words WHERE word = 'B'", "1")
 
 	// With no database that opens, a copy takes another locale by itself, and a restore asks.

@@ -80,7 +80,7 @@ func TestMistakesInTheConfigurationAreSetAside(t *testing.T) {
 func testMistakes(l *harness.Lab, s *harness.Server) {
 	gone, broken, session := copyLibrary(l, s, "gone"), copyLibrary(l, s, "broken"), copyLibrary(l, s, "session")
 	s.Restart("work_mem = 9MB", "shared_preload_libraries = 'auto_explain, "+gone+", "+broken+"'", "session_preload_libraries = '"+session+"'")
-	s.SQL("CREATE ROLE reader LOGIN", "ALTER ROLE reader SET session_preload_libraries = '"+gone+"'",
+	s.SQL("CREATE ROLE reader LOGIN", "ALTER ROLE reader SET session_preload_libraries = '"+gone+"', '"+broken+"'",
 		"CREATE FUNCTION notify() RETURNS trigger LANGUAGE c AS '"+gone+"', 'triggered_change_notification'")
 	s.Enter(100)
 	agent := l.Protect(s)[0]
@@ -110,6 +110,7 @@ func testMistakes(l *harness.Lab, s *harness.Server) {
 			c.Main().Start()
 		}
 		c.Main().WantLedger(want)
+		c.Main().Want("SELECT count(*) FROM ledger WHERE pg_xact_commit_timestamp(xmin) IS NULL", "0")
 		c.Main().Want("SELECT current_setting('work_mem'), current_setting('shared_preload_libraries')", "9MB|auto_explain")
 		for _, name := range []string{"work_mem", "no_such_setting", "lc_monetary", "shared_buffers", "log_directory"} {
 			wantDifference(l, c, restore.SettingDiffers, name)
@@ -308,4 +309,34 @@ func authority(t *testing.T) (cert, key, list []byte) {
 	harness.Check(t, errors.Join(errCert, errKey, errList))
 	encode := func(kind string, der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}) }
 	return encode("CERTIFICATE", cert), encode("PRIVATE KEY", key), encode("X509 CRL", list)
+}
+
+func TestASecondRunKnowsWhatTheFirstChanged(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.ServerWith("main", harness.Setup{InitDB: []string{"--wal-segsize=64"}, Settings: []string{"min_wal_size = 128MB", "max_wal_size = 1GB"}})
+	s.CreateLedger()
+	s.Enter(1)
+	s.SQL("CREATE ROLE masked LOGIN", "ALTER ROLE masked SET session_preload_libraries = anon",
+		"CREATE DATABASE legacy", "UPDATE pg_database SET datcollate = 'xx_YY.UTF-8' WHERE datname = 'legacy'")
+	l.Backup(s)
+	dir := l.Path("copy")
+	l.Fails(1, "is kept", "fork", "--to", "latest", "--dir", dir, "--set", "shared_preload_libraries=no_such_library")
+	c := l.Recover("fork", "--to", "latest", "--dir", dir, "--reindex")
+	wantOwnerOnly(l, c)
+	wantDifference(l, c, restore.LibraryMissing, "anon")
+	if allowed := asOwner(c.Main(), "SELECT datallowconn FROM pg_database WHERE datname = 'legacy'"); allowed != "t" {
+		t.Error("the database is still shut")
+	}
+}
+
+func TestAStandbySetsAsideWhatItCannotStartWith(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	s := proofServer(l, "max_connections = 150")
+	s.Append("postgresql.conf", "logging_collector = on", "log_directory = 'PG_VERSION/log'")
+	l.Protect(s)
+	c := l.Recover("restore", "--standby", "--pgdata", l.Path("standby"))
+	c.Main().Want("SELECT pg_is_in_recovery(), current_setting('max_connections')", "t|150")
+	wantDifference(l, c, restore.SettingDiffers, "log_directory")
 }

@@ -32,7 +32,7 @@ func qualified(schema, name pg.Bytes) string {
 
 // staleOrders is the query for what depends on a collation whose version has changed.
 func (n *Node) staleOrders(stoodIn bool) string {
-	staleDefault := "(SELECT datcollversion <> pg_database_collation_actual_version(oid) FROM pg_database WHERE datname = current_database())"
+	staleDefault := "(SELECT datcollversion IS DISTINCT FROM pg_database_collation_actual_version(oid) FROM pg_database WHERE datname = current_database())"
 	switch {
 	case stoodIn:
 		staleDefault = "true"
@@ -40,12 +40,18 @@ func (n *Node) staleOrders(stoodIn bool) string {
 		staleDefault = "(SELECT datcollate !~* '^(C|POSIX)([.]|$)' FROM pg_database WHERE datname = current_database()) AND " +
 			"(SELECT collversion <> pg_collation_actual_version(oid) FROM pg_collation WHERE collprovider = 'c' AND collversion <> '' ORDER BY oid LIMIT 1)"
 	}
-	return fmt.Sprintf(`WITH uses AS MATERIALIZED (`+
+	// A key of jsonb, of a composite type or of a range has no collation, and its parts do.
+	return fmt.Sprintf(`WITH keys AS MATERIALIZED (SELECT indexrelid, e.oid AS element, e.typrelid FROM pg_index JOIN pg_attribute ON attrelid = indexrelid `+
+		`JOIN pg_type t ON t.oid = atttypid JOIN pg_type e ON e.oid = coalesce(nullif(t.typbasetype, 0), nullif(t.typelem, 0), t.oid)), `+
+		`uses AS MATERIALIZED (`+
 		`SELECT indexrelid AS relation, unnest(indcollation::oid[]) AS rule FROM pg_index `+
 		`UNION SELECT indexrelid, (regexp_matches(concat(indexprs, indpred), ':inputcollid ([0-9]+)', 'g'))[1]::oid FROM pg_index `+
+		`UNION SELECT indexrelid, 100 FROM keys WHERE element = 'jsonb'::regtype OR typrelid <> 0 `+
+		`UNION SELECT indexrelid, attcollation FROM keys JOIN pg_attribute ON attrelid = typrelid `+
+		`UNION SELECT indexrelid, rngcollation FROM keys JOIN pg_range ON element IN (rngtypid, rngmultitypid) `+
 		`UNION SELECT partrelid, unnest(partcollation::oid[]) FROM pg_partitioned_table WHERE partstrat = 'r'), `+
 		`stale AS MATERIALIZED (SELECT oid, collnamespace, collname FROM pg_collation WHERE CASE `+
-		`WHEN oid NOT IN (SELECT rule FROM uses) THEN false WHEN oid = %d THEN %s WHEN collversion <> '' THEN collversion <> pg_collation_actual_version(oid) END) `+
+		`WHEN oid NOT IN (SELECT rule FROM uses) THEN false WHEN oid = %d THEN %s ELSE collversion IS DISTINCT FROM pg_collation_actual_version(oid) END) `+
 		`SELECT %s AS schema, %s AS name, relkind = 'p' AS table, stale.oid::int8 AS collation, %s AS collationschema, %s AS rule `+
 		`FROM uses JOIN stale ON stale.oid = uses.rule JOIN pg_class c ON c.oid = relation `+
 		`JOIN pg_namespace s ON s.oid = relnamespace JOIN pg_namespace cs ON cs.oid = collnamespace `+
@@ -53,13 +59,11 @@ func (n *Node) staleOrders(stoodIn bool) string {
 		defaultCollation, staleDefault, pg.Hex("s.nspname"), pg.Hex("relname"), pg.Hex("cs.nspname"), pg.Hex("collname"))
 }
 
-// usedLocales is the query for the C library's locales that columns sort by.
-var usedLocales = `SELECT DISTINCT ` + pg.Hex("collcollate") + ` AS name FROM pg_collation WHERE collprovider = 'c' AND oid >= 12000 AND oid IN (SELECT attcollation FROM pg_attribute)`
-
-func (n *Node) checkLocales(ctx context.Context, d *database, locales []string) {
-	locales = slices.DeleteFunc(locales, func(locale string) bool { return n.cluster.HasLocale(ctx, locale) })
+// checkLocales tells of the locales that a database's columns sort by, and this host lacks.
+func (n *Node) checkLocales(ctx context.Context, database pg.Bytes, locales []string) {
+	locales = slices.DeleteFunc(slices.Clone(locales), func(locale string) bool { return n.cluster.HasLocale(ctx, locale) })
 	if len(locales) > 0 {
-		n.differIn(d.Name, LocaleMissing, locales, "comparing a column that has one of these locales fails until this host has it: %s", listed(locales))
+		n.differIn(database, LocaleMissing, locales, "comparing a column that has one of these locales fails until this host has it: %s", listed(locales))
 	}
 }
 

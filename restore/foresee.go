@@ -63,6 +63,7 @@ func (n *Node) foreseeDifferences(ctx context.Context) ([]Difference, error) {
 	}
 	for _, d := range captured.Databases {
 		trial.checkLibraries(pg.Bytes(d.Name), d.Libraries)
+		trial.checkLocales(ctx, pg.Bytes(d.Name), d.ColumnLocales)
 	}
 	return trial.differences, nil
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -21,7 +22,8 @@ import (
 // This file keeps a replayed directory when a later step fails, for the next run to go on with.
 
 const (
-	keptFile = workDir + "/replayed.json"
+	keptFile    = workDir + "/replayed.json"
+	reserveFile = workDir + "/reserve"
 
 	// sameRequest is how long "now" or "an hour ago", typed again, goes on meaning the kept moment.
 	sameRequest = 6 * time.Hour
@@ -65,12 +67,40 @@ type done struct {
 	Checked bool `json:"checked"`
 	// StoodIn are the databases that have been given another locale.
 	StoodIn []standIn `json:"stood_in,omitempty"`
+	// Shut are those that have been made to refuse connections.
+	Shut      []wal.OID        `json:"shut,omitempty"`
+	Libraries []droppedLibrary `json:"libraries,omitempty"`
+}
+
+// change runs statements on the shared catalogs that done has just been told of.
+func (n *Node) change(ctx context.Context, statements ...string) error {
+	if err := n.noteDone(); err != nil {
+		return err
+	}
+	_, err := n.runShared(ctx, statements...)
+	return err
+}
+
+// noteDone brings a kept directory's record up to date, since that outlives even a kill.
+func (n *Node) noteDone() error {
+	if n.kept == nil {
+		return nil
+	}
+	return n.writeKept()
+}
+
+// reserveRoom makes sure that a disk which fills later still has room for Keep.
+func (n *Node) reserveRoom() {
+	const spare = 1 << 20
+	_ = n.cluster.User.WriteScratch(n.path(reserveFile), strings.Repeat("\n", spare)) // the next step finds a full disk too
 }
 
 // Keep stops the node's server and leaves its directory for the next run. Replay must
 // have succeeded, or failed with an UnfinishedError.
 func (n *Node) Keep(ctx context.Context) error {
 	defer n.site.unlock()
+	defer func() { n.site.claimed = false }()
+	_ = os.Remove(n.path(reserveFile))
 	n.reserved.release()
 	if err := pg.Stop(ctx, n.cluster.Dir, syscall.SIGINT); err != nil {
 		return err
@@ -79,6 +109,10 @@ func (n *Node) Keep(ctx context.Context) error {
 		return err
 	}
 	_ = syscall.Rmdir(n.site.sockets) // the next run makes its own
+	return n.writeKept()
+}
+
+func (n *Node) writeKept() error {
 	k := kept{
 		Time: time.Now(), Plan: n.spec.Plan, Node: n.spec.Node, Fork: n.spec.Fork, Request: n.spec.Request,
 		Tablespaces: n.site.mapped, Source: n.source, Port: n.port, Done: n.done,
@@ -113,6 +147,9 @@ func (n *Node) findKept() {
 	case sameStops(k.Plan, n.spec.Plan):
 		n.kept, n.foresight.Resumes = &k, true
 		n.site.replayed = true
+		n.source.Files = k.Source.Files
+		n.source.Backup = k.Source.Backup
+		n.done = k.Done
 	case k.Request != "" && k.Request == n.spec.Request && time.Since(k.Time) < sameRequest:
 		n.foresight.Earlier = k.Plan
 	}
@@ -128,9 +165,6 @@ func sameStops(a, b *plan.Plan) bool {
 
 // resume stands in for the download and the replay.
 func (n *Node) resume(ctx context.Context) error {
-	n.source.Files = n.kept.Source.Files
-	n.source.Backup = n.kept.Source.Backup
-	n.done = n.kept.Done
 	if err := n.configure(ctx); err != nil {
 		return err
 	}

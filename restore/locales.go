@@ -91,7 +91,8 @@ func (n *Node) rescue(ctx context.Context, shut []*database) (again []*database,
 	anyOpen := slices.ContainsFunc(n.databases, func(d database) bool { return d.Open && !d.Template && d.failure == nil })
 	replace := n.spec.Reindex || n.spec.Fork && !anyOpen || n.spec.Private
 	for _, d := range shut {
-		if _, tried := n.standInOf(d); replace && !tried && localeIn(d.failure) != "" {
+		if replace && !d.replaced && localeIn(d.failure) != "" {
+			d.replaced = true
 			again = shut
 			if err := n.replaceLocale(ctx, d, localeIn(d.failure)); err != nil {
 				return nil, err
@@ -128,8 +129,7 @@ func (n *Node) replaceLocale(ctx context.Context, d *database, missing string) e
 		}
 	}
 	n.done.StoodIn = append(n.done.StoodIn, standIn{Database: []byte(d.Name), Was: missing, Is: locale})
-	_, err := n.runShared(ctx, fmt.Sprintf("UPDATE pg_database SET %s WHERE oid = %d", strings.Join(changes, ", "), d.OID))
-	return err
+	return n.change(ctx, fmt.Sprintf("UPDATE pg_database SET %s WHERE oid = %d", strings.Join(changes, ", "), d.OID))
 }
 
 // leaveShut makes sure that nothing runs in a database that could not be detached or settled.
@@ -148,6 +148,8 @@ func (n *Node) leaveShut(ctx context.Context, d *database, locale string) error 
 	}
 	n.differIn(d.Name, kind, nil, "no one can connect: %s; %s. Its jobs, addresses and prepared transactions are still the source's, so it has ALLOW_CONNECTIONS false",
 		reason, advice)
-	_, err := n.runShared(ctx, fmt.Sprintf("UPDATE pg_database SET datallowconn = false WHERE oid = %d", d.OID))
-	return err
+	if d.Allowed {
+		n.done.Shut = append(n.done.Shut, d.OID)
+	}
+	return n.change(ctx, fmt.Sprintf("UPDATE pg_database SET datallowconn = false WHERE oid = %d", d.OID))
 }

@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,10 +17,12 @@ import (
 // listen, a server that someone starts by hand refuses to run.
 const lockLines = "# Tidemark has not finished with this directory.\nlisten_addresses = ''\nunix_socket_directories = ''\n"
 
-// carried are the settings that replay does take from the node's own configuration.
+// lasting are the settings that a server must never start without: it would delete the
+// commits' timestamps, or write WAL that pg_rewind cannot use.
+var lasting = []string{"track_commit_timestamp", "wal_log_hints"}
+
+// carried are the other settings that replay takes from the node's own configuration.
 var carried = []string{
-	// Without these, something would be lost from the data or from its WAL.
-	"track_commit_timestamp", "wal_log_hints",
 	// These make it faster.
 	"max_wal_size", "checkpoint_timeout", "recovery_prefetch", "maintenance_io_concurrency",
 	// These are how a user gets past damage.
@@ -30,18 +33,15 @@ var carried = []string{
 func (n *Node) writeMinimal() error {
 	tree := n.config.tree
 	var lines []*pgconf.Line
-	for _, name := range carried {
+	for _, name := range slices.Concat(lasting, carried) {
 		if line := tree.Find(name); line != nil {
 			lines = append(lines, line)
 		}
 	}
-	if line := tree.Find("wal_level"); line != nil && strings.EqualFold(line.Value, "logical") {
-		lines = append(lines, line)
-	}
 	if n.plan.Libraries {
 		lines = append(lines, n.librarySettings()...)
 	}
-	text := pgconf.Text(lines)
+	text := n.groundLines() + pgconf.Text(lines)
 	if buffers, _ := tree.Get("shared_buffers"); pgconf.Bytes(buffers) > 0 {
 		text += pgconf.Setting{Name: "shared_buffers", Value: megabytes(min(pgconf.Bytes(buffers), n.memory()/4))}.Line()
 	}
@@ -49,6 +49,31 @@ func (n *Node) writeMinimal() error {
 		return err
 	}
 	return n.writeFiles(map[string]string{pgconf.MainFile: text, hbaFile: noAccess, identFile: ""})
+}
+
+// groundLines replace the defaults that would not do for this node. Other lines may follow them.
+func (n *Node) groundLines() string {
+	const usualMin, usualMax = 80 << 20, 1 << 30
+	least := 2 * int64(n.plan.SegmentSize)
+	settings := map[string]string{
+		"min_wal_size": megabytes(max(usualMin, least)), "max_wal_size": megabytes(max(usualMax, least)), "superuser_reserved_connections": "0",
+	}
+	// A limit above the source's would go into the WAL, and stop the standbys that follow.
+	// Only a standby and prepared transactions need all the room that the source had.
+	for name, limit := range n.plan.Limits.Settings() {
+		settings[name] = strconv.Itoa(min(*limit, defaultLimits[name]))
+		if n.spec.Standby != nil || n.plan.Limits.PreparedTransactions > 0 {
+			settings[name] = strconv.Itoa(*limit)
+		}
+	}
+	if level, _ := n.config.tree.Get("wal_level"); strings.EqualFold(level, "logical") {
+		settings["wal_level"] = level
+	}
+	var text strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(settings)) {
+		text.WriteString(pgconf.Setting{Name: name, Value: settings[name]}.Line())
+	}
+	return text.String()
 }
 
 // librarySettings load the extensions that must replay their own records.
@@ -69,12 +94,6 @@ func (n *Node) closedSettings() pg.Settings {
 	}
 	if n.kept != nil { // its directory stays worth keeping, whatever happens
 		s["fsync"] = "on"
-	}
-	// Only prepared transactions, with their locks, need the room that the source had.
-	if limits := n.plan.Limits; limits.PreparedTransactions > 0 {
-		for name, limit := range limits.Settings() {
-			s[name] = strconv.Itoa(*limit)
-		}
 	}
 	return s
 }

@@ -84,10 +84,11 @@ type Node struct {
 	socketDir string
 	origins   int // the configured limit on replication origins
 
-	databases  []database
-	superusers []string // that may log in, oldest first
-	done       done
-	finished   bool // the directory is no longer marked
+	databases    []database
+	superusers   []string // that may log in, oldest first
+	rolePreloads []string // the settings of roles and databases that load libraries
+	done         done
+	finished     bool // the directory is no longer marked
 
 	notes       []string
 	differences []Difference
@@ -235,6 +236,7 @@ func (n *Node) rebuild(ctx context.Context) error {
 	if err := n.replay(ctx, feed); err != nil {
 		return err
 	}
+	n.reserveRoom()
 	return n.fitOrigins()
 }
 
@@ -331,6 +333,9 @@ func (n *Node) entrance() string {
 // Discard stops the node's server and removes what was made for it. It may be
 // called after any step.
 func (n *Node) Discard(ctx context.Context) error {
+	if n.kept != nil && n.site.claimed {
+		return n.Keep(ctx)
+	}
 	n.reserved.release()
 	return n.site.discard(ctx)
 }

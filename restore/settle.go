@@ -24,11 +24,12 @@ type database struct {
 	OID            wal.OID
 	Name           pg.Bytes
 	Open, Template bool
-	UTF8           bool
+	Allowed, UTF8  bool // it allows connections; its encoding is UTF-8
 	Collate, Ctype pg.Bytes
 
 	settlements []string // the statements that end its prepared transactions
 	failure     error    // why it does not open
+	replaced    bool     // this run has given it another locale
 	extensions  []string
 	citus       *citus.State
 	left        []wal.GID
@@ -71,6 +72,9 @@ func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 
 	if at := slices.IndexFunc(n.databases, func(d database) bool { return d.Open }); at >= 0 {
 		n.fitSessionLibraries(ctx, n.databases[at].Name)
+		if err := n.fitRoleLibraries(ctx, n.databases[at].Name); err != nil {
+			return nil, err
+		}
 	}
 	var states []citus.State
 	for _, d := range n.databases {
@@ -118,6 +122,9 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 		statements = append(statements, fmt.Sprintf("UPDATE pg_database SET datconnlimit = -1 WHERE oid = %d AND datconnlimit = -2", oid))
 		n.notef("the database with OID %d was being dropped at the target; it is whole, and has no connection limit now", oid)
 	}
+	for _, oid := range n.done.Shut { // it may open now
+		statements = append(statements, fmt.Sprintf("UPDATE pg_database SET datallowconn = true WHERE oid = %d", oid))
+	}
 	// Without its slot's name, dropping a subscription leaves the publisher alone.
 	statements = append(statements, "UPDATE pg_subscription SET subenabled = false, subslotname = NULL WHERE "+n.cutOff())
 	statements = append(statements, n.slotStatement())
@@ -125,7 +132,7 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 		statements = append(statements, "UPDATE pg_authid SET rolcanlogin = true WHERE oid = 10") // the first superuser
 	}
 	out, err := n.runShared(ctx, append(statements,
-		pg.Ask("SELECT oid::int8, "+sharedHex("datname")+" AS name, datname <> 'template0' AS open, datistemplate AS template, encoding = pg_char_to_encoding('UTF8') AS utf8, "+
+		pg.Ask("SELECT oid::int8, "+sharedHex("datname")+" AS name, datname <> 'template0' AS open, datistemplate AS template, datallowconn AS allowed, encoding = pg_char_to_encoding('UTF8') AS utf8, "+
 			sharedHex("datcollate")+" AS collate, "+sharedHex("datctype")+" AS ctype FROM pg_database WHERE datconnlimit <> -2 ORDER BY 2"),
 		pg.Ask("SELECT transaction::text::int8 AS xid, "+sharedHex("gid")+" AS gid, "+sharedHex("database")+" AS database FROM pg_prepared_xacts"),
 		pg.Ask("SELECT "+sharedHex("rolname")+" AS name FROM pg_authid WHERE rolsuper AND rolcanlogin ORDER BY oid"),
@@ -142,9 +149,11 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 	if err := errors.Join(errDatabases, errPrepared, errSuperusers, errSubscriptions, errPreloads); err != nil {
 		return nil, err
 	}
-	n.databases, n.superusers = databases, superusers
+	n.databases = databases
+	n.superusers = superusers
+	n.rolePreloads = preloads
 	n.noteSubscriptions(subscriptions)
-	return prepared, n.fitRoleLibraries(ctx, preloads)
+	return prepared, nil
 }
 
 // slotStatement gives a restored node a slot, so that the agent finds all of the new
@@ -170,32 +179,6 @@ func (n *Node) noteSubscriptions(names []string) {
 	}
 }
 
-// fitRoleLibraries takes the libraries that this host lacks out of the settings of roles
-// and databases, where they would fail every connection.
-func (n *Node) fitRoleLibraries(ctx context.Context, settings []string) error {
-	var statements []string
-	for _, setting := range settings {
-		name, value, _ := strings.Cut(setting, "=")
-		libraries := pgconf.SplitList(value)
-		present := slices.DeleteFunc(slices.Clone(libraries), func(library string) bool {
-			missing := !n.hasLibrary(name, library)
-			if missing {
-				n.noteDroppedLibrary("a role's or a database's "+name, library, errNotInstalled)
-			}
-			return missing
-		})
-		if len(present) < len(libraries) {
-			statements = append(statements, fmt.Sprintf("UPDATE pg_db_role_setting SET setconfig = array_replace(setconfig, %[1]s, %[2]s) WHERE %[1]s = ANY (setconfig)",
-				pg.QuoteLiteral(setting), pg.QuoteLiteral(name+"="+pgconf.JoinList(present))))
-		}
-	}
-	if len(statements) == 0 {
-		return nil
-	}
-	_, err := n.runShared(ctx, statements...)
-	return err
-}
-
 // planSettlements checks that the plan foresaw exactly what is prepared, and gives each
 // database its part.
 func (n *Node) planSettlements(prepared []preparedRow) error {
@@ -208,6 +191,9 @@ func (n *Node) planSettlements(prepared []preparedRow) error {
 		return fmt.Errorf("%d transactions are prepared at the stop, and they are not the %d that the plan foresaw; %w", len(prepared), len(outcomes), errUnforeseen)
 	}
 	n.done.Checked = true
+	if err := n.noteDone(); err != nil {
+		return err
+	}
 	for i := range n.databases {
 		d := &n.databases[i]
 		for _, p := range prepared {
@@ -235,7 +221,7 @@ func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
 		pg.Ask("SELECT "+pg.Hex("srvname")+" AS name FROM pg_foreign_server"),
 		pg.Ask("SELECT "+pg.Hex("oid::regclass")+" AS name FROM pg_class WHERE relpersistence = 'u' AND relkind IN ('r', 'S') ORDER BY 1"),
 		pg.Ask("SELECT "+pg.Hex("file")+" AS file, "+pg.Hex("extension")+" AS extension FROM ("+capture.LibrariesQuery+") l"),
-		pg.Ask(usedLocales),
+		pg.Ask("SELECT "+pg.Hex("locale")+" AS name FROM ("+capture.ColumnLocalesQuery+") l"),
 		pg.Ask(n.staleOrders(stoodIn)))...)
 	if err != nil {
 		return err
@@ -262,7 +248,7 @@ func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
 		needed = append(needed, pgconf.Library{File: string(l.File), Extension: string(l.Extension)})
 	}
 	n.checkLibraries(d.Name, needed)
-	n.checkLocales(ctx, d, locales)
+	n.checkLocales(ctx, d.Name, locales)
 	if err := n.checkCollations(ctx, d, stale); err != nil {
 		return err
 	}

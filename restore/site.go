@@ -82,7 +82,6 @@ func (s *site) claim(ctx context.Context) error {
 	}
 	s.claimed = true
 	if s.replayed {
-		s.keep = true
 		return nil
 	}
 	if err := os.Remove(filepath.Join(s.dir, keptFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -67,13 +66,18 @@ func (n *Node) unfinish() error {
 // try starts and stops the server with some of the source's lines.
 func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error {
 	chosen, _ := n.config.tree.Lines()
-	files := map[string]string{pgconf.MainFile: pgconf.Text(slices.Concat(lines, chosen)), hbaFile: hba}
+	files := map[string]string{pgconf.MainFile: n.groundLines() + pgconf.Text(slices.Concat(lines, chosen)), hbaFile: hba}
 	if err := n.writeFiles(files); err != nil {
 		return err
 	}
 	settings := pg.Settings{
 		"listen_addresses": "", "unix_socket_directories": workDir, "autovacuum": "off", "archive_mode": "off",
 		"lc_messages": "C", "log_min_messages": "warning", "log_destination": "stderr",
+	}
+	for _, name := range lasting {
+		if value, ok := n.config.tree.Get(name); ok {
+			settings[name] = value
+		}
 	}
 	if n.spec.Standby == nil { // which must have the primary's limits
 		settings["max_worker_processes"] = "0"
@@ -141,26 +145,4 @@ func (n *Node) siftLibraries(ctx context.Context, line *pgconf.Line, rejected []
 		n.dropLibrary(pgconf.SharedLibraries, f.item, f.reason)
 	}
 	return len(failed) > 0
-}
-
-// unloadable finds in an error that a library is there and cannot be loaded.
-var unloadable = regexp.MustCompile(`(?:could not load library|could not access file|incompatible library).*?(?: \(exit status \d+\))?$`)
-
-// fitSessionLibraries drops the libraries that let a server start, and fail every connection.
-func (n *Node) fitSessionLibraries(ctx context.Context, database pg.Bytes) {
-	for _, setting := range []string{pgconf.SessionLibraries, pgconf.LocalLibraries} {
-		line := n.config.tree.Find(setting)
-		if line == nil || line.Chosen() {
-			continue
-		}
-		for _, library := range pgconf.SplitList(line.Value) {
-			settings := pg.Settings{setting: pgconf.JoinList([]string{library})}
-			if search, ok := n.config.tree.Get("dynamic_library_path"); ok {
-				settings["dynamic_library_path"] = search
-			}
-			if _, err := n.runWith(ctx, database, settings); err != nil && unloadable.MatchString(err.Error()) {
-				n.dropLibrary(setting, library, complaint(unloadable.FindString(err.Error())))
-			}
-		}
-	}
 }

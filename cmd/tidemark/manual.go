@@ -54,7 +54,7 @@ var environment = []entry{
 }
 
 var manualFiles = []entry{
-	{"/etc/tidemark/tidemark.yaml", "The configuration of the tidemark-agent@NODE services. A command reads it only if --config or TIDEMARK_CONFIG names it."},
+	{"/etc/tidemark/tidemark.yaml", "The configuration of the tidemark-agent@NODE services. A command reads it too if it needs a repository and is given none."},
 	{"/etc/tidemark/credentials.env, /etc/tidemark/NODE.env", "Optional variables for every such service, and for one node's."},
 	{"~/.local/state/tidemark", "The records of this user's forks, unless --state-dir is given."},
 	{"~/.pgpass, ~/.aws/config, ~/.aws/credentials", "Read as by libpq and by AWS tools."},

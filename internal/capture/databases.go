@@ -17,6 +17,9 @@ const LibrariesQuery = `SELECT DISTINCT probin AS file, coalesce(extname, '') AS
 	`LEFT JOIN pg_depend d ON (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e') LEFT JOIN pg_extension e ON e.oid = refobjid ` +
 	`WHERE p.oid >= 16384 AND probin <> '' ORDER BY 1, 2`
 
+// ColumnLocalesQuery lists the C library's locales that a database's columns sort by.
+const ColumnLocalesQuery = `SELECT DISTINCT collcollate AS locale FROM pg_collation WHERE collprovider = 'c' AND oid >= 12000 AND oid IN (SELECT attcollation FROM pg_attribute)`
+
 // Databases returns what each database needs of its host, as far as the role can see.
 func Databases(ctx context.Context, host pg.Host) []pgconf.Database {
 	db, err := host.SQL(ctx, "")
@@ -31,23 +34,25 @@ func Databases(ctx context.Context, host pg.Host) []pgconf.Database {
 	for i, row := range rows {
 		d := pgconf.Database{Name: row[0], Locales: slices.Compact(row[1:3])}
 		if row[3] == "t" && i < maxDatabases {
-			d.Libraries = libraries(ctx, host, d.Name)
+			lookInside(ctx, host, &d)
 		}
 		databases = append(databases, d)
 	}
 	return databases
 }
 
-func libraries(ctx context.Context, host pg.Host, database string) []pgconf.Library {
-	db, err := host.SQL(ctx, database)
+func lookInside(ctx context.Context, host pg.Host, d *pgconf.Database) {
+	db, err := host.SQL(ctx, d.Name)
 	if err != nil {
-		return nil
+		return
 	}
 	defer db.Close()
 	rows, _ := db.Query(ctx, LibrariesQuery)
-	var found []pgconf.Library
 	for _, row := range rows {
-		found = append(found, pgconf.Library{File: row[0], Extension: row[1]})
+		d.Libraries = append(d.Libraries, pgconf.Library{File: row[0], Extension: row[1]})
 	}
-	return found
+	rows, _ = db.Query(ctx, ColumnLocalesQuery)
+	for _, row := range rows {
+		d.ColumnLocales = append(d.ColumnLocales, row[0])
+	}
 }

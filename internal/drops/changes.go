@@ -236,7 +236,7 @@ func (r *reading) leaveOutRoutine(events []Event) []Event {
 		}
 	}
 	for _, f := range r.routine {
-		if owner, known := r.mirror.Owner(f.database, f.file); known && !owner.Internal && !owner.Part {
+		if owner, known := r.mirror.Owner(f.database, f.file); known && !owner.Internal {
 			counts[label(schema.Loss{Table: owner.Table})] += routine + 1
 		}
 	}

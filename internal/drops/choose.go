@@ -45,13 +45,18 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 		}
 		o.Since = commits[0].Time.Add(-onePhaseReach)
 	}
-	// Reading the WAL for small changes takes longer, so it comes second.
+	// Reading the WAL for small changes takes longer, so it is done only if need be.
 	report, err := Find(ctx, f, o)
-	if err == nil && len(q.matches(report.Events)) == 0 {
+	if found := q.matches(report.Events); err == nil && (len(found) == 0 || q.Name != "" && (found[0].isBulk() || !found[0].isNamed(q.Name, false))) {
 		o.indexedOnly, o.Name = false, q.Name
-		var small Report
-		small, err = Find(ctx, f, o)
-		report.Events = append(report.Events, small.Events...)
+		err = report.add(Find(ctx, f, o))
+	}
+	if err == nil && q.Name != "" && len(q.matches(report.Events)) == 0 {
+		o.MinRows = 1
+		if o.Since.IsZero() { // or a misspelt name would have the whole window read
+			o.Since = f.Repo.Clock().Now().Add(-time.Hour)
+		}
+		err = report.add(Find(ctx, f, o))
 	}
 	if err != nil {
 		return Report{}, err
@@ -66,9 +71,22 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 	return report, err
 }
 
+// add takes the changes of rows from a closer look, in place of those of the same commits.
+func (r *Report) add(closer Report, err error) error {
+	closer.Events = slices.DeleteFunc(closer.Events, func(e Event) bool { return !e.isBulk() })
+	commits := map[commit]bool{}
+	for _, e := range closer.Events {
+		commits[e.commit()] = true
+	}
+	r.Events = slices.DeleteFunc(r.Events, func(e Event) bool { return e.isBulk() && commits[e.commit()] })
+	r.Events = append(r.Events, closer.Events...)
+	slices.SortStableFunc(r.Events, func(a, b Event) int { return a.Time.Compare(b.Time) })
+	return err
+}
+
 func (q Query) passedOver(all []Event, chosen Event) []string {
 	for _, e := range slices.Backward(all) {
-		if e.Time.After(chosen.Time) && !e.sameCommit(chosen) && q.admits(e) && e.isNamed(q.Name, false) && (!e.isBulk() || e.Rows >= wal.BulkRows) {
+		if e.Time.After(chosen.Time) && !e.sameCommit(chosen) && q.admits(e) && e.isNamed(q.Name, false) && (!e.isBulk() || e.Most || e.Rows >= wal.BulkRows) {
 			return []string{fmt.Sprintf("this is not the last thing of that name: for the %s of %s at %s, use --before-xid %d", e.Kind, e.Label, plan.Stamp(e.Time), e.XID)}
 		}
 	}

@@ -31,6 +31,8 @@ var (
 	// clockPattern finds the time of day, with what comes before and after it.
 	clockPattern = regexp.MustCompile(`(?i)^(?:(.*\d{4}):|(.*\d)T|(.*?),?(?: at| @| -)? |)` +
 		`(?:(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?|(\d{1,2}) ?([ap])\.?m\b\.?)(?:$|,? (.*)|([-+A-Z].*))$`)
+	// periodEnd is what makes 9:00-10:00 a period, and not a time with an offset.
+	periodEnd      = regexp.MustCompile(`^-\d{1,2}:\d\d$`)
 	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$`)
 
 	// What follows the time of day is a zone, perhaps with a year on either side of it, as
@@ -88,6 +90,9 @@ func split(text string) (parts, bool) {
 		return p, false
 	}
 	p.zone = tail[2]
+	if m[12] != "" && p.second == "" && p.date["month"] == "" && periodEnd.MatchString(p.zone) {
+		return p, false
+	}
 	if year := tail[1] + tail[3]; year != "" {
 		if p.date["name"] == "" || p.date["year"] != "" {
 			return p, false

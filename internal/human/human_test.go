@@ -94,6 +94,7 @@ func TestParseTimeRefuses(t *testing.T) {
 		"01/03/2026 14:05":                  "ambiguous",
 		"27.02.26 14:05":                    "ambiguous",
 		"Mon Mar  1 13:05:09 UTC 2026":      "is a Sunday",
+		"yesterday 9:00-10:00":              "not a time",
 		"Monday 14:05":                      "not a time",
 		"yesterday":                         "not a time",
 		"2026-03-01 14:05 PM":               "exists",

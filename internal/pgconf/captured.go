@@ -53,9 +53,10 @@ type Slot struct {
 
 // Database is what a database needs of its host.
 type Database struct {
-	Name      string    `json:"name"`
-	Locales   []string  `json:"locales,omitempty"`
-	Libraries []Library `json:"libraries,omitempty"`
+	Name          string    `json:"name"`
+	Locales       []string  `json:"locales,omitempty"`
+	ColumnLocales []string  `json:"column_locales,omitempty"`
+	Libraries     []Library `json:"libraries,omitempty"`
 }
 
 // Library is a file with the code of a database's functions.
