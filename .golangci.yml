@@ -70,7 +70,7 @@ linters:
           deny:
             - {pkg: github.com/tidemark-backup/tidemark, desc: "this layer imports only pgconf, smallfile, store and wal"}
         reading:
-          files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/hail/*.go", "**/internal/citus/*.go", "**/internal/lineage/*.go", "**/internal/capture/*.go", "**/internal/plan/*.go", "!$test"]
+          files: ["**/internal/catalog/*.go", "**/internal/lease/*.go", "**/internal/shipnow/*.go", "**/internal/citus/*.go", "**/internal/lineage/*.go", "**/internal/capture/*.go", "**/internal/plan/*.go", "!$test"]
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/archive, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/basebackup, desc: a higher layer}
@@ -80,7 +80,7 @@ linters:
             - "**/basebackup/*.go"
             - "**/internal/catalog/*.go"
             - "**/internal/lease/*.go"
-            - "**/internal/hail/*.go"
+            - "**/internal/shipnow/*.go"
             - "**/internal/citus/*.go"
             - "**/internal/lineage/*.go"
             - "**/internal/capture/*.go"

@@ -49,7 +49,7 @@ func CheckSupply(ctx context.Context, node repo.Node, conn *pg.Conn) error {
 		return nil //nolint:nilerr // the stream says what the role lacks
 	}
 	defer db.Close()
-	row, err := db.Row(ctx, `SELECT NOT pg_is_in_recovery() OR EXISTS (SELECT FROM pg_stat_wal_receiver) OR pg_last_wal_receive_lsn() > $1`, head.Page.Stored.String())
+	row, err := db.Row(ctx, `SELECT NOT pg_is_in_recovery() OR EXISTS (SELECT FROM pg_stat_wal_receiver) OR pg_last_wal_receive_lsn() > $1`, head.Journal.Stored.String())
 	if err == nil && row[0] != "t" {
 		err = fmt.Errorf("the standby at %s is not streaming and has nothing new; waiting for it to stream or be promoted", conn.Host)
 	}
@@ -85,8 +85,8 @@ func askServer(ctx context.Context, conn *pg.Conn) (server, error) {
 }
 
 func (s server) admit(ctx context.Context, node repo.Node) error {
-	for _, leg := range s.history {
-		if o := leg.Origin; o != nil && o.Fork && o.Repository == node.Repo.ID() && o.Formation == string(node.Formation.Name) {
+	for _, entry := range s.history {
+		if o := entry.Origin; o != nil && o.Fork && o.Repository == node.Repo.ID() && o.Formation == string(node.Formation.Name) {
 			return pg.Setupf("the server at %s is the fork %q of formation %q, and must not archive into its source's place; protect it under a name of its own with --formation",
 				s.place, o.Name, o.Formation)
 		}
@@ -121,11 +121,12 @@ func (s server) refuseAnotherNode(ctx context.Context, node repo.Node) error {
 
 // refuseOldTimeline keeps out a primary that a failover or a restore replaced.
 func (s server) refuseOldTimeline(ctx context.Context, system repo.System) error {
-	pages, err := system.Pages(ctx)
+	pages, err := system.JournalParts(ctx)
 	if err != nil || len(pages) == 0 {
 		return err
 	}
-	current, own := pages[len(pages)-1].Timeline, s.history.Timeline()
+	current := pages[len(pages)-1].Timeline
+	own := s.history.Timeline()
 	switch {
 	case own == current && !s.standby: // a standby may have been promoted, and not yet archived
 		f, _, err := system.Failover(own).Get(ctx)
@@ -162,16 +163,16 @@ func (s server) register(ctx context.Context, system repo.System) error {
 		return pg.Setupf("the server at %s has changed its version or WAL segment size since it was archived, as pg_resetwal can; protect it under another --node", s.place)
 	}
 
-	for i, leg := range s.history {
-		if leg.Timeline == 1 {
+	for i, entry := range s.history {
+		if entry.Timeline == 1 {
 			continue
 		}
-		file, found, err := s.historyFile(ctx, leg.Timeline)
+		file, found, err := s.historyFile(ctx, entry.Timeline)
 		if err == nil && !found {
 			file, err = s.history[:i+1].File() // a restored server may have only the newest
 		}
 		if err == nil {
-			err = system.PutHistory(ctx, leg.Timeline, file)
+			err = system.PutHistory(ctx, entry.Timeline, file)
 		}
 		if err != nil {
 			return diverged(s.place, err)
@@ -190,11 +191,11 @@ func diverged(place string, err error) error {
 }
 
 // lastCovered returns the node's newest coverage, in whichever system.
-func lastCovered(ctx context.Context, line *catalog.Line) (repo.Mark, error) {
+func lastCovered(ctx context.Context, line *catalog.Branch) (repo.Mark, error) {
 	if current := line.System.Current(); current != nil && len(current.Head.Marks) > 0 {
 		return current.Head.Marks[len(current.Head.Marks)-1], nil
 	}
 	head, err := catalog.ReadHead(ctx, line.System.Node)
-	mark, _ := head.Page.LastMark()
+	mark, _ := head.Journal.LastMark()
 	return mark, err
 }

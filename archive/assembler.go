@@ -21,8 +21,8 @@ const (
 	mergeEvery = 64
 )
 
-// parcel is a range of WAL, ready to store once its chunks are compressed.
-type parcel struct {
+// pendingObject is a range of WAL, ready to store once its chunks are compressed.
+type pendingObject struct {
 	wal.Range
 	chunks []chunk
 
@@ -34,7 +34,7 @@ type parcel struct {
 // chunk returns a repo.Chunk that may still be in the making.
 type chunk func() repo.Chunk
 
-// assembler cuts a stream of WAL into parcels: each whole unit as it fills, and
+// assembler cuts a stream of WAL into pending objects: each whole unit as it fills, and
 // on request a piece with whatever has not gone yet. It holds WAL compressed,
 // but for the block that is filling.
 type assembler struct {
@@ -44,7 +44,7 @@ type assembler struct {
 	lazy        bool // most blocks will not be needed, so none is compressed ahead
 
 	received wal.LSN
-	shipped  wal.LSN // what is before this is stored or in a parcel
+	shipped  wal.LSN // what is before this is stored or in a pending object
 
 	overlap     []byte  // the stored bytes from received on
 	compareFrom wal.LSN // a restore may have edited bytes before its timeline began
@@ -74,59 +74,74 @@ func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overl
 func (a *assembler) room() int { return blockSize - int(a.received%blockSize) }
 
 // add takes the next bytes, and returns the unit if they complete it.
-func (a *assembler) add(p []byte) (*parcel, error) {
+func (a *assembler) add(p []byte) (*pendingObject, error) {
 	if n := min(len(p), len(a.overlap)); n > 0 {
 		skip := int(min(max(a.compareFrom, a.received)-a.received, wal.LSN(n)))
 		if !bytes.Equal(p[skip:n], a.overlap[skip:n]) {
 			return nil, fmt.Errorf("%w near %s", repo.ErrDiverged, a.received)
 		}
-		if a.overlap = a.overlap[n:]; len(a.overlap) == 0 {
+		a.overlap = a.overlap[n:]
+		if len(a.overlap) == 0 {
 			a.overlap = nil
 			runtime.GC() // or the heap would go on growing from a size that included it
 		}
 	}
 	copy(a.block[a.received%blockSize:], p)
-	if a.received += wal.LSN(len(p)); a.received%blockSize != 0 {
+	a.received += wal.LSN(len(p))
+	if a.received%blockSize != 0 {
 		return nil, nil
 	}
 
-	start, full := a.received-blockSize, a.block
+	start := a.received - blockSize
+	full := a.block
 	if start < a.shipped && a.shipped < a.received {
 		a.pending = append(a.pending, a.compressNow(full[a.shipped-start:]))
 	}
 	a.block = blocks.Get().(*[blockSize]byte)
 	c := a.compressLater(full)
-	if a.whole = append(a.whole, c); a.shipped <= start {
+	a.whole = append(a.whole, c)
+	if a.shipped <= start {
 		a.pending = append(a.pending, c)
 	}
 	if a.received%wal.LSN(a.unit) != 0 {
 		return nil, nil
 	}
 
-	unit := &parcel{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces, whole: true}
+	unit := &pendingObject{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces, whole: true}
 	if a.shipped == a.received {
 		unit = nil // it was streamed only to be compared
 	}
-	a.shipped, a.whole, a.pending, a.pieces, a.recent, a.loose = a.received, nil, nil, nil, nil, 0
+	a.shipped = a.received
+	a.whole = nil
+	a.pending = nil
+	a.pieces = nil
+	a.recent = nil
+	a.loose = 0
 	return unit, nil
 }
 
 // cut returns the bytes that have not gone yet, or nil.
-func (a *assembler) cut() *parcel {
+func (a *assembler) cut() *pendingObject {
 	if a.received <= a.shipped {
 		return nil
 	}
-	piece := &parcel{Range: wal.Range{Start: a.shipped, End: a.received}, chunks: a.pending}
+	piece := &pendingObject{Range: wal.Range{Start: a.shipped, End: a.received}, chunks: a.pending}
 	start := a.received.Floor(blockSize)
 	if from := max(start, a.shipped); from < a.received {
 		piece.chunks = append(piece.chunks, a.compressNow(a.block[from-start:a.received-start]))
 	}
-	a.shipped, a.pending, a.recent = a.received, nil, append(a.recent, piece.chunks...)
-	if a.loose++; a.loose == mergeEvery {
+	a.shipped = a.received
+	a.pending = nil
+	a.recent = append(a.recent, piece.chunks...)
+	a.loose++
+	if a.loose == mergeEvery {
 		kept := len(a.pieces) - (mergeEvery - 1)
-		piece.replaces, a.pieces = slices.Clone(a.pieces[kept:]), a.pieces[:kept]
-		piece.Start, piece.chunks = piece.replaces[0].Start, a.recent
-		a.recent, a.loose = nil, 0
+		piece.replaces = slices.Clone(a.pieces[kept:])
+		a.pieces = a.pieces[:kept]
+		piece.Start = piece.replaces[0].Start
+		piece.chunks = a.recent
+		a.recent = nil
+		a.loose = 0
 	}
 	a.pieces = append(a.pieces, piece.Range)
 	return piece
@@ -160,9 +175,9 @@ func (a *assembler) compressLater(block *[blockSize]byte) chunk {
 	return c
 }
 
-// wait returns the parcel's chunks once they are all compressed. The parcel lets
+// wait returns the pending object's chunks once they are all compressed. The pending object lets
 // go of them, so that they are not held through the upload.
-func (p *parcel) wait() []repo.Chunk {
+func (p *pendingObject) wait() []repo.Chunk {
 	values := make([]repo.Chunk, len(p.chunks))
 	for i, c := range p.chunks {
 		values[i] = c()

@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-func TestParcelsCoverExactlyTheBytes(t *testing.T) {
+func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 	const base wal.LSN = 1<<32 - 2*blockSize
 	log := storetest.Noise(5 * blockSize)
 	for seed := range uint64(24) {
@@ -21,7 +21,7 @@ func TestParcelsCoverExactlyTheBytes(t *testing.T) {
 		overlap := []int{0, 100, blockSize, int(unit) - 1, int(unit)}[seed%5]
 		s, a := newSystem(t, new(storetest.Memory)), newAssembler(unit, repo.LZ4, base, log[:overlap], 0)
 		stored, live := base+wal.LSN(overlap), []wal.Range{}
-		take := func(p *parcel) {
+		take := func(p *pendingObject) {
 			if p == nil {
 				return
 			}

@@ -17,10 +17,10 @@ import (
 
 // checkResumption covers the streams that begin with no bytes to compare: at the
 // start of a timeline, and where the server has removed the last archived unit.
-func (s *Shipper) checkResumption(ctx context.Context, line *catalog.Line, conn *pg.Conn, from resumption) error {
-	leg, _ := line.History.Leg(from.timeline)
+func (s *Shipper) checkResumption(ctx context.Context, line *catalog.Branch, conn *pg.Conn, from resumption) error {
+	entry, _ := line.History.HistoryEntry(from.timeline)
 	end := from.at + wal.LSN(len(from.overlap))
-	if from.gapFrom != 0 || end > max(from.at, leg.Start) {
+	if from.gapFrom != 0 || end > max(from.at, entry.Start) {
 		return nil
 	}
 	size := line.System.Info.SegmentSize
@@ -55,11 +55,11 @@ func (p Pusher) checkPushed(ctx context.Context, system repo.System, s server, p
 		return err
 	}
 	log := lineage.InFile(f, start, s.info.SegmentSize)
-	leg, _ := s.history.Leg(timeline)
-	if stored := (wal.Range{Start: start, End: min(line.Reach(start), start+size, leg.End)}); stored.Len() > 0 {
+	entry, _ := s.history.HistoryEntry(timeline)
+	if stored := (wal.Range{Start: start, End: min(line.Reach(start), start+size, entry.End)}); stored.Len() > 0 {
 		return compareTail(ctx, log, line, stored)
 	}
-	if start >= leg.End { // the server left this timeline before the segment
+	if start >= entry.End { // the server left this timeline before the segment
 		return nil
 	}
 	return checkJoint(ctx, log, line, start, p.Log)
@@ -67,7 +67,7 @@ func (p Pusher) checkPushed(ctx context.Context, system repo.System, s server, p
 
 // compareTail compares the last records of a range that is stored. Damage there
 // is no reason to stop archiving.
-func compareTail(ctx context.Context, log lineage.Log, line *catalog.Line, stored wal.Range) error {
+func compareTail(ctx context.Context, log lineage.Log, line *catalog.Branch, stored wal.Range) error {
 	sample, err := log.Tail(ctx, stored)
 	if err != nil {
 		return err
@@ -80,7 +80,7 @@ func compareTail(ctx context.Context, log lineage.Log, line *catalog.Line, store
 }
 
 // checkJoint records a log that was reset as a break, and lets archiving go on.
-func checkJoint(ctx context.Context, log lineage.Log, line *catalog.Line, at wal.LSN, logger *slog.Logger) error {
+func checkJoint(ctx context.Context, log lineage.Log, line *catalog.Branch, at wal.LSN, logger *slog.Logger) error {
 	err := log.Continues(ctx, line, at)
 	var reset *lineage.ResetError
 	if !errors.As(err, &reset) {

@@ -8,7 +8,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file decides when a stream's WAL is cut into parcels and sent.
+// This file decides when a stream's WAL is cut into pending objects and sent.
 
 func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 	st.mu.Lock()
@@ -25,7 +25,7 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 		unit, err := st.assembler.add(p[:n])
 		if err == nil && unit != nil {
 			nudge(st.shipped)
-			err = st.uploads.send(work, delivery{parcel: unit, span: st.indexer.cut(), publish: soon})
+			err = st.uploads.send(work, delivery{pendingObject: unit, span: st.indexer.cut(), publish: soon})
 		}
 		if err != nil {
 			return err
@@ -35,7 +35,7 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 	if st.eager.Load() {
 		nudge(st.dirty)
 	}
-	if st.due() || st.roster != nil && st.roster.Touched() {
+	if st.due() || st.membership != nil && st.membership.Touched() {
 		return st.shipLocked(work, now)
 	}
 	return nil
@@ -52,14 +52,14 @@ func (st *stream) shipLocked(work context.Context, publish urgency) error {
 	if st.assembler.overlap != nil {
 		return nil // the server has yet to prove that it is the one archived
 	}
-	d := delivery{parcel: st.assembler.cut(), publish: publish}
+	d := delivery{pendingObject: st.assembler.cut(), publish: publish}
 	if publish != never {
 		d.span = st.indexer.cut()
 		nudge(st.shipped)
 		if wanted := st.wanted.Load(); st.due() && st.wanted.CompareAndSwap(wanted, 0) {
 			nudge(st.arrived)
 		}
-	} else if d.parcel == nil {
+	} else if d.pendingObject == nil {
 		return nil
 	}
 	return st.uploads.send(work, d)
@@ -90,7 +90,7 @@ func (st *stream) shipIfDue(work context.Context) error {
 // confirm is told of each delivery that is durable.
 func (st *stream) confirm(d delivery) {
 	st.journal.confirm(d)
-	if d.parcel != nil {
+	if d.pendingObject != nil {
 		nudge(st.link.due)
 	}
 	if st.eager.Load() {

@@ -87,7 +87,7 @@ func (f Fetcher) fetch(ctx context.Context, name, path string) error {
 		return fmt.Errorf("%q is not the name of a WAL segment or a history file", name)
 	}
 	segment := wal.Range{Start: start, End: start + wal.LSN(info.SegmentSize)}
-	line, stored, err := locate(ctx, system, info, timeline, segment)
+	branch, stored, err := locate(ctx, system, info, timeline, segment)
 	if err != nil {
 		return err
 	}
@@ -101,24 +101,24 @@ func (f Fetcher) fetch(ctx context.Context, name, path string) error {
 	if stored.Len() == 0 || f.Standby && stored != segment && hasLocally(path, name, stored, info.SegmentSize) {
 		return fmt.Errorf("%s: %w", name, ErrAbsent)
 	}
-	defer f.prefetch(ctx, line, segment, end, path)()
-	return writeWhole(path, func(file *os.File) error { return f.fill(ctx, line, stored, file) })
+	defer f.prefetch(ctx, branch, segment, end, path)()
+	return writeWhole(path, func(file *os.File) error { return f.fill(ctx, branch, stored, file) })
 }
 
-func (f Fetcher) fill(ctx context.Context, line *catalog.Line, stored wal.Range, file *os.File) error {
-	if err := line.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
+func (f Fetcher) fill(ctx context.Context, branch *catalog.Branch, stored wal.Range, file *os.File) error {
+	if err := branch.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
 		return err
 	}
-	return f.rehome(file, stored, line.System.Info.SegmentSize)
+	return f.rehome(file, stored, branch.System.Info.SegmentSize)
 }
 
 // absentHistory tells a timeline that never was from one whose file is lost.
 func absentHistory(ctx context.Context, system repo.System, t wal.Timeline) error {
-	pages, err := system.Pages(ctx)
+	pages, err := system.JournalParts(ctx)
 	if err != nil {
 		return err
 	}
-	if t > 1 && slices.ContainsFunc(pages, func(p repo.PageRef) bool { return p.Timeline == t }) {
+	if t > 1 && slices.ContainsFunc(pages, func(p repo.JournalRef) bool { return p.Timeline == t }) {
 		if _, err := system.History(ctx, t); err != nil {
 			return err
 		}
@@ -128,7 +128,7 @@ func absentHistory(ctx context.Context, system repo.System, t wal.Timeline) erro
 
 // locate returns how much of a segment is stored. Less than all of it is an
 // error unless the timeline's WAL ends there.
-func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal.Timeline, segment wal.Range) (*catalog.Line, wal.Range, error) {
+func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal.Timeline, segment wal.Range) (*catalog.Branch, wal.Range, error) {
 	history, err := system.History(ctx, t)
 	if repo.IsMissing(err) {
 		if err = absentHistory(ctx, system, t); errors.Is(err, ErrAbsent) {
@@ -141,58 +141,58 @@ func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal
 	if segment.End <= history[len(history)-1].Start {
 		return nil, wal.Range{}, nil // an ancestor's segment
 	}
-	look := func() (*catalog.Line, wal.Range, error) {
-		line, err := catalog.Near(ctx, system, info, history, segment)
+	look := func() (*catalog.Branch, wal.Range, error) {
+		branch, err := catalog.Near(ctx, system, info, history, segment)
 		if err != nil {
 			return nil, wal.Range{}, err
 		}
-		return line, wal.Range{Start: segment.Start, End: min(segment.End, line.Reach(segment.Start))}, nil
+		return branch, wal.Range{Start: segment.Start, End: min(segment.End, branch.Reach(segment.Start))}, nil
 	}
-	line, stored, err := look()
+	branch, stored, err := look()
 	if err != nil || stored == segment {
-		return line, stored, err
+		return branch, stored, err
 	}
 
-	promised, err := promisedEnd(ctx, line)
+	promised, err := promisedEnd(ctx, branch)
 	if err == nil && promised > stored.End {
-		line, stored, err = look() // it may have arrived meanwhile
+		branch, stored, err = look() // it may have arrived meanwhile
 	}
 	if err == nil && min(promised, segment.End) > stored.End {
 		err = &catalog.GapError{Timeline: t, At: stored.End}
 	}
-	return line, stored, err
+	return branch, stored, err
 }
 
 // promisedEnd returns how far the line's own timeline is known to go on.
-func promisedEnd(ctx context.Context, line *catalog.Line) (wal.LSN, error) {
+func promisedEnd(ctx context.Context, branch *catalog.Branch) (wal.LSN, error) {
 	var end wal.LSN
-	now := line.System.Repo.Clock().Now()
-	for _, o := range line.System.WAL {
-		if o.Timeline == line.Timeline() && o.Age(now) > overtaken {
+	now := branch.System.Repo.Clock().Now()
+	for _, o := range branch.System.WAL {
+		if o.Timeline == branch.Timeline() && o.Age(now) > overtaken {
 			end = max(end, o.End)
 		}
 	}
 	// A later timeline's history tells how far this one went, shipped or not.
-	timelines, err := line.System.Timelines(ctx)
+	timelines, err := branch.System.Timelines(ctx)
 	if err != nil {
 		return 0, err
 	}
 	for _, t := range timelines {
-		if t <= line.Timeline() {
+		if t <= branch.Timeline() {
 			continue
 		}
-		history, err := line.System.History(ctx, t)
+		history, err := branch.System.History(ctx, t)
 		if err != nil {
 			return 0, err
 		}
-		if leg, ok := history.Leg(line.Timeline()); ok && leg.Len() > 0 {
-			end = max(end, leg.End)
+		if entry, ok := history.HistoryEntry(branch.Timeline()); ok && entry.Len() > 0 {
+			end = max(end, entry.End)
 		}
 	}
-	pages, err := line.System.System.Pages(ctx)
+	pages, err := branch.System.System.JournalParts(ctx)
 	for _, ref := range slices.Backward(pages) {
-		if ref.Timeline == line.Timeline() {
-			page, err := line.System.Page(ref).Need(ctx)
+		if ref.Timeline == branch.Timeline() {
+			page, err := branch.System.JournalPart(ref).Need(ctx)
 			return max(end, page.Stored), err
 		}
 	}

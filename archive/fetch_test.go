@@ -57,7 +57,7 @@ func newArchive(t *testing.T) *archived {
 		object := repo.WALObject{Timeline: wal.Timeline(o[0]), Range: wal.Range{Start: o[1], End: o[2]}}
 		ok(t, a.system.PutWAL(t.Context(), object, []repo.Chunk{repo.LZ4.Compress(nil, a.log[o[1]:o[2]])}))
 		a.keys = append(a.keys, a.system.WALKey(object))
-		ok(t, a.system.Page(repo.PageRef{Generation: 1, Sequence: uint32(o[0]), Timeline: object.Timeline}).Set(t.Context(), repo.Page{Stored: o[2]}))
+		ok(t, a.system.JournalPart(repo.JournalRef{Generation: 1, Sequence: uint32(o[0]), Timeline: object.Timeline}).Set(t.Context(), repo.JournalPart{Stored: o[2]}))
 	}
 	ok(t, a.system.PutHistory(t.Context(), 2, []byte(historyText)))
 	return a

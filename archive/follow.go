@@ -70,18 +70,19 @@ func branchPoint(ctx context.Context, system repo.System, t wal.Timeline) (wal.L
 		return wal.MaxLSN, err
 	}
 	history, err := system.History(ctx, slices.Max(timelines))
-	if leg, ok := history.Leg(t); ok {
-		return leg.End, err
+	if entry, ok := history.HistoryEntry(t); ok {
+		return entry.End, err
 	}
 	return wal.MaxLSN, err
 }
 
 // prefetch fetches the whole segments after one, up to end. Whatever fails is
 // fetched again in its turn, and reported then.
-func (f Fetcher) prefetch(ctx context.Context, line *catalog.Line, segment wal.Range, end wal.LSN, path string) (wait func()) {
+func (f Fetcher) prefetch(ctx context.Context, line *catalog.Branch, segment wal.Range, end wal.LSN, path string) (wait func()) {
 	var fetches sync.WaitGroup
 	dir, ok := walDir(path)
-	size, slots := wal.LSN(segment.Len()), make(chan struct{}, 3)
+	size := wal.LSN(segment.Len())
+	slots := make(chan struct{}, 3)
 	for at := segment.End; ok && !f.Single && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
 		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(line.Timeline(), at, wal.Size(size)))
 		if _, err := os.Stat(ahead); err != nil && os.MkdirAll(filepath.Dir(ahead), 0o700) == nil {
@@ -107,7 +108,9 @@ func hasLocally(path, name string, stored wal.Range, size wal.Size) bool {
 		return false
 	}
 	defer file.Close()
-	valid, decoder, page := stored.Start, wal.NewDecoder(size, stored.Start), make([]byte, wal.PageSize)
+	page := make([]byte, wal.PageSize)
+	decoder := wal.NewDecoder(size, stored.Start)
+	valid := stored.Start
 	for at, r := stored.Start, bufio.NewReaderSize(file, 1<<20); valid < stored.End; at += wal.PageSize {
 		if _, err := io.ReadFull(r, page); err != nil {
 			return errors.Is(err, io.EOF) && at > stored.Start

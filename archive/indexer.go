@@ -27,7 +27,9 @@ func (x *indexer) feed(at wal.LSN, p []byte) {
 	if err := x.decoder.Feed(p, x.add); err != nil {
 		x.log.Error("cannot read the server's WAL; it is shipped all the same", "error", err)
 		// Starting afresh at the next segment keeps this to one line for each.
-		x.decoder, x.summary, x.lastEnd = wal.NewDecoder(x.segment, at+wal.LSN(len(p))), nil, 0
+		x.decoder = wal.NewDecoder(x.segment, at+wal.LSN(len(p)))
+		x.summary = nil
+		x.lastEnd = 0
 		x.decoder.SkipSegment()
 	}
 }
@@ -37,7 +39,8 @@ func (x *indexer) add(r *wal.Record) error {
 	if x.lastEnd != 0 {
 		start = x.lastEnd
 	}
-	if x.lastEnd = r.End; r.LSN < x.from {
+	x.lastEnd = r.End
+	if r.LSN < x.from {
 		return nil
 	}
 	if x.summary == nil {

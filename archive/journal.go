@@ -31,9 +31,9 @@ type journal struct {
 	shipper *Shipper
 	system  repo.System
 
-	// roster brings a Citus node's roster up to date ahead of each write, and
-	// returns where it was last seen to hold, and how many rosters there are.
-	roster func(ctx context.Context, urgent bool) (wal.LSN, int)
+	// membership record brings a Citus node's membership record up to date ahead of each write, and
+	// returns where it was last seen to hold, and how many membership records there are.
+	membership func(ctx context.Context, urgent bool) (wal.LSN, int)
 
 	soon, now chan struct{}
 
@@ -43,16 +43,18 @@ type journal struct {
 	waiting []repo.Mark
 
 	writing sync.Mutex // guards the rest
-	ref     repo.PageRef
-	page    repo.Page
+	ref     repo.JournalRef
+	page    repo.JournalPart
 	weight  int
 	writes  int // of the page; an idle node's add no weight
 	last    repo.Mark
 }
 
 func (j *journal) startPage(timeline wal.Timeline, at wal.LSN) {
-	j.ref = repo.PageRef{Generation: j.shipper.Generation, Timeline: timeline, Start: at}
-	j.page, j.weight, j.writes = repo.Page{TracksImages: true}, 0, 0
+	j.ref = repo.JournalRef{Generation: j.shipper.Generation, Timeline: timeline, Start: at}
+	j.page = repo.JournalPart{TracksImages: true}
+	j.weight = 0
+	j.writes = 0
 }
 
 // addMark takes a mark that becomes true once its WAL is stored.
@@ -71,8 +73,8 @@ func (j *journal) addMark(m repo.Mark) {
 // confirm takes a delivery that is durable, with all before it.
 func (j *journal) confirm(d delivery) {
 	j.mu.Lock()
-	if d.parcel != nil {
-		j.stored = d.parcel.End
+	if d.pendingObject != nil {
+		j.stored = d.pendingObject.End
 	}
 	if d.span.Len() > 0 {
 		j.spans = append(j.spans, d.span)
@@ -123,9 +125,11 @@ func (j *journal) take() (stored wal.LSN, spans []wal.Span, mark repo.Mark) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	for len(j.waiting) > 0 && j.waiting[0].LSN <= j.stored {
-		mark, j.waiting = j.waiting[0], j.waiting[1:]
+		mark = j.waiting[0]
+		j.waiting = j.waiting[1:]
 	}
-	spans, j.spans = j.spans, nil
+	spans = j.spans
+	j.spans = nil
 	return j.stored, spans, mark
 }
 
@@ -148,12 +152,13 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 		j.shipper.sequence++
 		j.ref.Sequence = j.shipper.sequence
 	}
-	if j.roster != nil && !must {
-		j.page.Roster, j.page.Rosters = j.roster(ctx, mark.Request != "" && mark.Request != j.last.Request)
+	if j.membership != nil && !must {
+		j.page.Membership, j.page.Memberships = j.membership(ctx, mark.Request != "" && mark.Request != j.last.Request)
 	}
-	j.page.Stored, j.page.Spans = stored, append(j.page.Spans, spans...)
+	j.page.Stored = stored
+	j.page.Spans = append(j.page.Spans, spans...)
 	for _, s := range spans {
-		j.weight += 1 + len(s.Opened) + len(s.Promises) + len(s.Points) + len(s.Closed)/8
+		j.weight += 1 + len(s.Opened) + len(s.CommitDecisions) + len(s.Points) + len(s.Closed)/8
 		if s.Census != nil {
 			j.weight += 1 + len(s.Census.Small)/6
 		}
@@ -169,12 +174,13 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 		if n := len(j.page.Marks); n >= 2 && j.page.Marks[n-2].LSN == mark.LSN {
 			j.page.Marks[n-1] = mark
 		} else {
-			j.page.Marks, j.weight = append(j.page.Marks, mark), j.weight+1+len(mark.Coordinators)/2
+			j.page.Marks = append(j.page.Marks, mark)
+			j.weight = j.weight + 1 + len(mark.Coordinators)/2
 		}
 		j.last = mark
 	}
 	j.writes++
-	if err := j.system.Page(j.ref).Set(ctx, j.page); err != nil {
+	if err := j.system.JournalPart(j.ref).Set(ctx, j.page); err != nil {
 		return fmt.Errorf("record coverage: %w", err)
 	}
 	j.shipper.update(func(p *Progress) { p.Covered, p.Journal = j.last.Time, j.ref })

@@ -24,9 +24,9 @@ func TestAnIdleJournalGathersNoVersions(t *testing.T) {
 			t.Errorf("%s has %d versions", key, writes)
 		}
 	}
-	pages, err := system.Pages(t.Context())
+	pages, err := system.JournalParts(t.Context())
 	ok(t, err)
-	page, err := system.Page(pages[len(pages)-1]).Need(t.Context())
+	page, err := system.JournalPart(pages[len(pages)-1]).Need(t.Context())
 	ok(t, err)
 	if mark, _ := page.LastMark(); len(pages) != 3 || !mark.Time.Equal(at) {
 		t.Errorf("%d pages cover the node up to %s", len(pages), mark.Time)

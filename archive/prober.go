@@ -149,7 +149,8 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 		r.mark.Time = p.last.Time
 	}
 	r.mark.Request = p.seenBy(local.Add(-p.settle()))
-	r.mark.Offset, r.mark.Coordinators = p.offset(), p.coordinators.Offsets(&p.clock)
+	r.mark.Offset = p.offset()
+	r.mark.Coordinators = p.coordinators.Offsets(&p.clock)
 	p.last = r.mark
 	return r, nil
 }
@@ -184,12 +185,14 @@ func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err
 	}
 	p.writerDelay.Store(max(delay, p.writerDelay.Load()))
 	r.quorum, err = p.conn.Quorum(ctx)
-	r.mark.LSN, r.mark.Sync = id.Flush, r.quorum.Alone
+	r.mark.LSN = id.Flush
+	r.mark.Sync = r.quorum.Alone
 	if err == nil && (r.quorum.Named || r.quorum.Wildcard && p.sync) {
 		var level string
 		level, err = p.conn.Show(ctx, "synchronous_commit")
 		if level == "off" || level == "local" {
-			r.mark.Sync, r.doubt = false, "synchronous_commit is "+level+", so commits do not wait for this agent"
+			r.mark.Sync = false
+			r.doubt = "synchronous_commit is " + level + ", so commits do not wait for this agent"
 		}
 	}
 	return sent, r, err

@@ -150,7 +150,9 @@ func (p Pusher) store(ctx context.Context, system repo.System, s server, path st
 	if err != nil {
 		return 0, err
 	}
-	hash, block, unit := xxh3.New(), blocks.Get().(*[blockSize]byte), wal.LSN(s.info.Unit())
+	hash := xxh3.New()
+	block := blocks.Get().(*[blockSize]byte)
+	unit := wal.LSN(s.info.Unit())
 	defer blocks.Put(block)
 	for at := start; at < start+wal.LSN(s.info.SegmentSize); at += unit {
 		o := repo.WALObject{Range: wal.Range{Start: at, End: at + unit}, Timeline: timeline}
@@ -210,7 +212,8 @@ func readServer(path string) (server, error) {
 	for _, e := range entries {
 		if t, _, ok := wal.ParseSegmentName(e.Name(), 1<<20); ok {
 			// After a promotion the server may still have its parent's segments to archive.
-			if timeline = max(timeline, t); isHistory && err != nil {
+			timeline = max(timeline, t)
+			if isHistory && err != nil {
 				header, err = headerOf(filepath.Join(dir, e.Name()))
 			}
 		}
@@ -267,7 +270,7 @@ func (s server) checkSegment(f *os.File) (wal.Timeline, wal.LSN, error) {
 		return 0, 0, err
 	}
 	timeline, start, _ := wal.ParseSegmentName(filepath.Base(f.Name()), s.info.SegmentSize)
-	switch known := slices.ContainsFunc(s.history, func(l wal.Leg) bool { return l.Timeline == timeline }); {
+	switch known := slices.ContainsFunc(s.history, func(l wal.HistoryEntry) bool { return l.Timeline == timeline }); {
 	case info.Size() != int64(s.info.SegmentSize):
 		return 0, 0, fmt.Errorf("%s has %d bytes, and a whole segment has %d; nothing was stored", f.Name(), info.Size(), s.info.SegmentSize)
 	case header.System != s.system || header.Start != start || !known:

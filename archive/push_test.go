@@ -70,11 +70,11 @@ func TestTheAgentConfirmsOnlyItsOwnBytesAsPushed(t *testing.T) {
 		ok(t, push(t, system.Node, pushed))
 		u := newUploader(system, 1, pushedUnit.Start, func(delivery) {})
 		u.pushes = new(pushes)
-		p := &parcel{Range: pushedUnit.Range, whole: true}
+		p := &pendingObject{Range: pushedUnit.Range, whole: true}
 		for block := range slices.Chunk(own, blockSize) {
 			p.chunks = append(p.chunks, func() repo.Chunk { return repo.LZ4.Compress(nil, block) })
 		}
-		ok(t, u.send(t.Context(), delivery{parcel: p}))
+		ok(t, u.send(t.Context(), delivery{pendingObject: p}))
 		close(u.queue)
 		if err := u.run(t.Context()); !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)

@@ -31,9 +31,9 @@ func journalPushed(ctx context.Context, system repo.System, s server, segment st
 		return err
 	}
 	head, err := catalog.ReadHead(ctx, system.Node)
-	var ref repo.PageRef
+	var ref repo.JournalRef
 	if err == nil {
-		ref, err = writePushed(ctx, system, s, segment, head, repo.PageRef{Generation: l.Value().Generation, Sequence: 1})
+		ref, err = writePushed(ctx, system, s, segment, head, repo.JournalRef{Generation: l.Value().Generation, Sequence: 1})
 	}
 	if err == nil {
 		l.Report(repo.Offline, "", false, ref)
@@ -55,32 +55,33 @@ func followLastPush(ctx context.Context, system repo.System, s server, segment s
 	if err != nil || head.Ref.Generation != l.Generation || head.System != system.ID {
 		return false, err
 	}
-	_, err = writePushed(ctx, system, s, segment, head, repo.PageRef{Generation: l.Generation, Sequence: head.Ref.Sequence + 1})
+	_, err = writePushed(ctx, system, s, segment, head, repo.JournalRef{Generation: l.Generation, Sequence: head.Ref.Sequence + 1})
 	return true, err
 }
 
 // writePushed writes a page under a generation and a sequence.
-func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, ref repo.PageRef) (repo.PageRef, error) {
+func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, ref repo.JournalRef) (repo.JournalRef, error) {
 	timeline, start, _ := wal.ParseSegmentName(segment, s.info.SegmentSize)
 	if timeline != s.history.Timeline() {
-		return repo.PageRef{}, nil // the next timeline's journal takes it in
+		return repo.JournalRef{}, nil // the next timeline's journal takes it in
 	}
-	leg, _ := s.history.Leg(timeline)
+	entry, _ := s.history.HistoryEntry(timeline)
 	line, err := catalog.Near(ctx, system, s.info, s.history, wal.Range{Start: start - min(start, maxCatchUp), End: start + 2*lookAhead})
 	if err != nil {
-		return repo.PageRef{}, err
+		return repo.JournalRef{}, err
 	}
 	if head.System != system.ID {
 		head = catalog.Head{}
 	}
-	from, stored := max(start, leg.Start), line.Reach(start)
-	if n := len(head.Page.Spans); n > 0 && head.Ref.Timeline == timeline && line.Reach(head.Page.Spans[n-1].End) == stored {
-		from = head.Page.Spans[n-1].End
+	from := max(start, entry.Start)
+	stored := line.Reach(start)
+	if n := len(head.Journal.Spans); n > 0 && head.Ref.Timeline == timeline && line.Reach(head.Journal.Spans[n-1].End) == stored {
+		from = head.Journal.Spans[n-1].End
 	}
-	page := repo.Page{Stored: stored, Roster: head.Page.Roster, TracksImages: true}
-	mark, _ := head.Page.LastMark()
+	page := repo.JournalPart{Stored: stored, Membership: head.Journal.Membership, TracksImages: true}
+	mark, _ := head.Journal.LastMark()
 	if page.Spans, err = summarize(ctx, line, wal.Range{Start: from, End: stored}); err != nil || len(page.Spans) == 0 {
-		return repo.PageRef{}, err
+		return repo.JournalRef{}, err
 	}
 	// A commit takes its time a moment before its place in the log.
 	for _, span := range page.Spans {
@@ -88,11 +89,13 @@ func writePushed(ctx context.Context, system repo.System, s server, segment stri
 			mark = repo.Mark{Time: t, Flushed: t, LSN: span.End, Offset: ownOffset(system.Repo)}
 		}
 	}
-	if mark.Sync = false; !mark.Time.IsZero() && (head.Ref.Timeline == timeline || mark.LSN > leg.Start) {
+	mark.Sync = false
+	if !mark.Time.IsZero() && (head.Ref.Timeline == timeline || mark.LSN > entry.Start) {
 		page.Marks = []repo.Mark{mark}
 	}
-	ref.Timeline, ref.Start = timeline, page.Spans[0].Start
-	return ref, system.Page(ref).Set(ctx, page)
+	ref.Timeline = timeline
+	ref.Start = page.Spans[0].Start
+	return ref, system.JournalPart(ref).Set(ctx, page)
 }
 
 // ownOffset bounds this host's clock, which is the server's, minus the store's.
@@ -103,14 +106,15 @@ func ownOffset(r *repo.Repo) repo.Offset {
 }
 
 // summarize makes a span for each unit of a range.
-func summarize(ctx context.Context, line *catalog.Line, r wal.Range) (spans []wal.Span, err error) {
+func summarize(ctx context.Context, line *catalog.Branch, r wal.Range) (spans []wal.Span, err error) {
 	var summary *wal.Summary
 	cut := func() {
 		if span := summary.Cut(); span.Len() > 0 {
 			spans = append(spans, span)
 		}
 	}
-	unit, last := line.System.Info.Unit(), r.Start
+	unit := line.System.Info.Unit()
+	last := r.Start
 	err = line.Scan(ctx, r, func(record *wal.Record) error {
 		switch {
 		case summary == nil && record.LSN-r.Start <= 40: // nothing but a page's header lies between

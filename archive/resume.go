@@ -67,7 +67,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
-	line := system.Line(server.history)
+	line := system.Branch(server.history)
 	from, err := s.resume(ctx, line, conn, sl)
 	if err != nil {
 		return nil, err
@@ -102,7 +102,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 }
 
 // resume chooses where to stream from.
-func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn, sl slot) (resumption, error) {
+func (s *Shipper) resume(ctx context.Context, line *catalog.Branch, conn *pg.Conn, sl slot) (resumption, error) {
 	end, indexed := archiveEnd(line)
 	if end > conn.Flush && line.History.At(end-1).Timeline == conn.Timeline {
 		if conn.Standby {
@@ -125,8 +125,8 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn,
 	if end != 0 && r.at > end {
 		r.gapFrom = end
 	}
-	leg, _ := line.History.Leg(r.timeline)
-	stored := wal.Range{Start: r.at, End: min(line.Reach(r.at), r.at+wal.LSN(unit), leg.End)}
+	entry, _ := line.History.HistoryEntry(r.timeline)
+	stored := wal.Range{Start: r.at, End: min(line.Reach(r.at), r.at+wal.LSN(unit), entry.End)}
 	if stored.Len() > 0 {
 		var err error
 		if r.overlap, err = line.Read(ctx, make([]byte, unit), stored); errors.Is(err, repo.ErrDamaged) {
@@ -141,18 +141,18 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Line, conn *pg.Conn,
 // archiveEnd returns how far the line is stored from where its journal stands,
 // and how far it is indexed. Objects beyond a hole do not count: they are
 // uploads that overtook one which never finished.
-func archiveEnd(line *catalog.Line) (end, indexed wal.LSN) {
-	for _, leg := range slices.Backward(line.History) {
-		for _, l := range line.System.Lines {
-			if l.Timeline() != leg.Timeline || l.HeadRef.Timeline == 0 {
+func archiveEnd(line *catalog.Branch) (end, indexed wal.LSN) {
+	for _, entry := range slices.Backward(line.History) {
+		for _, l := range line.System.Branches {
+			if l.Timeline() != entry.Timeline || l.HeadRef.Timeline == 0 {
 				continue
 			}
 			indexed = l.HeadRef.Start
 			if spans := l.Head.Spans; len(spans) > 0 {
 				indexed = spans[len(spans)-1].End
 			}
-			anchor := min(max(l.Head.Stored, l.HeadRef.Start), leg.End)
-			return max(anchor, line.Reach(anchor-1)), min(indexed, leg.End)
+			anchor := min(max(l.Head.Stored, l.HeadRef.Start), entry.End)
+			return max(anchor, line.Reach(anchor-1)), min(indexed, entry.End)
 		}
 	}
 	if runs := line.Runs(); len(runs) > 0 {
@@ -175,14 +175,14 @@ func startingPoints(h wal.History, info repo.SystemInfo, archived, slot, flush w
 		}
 	}
 	if archived != 0 {
-		leg := h.At(archived)
-		if archived > leg.Start {
-			add(leg.Timeline, archived-1)
+		entry := h.At(archived)
+		if archived > entry.Start {
+			add(entry.Timeline, archived-1)
 		}
-		add(leg.Timeline, archived)
-		for _, leg := range h {
-			if leg.Start > archived && leg.Len() != 0 {
-				add(leg.Timeline, leg.Start)
+		add(entry.Timeline, archived)
+		for _, entry := range h {
+			if entry.Start > archived && entry.Len() != 0 {
+				add(entry.Timeline, entry.Start)
 			}
 		}
 	}

@@ -57,7 +57,7 @@ type Progress struct {
 	Stored  wal.LSN   // how far the WAL is stored
 	Covered time.Time // the newest coverage in the repository
 	Behind  bool      // the stream has not caught up with the server
-	Journal repo.PageRef
+	Journal repo.JournalRef
 	Warning string
 	Stalled bool // coverage is not advancing, for the reason in Warning
 }

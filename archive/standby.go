@@ -47,16 +47,19 @@ func (p *prober) view(ctx context.Context, host pg.Host) (v view, err error) {
 	}
 	v.reached = true
 	query := `SELECT $1::int8, 0, pg_current_wal_flush_lsn(), ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int, 'streaming', '', 0`
-	if v.standby = row[0] == "t"; v.standby {
+	v.standby = row[0] == "t"
+	if v.standby {
 		query = `SELECT (extract(epoch FROM last_msg_send_time) * 1e6)::int8, greatest(0, $1::int8 - (extract(epoch FROM last_msg_receipt_time) * 1e6)::int8),
 			latest_end_lsn, received_tli, status, sender_host, sender_port FROM pg_stat_wal_receiver`
 	}
 	rows, err := db.Query(ctx, query, row[2])
-	if v.receiving = len(rows) > 0; err != nil || !v.receiving {
+	v.receiving = len(rows) > 0
+	if err != nil || !v.receiving {
 		return v, err
 	}
 	row = rows[0]
-	if v.visible = row[4] != ""; !v.visible {
+	v.visible = row[4] != ""
+	if !v.visible {
 		return v, nil
 	}
 	micros, errTime := strconv.ParseInt(row[0], 10, 64)
@@ -66,7 +69,9 @@ func (p *prober) view(ctx context.Context, host pg.Host) (v view, err error) {
 	if errors.Join(err, errTime, errAge, errPort) != nil || row[4] != "streaming" || row[3] != fmt.Sprint(p.source.Timeline) {
 		return v, fmt.Errorf("the server at %s is not on timeline %d, or has not yet heard from its primary", host, p.source.Timeline)
 	}
-	v.time, v.age, v.upstream = time.UnixMicro(micros).UTC(), time.Duration(age)*time.Microsecond, host.At(row[5], uint16(port))
+	v.time = time.UnixMicro(micros).UTC()
+	v.age = time.Duration(age) * time.Microsecond
+	v.upstream = host.At(row[5], uint16(port))
 	return v, nil
 }
 

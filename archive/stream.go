@@ -44,13 +44,13 @@ type stream struct {
 	newTimeline bool  // it has no journal yet
 	slotCap     int64 // max_slot_wal_keep_size; negative for none
 
-	slot      slot
-	confirmer *confirmer
-	link      *link
-	prober    *prober
-	uploads   *uploader
-	journal   *journal
-	roster    *citus.Watcher // nil without Citus
+	slot       slot
+	confirmer  *confirmer
+	link       *link
+	prober     *prober
+	uploads    *uploader
+	journal    *journal
+	membership *citus.Watcher // nil without Citus
 
 	eager   atomic.Bool // every byte is shipped at once
 	sole    atomic.Bool // the server waits for this agent and no other
@@ -68,7 +68,7 @@ type stream struct {
 	asked, arrived chan struct{}
 }
 
-func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Line, from resumption, sl slot, quorum pg.Quorum) (*stream, error) {
+func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Branch, from resumption, sl slot, quorum pg.Quorum) (*stream, error) {
 	writerDelay, err := conn.ShowNumber(ctx, "wal_writer_delay")
 	if err != nil {
 		return nil, err
@@ -87,13 +87,13 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	}
 
 	system := line.System
-	leg, _ := line.History.Leg(from.timeline)
+	entry, _ := line.History.HistoryEntry(from.timeline)
 	stored := from.at + wal.LSN(len(from.overlap))
-	indexFrom := max(from.at, leg.Start, min(from.indexed, stored))
+	indexFrom := max(from.at, entry.Start, min(from.indexed, stored))
 	st := &stream{
 		Shipper: s, conn: conn, history: line.History, from: from, slot: sl, slotCap: slotCap,
 		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
-		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, leg.Start),
+		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, entry.Start),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
 		journal: &journal{
 			shipper: s, system: system.System, stored: stored, last: last,
@@ -101,13 +101,14 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 		},
 	}
 	st.from.overlap = nil
-	st.newTimeline = !slices.ContainsFunc(system.Pages, func(p repo.PageRef) bool { return p.Timeline == from.timeline })
+	st.newTimeline = !slices.ContainsFunc(system.JournalParts, func(p repo.JournalRef) bool { return p.Timeline == from.timeline })
 	st.eager.Store(s.Sync)
 	st.journal.startPage(from.timeline, indexFrom)
 	st.uploads = newUploader(system.System, from.timeline, stored, st.confirm)
 	// A segment of several units is pushed long after the first of them is complete.
 	if s.Pushed && !s.Sync && system.Info.Unit() == system.Info.SegmentSize {
-		st.assembler.lazy, st.uploads.pushes = true, &pushes{log: s.Log}
+		st.assembler.lazy = true
+		st.uploads.pushes = &pushes{log: s.Log}
 	}
 	st.confirmer = &confirmer{always: s.Sync || conn.Standby, withSlot: sl.name != "" && !s.standsAside(quorum)}
 	st.confirmer.observe(quorum, conn.Flush)
@@ -117,8 +118,8 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 	}
 	st.prober.writerDelay.Store(writerDelay)
 	if hasCitus && from.timeline == conn.Timeline {
-		st.roster = citus.NewWatcher(conn.Host, system.System, line.History, system.Rosters, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
-		st.journal.roster = st.refreshRoster
+		st.membership = citus.NewWatcher(conn.Host, system.System, line.History, system.Memberships, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
+		st.journal.membership = st.refreshMembership
 	}
 	st.indexer.observe = st.observe
 	return st, nil
@@ -126,8 +127,8 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Li
 
 // observe is shown each new record.
 func (st *stream) observe(r *wal.Record) {
-	if st.roster != nil {
-		st.roster.Observe(r)
+	if st.membership != nil {
+		st.membership.Observe(r)
 	}
 	if r.GoesMinimal() {
 		st.breaks = append(st.breaks, repo.Break{Timeline: st.from.timeline, LSN: r.LSN})
@@ -152,15 +153,15 @@ func (st *stream) recordBreaks(ctx context.Context) error {
 	return nil
 }
 
-func (st *stream) refreshRoster(ctx context.Context, urgent bool) (wal.LSN, int) {
-	if err := st.roster.Refresh(ctx, urgent); err != nil && ctx.Err() == nil {
+func (st *stream) refreshMembership(ctx context.Context, urgent bool) (wal.LSN, int) {
+	if err := st.membership.Refresh(ctx, urgent); err != nil && ctx.Err() == nil {
 		st.warn(fmt.Sprintf("cannot read the Citus metadata: %v", err))
 	}
-	return st.roster.Confirmed()
+	return st.membership.Confirmed()
 }
 
 func (st *stream) followCoordinators(live context.Context) {
-	st.prober.coordinators.Follow(live, st.roster, st.Interval, func(err error) {
+	st.prober.coordinators.Follow(live, st.membership, st.Interval, func(err error) {
 		st.Log.Info("cannot read the coordinator's clock, so recoveries go by the store's, which is less exact; let this agent's role connect to the coordinator", "error", err)
 	})
 }
@@ -195,7 +196,7 @@ func (st *stream) run(ctx context.Context) error {
 	if st.from.timeline == st.conn.Timeline { // an ancestor's WAL says nothing of the present
 		streaming.Go(func() error { st.prober.watchRequests(live); return nil })
 	}
-	if st.roster != nil {
+	if st.membership != nil {
 		streaming.Go(func() error { st.followCoordinators(live); return nil })
 	}
 	streaming.Go(func() error { return st.watchServer(ctx, live) })

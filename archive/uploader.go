@@ -30,16 +30,16 @@ const (
 	now
 )
 
-// delivery is a parcel on its way, with the span that it completes. Either may
+// delivery is a pending object on its way, with the span that it completes. Either may
 // be missing.
 type delivery struct {
-	parcel  *parcel
-	span    wal.Span
-	publish urgency
-	done    chan error
+	pendingObject *pendingObject
+	span          wal.Span
+	publish       urgency
+	done          chan error
 }
 
-// uploader stores parcels side by side and confirms them in order.
+// uploader stores pending objects side by side and confirms them in order.
 type uploader struct {
 	system   repo.System
 	timeline wal.Timeline
@@ -80,14 +80,14 @@ func (u *uploader) send(ctx context.Context, d delivery) error {
 		return context.Cause(ctx)
 	}
 	d.done = make(chan error, 1)
-	if d.parcel == nil {
+	if d.pendingObject == nil {
 		d.done <- nil
 	} else {
 		go func() {
-			o := repo.WALObject{Range: d.parcel.Range, Timeline: u.timeline}
-			pushed := u.pushes != nil && d.parcel.whole && u.pushes.await(ctx, u.system, o)
+			o := repo.WALObject{Range: d.pendingObject.Range, Timeline: u.timeline}
+			pushed := u.pushes != nil && d.pendingObject.whole && u.pushes.await(ctx, u.system, o)
 			// A clone of the server has its archive_command too, so what was pushed may not be this.
-			if chunks := d.parcel.wait(); pushed && u.system.HoldsWAL(ctx, o, chunks) {
+			if chunks := d.pendingObject.wait(); pushed && u.system.HoldsWAL(ctx, o, chunks) {
 				d.done <- nil
 			} else {
 				d.done <- u.system.PutWAL(ctx, o, chunks)
@@ -114,9 +114,9 @@ func (u *uploader) run(ctx context.Context) error {
 		if err := <-d.done; err != nil {
 			return err
 		}
-		if d.parcel != nil {
-			u.stored.Store(uint64(d.parcel.End))
-			u.retire(ctx, d.parcel.replaces)
+		if d.pendingObject != nil {
+			u.stored.Store(uint64(d.pendingObject.End))
+			u.retire(ctx, d.pendingObject.replaces)
 		}
 		<-u.slots
 		u.confirm(d)
@@ -135,7 +135,8 @@ func (u *uploader) retire(ctx context.Context, pieces []wal.Range) {
 	}
 	var due []string
 	for len(u.replaced) > 0 && time.Since(u.replaced[0].at) > replacedGrace {
-		due, u.replaced = append(due, u.replaced[0].keys...), u.replaced[1:]
+		due = append(due, u.replaced[0].keys...)
+		u.replaced = u.replaced[1:]
 	}
 	if len(due) > 0 {
 		go func() { _ = u.system.Repo.Delete(ctx, due...) }()

@@ -16,14 +16,17 @@ import (
 func (st *stream) watchServer(ctx, live context.Context) error {
 	defer st.prober.close()
 	var request string
-	first, failures := true, 0
+	first := true
+	failures := 0
 	var received uint64
-	moved, covered := time.Now(), time.Now()
+	moved := time.Now()
+	covered := time.Now()
 	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
 		awaited := st.awaited.Swap(false)
 		r, err := st.prober.probe(live)
 		if now := st.link.received.Load(); now != received || r.mark.LSN <= max(wal.LSN(now), st.uploads.position()) {
-			received, moved = now, time.Now()
+			received = now
+			moved = time.Now()
 		} else if err == nil && st.prober.standby && time.Since(moved) > stuckLimit {
 			err = errors.New("the standby is not getting its primary's WAL")
 		}
@@ -35,7 +38,8 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 		case err != nil && st.prober.standby && failures > 2 && st.Patience > 0 && time.Since(covered) > st.Patience:
 			return fmt.Errorf("%w: %w", ErrStalled, err)
 		case err != nil:
-			if failures++; failures > 2 { // a server that shuts down ends this connection first
+			failures++
+			if failures > 2 { // a server that shuts down ends this connection first
 				st.warn(fmt.Sprintf("coverage is not advancing: %v", err))
 				st.update(func(p *Progress) { p.Stalled = true })
 			}
@@ -47,7 +51,9 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 				st.want(r.mark.LSN)
 			}
 			st.assess(r)
-			request, first, failures = r.mark.Request, false, 0
+			request = r.mark.Request
+			first = false
+			failures = 0
 		}
 		if err == nil {
 			covered = time.Now()
@@ -127,14 +133,17 @@ func (st *stream) assess(r reading) {
 		warning = fmt.Sprintf("--sync protects no commit until synchronous_standby_names names %q on the primary", st.conn.Application)
 	}
 	st.sole.Store(r.mark.Sync)
-	if st.eager.Store(st.Sync || r.quorum.Named); st.eager.Load() {
+	st.eager.Store(st.Sync || r.quorum.Named)
+	if st.eager.Load() {
 		nudge(st.dirty)
 	}
-	if st.roster == nil || !st.roster.Failing() {
+	if st.membership == nil || !st.membership.Failing() {
 		st.warn(warning)
 	}
 	st.update(func(p *Progress) {
-		p.Stalled, p.Stored, p.Behind = false, stored, backlog > (maxUploads+1)*int64(st.assembler.unit)
+		p.Stalled = false
+		p.Stored = stored
+		p.Behind = backlog > (maxUploads+1)*int64(st.assembler.unit)
 	})
 }
 

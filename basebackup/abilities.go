@@ -59,7 +59,7 @@ func Rehearse(ctx context.Context, conn *pg.Conn) (warnings []string, err error)
 			j.warnf("%v", err)
 		}
 	}
-	return append(l.warnings, j.facts.Warnings...), nil
+	return append(l.warnings, j.sourceInfo.Warnings...), nil
 }
 
 // rehearseThroughServer has the server open the files beside its own data. Only a

@@ -17,15 +17,16 @@ const stalledWAL = 5 * time.Minute
 
 // awaitWAL returns when the backup's WAL is stored and the node is covered
 // beyond it. The line knows of the WAL back to where pages may be unwritten.
-func (j *job) awaitWAL(ctx context.Context) (*catalog.Line, error) {
+func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 	var stored wal.LSN
 	moved := time.Now()
 	j.request.Enough = func(head catalog.Head) bool {
-		return head.System == j.system.ID && quietSince(head.Page, j.record.WAL.End)
+		return head.System == j.system.ID && quietSince(head.Journal, j.record.WAL.End)
 	}
 	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
-		if head.Page.Stored != stored && stored < j.record.WAL.End { // from there on, only a mark is lacking
-			stored, moved = head.Page.Stored, time.Now()
+		if head.Journal.Stored != stored && stored < j.record.WAL.End { // from there on, only a mark is lacking
+			stored = head.Journal.Stored
+			moved = time.Now()
 		}
 		if time.Since(moved) > stalledWAL {
 			return errors.New("the node's coverage is not advancing; see `tidemark status` and the agent's log")
@@ -38,7 +39,7 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Line, error) {
 	if head.System != j.system.ID {
 		return nil, fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
 	}
-	mark, _ := head.Page.LastMark()
+	mark, _ := head.Journal.LastMark()
 	line, err := j.loadLine(ctx, head.Ref.Timeline, max(j.record.WAL.End, mark.LSN))
 	if err != nil {
 		return nil, err
@@ -54,17 +55,18 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Line, error) {
 	case reach < j.record.WAL.End:
 		return nil, fmt.Errorf("the archive lacks WAL that the backup needs, at %s; take another", reach)
 	}
-	j.record.Finished, j.record.Covered = mark.Time, mark.LSN
-	j.tracked = head.Page.TracksImages
+	j.record.Finished = mark.Time
+	j.record.Covered = mark.LSN
+	j.tracked = head.Journal.TracksImages
 	return line, nil
 }
 
-func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Line, error) {
+func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Branch, error) {
 	history, err := j.system.History(ctx, timeline)
 	if err != nil {
 		return nil, err
 	}
-	pages, err := j.system.Pages(ctx)
+	pages, err := j.system.JournalParts(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -79,14 +81,14 @@ func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) 
 	if err != nil {
 		return nil, err
 	}
-	line.System.Pages = pages
+	line.System.JournalParts = pages
 	return line, nil
 }
 
 // quietSince reports whether a page's last mark is past a position, and later
 // than every transaction before it. On a quiet node such a mark comes well
 // before the answer to a request, which must wait out asynchronous commits.
-func quietSince(page repo.Page, end wal.LSN) bool {
+func quietSince(page repo.JournalPart, end wal.LSN) bool {
 	mark, ok := page.LastMark()
 	if !ok || mark.LSN < end || page.Marks[0].Flushed.After(mark.Time) || len(page.Spans) == 0 || page.Spans[len(page.Spans)-1].End < end {
 		return false

@@ -22,12 +22,12 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/capture"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -90,7 +90,7 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 	if err := j.finish(ctx, copied); err != nil {
 		return repo.Backup{}, err
 	}
-	for _, warning := range j.facts.Warnings {
+	for _, warning := range j.sourceInfo.Warnings {
 		o.Log.Warn(warning)
 	}
 	if len(j.corrupt) > 0 {
@@ -101,14 +101,14 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 
 type job struct {
 	Options
-	conn    *pg.Conn
-	system  repo.System
-	began   time.Time
-	record  repo.Backup
-	facts   repo.Facts
-	corrupt []string
-	request *hail.Request
-	info    repo.SystemInfo
+	conn       *pg.Conn
+	system     repo.System
+	began      time.Time
+	record     repo.Backup
+	sourceInfo repo.SourceInfo
+	corrupt    []string
+	request    *shipnow.Request
+	info       repo.SystemInfo
 
 	unreadable onUnreadable
 
@@ -167,7 +167,7 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	}
 	if hasCitus {
 		// Read now, every decision is either here or in the backup's WAL.
-		if j.facts.Decided, err = citus.Decided(ctx, j.conn.Host); err != nil {
+		if j.sourceInfo.Decided, err = citus.Decided(ctx, j.conn.Host); err != nil {
 			j.warnf("could not read pg_dist_transaction: %v", err)
 		}
 	}
@@ -193,27 +193,30 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 		err = j.sampleEnd(ctx, start, end)
 	}
 	if err == nil { // the agent can answer while the last packs go up
-		j.request, err = hail.NewRequest(ctx, j.Node.Formation)
+		j.request, err = shipnow.NewRequest(ctx, j.Node.Formation)
 	}
 	copied, err := p.close(err)
 	_ = sampling.Wait() // which a failure has ended
 	if err != nil {
 		return nil, err
 	}
-	j.record.Started, j.record.Timeline, j.record.EndTimeline = started.UTC(), start.timeline, end.timeline
-	j.record.WAL, j.record.Corrupt = wal.Range{Start: start.lsn, End: end.lsn}, len(j.corrupt)
+	j.record.Started = started.UTC()
+	j.record.Timeline = start.timeline
+	j.record.EndTimeline = end.timeline
+	j.record.WAL = wal.Range{Start: start.lsn, End: end.lsn}
+	j.record.Corrupt = len(j.corrupt)
 	return copied, nil
 }
 
 // describe gathers what the data directory does not say.
 func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte, err error) {
 	host := j.conn.Host
-	j.facts = repo.Facts{User: j.conn.User, Database: host.Database(), Socket: host.Socket(), Host: host.Name}
+	j.sourceInfo = repo.SourceInfo{User: j.conn.User, Database: host.Database(), Socket: host.Socket(), Host: host.Name}
 	if host.Socket() || host.Name == "localhost" || net.ParseIP(host.Name).IsLoopback() {
-		j.facts.Host, _ = os.Hostname()
+		j.sourceInfo.Host, _ = os.Hostname()
 	}
-	numbers := j.facts.Limits.Settings()
-	numbers["port"] = &j.facts.Port
+	numbers := j.sourceInfo.Limits.Settings()
+	numbers["port"] = &j.sourceInfo.Port
 	for name, limit := range numbers {
 		n, err := j.conn.ShowNumber(ctx, name)
 		if err != nil {
@@ -228,32 +231,33 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 	if err != nil {
 		return false, nil, err
 	}
-	j.facts.GroupAccess = mode == "0750"
+	j.sourceInfo.GroupAccess = mode == "0750"
 	look, err := capture.Configuration(ctx, host, j.conn.System)
-	j.configProblem, j.configChecked = cmp.Or(err, look.Partial), look.Checked
+	j.configProblem = cmp.Or(err, look.Partial)
+	j.configChecked = look.Checked
 	if err == nil {
 		look.Databases = capture.Databases(ctx, host)
 	}
 	for _, problem := range look.Problems {
 		j.warnUnstartable(problem)
 	}
-	j.facts.Captured = look.Time
-	j.facts.Needs = pgconf.Captured{Settings: look.Settings, Reach: look.Reach, Locales: look.Locales, Databases: look.Databases}
+	j.sourceInfo.Captured = look.Time
+	j.sourceInfo.Needs = pgconf.Captured{Settings: look.Settings, Reach: look.Reach, Locales: look.Locales, Databases: look.Databases}
 	configuration, err = json.Marshal(look.Captured)
 	return hasCitus, configuration, err
 }
 
 func (j *job) warnf(format string, args ...any) {
-	j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf(format, args...))
+	j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, fmt.Sprintf(format, args...))
 }
 
-func (j *job) putFacts(ctx context.Context) error {
+func (j *job) putSourceInfo(ctx context.Context) error {
 	j.warnOfConfiguration()
-	j.facts.Warnings = append(j.facts.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
+	j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
 	if err := j.system.Pending(j.record.ID).Set(ctx, struct{}{}); err != nil {
 		return err
 	}
-	return j.system.Facts(j.record.ID).Create(ctx, j.facts)
+	return j.system.SourceInfo(j.record.ID).Create(ctx, j.sourceInfo)
 }
 
 // finish proves a copy and makes it a backup. Stored data is never replaced, so a
@@ -292,9 +296,9 @@ func (j *job) putManifest(ctx context.Context, d *draft) error {
 	return err
 }
 
-// commit writes the facts, and then the record that makes the backup exist.
+// commit writes the source info, and then the record that makes the backup exist.
 func (j *job) commit(ctx context.Context, d *draft) error {
-	if err := j.putFacts(ctx); err != nil {
+	if err := j.putSourceInfo(ctx); err != nil {
 		return err
 	}
 	// If this process stood still until its hold lapsed, expiry may have been here.
@@ -302,14 +306,15 @@ func (j *job) commit(ctx context.Context, d *draft) error {
 	if err != nil {
 		return err
 	}
-	if sizes[j.system.ManifestKey(j.record.ID)] == 0 || sizes[j.system.Facts(j.record.ID).Key()] == 0 ||
+	if sizes[j.system.ManifestKey(j.record.ID)] == 0 || sizes[j.system.SourceInfo(j.record.ID).Key()] == 0 ||
 		slices.ContainsFunc(d.packs, func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] != p.Size }) {
 		return errors.New("a part of the backup vanished from the repository before it was finished; take another")
 	}
 	if err := j.lock(ctx); err != nil {
 		return err
 	}
-	if j.record.Seconds = time.Since(j.began).Round(time.Millisecond).Seconds(); j.Keep > 0 {
+	j.record.Seconds = time.Since(j.began).Round(time.Millisecond).Seconds()
+	if j.Keep > 0 {
 		j.record.KeepUntil = j.Node.Repo.Clock().Now().Add(j.Keep)
 	}
 	if err := j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record); err != nil {

@@ -55,7 +55,8 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	var searched time.Time
 	for _, b := range finished {
 		if b.Value.WrittenBefore != 0 && b.Value.Timeline == j.conn.Timeline && b.Value.Started.After(searched) {
-			searched, j.writtenBefore = b.Value.Started, b.Value.WrittenBefore
+			searched = b.Value.Started
+			j.writtenBefore = b.Value.WrittenBefore
 		}
 		if b.Damage == nil && !j.Full && b.Value.Started.After(parent.Started) {
 			parent = b.Value
@@ -65,7 +66,8 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	held := []repo.BackupID{parent.ID}
 	for _, o := range objects {
 		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != parent.ID && !o.Modified.Before(parent.Started.Add(-time.Second)) {
-			receipts, held = append(receipts, o), append(held, o.Backup)
+			receipts = append(receipts, o)
+			held = append(held, o.Backup)
 		}
 	}
 	release, err := j.hold(ctx, slices.DeleteFunc(slices.Compact(held), func(id repo.BackupID) bool { return id == "" }))
@@ -97,7 +99,8 @@ func (j *job) soundPacks(ctx context.Context, objects []repo.DataObject) (func(r
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
 	}
-	sizes, now := map[string]int64{}, j.Node.Repo.Clock().Now()
+	sizes := map[string]int64{}
+	now := j.Node.Repo.Clock().Now()
 	for _, o := range objects {
 		if now.Sub(o.Modified) < maxPackAge && !slices.Contains(findings.Damaged, o.Key) {
 			sizes[o.Key] = o.Size
@@ -130,7 +133,8 @@ func (b *bases) addBackup(ctx context.Context, id repo.BackupID, sound func(repo
 			page += e.Count()
 		}
 	}
-	b.packs, b.layers = append(b.packs, manifest.Packs...), append(b.layers, layer)
+	b.packs = append(b.packs, manifest.Packs...)
+	b.layers = append(b.layers, layer)
 	return nil
 }
 
@@ -163,7 +167,8 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 		runs := layer[path]
 		at := sort.Search(len(runs), func(i int) bool { return int(runs[i].page+runs[i].count) > firstPage })
 		for _, r := range runs[at:] {
-			from, to := max(int(r.page), firstPage), min(int(r.page+r.count), firstPage+len(pages))
+			from := max(int(r.page), firstPage)
+			to := min(int(r.page+r.count), firstPage+len(pages))
 			if from >= to {
 				break
 			}
@@ -174,9 +179,12 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 				return err
 			}
 			for n := from; n < to; n++ {
-				p, old := &pages[n-firstPage], int(r.first)+n-int(r.page)
+				p := &pages[n-firstPage]
+				old := int(r.first) + n - int(r.page)
 				if !p.reused && old >= 0 && old < len(index.Pages) && index.Pages[old] == p.info {
-					p.reused, p.pack, p.number = true, int(r.pack), old
+					p.reused = true
+					p.pack = int(r.pack)
+					p.number = old
 				}
 			}
 		}
@@ -213,10 +221,13 @@ func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
 	load := b.indexes[pack]
 	if load == nil {
 		load = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.packs[pack]) })
-		b.indexes[pack], b.loaded, b.pages = load, append(b.loaded, pack), b.pages+b.packs[pack].Pages
+		b.indexes[pack] = load
+		b.loaded = append(b.loaded, pack)
+		b.pages = b.pages + b.packs[pack].Pages
 		for b.pages > cachedPages {
 			delete(b.indexes, b.loaded[0])
-			b.pages, b.loaded = b.pages-b.packs[b.loaded[0]].Pages, b.loaded[1:]
+			b.pages = b.pages - b.packs[b.loaded[0]].Pages
+			b.loaded = b.loaded[1:]
 		}
 	}
 	b.mu.Unlock()

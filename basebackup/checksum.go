@@ -60,11 +60,24 @@ func mixPagePortably(sums *[lanes]uint32, page *[repo.PageSize]byte) {
 	le := binary.LittleEndian
 	for lane := 0; lane < lanes; lane += 8 {
 		s := sums[lane : lane+8]
-		a, b, c, d, e, f, g, h := s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
+		a := s[0]
+		b := s[1]
+		c := s[2]
+		d := s[3]
+		e := s[4]
+		f := s[5]
+		g := s[6]
+		h := s[7]
 		for at := 4 * lane; at < len(page); at += rowBytes {
 			w := (*[32]byte)(page[at:])
-			a, b, c, d = mix(a, le.Uint32(w[0:])), mix(b, le.Uint32(w[4:])), mix(c, le.Uint32(w[8:])), mix(d, le.Uint32(w[12:]))
-			e, f, g, h = mix(e, le.Uint32(w[16:])), mix(f, le.Uint32(w[20:])), mix(g, le.Uint32(w[24:])), mix(h, le.Uint32(w[28:]))
+			a = mix(a, le.Uint32(w[0:]))
+			b = mix(b, le.Uint32(w[4:]))
+			c = mix(c, le.Uint32(w[8:]))
+			d = mix(d, le.Uint32(w[12:]))
+			e = mix(e, le.Uint32(w[16:]))
+			f = mix(f, le.Uint32(w[20:]))
+			g = mix(g, le.Uint32(w[24:]))
+			h = mix(h, le.Uint32(w[28:]))
 		}
 		s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7] = a, b, c, d, e, f, g, h
 	}

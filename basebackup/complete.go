@@ -93,7 +93,7 @@ func (all inventory) addRelations(ctx context.Context, host pg.Host, database st
 func (j *job) warnOfUnchecked() {
 	where := "any database"
 	switch {
-	case len(j.facts.Tablespaces) == 0, j.inventory != nil && len(j.unchecked) == 0:
+	case len(j.sourceInfo.Tablespaces) == 0, j.inventory != nil && len(j.unchecked) == 0:
 		return
 	case j.inventory != nil:
 		where = fmt.Sprintf("the databases %q", j.unchecked[:min(len(j.unchecked), 10)])
@@ -105,7 +105,7 @@ func (j *job) warnOfUnchecked() {
 // linked is the inventory that the links in pg_tblspc stand for.
 func (j *job) linked() inventory {
 	all := inventory{}
-	for _, t := range j.facts.Tablespaces {
+	for _, t := range j.sourceInfo.Tablespaces {
 		all[repo.Path(fmt.Sprintf("pg_tblspc/%d/PG_%d", t.OID, j.conn.Version))] = fmt.Sprintf("the tablespace at %s", t.Location)
 	}
 	return all
@@ -148,7 +148,7 @@ func (j *job) noteInvalid(ctx context.Context) {
 	rows, _ := db.Query(ctx, `SELECT oid, datname FROM pg_database WHERE datconnlimit = -2`)
 	for _, row := range rows {
 		oid, _ := strconv.ParseUint(row[0], 10, 32)
-		j.facts.Invalid = append(j.facts.Invalid, wal.OID(oid))
+		j.sourceInfo.Invalid = append(j.sourceInfo.Invalid, wal.OID(oid))
 		j.warnf("database %q is invalid, because a DROP DATABASE began and did not finish; this backup cannot bring it back, and only an earlier one can", row[1])
 	}
 }

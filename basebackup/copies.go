@@ -13,7 +13,7 @@ import (
 // checkCopies refuses a backup during which a database was copied file by file
 // and then changed, or removed, as when it moves to another tablespace. Replay
 // would copy it again, from files that the backup may have come too late for.
-func (j *job) checkCopies(ctx context.Context, line *catalog.Line) error {
+func (j *job) checkCopies(ctx context.Context, line *catalog.Branch) error {
 	var copied []wal.OID
 	var first wal.LSN
 	for span, err := range line.Index(j.record.WAL.Start).Spans(ctx) {
@@ -22,7 +22,8 @@ func (j *job) checkCopies(ctx context.Context, line *catalog.Line) error {
 		}
 		for _, e := range span.Copied {
 			if j.record.WAL.Contains(e.LSN) {
-				copied, first = append(copied, e.OID), cmp.Or(first, e.LSN)
+				copied = append(copied, e.OID)
+				first = cmp.Or(first, e.LSN)
 			}
 		}
 		if at := slices.IndexFunc(span.Deleted, func(e wal.Event) bool { return slices.Contains(copied, e.OID) }); at >= 0 {
@@ -40,7 +41,7 @@ func (j *job) checkCopies(ctx context.Context, line *catalog.Line) error {
 
 // checkTemplates looks for a change to a database after it served as a template.
 // Replay would carry that into the new database, without a word.
-func checkTemplates(ctx context.Context, line *catalog.Line, during wal.Range) error {
+func checkTemplates(ctx context.Context, line *catalog.Branch, during wal.Range) error {
 	templates := map[wal.OID]bool{}
 	return line.Scan(ctx, during, func(r *wal.Record) error {
 		if template, _, ok := r.ClonesDatabase(); ok {

@@ -64,9 +64,11 @@ func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
 			db.Close()
 		}
 	}()
-	start, stop := "pg_backup_start(text, boolean)", "pg_backup_stop(boolean)"
+	start := "pg_backup_start(text, boolean)"
+	stop := "pg_backup_stop(boolean)"
 	if j.conn.Version < 15 {
-		start, stop = "pg_start_backup(text, boolean, boolean)", "pg_stop_backup(boolean, boolean)"
+		start = "pg_start_backup(text, boolean, boolean)"
+		stop = "pg_stop_backup(boolean, boolean)"
 	}
 	row, err := db.Row(ctx, `SELECT current_setting('data_directory'), current_setting('data_checksums'),
 		has_function_privilege($1, 'EXECUTE') AND has_function_privilege($2, 'EXECUTE'), pg_backend_pid()`, start, stop)
@@ -115,7 +117,9 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 	if err := l.walk(d.dir, ""); err != nil {
 		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
 	}
-	d.entries, d.facts.Tablespaces, d.facts.Warnings = l.entries, l.tablespaces, append(d.facts.Warnings, l.warnings...)
+	d.entries = l.entries
+	d.sourceInfo.Tablespaces = l.tablespaces
+	d.sourceInfo.Warnings = append(d.sourceInfo.Warnings, l.warnings...)
 	return d.start, l.size, d.checkComplete(ctx, func(visit func(repo.Path)) error {
 		for _, e := range d.entries {
 			visit(e.name)
@@ -212,7 +216,8 @@ func (d *direct) read(e entry, buf []byte, offset int64) error {
 	defer f.Close()
 	readAt := func(buf []byte, offset int64) error {
 		n, err := f.ReadAt(buf, offset)
-		if clear(buf[n:]); errors.Is(err, io.EOF) {
+		clear(buf[n:])
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		return err
@@ -222,7 +227,8 @@ func (d *direct) read(e entry, buf []byte, offset int64) error {
 	}
 	segment, _ := strconv.Atoi(strings.TrimPrefix(path.Ext(string(e.name)), "."))
 	for at := 0; at+repo.PageSize <= len(buf); at += repo.PageSize {
-		page, block := buf[at:at+repo.PageSize], (offset+int64(at))/repo.PageSize
+		page := buf[at : at+repo.PageSize]
+		block := (offset + int64(at)) / repo.PageSize
 		number := uint32(segment*pagesPerFile) + uint32(block)
 		// A page can be caught in mid-write. Read again, it is whole or newer.
 		for attempt := 0; !soundPage(page, number); attempt++ {

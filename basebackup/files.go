@@ -43,7 +43,7 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 		}
 		// One that is unreadable was being written or removed, and is in the WAL.
 		if x, err := wal.ParsePrepare(j.conn.Version, header); err == nil {
-			j.facts.Prepared = append(j.facts.Prepared, wal.Prepared{XID: x.XID, GID: x.GID, Time: x.Time})
+			j.sourceInfo.Prepared = append(j.sourceInfo.Prepared, wal.Prepared{XID: x.XID, GID: x.GID, Time: x.Time})
 		}
 		r = io.MultiReader(bytes.NewReader(header), r)
 	case size <= repo.SignLength && !holdsData(string(name)) || path.Ext(string(name)) == ".json":
@@ -64,15 +64,15 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 }
 
 func (j *job) warnUnstartable(problem string) {
-	if len(j.facts.Warnings) < maxWarnings {
+	if len(j.sourceInfo.Warnings) < maxWarnings {
 		j.warnf("the server would not start again with its configuration as it is: %s", problem)
 	}
 }
 
 // lack notes a path of the data directory that the backup does not have.
 func (j *job) lack(name, reason string) {
-	j.facts.Lacks = append(j.facts.Lacks, repo.Path(name))
-	if len(j.facts.Warnings) < maxWarnings {
+	j.sourceInfo.Lacks = append(j.sourceInfo.Lacks, repo.Path(name))
+	if len(j.sourceInfo.Warnings) < maxWarnings {
 		j.warnf("%s %s, and is not backed up", name, reason)
 	}
 }
@@ -85,7 +85,7 @@ func repositoryError(dir string) error {
 // directory nor could be captured.
 func (j *job) warnOfConfiguration() {
 	if j.configProblem != nil && !j.hasHBA {
-		j.facts.Warnings = append(j.facts.Warnings, fmt.Sprintf(
+		j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, fmt.Sprintf(
 			"the server's configuration is outside its data directory and could not all be read (%v); a recovered server will admit only its owner. Run the agent on the server's host as its system user, with a role that has pg_read_all_settings",
 			j.configProblem))
 	}

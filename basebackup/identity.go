@@ -58,7 +58,7 @@ func (j *job) sampleEnd(ctx context.Context, start, end position) (err error) {
 }
 
 // checkIdentity compares the evidence with a line that has the backup's WAL.
-func (j *job) checkIdentity(ctx context.Context, line *catalog.Line) error {
+func (j *job) checkIdentity(ctx context.Context, line *catalog.Branch) error {
 	e := j.evidence
 	if _, err := j.compareEarlier(ctx, line, e.before); err != nil {
 		return err
@@ -82,7 +82,7 @@ func (j *job) checkIdentity(ctx context.Context, line *catalog.Line) error {
 
 // compareEarlier is for WAL from before the backup. Damage there does not
 // matter, since a new backup is the cure for it.
-func (j *job) compareEarlier(ctx context.Context, line *catalog.Line, sample lineage.Sample) (same int, err error) {
+func (j *job) compareEarlier(ctx context.Context, line *catalog.Branch, sample lineage.Sample) (same int, err error) {
 	same, err = sample.Compare(ctx, line)
 	if unreadable(err) {
 		return len(sample), nil
@@ -98,9 +98,10 @@ func unreadable(err error) bool {
 
 // findEndRecord ties the samples to this very backup. They come by other
 // connections, which an address with several servers behind it can send elsewhere.
-func (j *job) findEndRecord(ctx context.Context, line *catalog.Line) error {
+func (j *job) findEndRecord(ctx context.Context, line *catalog.Branch) error {
 	const longest = 128 // the record, with a page's header in the middle of it
-	backup, found := j.record.WAL, false
+	backup := j.record.WAL
+	found := false
 	err := line.Scan(ctx, wal.Range{Start: backup.End - longest, End: backup.End}, func(r *wal.Record) error {
 		found = r.End == backup.End && r.EndsBackupFrom(backup.Start)
 		return nil

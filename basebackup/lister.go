@@ -76,14 +76,16 @@ func (l *lister) walk(root, dir string) error {
 	if err != nil && (dir == "" || !errors.Is(err, fs.ErrNotExist)) {
 		return err
 	}
-	relations, unlogged := relationDir.MatchString(dir), map[string]bool{}
+	relations := relationDir.MatchString(dir)
+	unlogged := map[string]bool{}
 	for _, child := range children {
 		if number, ok := strings.CutSuffix(child.Name(), "_init"); ok && relations {
 			unlogged[number] = true
 		}
 	}
 	for _, child := range children {
-		base, name := child.Name(), path.Join(dir, child.Name())
+		base := child.Name()
+		name := path.Join(dir, child.Name())
 		var m []string
 		if relations {
 			m = relationFile.FindStringSubmatch(base)
@@ -119,7 +121,8 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 		} else if err != nil {
 			return err
 		}
-		l.entries, l.size = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation}), l.size+info.Size()
+		l.entries = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation})
+		l.size = l.size + info.Size()
 	case link:
 		return l.follow(name, relation)
 	}

@@ -22,11 +22,11 @@ import (
 // before the backup's WAL, so replay from an earlier backup gives the same page.
 
 // findPatches returns the unwritten pages that a draft lacks.
-func (j *job) findPatches(ctx context.Context, line *catalog.Line, d *draft) (patches, error) {
+func (j *job) findPatches(ctx context.Context, branch *catalog.Branch, d *draft) (patches, error) {
 	if j.conn.Standby { // replay writes every page through the shared buffers
 		return nil, nil
 	}
-	suspects, complete, err := j.findUnwritten(ctx, line)
+	suspects, complete, err := j.findUnwritten(ctx, branch)
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +47,7 @@ func (j *job) findPatches(ctx context.Context, line *catalog.Line, d *draft) (pa
 	g, checking := errgroup.WithContext(ctx)
 	g.SetLimit(4)
 	for _, images := range suspects {
-		g.Go(func() error { return m.check(checking, line, images) })
+		g.Go(func() error { return m.check(checking, branch, images) })
 	}
 	err = g.Wait()
 	return m.patches, err
@@ -114,7 +114,7 @@ func (m *mender) file(images wal.Images, block uint32) (f repo.File, page int, o
 }
 
 // check adds patches for a record whose pages the backup lacks.
-func (m *mender) check(ctx context.Context, line *catalog.Line, images wal.Images) error {
+func (m *mender) check(ctx context.Context, branch *catalog.Branch, images wal.Images) error {
 	// A relation whose earlier files are gone was dropped, or is cut by replay.
 	first, _, exists := m.file(images, 0)
 	lowest := slices.Min(images.Blocks)
@@ -135,7 +135,7 @@ func (m *mender) check(ctx context.Context, line *catalog.Line, images wal.Image
 	if len(lacking) == 0 {
 		return nil
 	}
-	pages, err := m.lastPages(ctx, line, images)
+	pages, err := m.lastPages(ctx, branch, images)
 	if err != nil || pages == nil {
 		return err
 	}
@@ -164,8 +164,8 @@ func holdsImage(page []byte, logged wal.LSN) bool {
 
 // lastPages returns a record's pages, or nil if a later one before the backup's
 // start concerns the same relation.
-func (m *mender) lastPages(ctx context.Context, line *catalog.Line, images wal.Images) (pages [][]byte, err error) {
-	err = line.Scan(ctx, wal.Range{Start: images.Start, End: m.record.WAL.Start}, func(r *wal.Record) (err error) {
+func (m *mender) lastPages(ctx context.Context, branch *catalog.Branch, images wal.Images) (pages [][]byte, err error) {
+	err = branch.Scan(ctx, wal.Range{Start: images.Start, End: m.record.WAL.Start}, func(r *wal.Record) (err error) {
 		if r.LSN == images.Start {
 			pages, err = r.Pages()
 			return err

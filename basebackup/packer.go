@@ -28,7 +28,7 @@ type packer struct {
 
 	free, work, ordered chan *batch
 	filling             *batch
-	shelver             *shelver
+	packWriter          *packWriter
 
 	started time.Time
 	read    int64
@@ -71,7 +71,7 @@ func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, 
 	p := &packer{
 		job: j, bases: bases, ctx: pipeline, fail: fail, group: group, started: time.Now(),
 		free: make(chan *batch, batches), work: make(chan *batch, batches), ordered: make(chan *batch, batches),
-		shelver: newShelver(j, bases, size),
+		packWriter: newPackWriter(j, bases, size),
 	}
 	for range batches {
 		p.free <- &batch{}
@@ -87,7 +87,7 @@ func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, 
 			return nil
 		})
 	}
-	group.Go(func() error { return p.shelver.run(pipeline, group, p.ordered, p.free) })
+	group.Go(func() error { return p.packWriter.run(pipeline, group, p.ordered, p.free) })
 	return p, pipeline
 }
 
@@ -118,7 +118,8 @@ func (p *packer) add(f *repo.File, r io.Reader, fill func([]byte, int64) error) 
 		}
 		b.items = append(b.items, item{file: f, firstPage: int(offset / repo.PageSize), length: n, last: offset+int64(n) == f.Size, fill: fill})
 		p.read += int64(n)
-		if offset += int64(n); offset == f.Size {
+		offset += int64(n)
+		if offset == f.Size {
 			return nil
 		}
 	}
@@ -141,7 +142,9 @@ func (p *packer) makeRoom() error {
 		if b.plain == nil {
 			b.plain = make([]byte, batchSize)
 		}
-		b.plain, b.items, b.done = b.plain[:0], b.items[:0], make(chan struct{})
+		b.plain = b.plain[:0]
+		b.items = b.items[:0]
+		b.done = make(chan struct{})
 		p.filling = b
 		return context.Cause(p.ctx)
 	case <-p.ctx.Done():
@@ -177,8 +180,10 @@ func (p *packer) drain() error {
 
 // process makes a chunk of the batch's pages that are not stored yet.
 func (p *packer) process(b *batch) error {
-	b.pages, b.fresh = b.pages[:0], b.fresh[:0]
-	rest, kept := b.plain, 0
+	b.pages = b.pages[:0]
+	b.fresh = b.fresh[:0]
+	rest := b.plain
+	kept := 0
 	for _, it := range b.items {
 		data := rest[:it.length]
 		if it.fill != nil && it.length > 0 {
@@ -198,7 +203,8 @@ func (p *packer) process(b *batch) error {
 				if kept != len(b.plain)-len(rest) {
 					copy(b.plain[kept:], rest[:pg.info.Len])
 				}
-				kept, b.fresh = kept+int(pg.info.Len), append(b.fresh, pg.info)
+				kept = kept + int(pg.info.Len)
+				b.fresh = append(b.fresh, pg.info)
 			}
 			rest = rest[pg.info.Len:]
 		}
@@ -225,5 +231,5 @@ func (p *packer) close(failure error) (*draft, error) {
 	if err := cmp.Or(failure, p.group.Wait()); err != nil {
 		return nil, err
 	}
-	return &p.shelver.draft, nil
+	return &p.packWriter.draft, nil
 }

@@ -60,8 +60,8 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 		case n.Routine == "sendDir" && strings.Contains(skipped, ".s.PGSQL."):
 		case n.Routine == "sendDir" && repo.Path(skipped).Valid():
 			p.lack(skipped, "is a link or a special file, which the server does not send")
-		case len(p.facts.Warnings) < maxWarnings:
-			p.facts.Warnings = append(p.facts.Warnings, "the server says: "+n.Message)
+		case len(p.sourceInfo.Warnings) < maxWarnings:
+			p.sourceInfo.Warnings = append(p.sourceInfo.Warnings, "the server says: "+n.Message)
 		}
 	}
 	command := fmt.Sprintf("BASE_BACKUP (LABEL 'tidemark %s', PROGRESS, CHECKPOINT 'fast', WAIT false)", p.record.ID)
@@ -90,7 +90,7 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 			return position{}, 0, fmt.Errorf("the server lists a tablespace %q", row[0])
 		}
 		p.archives = append(p.archives, repo.Path("pg_tblspc/"+row[0]))
-		p.facts.Tablespaces = append(p.facts.Tablespaces, repo.Tablespace{OID: wal.OID(oid), Location: row[1]})
+		p.sourceInfo.Tablespaces = append(p.sourceInfo.Tablespaces, repo.Tablespace{OID: wal.OID(oid), Location: row[1]})
 	}
 	return start, size, err
 }
@@ -120,7 +120,7 @@ func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 	// The server finishes the backup before it complains of corrupt pages.
 	if pg.Code(err) == codeCorrupt && end.lsn != 0 {
 		if len(p.corrupt) == 0 { // its warnings were in another language
-			p.corrupt = append([]string{err.Error()}, p.facts.Warnings...)
+			p.corrupt = append([]string{err.Error()}, p.sourceInfo.Warnings...)
 		}
 		return end, nil
 	} else if err != nil {
@@ -135,7 +135,8 @@ func (p *protocol) copyArchive(to *packer, dir repo.Path) error {
 			return err
 		}
 	}
-	p.opened, p.ended = false, false
+	p.opened = false
+	p.ended = false
 	if dir != "" {
 		if err := to.addDir(dir); err != nil {
 			return err
@@ -196,7 +197,8 @@ func (p *protocol) advance() error {
 		case bytes.HasPrefix(m.Data, []byte("d")):
 			p.unread = m.Data[1:]
 		case bytes.HasPrefix(m.Data, []byte("n")):
-			p.ended, p.opened = true, true
+			p.ended = true
+			p.opened = true
 		}
 	case *pgproto3.RowDescription, *pgproto3.ReadyForQuery:
 		return errors.New("the server sent fewer archives than it announced")

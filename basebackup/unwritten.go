@@ -47,7 +47,8 @@ func (j *job) awaitWriters(ctx context.Context) (writers, error) {
 	}
 
 	var waiting []string
-	outcome, told := writersDone, false
+	outcome := writersDone
+	told := false
 	for start, first := time.Now(), true; ; first = false {
 		rows, err := db.Query(ctx, `SELECT pid, backend_type IS NULL FROM pg_stat_activity
 			WHERE (backend_type IS NULL OR wait_event IN ('DataFileExtend', 'DataFileWrite')) AND pid IN (SELECT pid FROM pg_locks
@@ -82,7 +83,7 @@ func (j *job) awaitWriters(ctx context.Context) (writers, error) {
 // findUnwritten returns the images that may have been unwritten at the backup's
 // start. It looks back to where an earlier backup showed that all were written,
 // and reports whether it could.
-func (j *job) findUnwritten(ctx context.Context, line *catalog.Line) (found []wal.Images, complete bool, err error) {
+func (j *job) findUnwritten(ctx context.Context, line *catalog.Branch) (found []wal.Images, complete bool, err error) {
 	start := j.record.WAL.Start
 	from := start
 	for _, run := range line.Runs() {
@@ -116,7 +117,7 @@ func (j *job) findUnwritten(ctx context.Context, line *catalog.Line) (found []wa
 }
 
 // lastImages makes do with the WAL just before the backup, where earlier WAL is damaged.
-func (j *job) lastImages(ctx context.Context, line *catalog.Line, known map[wal.Relation]wal.Images) ([]wal.Images, error) {
+func (j *job) lastImages(ctx context.Context, line *catalog.Branch, known map[wal.Relation]wal.Images) ([]wal.Images, error) {
 	start := j.record.WAL.Start
 	span, err := line.Summarize(ctx, wal.Range{Start: (start - 1).Floor(j.info.Unit()), End: start})
 	if err != nil && !unreadable(err) {

@@ -16,16 +16,17 @@ import (
 // This file adds to a plan what the nodes' hosts say of it.
 
 // foresee returns the plan with that in it, and the differences by node.
-func (r *run) foresee(ctx context.Context, p *plan.Plan, c crew) (*plan.Plan, map[repo.NodeName][]restore.Difference) {
+func (r *run) foresee(ctx context.Context, p *plan.Plan, c nodeSet) (*plan.Plan, map[repo.NodeName][]restore.Difference) {
 	shown := *p
-	shown.Foreseen, shown.Disks = nil, r.sumDisks(c)
+	shown.Foreseen = nil
+	shown.Disks = r.sumDisks(c)
 	notef := func(node repo.NodeName, format string, args ...any) {
 		shown.Foreseen = append(shown.Foreseen, fmt.Sprintf("node %s: %s", node, fmt.Sprintf(format, args...)))
 	}
 	differences := map[repo.NodeName][]restore.Difference{}
 	for _, m := range c {
-		differences[m.spec.Node] = m.builder.Foresight().Differences
-		if m.builder.Foresight().Resumes {
+		differences[m.spec.Node] = m.restorer.Foresight().Differences
+		if m.restorer.Foresight().Resumes {
 			notef(m.spec.Node, "an earlier run has replayed %s up to %s, and this one goes on from there; for a later moment, delete that directory first", m.spec.Dir, plan.Stamp(p.TargetTime))
 		}
 	}
@@ -49,14 +50,14 @@ func (r *run) foresee(ctx context.Context, p *plan.Plan, c crew) (*plan.Plan, ma
 }
 
 // sumDisks adds up what the nodes need of each file system.
-func (r *run) sumDisks(c crew) []plan.Disk {
+func (r *run) sumDisks(c nodeSet) []plan.Disk {
 	type place struct {
 		host   string
 		device uint64
 	}
 	disks := map[place]plan.Disk{}
 	for _, m := range c {
-		for device, d := range m.builder.Foresight().Disks {
+		for device, d := range m.restorer.Foresight().Disks {
 			at := place{r.Hosts[m.spec.Node].Name, device}
 			d.Host = at.host
 			d.Needed += disks[at].Needed
@@ -67,9 +68,9 @@ func (r *run) sumDisks(c crew) []plan.Disk {
 }
 
 // earlierPlan returns the plan of a run that was asked for the same, and has left its replay.
-func (c crew) earlierPlan() *plan.Plan {
+func (c nodeSet) earlierPlan() *plan.Plan {
 	for _, m := range c {
-		if p := m.builder.Foresight().Earlier; p != nil {
+		if p := m.restorer.Foresight().Earlier; p != nil {
 			return p
 		}
 	}

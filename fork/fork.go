@@ -130,21 +130,21 @@ type run struct {
 }
 
 func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
-	crew, err := r.assemble(ctx, p)
-	if earlier := crew.earlierPlan(); earlier != nil {
-		crew.release()
+	nodeSet, err := r.assemble(ctx, p)
+	if earlier := nodeSet.earlierPlan(); earlier != nil {
+		nodeSet.release()
 		p = earlier
-		crew, err = r.assemble(ctx, p)
+		nodeSet, err = r.assemble(ctx, p)
 	}
 	if err != nil {
 		r.Planned(p)
 		return nil, err
 	}
-	p, differences := r.foresee(ctx, p, crew)
+	p, differences := r.foresee(ctx, p, nodeSet)
 	r.Planned(p)
 	result := &Result{Name: r.Name, State: Planned, TargetTime: p.TargetTime, Plan: p, Undone: r.undone}
 	if r.DryRun {
-		crew.release()
+		nodeSet.release()
 		for i := range p.Nodes {
 			spec := r.spec(p, i)
 			if !filepath.IsAbs(spec.Dir) {
@@ -159,25 +159,26 @@ func (r *run) carryOut(ctx context.Context, p *plan.Plan) (*Result, error) {
 	if err == nil {
 		defer release()
 		if r.Placed != nil {
-			err = r.Placed(p, crew.sites())
+			err = r.Placed(p, nodeSet.sites())
 		}
 	}
 	if err == nil {
-		result.Nodes, err = r.build(ctx, p, crew)
+		result.Nodes, err = r.build(ctx, p, nodeSet)
 	}
 	var unfinished *restore.UnfinishedError
 	if errors.As(err, &unfinished) {
-		return nil, crew.keep(ctx, err)
+		return nil, nodeSet.keep(ctx, err)
 	}
-	if err != nil && slices.ContainsFunc(crew, func(m *member) bool { return m.builder.Foresight().Resumes }) {
-		places := Places(crew.sites())
-		return nil, &KeptError{Err: errors.Join(err, crew.discard(ctx)), Places: places} // which leaves those that were replayed before
+	if err != nil && slices.ContainsFunc(nodeSet, func(m *nodeRun) bool { return m.restorer.Foresight().Resumes }) {
+		places := Places(nodeSet.sites())
+		return nil, &KeptError{Err: errors.Join(err, nodeSet.discard(ctx)), Places: places} // which leaves those that were replayed before
 	}
 	if err != nil {
-		return nil, errors.Join(err, crew.discard(ctx))
+		return nil, errors.Join(err, nodeSet.discard(ctx))
 	}
-	crew.release()
-	if result.State = Active; r.NoStart {
+	nodeSet.release()
+	result.State = Active
+	if r.NoStart {
 		result.State = Stopped
 	} else if r.Standby != nil {
 		result.State = Following

@@ -22,12 +22,12 @@ func (e *KeptError) Error() string {
 func (e *KeptError) Unwrap() error { return e.Err }
 
 // keep stops every member and leaves its directory.
-func (c crew) keep(ctx context.Context, failure error) error {
+func (c nodeSet) keep(ctx context.Context, failure error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupLimit)
 	defer cancel()
 	defer c.release()
 	for _, m := range c {
-		if err := m.builder.Keep(ctx); err != nil {
+		if err := m.restorer.Keep(ctx); err != nil {
 			failure = errors.Join(failure, fmt.Errorf("node %s will have to be replayed again: %w", m.spec.Node, err))
 		}
 	}

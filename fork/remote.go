@@ -90,7 +90,8 @@ func dial(ctx context.Context, c Connector, host Host, report progress.Func) (*r
 	r := &remote{host: host, access: c.Access, cmd: c.command(host), replies: make(chan reply)}
 	// A terminal's Ctrl-C must reach this process alone, which then cleans up.
 	r.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	r.cmd.Stderr, r.cmd.WaitDelay = &r.stderr, time.Second
+	r.cmd.Stderr = &r.stderr
+	r.cmd.WaitDelay = time.Second
 	var err error
 	if r.orders, err = r.cmd.StdinPipe(); err != nil {
 		return nil, err
@@ -173,7 +174,8 @@ func (r *remote) call(ctx context.Context, o order) (reply, error) {
 
 func (r *remote) prepare(ctx context.Context, spec restore.Spec) error {
 	m, err := r.call(ctx, order{Step: stepPrepare, Access: r.access, Spec: &spec})
-	r.prints, r.ahead = m.Footprint, m.Foresight
+	r.prints = m.Footprint
+	r.ahead = m.Foresight
 	return err
 }
 

@@ -21,17 +21,19 @@ type Site struct {
 func Places(sites []Site) []string {
 	places := make([]string, len(sites))
 	for i, s := range sites {
-		if places[i] = s.Dir; s.Host != nil {
+		places[i] = s.Dir
+		if s.Host != nil {
 			places[i] = s.Host.Name + ":" + s.Dir
 		}
 	}
 	return places
 }
 
-func (c crew) sites() []Site {
+func (c nodeSet) sites() []Site {
 	sites := make([]Site, len(c))
 	for i, m := range c {
-		if sites[i] = (Site{Node: m.spec.Node, Footprint: m.builder.Footprint()}); m.remote != nil {
+		sites[i] = (Site{Node: m.spec.Node, Footprint: m.restorer.Footprint()})
+		if m.remote != nil {
 			sites[i].Host = &m.remote.host
 		}
 	}

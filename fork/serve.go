@@ -22,7 +22,8 @@ func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx conte
 	s := &server{out: json.NewEncoder(out), open: open}
 	greeting := hello{Protocol: protocol}
 	if ends := strings.Fields(os.Getenv("SSH_CONNECTION")); len(ends) == 4 {
-		greeting.Client, greeting.Server = ends[0], ends[2]
+		greeting.Client = ends[0]
+		greeting.Server = ends[2]
 	}
 	s.send(reply{Hello: &greeting})
 
@@ -88,7 +89,8 @@ func (s *server) do(ctx context.Context, o order) reply {
 	switch {
 	case o.Step == stepPrepare && o.Spec != nil && o.Spec.Plan != nil:
 		if err = s.prepare(ctx, o); err == nil {
-			m.Footprint, m.Foresight = s.node.Footprint(), s.node.Foresight()
+			m.Footprint = s.node.Footprint()
+			m.Foresight = s.node.Foresight()
 		}
 	case o.Step == stepRemove:
 		m.Note, err = restore.Remove(ctx, o.ID, o.Footprint)
@@ -108,7 +110,8 @@ func (s *server) do(ctx context.Context, o order) reply {
 	}
 	var unusable *restore.BackupError
 	if errors.As(err, &unusable) {
-		m.BadBackup, err = unusable.Backup, unusable.Err
+		m.BadBackup = unusable.Backup
+		err = unusable.Err
 	}
 	var unfinished *restore.UnfinishedError
 	m.Unfinished = errors.As(err, &unfinished)

@@ -12,10 +12,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/drops"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 )
 
 const (
@@ -60,7 +60,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 	}
 	p, err := plan.Make(ctx, f, r.Target)
 	if first && r.mayBeUnshipped(f, p, err) {
-		if _, asked := hail.Freshen(ctx, r.Formation, freshenLimit); asked {
+		if _, asked := shipnow.Flush(ctx, r.Formation, freshenLimit); asked {
 			return r.plan(ctx, false)
 		}
 	}
@@ -73,7 +73,7 @@ func (r *run) load(ctx context.Context, search bool) (*catalog.Formation, error)
 	if !search {
 		return catalog.LoadFormation(ctx, r.Formation)
 	}
-	fresh, _ := hail.Freshen(ctx, r.Formation, freshenLimit)
+	fresh, _ := shipnow.Flush(ctx, r.Formation, freshenLimit)
 	f, err := catalog.LoadFormation(ctx, r.Formation)
 	if err != nil {
 		return nil, err
@@ -120,7 +120,8 @@ func (r *run) findAccident(ctx context.Context, f *catalog.Formation) error {
 	for _, note := range report.Notes {
 		r.Log.Warn(note)
 	}
-	r.undone, r.Target.Before = report.Events, drops.Before(report.Events)
+	r.Target.Before = drops.Before(report.Events)
+	r.undone = report.Events
 	return err
 }
 
@@ -143,7 +144,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 	// With several nodes, a second round covers each beyond the last of the
 	// first answers, which can then be the one moment for all.
 	for round := 0; round == 0 || round == 1 && len(f.Nodes) > 1; round++ {
-		request, err := hail.NewRequest(ctx, r.Formation)
+		request, err := shipnow.NewRequest(ctx, r.Formation)
 		if err != nil {
 			return err
 		}
@@ -174,7 +175,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) error {
 }
 
 // chooseNow returns a time that no node had reached when the request was made.
-func chooseNow(ctx context.Context, f *catalog.Formation, marks map[repo.NodeName]repo.Mark, request *hail.Request) (time.Time, error) {
+func chooseNow(ctx context.Context, f *catalog.Formation, marks map[repo.NodeName]repo.Mark, request *shipnow.Request) (time.Time, error) {
 	var now time.Time
 	for name, mark := range marks {
 		t := mark.Time
@@ -196,7 +197,7 @@ func chooseNow(ctx context.Context, f *catalog.Formation, marks map[repo.NodeNam
 }
 
 // await waits for the nodes' answers, for as long as their agents are at work.
-func (r *run) await(ctx context.Context, request *hail.Request, names []repo.NodeName) (map[repo.NodeName]repo.Mark, error) {
+func (r *run) await(ctx context.Context, request *shipnow.Request, names []repo.NodeName) (map[repo.NodeName]repo.Mark, error) {
 	marks := map[repo.NodeName]repo.Mark{}
 	var mu sync.Mutex
 	g, ctx := errgroup.WithContext(ctx)
@@ -220,7 +221,7 @@ func (r *run) await(ctx context.Context, request *hail.Request, names []repo.Nod
 			})
 			mu.Lock()
 			defer mu.Unlock()
-			marks[name], _ = head.Page.LastMark()
+			marks[name], _ = head.Journal.LastMark()
 			return err
 		})
 	}
@@ -237,12 +238,12 @@ func (r *run) refuseIfAlive(ctx context.Context) error {
 		return r.Node != "" && name != r.Node || slices.Contains(r.Target.Without, string(name))
 	})
 	present := r.Formation.Repo.Present().Formation(r.Formation.Name)
-	ask := sync.OnceValues(func() (*hail.Request, error) { return hail.NewRequest(ctx, present) })
+	ask := sync.OnceValues(func() (*shipnow.Request, error) { return shipnow.NewRequest(ctx, present) })
 	g, ctx := errgroup.WithContext(ctx)
 	for _, name := range names {
 		g.Go(func() error {
-			sign, l, err := hail.Pulse(ctx, present.Node(name), ask, r.Log)
-			if err == nil && sign != hail.Gone {
+			sign, l, err := shipnow.CheckAlive(ctx, present.Node(name), ask, r.Log)
+			if err == nil && sign != shipnow.Gone {
 				return fmt.Errorf("node %s is alive: its agent on %s (pid %d) is archiving it. For a copy beside it use `tidemark fork` or `tidemark pitr`; to replace it, stop its server first",
 					name, l.Holder.Host, l.Holder.PID)
 			}

@@ -128,7 +128,7 @@ func TestCoverageFollowsARaisedWriterDelay(t *testing.T) {
 	harness.Eventually(t, "coverage that allows for the delay", func() bool {
 		system, err := catalog.LoadSystem(t.Context(), stored)
 		harness.Check(t, err)
-		mark, _ := system.Lines[0].Head.LastMark()
+		mark, _ := system.Branches[0].Head.LastMark()
 		return mark.Flushed.Sub(mark.Time) == 1200*time.Millisecond
 	})
 	if status := l.Status(); len(status.Earlier) > 0 {

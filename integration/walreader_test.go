@@ -109,7 +109,7 @@ func (s sample) check(t *testing.T) {
 	promised, images := map[wal.XID][]wal.GID{}, 0
 	var decided []wal.GID
 	harness.Check(t, wal.NewDecoder(smallSegment, s.Start.Floor(wal.PageSize)).Feed(s.Log, func(r *wal.Record) error {
-		p, ok, errPromise := r.Promise()
+		p, ok, errPromise := r.CommitDecision()
 		if ok && r.LSN >= s.Start {
 			if promised[p.XID] = append(promised[p.XID], p.GID); r.Len() > 150 {
 				images++

@@ -26,7 +26,8 @@ var guardLibraries = []string{"sepgsql", "anon", "set_user", "supautils"}
 func (n *Node) readRules() {
 	c := &n.config
 	if captured := n.source.atTarget(); len(captured.HBA) > 0 {
-		c.hba, c.ident = string(captured.HBA), string(captured.Ident)
+		c.hba = string(captured.HBA)
+		c.ident = string(captured.Ident)
 		return
 	}
 	// Where the source names another file, the one that initdb left is not in use.
@@ -61,7 +62,7 @@ func (n *Node) rules() map[string]string {
 		return map[string]string{hbaFile: c.hba, identFile: c.ident}
 	}
 	var ident strings.Builder
-	for _, role := range slices.Compact(slices.Sorted(slices.Values(append([]string{n.facts.User, n.cluster.User.Name}, n.superusers...)))) {
+	for _, role := range slices.Compact(slices.Sorted(slices.Values(append([]string{n.sourceInfo.User, n.cluster.User.Name}, n.superusers...)))) {
 		if !strings.ContainsAny(role, "\"\n\r\\") && !strings.HasPrefix(role, "/") {
 			ident.WriteString(`owner "` + n.cluster.User.Name + `" "` + role + "\"\n")
 		}

@@ -83,7 +83,8 @@ func (n *Node) checkCollations(ctx context.Context, d *database, stale []ordered
 	if stoodIn {
 		n.differIn(d.Name, LocaleMissing, []string{s.Was}, "text sorts by the locale %s, since this host lacks %s", s.Is, human.Printable(s.Was))
 	}
-	if tables = slices.Compact(tables); len(tables) > 0 {
+	tables = slices.Compact(tables)
+	if len(tables) > 0 {
 		n.differIn(d.Name, CollationDiffers, tables, "text sorts otherwise on this host, so a query may look in the wrong partition of %s", listed(tables))
 	}
 	if !n.spec.Reindex && !stoodIn {

@@ -30,7 +30,7 @@ func (n *Node) runWith(ctx context.Context, database pg.Bytes, more pg.Settings,
 }
 
 func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
-	earlierPort := n.facts.Port
+	earlierPort := n.sourceInfo.Port
 	if n.kept != nil {
 		earlierPort = n.kept.Port
 	}
@@ -43,7 +43,7 @@ func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
 		var statements []string
 		if slices.Contains(d.extensions, "pg_cron") && !n.spec.Plan.Alone { // each job names its server
 			statements = append(statements, fmt.Sprintf("UPDATE cron.job SET nodename = %s, nodeport = %d WHERE nodeport IN (%d, %d) OR %t",
-				pg.QuoteLiteral(n.host), n.port, n.facts.Port, earlierPort, n.spec.Fork))
+				pg.QuoteLiteral(n.host), n.port, n.sourceInfo.Port, earlierPort, n.spec.Fork))
 		}
 		if slices.Contains(d.extensions, "pg_cron") && n.spec.Fork {
 			statements = append(statements, "UPDATE cron.job SET active = false")

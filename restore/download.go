@@ -28,7 +28,7 @@ const (
 
 // fetch writes the pieces gathered so far. It goes pack by pack, so each stored
 // byte is read once however many backups the files' pages come from.
-func (l *layer) fetch(ctx context.Context) error {
+func (l *fileRestorer) fetch(ctx context.Context) error {
 	requests, ctx := errgroup.WithContext(ctx)
 	requests.SetLimit(min(4*l.spec.Jobs, 16)) // enough to hide a distant store's latency
 	var packs errgroup.Group
@@ -48,11 +48,12 @@ func (l *layer) fetch(ctx context.Context) error {
 		})
 	}
 	_ = packs.Wait()
-	l.pieces, l.count = map[int][]piece{}, 0
+	l.pieces = map[int][]piece{}
+	l.count = 0
 	return requests.Wait()
 }
 
-func (l *layer) fetchPack(ctx context.Context, requests *errgroup.Group, pack repo.Pack, pieces []piece) error {
+func (l *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, pack repo.Pack, pieces []piece) error {
 	index, err := l.system.ReadIndex(ctx, pack)
 	if err != nil {
 		return err
@@ -71,7 +72,9 @@ func (l *layer) fetchPack(ctx context.Context, requests *errgroup.Group, pack re
 				chunk := index.ChunkOf(int(p.first))
 				n := min(p.count, int32(index.FirstPage(chunk+1))-p.first)
 				byChunk[chunk] = append(byChunk[chunk], piece{p.file, p.page, p.first, n})
-				p.page, p.first, p.count = p.page+n, p.first+n, p.count-n
+				p.page = p.page + n
+				p.first = p.first + n
+				p.count = p.count - n
 			}
 		}
 	}
@@ -79,7 +82,8 @@ func (l *layer) fetchPack(ctx context.Context, requests *errgroup.Group, pack re
 		if byChunk[next] == nil {
 			continue
 		}
-		from, to := next, next+1
+		from := next
+		to := next + 1
 		for c := to; c < len(byChunk) && index.StoredSize(from, c+1) <= requestBytes && index.StoredSize(to, c) <= skipBytes; c++ {
 			if byChunk[c] != nil {
 				to = c + 1
@@ -102,7 +106,7 @@ func fits(index *repo.PackIndex, p piece) bool {
 }
 
 // differing returns the parts of a piece that the file does not have already.
-func (l *layer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
+func (l *fileRestorer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
 	offset := int64(p.page) * repo.PageSize
 	if p.file.old <= offset {
 		return []piece{p}, nil
@@ -122,7 +126,8 @@ func (l *layer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
 			return nil, err
 		}
 		for i := at; i < min(at+stride, p.count); i++ {
-			want, start := index.Pages[p.first+i], int(i-at)*repo.PageSize
+			want := index.Pages[p.first+i]
+			start := int(i-at) * repo.PageSize
 			switch last := len(out) - 1; {
 			case start+int(want.Len) <= n && repo.DescribePage(buf[start:start+int(want.Len)]) == want:
 				same += int64(want.Len)
@@ -138,8 +143,8 @@ func (l *layer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
 }
 
 // write fetches a run of chunks and puts their pages into the files.
-func (l *layer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]piece, from, to int) error {
-	w := fileWriter{layer: l}
+func (l *fileRestorer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]piece, from, to int) error {
+	w := fileWriter{fileRestorer: l}
 	want := func(chunk int) bool { return byChunk[chunk] != nil }
 	err := index.ReadChunks(ctx, from, to, want, func(chunk int, plain []byte) error {
 		first := index.FirstPage(chunk)
@@ -163,10 +168,10 @@ func (l *layer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]pi
 
 // fileWriter keeps the last file open between writes.
 type fileWriter struct {
-	layer    *layer
-	target   *target
-	file     *os.File
-	from, to int64 // the latest run of writes
+	fileRestorer *fileRestorer
+	target       *target
+	file         *os.File
+	from, to     int64 // the latest run of writes
 }
 
 func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
@@ -174,7 +179,7 @@ func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 		if err := w.close(); err != nil {
 			return err
 		}
-		if w.file, err = w.layer.open(t); err != nil {
+		if w.file, err = w.fileRestorer.open(t); err != nil {
 			return err
 		}
 		w.target = t
@@ -200,6 +205,6 @@ func (w *fileWriter) close() error {
 	}
 	w.flush()
 	err := w.file.Close()
-	*w = fileWriter{layer: w.layer}
+	*w = fileWriter{fileRestorer: w.fileRestorer}
 	return err
 }

@@ -40,7 +40,7 @@ const (
 // stop on is in it, so replay cannot pass the stop, nor the copy reveal it.
 type feed struct {
 	*Node
-	line  *catalog.Line
+	line  *catalog.Branch
 	edits []wal.Edit
 
 	cancel  context.CancelFunc
@@ -112,7 +112,8 @@ func (f *feed) hideLocation(ctx context.Context, at wal.LSN) error {
 	found := false
 	err := f.line.Scan(ctx, wal.Range{Start: at, End: f.plan.Stop}, func(r *wal.Record) error {
 		edits, err := r.WithoutLocation(f.plan.SegmentSize)
-		f.edits, found = append(f.edits, edits...), r.LSN == at
+		f.edits = append(f.edits, edits...)
+		found = r.LSN == at
 		return cmp.Or(err, catalog.ErrStop)
 	})
 	if err == nil && !found {
@@ -138,7 +139,8 @@ func (f *feed) spool(ctx context.Context, start wal.LSN, count int) {
 			s := &segment{start: start, done: make(chan struct{})}
 			// The last segment must end in zeros, so it starts from nothing.
 			if n := len(f.spares) - 1; n >= 0 && start+wal.LSN(f.plan.SegmentSize) <= f.plan.Stored {
-				s.spare, f.spares = f.spares[n], f.spares[:n]
+				s.spare = f.spares[n]
+				f.spares = f.spares[:n]
 			}
 			f.spooled[start] = s
 			select {
@@ -150,7 +152,8 @@ func (f *feed) spool(ctx context.Context, start wal.LSN, count int) {
 }
 
 func (f *feed) fetch(ctx context.Context, s *segment) error {
-	start, flags := s.start, os.O_EXCL
+	start := s.start
+	flags := os.O_EXCL
 	if s.spare != "" && os.Rename(s.spare, f.file(start)) == nil {
 		flags = 0
 	}
@@ -207,7 +210,8 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 	}
 	// The server first looks ahead for the backup's checkpoint and then goes
 	// back, so only a step forward moves the spool on.
-	if f.spool(ctx, start, 1); start == f.last+wal.LSN(size) {
+	f.spool(ctx, start, 1)
+	if start == f.last+wal.LSN(size) {
 		f.forget(f.last)
 		f.spool(ctx, start, f.ahead())
 		f.report(progress.Replay, int64(max(start, f.plan.Start)-f.plan.Start), f.plan.Replay().Len())
@@ -282,8 +286,8 @@ func (f *feed) historyFile(ctx context.Context, t wal.Timeline) ([]byte, error) 
 	if t >= f.plan.NewTimeline || t == 1 {
 		return nil, nil
 	}
-	for i, leg := range f.plan.History {
-		if leg.Timeline == t {
+	for i, entry := range f.plan.History {
+		if entry.Timeline == t {
 			return f.plan.History[:i+1].File()
 		}
 	}

@@ -27,9 +27,9 @@ const (
 	maxPieces = 500_000
 )
 
-// layer lays down a backup's files. Every write goes through an os.Root, so
+// fileRestorer lays down a backup's files. Every write goes through an os.Root, so
 // neither a manifest nor a planted link can lead outside the directories.
-type layer struct {
+type fileRestorer struct {
 	*Node
 	manifest *repo.Manifest
 	roots    map[string]*os.Root // by their path in the manifest; the data directory's is empty
@@ -67,7 +67,7 @@ func skipped(p repo.Path) bool {
 
 func (n *Node) layFiles(ctx context.Context) (err error) {
 	n.report(progress.Download, 0, n.plan.BackupSize)
-	l := &layer{Node: n, roots: map[string]*os.Root{}, pieces: map[int][]piece{}}
+	l := &fileRestorer{Node: n, roots: map[string]*os.Root{}, pieces: map[int][]piece{}}
 	defer func() {
 		for _, root := range l.roots {
 			_ = root.Close()
@@ -117,7 +117,7 @@ func tablespaceOf(p repo.Path) (oid wal.OID, top, rest string, ok bool) {
 }
 
 // locate returns the root that a path is in, and its name there.
-func (l *layer) locate(p repo.Path) (*os.Root, string, error) {
+func (l *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 	oid, top, rest, ok := tablespaceOf(p)
 	if !ok {
 		if p == pg.ControlFile {
@@ -139,7 +139,7 @@ func (l *layer) locate(p repo.Path) (*os.Root, string, error) {
 	return l.roots[top], path.Clean("./" + rest), nil
 }
 
-func (l *layer) add(f repo.File) error {
+func (l *fileRestorer) add(f repo.File) error {
 	root, name, err := l.locate(f.Path)
 	if err != nil {
 		return err
@@ -177,7 +177,7 @@ func (l *layer) add(f repo.File) error {
 	return nil
 }
 
-func (l *layer) open(t *target) (*os.File, error) {
+func (l *fileRestorer) open(t *target) (*os.File, error) {
 	f, err := t.root.OpenFile(t.name, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
@@ -189,12 +189,12 @@ func (l *layer) open(t *target) (*os.File, error) {
 	return f, nil
 }
 
-func (l *layer) advance(bytes int64) {
+func (l *fileRestorer) advance(bytes int64) {
 	l.report(progress.Download, min(l.done.Add(bytes), l.plan.BackupSize-1), l.plan.BackupSize)
 }
 
 // prune removes from the directories whatever the backup does not have.
-func (l *layer) prune() error {
+func (l *fileRestorer) prune() error {
 	wanted := map[string]bool{} // by absolute path: whether it is a directory
 	trees := []string{l.cluster.Dir}
 	for f, err := range l.manifest.Files() {
@@ -205,7 +205,8 @@ func (l *layer) prune() error {
 		if oid, _, rest, ok := tablespaceOf(f.Path); ok {
 			dir, mapped := l.site.mapped[oid]
 			if !mapped {
-				dir, wanted[l.path(tablespaceDir)] = l.path(tablespaceDir, strconv.Itoa(int(oid))), true
+				dir = l.path(tablespaceDir, strconv.Itoa(int(oid)))
+				wanted[l.path(tablespaceDir)] = true
 			}
 			name = filepath.Join(dir, rest)
 		}

@@ -74,7 +74,9 @@ func (n *Node) fitLines(ctx context.Context) error {
 // setAside takes a line of the source's out. The value that the source was running with
 // takes its place, if that was another.
 func (n *Node) setAside(line *pgconf.Line, reason error) {
-	tree, name, was := n.config.tree, line.Subject(), *line
+	tree := n.config.tree
+	name := line.Subject()
+	was := *line
 	captured := n.source.atTarget()
 	running, wasSet := captured.Get(name)
 	tree.SetAside(line)

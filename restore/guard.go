@@ -126,11 +126,14 @@ func (s search) identify(path string, d fs.DirEntry) (what, place string) {
 	case !d.Type().IsRegular():
 		return "", ""
 	case strings.HasSuffix(name, "/"+pg.ControlFile):
-		what, place = "another data directory", filepath.Dir(filepath.Dir(path))
+		what = "another data directory"
+		place = filepath.Dir(filepath.Dir(path))
 	case repo.IsMarkerFile(path):
-		what, place = "a repository", filepath.Dir(path)
+		what = "a repository"
+		place = filepath.Dir(path)
 	case !isServers(name) && repo.IsKeyFile(path):
-		what, place = "a key file", path
+		what = "a key file"
+		place = path
 	}
 	if what == "" || !s.changed(path) {
 		return "", ""

@@ -145,7 +145,8 @@ func (n *Node) findKept() {
 	switch {
 	case k.Node != n.spec.Node, k.Fork != n.spec.Fork, k.Plan.Formation != n.spec.Plan.Formation, !maps.Equal(k.Tablespaces, n.site.mapped):
 	case sameStops(k.Plan, n.spec.Plan):
-		n.kept, n.foresight.Resumes = &k, true
+		n.kept = &k
+		n.foresight.Resumes = true
 		n.site.replayed = true
 		n.source.Files = k.Source.Files
 		n.source.Backup = k.Source.Backup

@@ -135,14 +135,16 @@ func (n *Node) replaceLocale(ctx context.Context, d *database, missing string) e
 // leaveShut makes sure that nothing runs in a database that could not be detached or settled.
 func (n *Node) leaveShut(ctx context.Context, d *database, locale string) error {
 	d.Open = false
-	kind, reason := DatabaseClosed, human.Printable(d.failure.Error())
+	kind := DatabaseClosed
+	reason := human.Printable(d.failure.Error())
 	advice := "put that right and recover again"
 	if locale != "" {
-		kind, reason = LocaleMissing, "this host lacks the locale "+human.Printable(locale)
+		kind = LocaleMissing
+		reason = "this host lacks the locale " + human.Printable(locale)
 		advice = "install it and recover again, or pass --reindex to use another"
 	}
-	seated := slices.ContainsFunc(n.plan.Seats, func(s catalog.Seat) bool { return s.Database == string(d.Name) })
-	if !n.spec.Fork && len(d.settlements) == 0 && (!seated || n.spec.Plan.Alone) {
+	byGroup := slices.ContainsFunc(n.plan.NodeGroups, func(s catalog.NodeGroup) bool { return s.Database == string(d.Name) })
+	if !n.spec.Fork && len(d.settlements) == 0 && (!byGroup || n.spec.Plan.Alone) {
 		n.differIn(d.Name, kind, nil, "no one can connect for now: %s; nothing else is needed once that is put right", reason)
 		return nil
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // sharesWithGroup reports whether the node's files are to be readable by their group, as the source's were.
-func (n *Node) sharesWithGroup() bool { return n.facts.GroupAccess && !n.spec.Private }
+func (n *Node) sharesWithGroup() bool { return n.sourceInfo.GroupAccess && !n.spec.Private }
 
 // shareWithGroup gives the files the modes that initdb --allow-group-access does. Keys
 // and credentials stay the owner's alone.

@@ -47,9 +47,9 @@ func readOrigin(dir string) (wal.Origin, bool) {
 		}
 		file, _ := smallfile.Read(filepath.Join(dir, "pg_wal", e.Name()), smallfile.Note)
 		history, _ := wal.ParseHistory(timeline, file)
-		for _, leg := range slices.Backward(history) {
-			if leg.Origin != nil {
-				return *leg.Origin, true
+		for _, entry := range slices.Backward(history) {
+			if entry.Origin != nil {
+				return *entry.Origin, true
 			}
 		}
 		break

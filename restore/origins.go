@@ -29,7 +29,8 @@ func (n *Node) fitOrigins() error {
 	if err != nil {
 		return err
 	}
-	name, origins := n.originsSetting(), int(state.Size()-frame)/entry
+	name := n.originsSetting()
+	origins := int(state.Size()-frame) / entry
 	if origins > n.origins && !n.userSets(name) {
 		n.differ(SettingDiffers, []string{name}, "%s is raised to %d, the number of replication origins in use; a new subscription needs more", name, origins)
 		n.config.tree.Set(name, strconv.Itoa(origins))

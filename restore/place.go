@@ -33,12 +33,14 @@ func (n *Node) readPlace() sourcePlace {
 
 func (n *Node) place(ctx context.Context, was sourcePlace) error {
 	tree := n.config.tree
-	if n.socketDir = n.chooseSockets(ctx, was.sockets, was.socketsSet); n.socketDir == "" {
+	n.socketDir = n.chooseSockets(ctx, was.sockets, was.socketsSet)
+	if n.socketDir == "" {
 		dir, err := n.cluster.User.MkdirForSockets(ctx, socketPrefix)
 		if err != nil {
 			return err
 		}
-		n.socketDir, n.site.sockets = dir, dir
+		n.socketDir = dir
+		n.site.sockets = dir
 	}
 	if n.socketDir == n.cluster.Dir && n.sharesWithGroup() { // the group can enter that directory
 		tree.Set("unix_socket_permissions", "0700")
@@ -109,7 +111,7 @@ func (n *Node) reachAt(listen string) string {
 func (n *Node) chooseSockets(ctx context.Context, source string, set bool) string {
 	for _, dir := range []string{"/var/run/postgresql", "/run/postgresql", "/tmp"} {
 		used := slices.ContainsFunc(strings.Split(source, ","), func(d string) bool { return filepath.Clean(strings.Trim(d, ` "`)) == dir })
-		if (used || !set && n.facts.Socket) && n.cluster.User.Can(ctx, "-w", dir) {
+		if (used || !set && n.sourceInfo.Socket) && n.cluster.User.Can(ctx, "-w", dir) {
 			return dir
 		}
 	}

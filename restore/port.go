@@ -38,7 +38,8 @@ func reserveFrom(ctx context.Context, port int, draw func() int) (r *reservation
 		if r.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", address); err == nil {
 			return r, nil
 		}
-		if r.release(); port != 0 {
+		r.release()
+		if port != 0 {
 			break
 		}
 	}
@@ -53,7 +54,8 @@ func (r *reservation) handOver() {
 }
 
 func (r *reservation) release() {
-	if r.handOver(); r.token != nil {
+	r.handOver()
+	if r.token != nil {
 		_ = r.token.Close()
 	}
 }

@@ -80,13 +80,15 @@ func remove(ctx context.Context, id string, f Footprint) error {
 	if err := cmp.Or(s.checkNoServer(true), s.checkContents()); err != nil {
 		return err
 	}
-	tablespaces, sockets := s.mapped, pg.SocketDir(f.Dir)
+	tablespaces := s.mapped
+	sockets := pg.SocketDir(f.Dir)
 	s.mapped = nil // they may hold more than this node's, so they are not cleared
 	defer s.unlock()
 	mark := func() error { return cmp.Or(os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700), s.mark()) }
 	err := mark()
 	if diskFull(err) {
-		if s.unlock(); s.disable(ctx) == nil {
+		s.unlock()
+		if s.disable(ctx) == nil {
 			_ = os.RemoveAll(filepath.Join(f.Dir, "base")) // the ID is elsewhere
 		}
 		err = mark()

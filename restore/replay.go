@@ -122,7 +122,8 @@ func (n *Node) checkStop() error {
 	if err != nil || len(history) < 2 {
 		return fmt.Errorf("the server wrote an unreadable history for timeline %d: %w", n.plan.NewTimeline, err)
 	}
-	reached, want := history[len(history)-2], n.plan.Timeline
+	reached := history[len(history)-2]
+	want := n.plan.Timeline
 	if reached.Timeline != want || reached.End <= n.plan.LastRecord || reached.End > n.plan.Stop {
 		return fmt.Errorf("replay ended at %s on timeline %d, and the plan was %s on timeline %d; the node was not opened",
 			reached.End, reached.Timeline, n.plan.Stop, want)

@@ -65,12 +65,12 @@ type Spec struct {
 // Node is a node being rebuilt. Its steps are Prepare, Replay, Detach and Open.
 // Until Open, the directory cannot be started by mistake.
 type Node struct {
-	spec     Spec
-	plan     plan.Node
-	system   repo.System
-	facts    repo.Facts
-	cluster  pg.Cluster
-	progress progress.Func
+	spec       Spec
+	plan       plan.Node
+	system     repo.System
+	sourceInfo repo.SourceInfo
+	cluster    pg.Cluster
+	progress   progress.Func
 
 	source    source
 	foresight Foresight
@@ -138,7 +138,7 @@ func newNode(ctx context.Context, r *repo.Repo, spec Spec) (*Node, error) {
 	if n.cluster.Install, err = pg.FindInstall(ctx, n.plan.Version, spec.PGBin, user); err != nil {
 		return nil, err
 	}
-	if n.facts, err = n.system.Facts(n.plan.Backup).Need(ctx); err != nil {
+	if n.sourceInfo, err = n.system.SourceInfo(n.plan.Backup).Need(ctx); err != nil {
 		return nil, err
 	}
 	return n, n.readSource(ctx)
@@ -292,8 +292,9 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 }
 
 func (n *Node) result() Result {
-	host, user := n.host, n.facts.User
-	if n.facts.Socket && n.spec.Address == "" || n.config.ownerOnly {
+	host := n.host
+	user := n.sourceInfo.User
+	if n.sourceInfo.Socket && n.spec.Address == "" || n.config.ownerOnly {
 		host = n.socketDir
 	}
 	if (n.spec.Private || n.config.ownerOnly) && len(n.superusers) > 0 {
@@ -302,7 +303,7 @@ func (n *Node) result() Result {
 	r := Result{
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
 		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes, Differences: n.differences,
-		DSN: pg.URL(host, n.port, user, n.entrance()), User: user, SourceHost: n.facts.Host, SourcePort: n.facts.Port,
+		DSN: pg.URL(host, n.port, user, n.entrance()), User: user, SourceHost: n.sourceInfo.Host, SourcePort: n.sourceInfo.Port,
 	}
 	if n.spec.Standby != nil {
 		r.Timeline = n.plan.Timeline
@@ -320,9 +321,9 @@ func (n *Node) result() Result {
 func (n *Node) entrance() string {
 	open := slices.DeleteFunc(slices.Clone(n.databases), func(d database) bool { return !d.Open })
 	if len(open) == 0 { // a standby's are not looked at
-		return cmp.Or(n.facts.Database, "postgres")
+		return cmp.Or(n.sourceInfo.Database, "postgres")
 	}
-	for _, want := range []string{n.facts.Database, "postgres", "template1"} {
+	for _, want := range []string{n.sourceInfo.Database, "postgres", "template1"} {
 		if slices.ContainsFunc(open, func(d database) bool { return string(d.Name) == want }) {
 			return want
 		}

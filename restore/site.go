@@ -75,8 +75,10 @@ func (s *site) claim(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if s.locks = append(s.locks, lock); syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
-			s.mapped, s.claimed = nil, true // which keeps the clean-up out of it
+		s.locks = append(s.locks, lock)
+		if syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
+			s.mapped = nil
+			s.claimed = true // which keeps the clean-up out of it
 			return fmt.Errorf("another recovery is writing to %s; give each tablespace of each node a directory of its own", dir)
 		}
 	}

@@ -32,21 +32,24 @@ func (s *source) atTarget() pgconf.Captured {
 	c := *s.Later
 	c.Databases = s.Backup.Databases
 	if len(c.HBA) == 0 {
-		c.HBA, c.Ident = s.Backup.HBA, s.Backup.Ident
-		c.CA, c.CRL, c.CRLDir = s.Backup.CA, s.Backup.CRL, s.Backup.CRLDir
+		c.HBA = s.Backup.HBA
+		c.Ident = s.Backup.Ident
+		c.CA = s.Backup.CA
+		c.CRL = s.Backup.CRL
+		c.CRLDir = s.Backup.CRLDir
 	}
 	return c
 }
 
 // readSource reads what is known of the configuration before the download.
 func (n *Node) readSource(ctx context.Context) error {
-	n.source.Backup = n.facts.Needs
+	n.source.Backup = n.sourceInfo.Needs
 	if n.plan.Configuration == "" {
 		return nil
 	}
 	later, _, err := n.system.Configurations().Record(n.plan.Configuration).Get(ctx)
 	switch {
-	case err == nil && later.Seen.Before(n.facts.Captured): // the backup's is the newer by a moment
+	case err == nil && later.Seen.Before(n.sourceInfo.Captured): // the backup's is the newer by a moment
 	case err == nil:
 		n.source.Later = &later.Captured
 	case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
@@ -113,7 +116,7 @@ func (n *Node) noteLosses() {
 	}
 
 	var lacks []string
-	for _, path := range n.facts.Lacks {
+	for _, path := range n.sourceInfo.Lacks {
 		lacks = append(lacks, string(path))
 	}
 	if len(lacks) > 0 {

@@ -115,12 +115,14 @@ func (n *Node) awaitStandby(ctx context.Context, err error) error {
 // catchUp waits until a running standby has asked for the last of the planned WAL.
 func (n *Node) catchUp(ctx context.Context) error {
 	const stuck = 10 * time.Minute
-	total, last := n.plan.Replay().Len(), n.plan.LastRecord.Floor(n.plan.SegmentSize)
+	total := n.plan.Replay().Len()
+	last := n.plan.LastRecord.Floor(n.plan.SegmentSize)
 	var reached wal.LSN
 	for moved := time.Now(); ; {
 		pid, status := pg.Postmaster(n.cluster.Dir)
 		if at := archive.Position(n.cluster.Dir, n.plan.SegmentSize); at > reached {
-			reached, moved = at, time.Now()
+			reached = at
+			moved = time.Now()
 			n.report(progress.Replay, min(wal.Range{Start: n.plan.Start, End: at}.Len(), total-1), total)
 		}
 		switch {

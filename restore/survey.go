@@ -42,7 +42,8 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 			return nil, err
 		}
 	}
-	s.delta, s.keep = (n.spec.Delta || own) && !empty, n.spec.Delta && !empty
+	s.delta = (n.spec.Delta || own) && !empty
+	s.keep = n.spec.Delta && !empty
 	if err := n.mapTablespaces(ctx, s, resumed || s.delta); err != nil {
 		return nil, err
 	}
@@ -69,7 +70,8 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 	}
 	parent := existing
 	if existing == dir { // its own owner and mode are set later
-		parent, resolved = filepath.Dir(resolved), filepath.Dir(resolved)
+		parent = filepath.Dir(resolved)
+		resolved = filepath.Dir(resolved)
 	}
 	switch {
 	case syscall.Access(existing, 0o2) != nil:
@@ -150,15 +152,17 @@ func (n *Node) checkDelta() error {
 func (n *Node) mapTablespaces(ctx context.Context, s *site, mayHaveData bool) error {
 	for _, key := range slices.Sorted(maps.Keys(n.spec.Tablespaces)) {
 		number, _ := strconv.ParseUint(key, 10, 32)
-		oid, known := wal.OID(number), false
-		for _, t := range n.facts.Tablespaces {
+		oid := wal.OID(number)
+		known := false
+		for _, t := range n.sourceInfo.Tablespaces {
 			if t.OID == oid || t.Location == filepath.Clean(key) {
-				oid, known = t.OID, true
+				oid = t.OID
+				known = true
 			}
 		}
 		if !known && !slices.ContainsFunc(n.plan.Tablespaces, func(e wal.Event) bool { return e.OID == oid }) {
 			var have []string
-			for _, t := range n.facts.Tablespaces {
+			for _, t := range n.sourceInfo.Tablespaces {
 				have = append(have, fmt.Sprintf("%d at %s", t.OID, t.Location))
 			}
 			for _, e := range n.plan.Tablespaces {

@@ -28,8 +28,8 @@ const (
 func (n *Node) besidePrimary() bool {
 	here, _ := os.Hostname()
 	source, err := pg.ParseSource(n.spec.Standby.Primary)
-	if n.facts.Host == here || n.spec.Standby.Primary == "" || err != nil {
-		return n.facts.Host == here
+	if n.sourceInfo.Host == here || n.spec.Standby.Primary == "" || err != nil {
+		return n.sourceInfo.Host == here
 	}
 	return slices.ContainsFunc(source.Hosts(), func(h pg.Host) bool {
 		return h.Socket() || h.Name == "localhost" || h.Name == here || isLocalAddress(net.ParseIP(h.Name))

@@ -53,7 +53,8 @@ func (n *Node) install(setting, name string, content []byte) error {
 // adaptTrust carries over the authority for clients' certificates, but only with all
 // of its revocation lists.
 func (n *Node) adaptTrust() error {
-	tree, captured := n.config.tree, n.source.atTarget()
+	tree := n.config.tree
+	captured := n.source.atTarget()
 	isSet := func(setting string) bool {
 		value, _ := tree.Get(setting)
 		return value != ""
@@ -83,7 +84,7 @@ func (n *Node) adaptTrust() error {
 // names. The lists in ssl_crl_dir are links as a rule, of which the first release kept no note.
 func (n *Node) lacksPartOf(setting string) bool {
 	dir, _ := n.config.tree.Get(setting)
-	for _, path := range n.facts.Lacks {
+	for _, path := range n.sourceInfo.Lacks {
 		if within(string(path), filepath.Clean(dir)) {
 			return true
 		}

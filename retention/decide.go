@@ -33,7 +33,8 @@ func windowStart(now, latest time.Time, retention time.Duration, pauses []repo.P
 		if watched >= retention {
 			break
 		}
-		at, retention = p.From, retention-watched
+		at = p.From
+		retention = retention - watched
 	}
 	return at.Add(-retention)
 }
@@ -51,7 +52,7 @@ type verdict struct {
 }
 
 // decide works out what a node needs to be recoverable from start on. A node
-// that has departed keeps nothing older; any other keeps its last stretch
+// that has departed keeps nothing older; any other keeps its last chain
 // however old that is.
 func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.System]*verdict {
 	verdicts := map[*catalog.System]*verdict{}
@@ -65,12 +66,13 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 			}
 		}
 	}
-	for i, s := range n.Stretches {
-		if s.To.Before(start) && (departed || i < len(n.Stretches)-1) {
+	for i, s := range n.Chains {
+		if s.To.Before(start) && (departed || i < len(n.Chains)-1) {
 			continue
 		}
-		// The stretch's first moment that is wanted needs the last backup before it.
-		first, base := start, 0
+		// The chain's first moment that is wanted needs the last backup before it.
+		first := start
+		base := 0
 		if s.From.After(first) {
 			first = s.From
 		}
@@ -79,14 +81,16 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 				base = j
 			}
 		}
-		v, from := verdicts[s.Line.System], wal.MaxLSN
+		v := verdicts[s.Branch.System]
+		from := wal.MaxLSN
 		for j, b := range s.Backups {
 			if j >= base || v.backups[b.ID] && b.Finished.After(start) {
-				v.backups[b.ID], from = true, min(from, b.WAL.Start)
+				v.backups[b.ID] = true
+				from = min(from, b.WAL.Start)
 			}
 		}
 		// What follows a gap stays too, in case the gap is filled.
-		v.needs = append(v.needs, need{s.Line.History, wal.Range{Start: from, End: wal.MaxLSN}})
+		v.needs = append(v.needs, need{s.Branch.History, wal.Range{Start: from, End: wal.MaxLSN}})
 	}
 	if l := n.Current(); l != nil && !departed {
 		// The agent resumes from its last unit, and a next backup needs what follows.
@@ -97,7 +101,7 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 }
 
 func historyOf(s *catalog.System, t wal.Timeline) wal.History {
-	for _, l := range s.Lines {
+	for _, l := range s.Branches {
 		if l.Timeline() == t {
 			return l.History
 		}
@@ -108,9 +112,9 @@ func historyOf(s *catalog.System, t wal.Timeline) wal.History {
 // uses reports whether some need has a use for a timeline's WAL in a range.
 func (v *verdict) uses(t wal.Timeline, r wal.Range, segment wal.Size) bool {
 	return slices.ContainsFunc(v.needs, func(n need) bool {
-		leg, ok := n.history.Leg(t)
+		entry, ok := n.history.HistoryEntry(t)
 		// Replay reads whole segments.
-		return ok && r.Clip(wal.Range{Start: n.Start.Floor(segment), End: min(n.End, leg.End)}).Len() > 0
+		return ok && r.Clip(wal.Range{Start: n.Start.Floor(segment), End: min(n.End, entry.End)}).Len() > 0
 	})
 }
 
@@ -141,16 +145,17 @@ func (v *verdict) expiredWAL(s *catalog.System, held wal.LSN, now time.Time) []r
 // that a listing in progress finds one or the other.
 const replacedGrace = time.Minute
 
-// expiredPages returns the journal pages that describe no WAL that is needed.
-func (v *verdict) expiredPages(s *catalog.System, held wal.LSN) []repo.PageRef {
-	var expired []repo.PageRef
+// expiredJournalParts returns the journal pages that describe no WAL that is needed.
+func (v *verdict) expiredJournalParts(s *catalog.System, held wal.LSN) []repo.JournalRef {
+	var expired []repo.JournalRef
 	ends := map[wal.Timeline]wal.LSN{}
-	for i, p := range slices.Backward(s.Pages) {
+	for i, p := range slices.Backward(s.JournalParts) {
 		end, followed := ends[p.Timeline]
-		if ends[p.Timeline] = p.Start; !followed {
+		ends[p.Timeline] = p.Start
+		if !followed {
 			end = wal.MaxLSN - 1
 			// A timeline's last page is what makes it known, so it goes last.
-			if i == len(s.Pages)-1 || slices.ContainsFunc(s.WAL, func(o repo.WALObject) bool { return o.Timeline == p.Timeline }) {
+			if i == len(s.JournalParts)-1 || slices.ContainsFunc(s.WAL, func(o repo.WALObject) bool { return o.Timeline == p.Timeline }) {
 				continue
 			}
 		}

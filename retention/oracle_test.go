@@ -74,14 +74,14 @@ func (w *world) recoverable(v view, n *node) (times []time.Time) {
 		if !periods.Contains(m.time) {
 			continue
 		}
-		s, err := shown.StretchAt(w.Context(), m.time, 0)
+		s, err := shown.ChainAt(w.Context(), m.time, 0)
 		w.ok(err)
-		if s.Line.System.ID != m.system.ID || !s.Line.History.Includes(m.history.Timeline(), m.lsn) ||
+		if s.Branch.System.ID != m.system.ID || !s.Branch.History.Includes(m.history.Timeline(), m.lsn) ||
 			!slices.ContainsFunc(s.Backups, func(b repo.Backup) bool {
 				return !b.Finished.After(m.time) && v.holdsWAL(m.system, m.history, wal.Range{Start: b.WAL.Start, End: m.lsn})
 			}) {
 			w.Fatalf("%s: node %s shows %s as recoverable from timeline %d, %s; it was on timeline %d at %s",
-				w.now, shown.Name, m.time, s.Line.Timeline(), s.WAL, m.history.Timeline(), m.lsn)
+				w.now, shown.Name, m.time, s.Branch.Timeline(), s.WAL, m.history.Timeline(), m.lsn)
 		}
 		times = append(times, m.time)
 	}
@@ -146,10 +146,10 @@ func (w *world) checkSystem(v view, n *node, shown *catalog.Node, s *catalog.Sys
 		}
 		// An old backup is needed only as the last before the window, on some line.
 		needed := b.Finished.After(start) || b.heldUntil.After(w.now)
-		for i, stretch := range shown.Stretches {
-			at := slices.IndexFunc(stretch.Backups, func(o repo.Backup) bool { return o.ID == b.ID })
-			needed = needed || at >= 0 && (!stretch.To.Before(start) || i == len(shown.Stretches)-1) &&
-				(at == len(stretch.Backups)-1 || stretch.Backups[at+1].Finished.After(start))
+		for i, chain := range shown.Chains {
+			at := slices.IndexFunc(chain.Backups, func(o repo.Backup) bool { return o.ID == b.ID })
+			needed = needed || at >= 0 && (!chain.To.Before(start) || i == len(shown.Chains)-1) &&
+				(at == len(chain.Backups)-1 || chain.Backups[at+1].Finished.After(start))
 		}
 		if used = append(used, b.keys...); needed {
 			from = min(from, b.WAL.Start)

@@ -26,7 +26,8 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 	if o.Policies.Repo != nil {
 		from = o.Policies
 	}
-	p, workers := policies{own: map[repo.NodeName]time.Duration{}, damage: map[repo.NodeName]error{}}, f.Workers()
+	p := policies{own: map[repo.NodeName]time.Duration{}, damage: map[repo.NodeName]error{}}
+	workers := f.Workers()
 	for _, n := range f.Nodes {
 		retention, err := from.Node(n.Name).Retention(ctx)
 		if errors.Is(err, repo.ErrDamaged) {

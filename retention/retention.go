@@ -66,7 +66,8 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	workers, now := f.Workers(), o.Formation.Repo.Clock().Now()
+	workers := f.Workers()
+	now := o.Formation.Repo.Clock().Now()
 	reports := []Report{}
 	var failures error
 	for _, n := range f.Nodes {
@@ -120,7 +121,8 @@ func expireHistory(ctx context.Context, f repo.Formation, now time.Time) error {
 	if err := errors.Join(errAudits, errDrills); err != nil {
 		return err
 	}
-	old, kept := audits, map[bool]bool{}
+	old := audits
+	kept := map[bool]bool{}
 	for _, key := range slices.Backward(drills) {
 		if kind := repo.IsCrossCheck(key); kept[kind] {
 			old = append(old, key)
@@ -252,6 +254,8 @@ func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
 		e.locked[key] = true
 	}
 	gone := len(keys) - len(locked)
-	e.report.Objects, e.report.Locked, e.report.Bytes = e.report.Objects+gone, len(e.locked), e.report.Bytes+bytes*int64(gone)/int64(len(keys))
+	e.report.Objects = e.report.Objects + gone
+	e.report.Locked = len(e.locked)
+	e.report.Bytes = e.report.Bytes + bytes*int64(gone)/int64(len(keys))
 	return nil
 }

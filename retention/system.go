@@ -55,7 +55,7 @@ func (st *stock) usedBy(ctx context.Context, id repo.BackupID) ([]string, error)
 	} else if err != nil {
 		return nil, err
 	}
-	keys := []string{st.system.ManifestKey(id), st.system.Facts(id).Key()}
+	keys := []string{st.system.ManifestKey(id), st.system.SourceInfo(id).Key()}
 	for _, p := range manifest.Packs {
 		keys = append(keys, st.system.PackKey(p))
 	}
@@ -75,7 +75,8 @@ func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error
 	h := holds{from: wal.MaxLSN}
 	for _, entry := range entries {
 		if entry.Damage == nil && lease.InForce(entry.Value, e.now) {
-			h.backups, h.from = append(h.backups, entry.Value.Backups...), min(h.from, entry.Value.From)
+			h.backups = append(h.backups, entry.Value.Backups...)
+			h.from = min(h.from, entry.Value.From)
 		} else {
 			h.lapsed = append(h.lapsed, entry.Key)
 		}
@@ -106,7 +107,8 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 	live := slices.Clone(held.backups)
 	for _, r := range records {
 		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
-			if live = append(live, id); r.Damage == nil && !slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }) {
+			live = append(live, id)
+			if r.Damage == nil && !slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }) {
 				held.from = min(held.from, r.Value.WAL.Start) // it has only just finished
 			}
 		}
@@ -132,11 +134,12 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		return err
 	}
 	var bytes int64
-	for _, p := range v.expiredPages(s, held.from) {
-		keys = append(keys, s.Page(p).Key())
+	for _, p := range v.expiredJournalParts(s, held.from) {
+		keys = append(keys, s.JournalPart(p).Key())
 	}
 	for _, o := range v.expiredWAL(s, held.from, e.now) {
-		keys, bytes = append(keys, s.WALKey(o)), bytes+int64(o.Size)
+		keys = append(keys, s.WALKey(o))
+		bytes = bytes + int64(o.Size)
 	}
 	return e.delete(ctx, append(keys, held.lapsed...), bytes)
 }
@@ -192,7 +195,8 @@ func (e *expiry) isLocked(s *catalog.System, id repo.BackupID) bool {
 
 // sweepData deletes the backup data that no live backup uses.
 func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID, held holds) error {
-	used, whole := map[string]bool{}, slices.Clone(held.backups)
+	used := map[string]bool{}
+	whole := slices.Clone(held.backups)
 	for _, id := range live {
 		keys, err := st.usedBy(ctx, id)
 		if err != nil {
@@ -209,7 +213,8 @@ func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID,
 	var bytes int64
 	for _, o := range st.objects {
 		if !used[o.Key] && !slices.Contains(whole, o.Backup) {
-			keys, bytes = append(keys, o.Key), bytes+o.Size
+			keys = append(keys, o.Key)
+			bytes = bytes + o.Size
 		}
 	}
 	return e.delete(ctx, keys, bytes)
@@ -217,7 +222,7 @@ func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID,
 
 // overtaken reports whether nothing has been written to a system within the window.
 func (e *expiry) overtaken(s *catalog.System) bool {
-	if len(s.Pages) == 0 {
+	if len(s.JournalParts) == 0 {
 		// This is what a killed removal leaves, and also how an agent begins.
 		return len(s.WAL) == 0 && !e.running && (e.departed || e.node.Current() != nil)
 	}
@@ -225,15 +230,15 @@ func (e *expiry) overtaken(s *catalog.System) bool {
 	return mark.Time.Before(e.report.Start)
 }
 
-// interrupts reports whether a system served in the middle of another's stretch,
+// interrupts reports whether a system served in the middle of another's chain,
 // which still has a backup from before. Its last page is all that tells of that.
 func (e *expiry) interrupts(s *catalog.System) bool {
 	if s.Current() == nil {
 		return false
 	}
 	mark, _ := s.Current().Head.LastMark()
-	return slices.ContainsFunc(e.node.Stretches, func(other catalog.Stretch) bool {
-		return other.Line.System != s && other.Away.Contains(mark.Time) && other.Period.Contains(mark.Time)
+	return slices.ContainsFunc(e.node.Chains, func(other catalog.Chain) bool {
+		return other.Branch.System != s && other.Away.Contains(mark.Time) && other.Period.Contains(mark.Time)
 	})
 }
 
@@ -241,7 +246,7 @@ func (e *expiry) interrupts(s *catalog.System) bool {
 // is left after a kill can still be read.
 func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 	if e.departed && e.node.Retired == nil && !e.DryRun {
-		// Without its rosters, a former worker would pass for a new node.
+		// Without its membership records, a former worker would pass for a new node.
 		if err := e.node.Retirement().Set(ctx, repo.Retirement{Time: e.now}); err != nil {
 			return err
 		}
@@ -249,10 +254,11 @@ func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 	var keys []string
 	var bytes int64
 	for _, o := range s.WAL {
-		keys, bytes = append(keys, s.WALKey(o)), bytes+int64(o.Size)
+		keys = append(keys, s.WALKey(o))
+		bytes = bytes + int64(o.Size)
 	}
-	for _, p := range s.Pages {
-		keys = append(keys, s.Page(p).Key())
+	for _, p := range s.JournalParts {
+		keys = append(keys, s.JournalPart(p).Key())
 	}
 	if err := e.delete(ctx, keys, bytes); err != nil {
 		return err

@@ -49,8 +49,8 @@ type node struct {
 	past     []moment
 	backups  []*backup
 	packs    []repo.Pack // of the last backup
-	ref      repo.PageRef
-	page     repo.Page
+	ref      repo.JournalRef
+	page     repo.JournalPart
 	timeline wal.Timeline // the highest so far
 	stopped  bool
 }
@@ -80,7 +80,7 @@ func newWorld(t *testing.T, names ...repo.NodeName) *world {
 func (w *world) initdb(n *node) {
 	n.system.ID--
 	n.history, n.timeline, n.lsn, n.packs = wal.History{{Timeline: 1, Range: wal.Range{End: wal.MaxLSN}}}, 1, 1<<32-20*segment, nil
-	n.ref = repo.PageRef{Generation: n.ref.Generation + 1}
+	n.ref = repo.JournalRef{Generation: n.ref.Generation + 1}
 	w.ok(n.system.Info().Create(w.Context(), repo.SystemInfo{Version: 17, SegmentSize: segment}))
 }
 
@@ -91,11 +91,11 @@ func (w *world) branch(n *node, back int) {
 	}
 	from := n.past[len(n.past)-1-back]
 	n.timeline++
-	leg := wal.Leg{Timeline: n.timeline, Range: wal.Range{Start: from.lsn, End: wal.MaxLSN}}
+	entry := wal.HistoryEntry{Timeline: n.timeline, Range: wal.Range{Start: from.lsn, End: wal.MaxLSN}}
 	if back > 0 {
-		leg.Origin = &wal.Origin{Target: from.time, Created: w.now.Add(time.Minute)}
+		entry.Origin = &wal.Origin{Target: from.time, Created: w.now.Add(time.Minute)}
 	}
-	n.history, n.lsn, n.ref = append(slices.Clone(from.history), leg), from.lsn, repo.PageRef{Generation: n.ref.Generation + 1}
+	n.history, n.lsn, n.ref = append(slices.Clone(from.history), entry), from.lsn, repo.JournalRef{Generation: n.ref.Generation + 1}
 	n.history[len(n.history)-2].End = from.lsn
 	file, err := n.history.File()
 	w.ok(err)
@@ -112,7 +112,7 @@ func (w *world) advance() {
 		}
 		if n.ref.Sequence == 0 || len(n.page.Marks) == 3 {
 			n.ref.Sequence++
-			n.ref.Timeline, n.ref.Start, n.page = n.timeline, n.lsn, repo.Page{}
+			n.ref.Timeline, n.ref.Start, n.page = n.timeline, n.lsn, repo.JournalPart{}
 		}
 		// Expiry reads only the names of WAL objects.
 		for _, size := range []wal.LSN{100, segment} {
@@ -121,7 +121,7 @@ func (w *world) advance() {
 		}
 		n.time, n.lsn = w.now, n.lsn+segment
 		n.page.Stored, n.page.Marks = n.lsn, append(n.page.Marks, repo.Mark{Time: w.now, LSN: n.lsn})
-		w.ok(n.system.Page(n.ref).Set(w.Context(), n.page))
+		w.ok(n.system.JournalPart(n.ref).Set(w.Context(), n.page))
 		n.past = append(n.past, n.moment)
 	}
 }
@@ -158,7 +158,7 @@ func (w *world) backUp(n *node, shared int, fails bool) *backup {
 	if w.ok(err); fails {
 		return nil
 	}
-	b := &backup{system: n.system, keys: []string{n.system.ManifestKey(id), n.system.Facts(id).Key()}, Backup: repo.Backup{
+	b := &backup{system: n.system, keys: []string{n.system.ManifestKey(id), n.system.SourceInfo(id).Key()}, Backup: repo.Backup{
 		ID: id, Timeline: n.timeline, EndTimeline: n.timeline, WAL: wal.Range{Start: n.lsn - 5000, End: n.lsn - 1000},
 		Started: w.now.Add(-2 * time.Hour), Finished: w.now.Add(-time.Hour), Covered: n.lsn - 500,
 	}}
@@ -167,7 +167,7 @@ func (w *world) backUp(n *node, shared int, fails bool) *backup {
 	}
 	_, err = n.system.PutManifest(ctx, id, packs, new(repo.ManifestWriter))
 	w.ok(err)
-	w.ok(n.system.Facts(id).Create(ctx, repo.Facts{}))
+	w.ok(n.system.SourceInfo(id).Create(ctx, repo.SourceInfo{}))
 	w.ok(b.record().Create(ctx, b.Backup))
 	n.backups, n.packs = append(n.backups, b), packs
 	return b

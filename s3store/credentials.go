@@ -77,7 +77,9 @@ func (c *credentials) renew(ctx context.Context, r *renewal) {
 	defer c.mu.Unlock()
 	c.renewal = nil
 	if err == nil {
-		r.value, c.current, c.rejected = value, value, false
+		r.value = value
+		c.current = value
+		c.rejected = false
 	} else {
 		r.err = &renewalError{withoutOutput(err)}
 		if c.current.HasKeys() {

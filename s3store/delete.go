@@ -104,7 +104,8 @@ func (d *deletion) failedOf(keys []string, failures []types.Error) (again []stri
 		key := strings.TrimPrefix(aws.ToString(e.Key), d.prefix)
 		switch failure := d.settle(key, apiError(aws.ToString(e.Code), aws.ToString(e.Message))); {
 		case store.IsTransient(failure):
-			again, err = append(again, key), failure
+			again = append(again, key)
+			err = failure
 		case failure != nil:
 			return keys, failure
 		}

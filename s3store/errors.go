@@ -59,7 +59,8 @@ var passing = []string{
 // object absent: a bare 404 may come from a proxy or a wrong endpoint.
 func (b *bucket) explain(key string, err error) error {
 	var renewal *renewalError
-	code, said := errorCode(err), reason(err)
+	code := errorCode(err)
+	said := reason(err)
 	switch {
 	case errors.As(err, &renewal):
 		return store.Transient(renewal)

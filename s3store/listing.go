@@ -147,13 +147,15 @@ func skim(page []byte) (objects []store.Object, rest []byte) {
 		return nil, page
 	}
 	for {
-		start, end := bytes.Index(page, []byte("<Contents>")), bytes.Index(page, []byte("</Contents>"))
+		start := bytes.Index(page, []byte("<Contents>"))
+		end := bytes.Index(page, []byte("</Contents>"))
 		if start < 0 || end < start {
 			return objects, append(rest, page...)
 		}
 		end += len("</Contents>")
 		if o, ok := plainEntry(page[start:end]); ok {
-			objects, rest = append(objects, o), append(rest, page[:start]...)
+			objects = append(objects, o)
+			rest = append(rest, page[:start]...)
 		} else {
 			rest = append(rest, page[:end]...)
 		}

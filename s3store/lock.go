@@ -30,9 +30,11 @@ func (v versioning) LockRule(ctx context.Context) (store.LockRule, error) {
 	config := out.ObjectLockConfiguration
 	rule := store.LockRule{Possible: config != nil && config.ObjectLockEnabled == types.ObjectLockEnabledEnabled}
 	if rule.Possible && config.Rule != nil && config.Rule.DefaultRetention != nil {
-		retention, now := config.Rule.DefaultRetention, v.clock.Now()
+		retention := config.Rule.DefaultRetention
+		now := v.clock.Now()
 		years := now.AddDate(int(aws.ToInt32(retention.Years)), 0, 0).Sub(now)
-		rule.Mode, rule.Period = store.LockMode(retention.Mode), years+time.Duration(aws.ToInt32(retention.Days))*day
+		rule.Mode = store.LockMode(retention.Mode)
+		rule.Period = years + time.Duration(aws.ToInt32(retention.Days))*day
 	}
 	return rule, nil
 }

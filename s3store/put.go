@@ -20,7 +20,8 @@ import (
 const minClassed = 128 << 10
 
 func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
-	useMD5, conditional := b.noCRC.Load(), cond != (store.Condition{}) && !b.noConditions.Load()
+	useMD5 := b.noCRC.Load()
+	conditional := cond != (store.Condition{}) && !b.noConditions.Load()
 	settled := b.matched.Load()
 	noQuotes := b.noQuotes.Load()
 	send := func() (*s3.PutObjectOutput, error) {
@@ -106,8 +107,10 @@ func (b *bucket) putInput(key string, size int, cond store.Condition, conditiona
 	} else if conditional {
 		in.IfMatch = aws.String(string(cond.Match))
 	}
-	if in.ServerSideEncryption = types.ServerSideEncryption(b.config.Encryption); b.config.KMSKey != "" {
-		in.ServerSideEncryption, in.SSEKMSKeyId = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms), &b.config.KMSKey
+	in.ServerSideEncryption = types.ServerSideEncryption(b.config.Encryption)
+	if b.config.KMSKey != "" {
+		in.ServerSideEncryption = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms)
+		in.SSEKMSKeyId = &b.config.KMSKey
 	}
 	if cond.Absent && size >= minClassed { // the rest is small, or rewritten all the time
 		in.StorageClass = types.StorageClass(b.config.StorageClass)

@@ -45,18 +45,25 @@ func runAgent(e *env, v *values) error {
 	schedule, err := agent.ParseSchedule(v.String("backup-schedule"))
 	v.fail("backup-schedule", err)
 	terms := lease.Options{Command: "agent", TTL: v.interval("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
-	if terms.Renew = cmp.Or(v.interval("lease-renew", 100*time.Millisecond), terms.TTL/3); terms.Renew >= terms.TTL {
+	terms.Renew = cmp.Or(v.interval("lease-renew", 100*time.Millisecond), terms.TTL/3)
+	if terms.Renew >= terms.TTL {
 		v.fail("lease-renew", errors.New("it must be shorter than --lease-ttl"))
 	}
-	interval, retention := v.interval("ship-interval", time.Second), v.retention()
+	interval := v.interval("ship-interval", time.Second)
+	retention := v.retention()
 	o, err := agentOptions(v, log)
 	if err != nil {
 		return err
 	}
 	terms.Interval = interval
-	o.Schedule, o.Lease, o.ShipInterval, o.Retention, o.Sync = schedule, terms, interval, retention, v.Bool("sync")
+	o.Schedule = schedule
+	o.Lease = terms
+	o.ShipInterval = interval
+	o.Retention = retention
+	o.Sync = v.Bool("sync")
 
-	if o.NoSlot = v.Bool("no-slot"); v.String("listen") != "" {
+	o.NoSlot = v.Bool("no-slot")
+	if v.String("listen") != "" {
 		if o.Listener, err = listen(v); err != nil {
 			return err
 		}

@@ -64,7 +64,8 @@ func agentOptions(v *values, log *slog.Logger) (agent.Options, error) {
 	if !slices.Contains([]basebackup.Method{basebackup.Auto, basebackup.Direct, basebackup.Protocol}, o.Backup.Method) {
 		v.fail("copy", errors.New("it is auto, direct or protocol"))
 	}
-	if o.Backup.Compression = v.compression(); v.err != nil {
+	o.Backup.Compression = v.compression()
+	if v.err != nil {
 		return o, v.err
 	}
 	var err error
@@ -84,8 +85,11 @@ func runBackup(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	o.Backup.Full, o.Backup.Keep, o.Backup.Progress = v.Bool("full"), keep, e.display.Update
-	o.ShipInterval, o.Lease = time.Minute, lease.Options{Command: lease.StandIn, TTL: lease.DefaultTTL, Renew: lease.DefaultRenew}
+	o.Backup.Full = v.Bool("full")
+	o.Backup.Keep = keep
+	o.Backup.Progress = e.display.Update
+	o.ShipInterval = time.Minute
+	o.Lease = lease.Options{Command: lease.StandIn, TTL: lease.DefaultTTL, Renew: lease.DefaultRenew}
 
 	b, err := agent.Backup(v.Context.Context, o)
 	var corrupt *basebackup.CorruptError

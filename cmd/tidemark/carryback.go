@@ -72,8 +72,8 @@ func onlyCreates(group []drops.Event) bool {
 func entrance(r *fork.Result, e drops.Event) (restore.Result, bool) {
 	name := e.Node
 	for _, n := range r.Plan.Nodes {
-		for _, seat := range n.Seats {
-			if e.Distributed && seat.Database == e.Database && seat.Group == 0 {
+		for _, nodeGroup := range n.NodeGroups {
+			if e.Distributed && nodeGroup.Database == e.Database && nodeGroup.Group == 0 {
 				name = n.Name
 			}
 		}
@@ -86,8 +86,10 @@ func entrance(r *fork.Result, e drops.Event) (restore.Result, bool) {
 }
 
 func carryLine(node restore.Result, group []drops.Event, source string) string {
-	first, prefix := group[0], asClient(node)
-	dump, load := []string{"pg_dump"}, []string{"psql", "-v", "ON_ERROR_STOP=1"}
+	first := group[0]
+	prefix := asClient(node)
+	dump := []string{"pg_dump"}
+	load := []string{"psql", "-v", "ON_ERROR_STOP=1"}
 	copyURL := pg.URL(node.Host, node.Port, node.User, first.Database)
 	if first.Kind == schema.DropDatabase {
 		return fmt.Sprintf("%s | %s", prefix+shellWords(append(dump, "--create", copyURL)), prefix+shellWords(append(load, liveServer(node, source, "postgres"))))
@@ -122,9 +124,11 @@ func carryLine(node restore.Result, group []drops.Event, source string) string {
 // liveServer is where the backup found the node, unless a source says otherwise.
 // It never has a password.
 func liveServer(node restore.Result, source, database string) string {
-	host, port := node.SourceHost, node.SourcePort
+	host := node.SourceHost
+	port := node.SourcePort
 	if s, err := pg.ParseSource(source); err == nil && source != "" {
-		host, port = s.Hosts()[0].Name, int(s.Hosts()[0].Port)
+		host = s.Hosts()[0].Name
+		port = int(s.Hosts()[0].Port)
 	} else if here, _ := os.Hostname(); host == here {
 		host = map[bool]string{false: "localhost"}[node.Host == node.Socket]
 	}

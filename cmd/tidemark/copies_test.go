@@ -42,7 +42,7 @@ func newPair(t *testing.T, keys ...repo.Key) *pair {
 		s := p.first.Node(name).System(7)
 		p.ok(s.Arrival().Create(t.Context(), repo.Arrival{Time: pairTime(1)}))
 		p.ok(s.Info().Create(t.Context(), repo.SystemInfo{Version: 17, SegmentSize: 1 << 20}))
-		p.ok(s.Rosters().Record("1").Create(t.Context(), repo.Roster{Timeline: 1}))
+		p.ok(s.Memberships().Record("1").Create(t.Context(), repo.Membership{Timeline: 1}))
 		p.cover(s, 1, 1, 1)
 	}
 	return p
@@ -51,7 +51,7 @@ func newPair(t *testing.T, keys ...repo.Key) *pair {
 // cover writes what an agent does that runs at some hour.
 func (p *pair) cover(s repo.System, generation repo.Generation, t wal.Timeline, hour int) {
 	p.ok(s.Lease().Set(p.Context(), repo.Lease{Generation: generation, State: repo.Offline, Since: pairTime(hour)}))
-	p.ok(s.Page(repo.PageRef{Generation: generation, Sequence: 1, Timeline: t}).Set(p.Context(), repo.Page{Marks: []repo.Mark{{Time: pairTime(hour)}}}))
+	p.ok(s.JournalPart(repo.JournalRef{Generation: generation, Sequence: 1, Timeline: t}).Set(p.Context(), repo.JournalPart{Marks: []repo.Mark{{Time: pairTime(hour)}}}))
 }
 
 // restore archives timeline 2 of node a, begun at some hour.
@@ -109,7 +109,7 @@ func TestARehearsalInAMirrorStaysThere(t *testing.T) {
 	p.want(0, "gone its own way", "status")
 
 	p.restore(p.first, 4)
-	if err := p.feed("a"); !errors.Is(err, repo.ErrParted) {
+	if err := p.feed("a"); !errors.Is(err, repo.ErrMirrorDiverged) {
 		t.Errorf("mixing two timelines of one number gave %v", err)
 	}
 }
@@ -156,9 +156,9 @@ func TestVerifyFindsAndMendsWhatNothingPointsTo(t *testing.T) {
 		p.ok(os.Truncate(p.path(key), 5))
 		mend(key)
 	}
-	roster := a.System(7).Rosters().Record("1").Key()
-	p.ok(os.Remove(p.path(roster)))
-	mend(roster)
+	membership := a.System(7).Memberships().Record("1").Key()
+	p.ok(os.Remove(p.path(membership)))
+	mend(membership)
 	arrival := p.first.Node("b").Arrival().Key()
 	p.ok(os.RemoveAll(filepath.Dir(p.path(arrival))))
 	mend(arrival)

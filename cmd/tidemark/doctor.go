@@ -39,7 +39,8 @@ func runDoctor(e *env, v *values) error {
 	if o.Source, err = pg.ParseSource(v.String("source")); err != nil {
 		return usageError{err}
 	}
-	o.KeyErr, a.Patience = a.readKeys(), min(a.Patience, mirrorPatience)
+	o.KeyErr = a.readKeys()
+	a.Patience = min(a.Patience, mirrorPatience)
 	for _, c := range a.copies(v.Context.Context, e.log) {
 		o.Copies = append(o.Copies, doctor.Copy{Name: c.String(), Dir: c.Dir, Store: c.store, Repo: c.repo, Err: c.err})
 	}

@@ -58,7 +58,9 @@ func runDrill(e *env, v *values) error {
 		Dir: v.directory("dir"), Jobs: v.number("jobs", 256), PGBin: v.String("pg-bin"), OSUser: v.String("os-user"),
 	}
 	e.readPerNode(v, &o)
-	o.Hosts, o.Tablespaces, o.Target.Without = nil, nil, v.StringSlice("without") // all of it stays in the scratch directory
+	o.Hosts = nil
+	o.Tablespaces = nil
+	o.Target.Without = v.StringSlice("without") // all of it stays in the scratch directory
 	var err error
 	if v.IsSet("target-time") {
 		o.Target.Time, err = parseTime(v.String("target-time"))

@@ -13,8 +13,8 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -50,7 +50,7 @@ func runDrops(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	hail.Freshen(ctx, formation, dropsWait)
+	shipnow.Flush(ctx, formation, dropsWait)
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
 		return err
@@ -85,7 +85,8 @@ func printDrops(w io.Writer, events []drops.Event) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "TIME\tNODE\tXID\tDATABASE\tWHAT\tNAME")
 	for _, run := range alike(events) {
-		e, detail := run[0], ""
+		e := run[0]
+		detail := ""
 		switch {
 		case len(run) > 1:
 			detail = fmt.Sprintf(" and %d more, which --json lists", len(run)-1)
@@ -106,7 +107,8 @@ func printDrops(w io.Writer, events []drops.Event) {
 func alike(events []drops.Event) (runs [][]drops.Event) {
 	const most = 20
 	for len(events) > 0 {
-		first, n := events[0], 1
+		first := events[0]
+		n := 1
 		for n < len(events) && first.Kind.IsObject() && events[n].Kind == first.Kind && events[n].Node == first.Node && events[n].LSN == first.LSN {
 			n++
 		}

@@ -111,7 +111,8 @@ var serviceConfig = "/etc/tidemark/tidemark.yaml"
 // loadFile reads the file that --config names. A command that needs a repository and is
 // given none reads the service's, if that names one.
 func (e *env) loadFile(c *cli.Context) (path string, err error) {
-	if path = c.String("config"); path != "" {
+	path = c.String("config")
+	if path != "" {
 		e.file, err = config.Load(path, e.known)
 		return path, err
 	}

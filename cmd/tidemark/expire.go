@@ -52,7 +52,8 @@ func runExpire(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	retire, ctx := repo.NodeName(v.String("retire")), v.Context.Context
+	retire := repo.NodeName(v.String("retire"))
+	ctx := v.Context.Context
 	type mirrorReport struct {
 		Repository string             `json:"repository"`
 		Nodes      []retention.Report `json:"nodes"`
@@ -63,7 +64,9 @@ func runExpire(e *env, v *values) error {
 	var failures error
 	for i, c := range copies {
 		report := mirrorReport{Repository: c.String(), Nodes: []retention.Report{}}
-		if o.Formation, err = c.repo.Formation(formation), c.err; err == nil && retire != "" {
+		o.Formation = c.repo.Formation(formation)
+		err = c.err
+		if err == nil && retire != "" {
 			err = retention.Retire(ctx, o.Formation, retire, o.DryRun)
 		}
 		if err == nil {
@@ -72,7 +75,8 @@ func runExpire(e *env, v *values) error {
 		if err != nil && i == 0 {
 			return err
 		} else if err != nil {
-			report.Error, failures = err.Error(), errors.Join(failures, fmt.Errorf("mirror %s: %w", c.location, err))
+			report.Error = err.Error()
+			failures = errors.Join(failures, fmt.Errorf("mirror %s: %w", c.location, err))
 		}
 		all = append(all, report)
 	}

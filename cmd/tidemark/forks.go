@@ -96,7 +96,8 @@ func (v *values) forkFilter() forks.Filter {
 	if v.String("repo") != "" {
 		location = v.access().String()
 	}
-	formation, chosen := v.formation(), v.IsSet("formation")
+	formation := v.formation()
+	chosen := v.IsSet("formation")
 	return func(p audit.Parent) bool {
 		return (location == "" || p.Repository == location) && (!chosen || p.Formation == formation)
 	}
@@ -224,14 +225,16 @@ func (e *env) confirm(ctx context.Context, f forks.Fork) error {
 	if !term.IsTerminal(int(os.Stdin.Fd())) || answer == "" {
 		fmt.Fprintln(e.stderr)
 	}
-	if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" && answer != strings.ToLower(f.Name) {
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	if answer != "y" && answer != "yes" && answer != strings.ToLower(f.Name) {
 		return errors.New("nothing was deleted; answer y, or pass --yes")
 	}
 	return nil
 }
 
 func runForksReconcile(e *env, v *values) error {
-	filter, stuck := v.forkFilter(), v.interval("stuck-after", time.Second)
+	filter := v.forkFilter()
+	stuck := v.interval("stuck-after", time.Second)
 	if v.err != nil {
 		return v.err
 	}

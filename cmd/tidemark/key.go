@@ -97,7 +97,8 @@ func runKeyGenerate(e *env, v *values) error {
 }
 
 func runKeyAdd(e *env, v *values) error {
-	keyFile, passphraseFile := v.secretFile("new-key-file"), v.secretFile("new-passphrase-file")
+	keyFile := v.secretFile("new-key-file")
+	passphraseFile := v.secretFile("new-passphrase-file")
 	var s secrets
 	var err error
 	switch {

@@ -84,7 +84,8 @@ func (l location) String() string {
 
 // overlaps reports whether one location is, or is inside, the other.
 func (l location) overlaps(other location) bool {
-	a, b := l.resolved()+"/", other.resolved()+"/"
+	a := l.resolved() + "/"
+	b := other.resolved() + "/"
 	return l.S3.Endpoint == other.S3.Endpoint && (strings.HasPrefix(a, b) || strings.HasPrefix(b, a))
 }
 

@@ -168,27 +168,32 @@ func unknownCommand(word string, commands []*cli.Command) error {
 // optionsFirst moves a command's arguments behind its options, since the parser
 // stops at the first argument and people do not.
 func optionsFirst(app *cli.App, args []string) []string {
-	commands, at := app.Commands, 1
+	commands := app.Commands
+	at := 1
 	var command *cli.Command
 	for ; at < len(args); at++ {
 		i := slices.IndexFunc(commands, func(c *cli.Command) bool { return c.HasName(args[at]) })
 		if i < 0 {
 			break
 		}
-		command, commands = commands[i], commands[i].Subcommands
+		command = commands[i]
+		commands = commands[i].Subcommands
 	}
 	if command == nil || len(command.Subcommands) > 0 {
 		return args
 	}
-	head, rest := slices.Clone(args[:at]), []string{"--"}
+	head := slices.Clone(args[:at])
+	rest := []string{"--"}
 	for ; at < len(args); at++ {
 		switch arg := args[at]; {
 		case arg == "--":
-			rest, at = append(rest, args[at+1:]...), len(args)
+			rest = append(rest, args[at+1:]...)
+			at = len(args)
 		case len(arg) < 2 || arg[0] != '-':
 			rest = append(rest, arg)
 		case takesValue(command, strings.TrimLeft(arg, "-")):
-			if at++; at == len(args) {
+			at++
+			if at == len(args) {
 				return append(head, arg) // for the parser to complain of
 			}
 			head = append(head, arg, args[at])

@@ -46,7 +46,8 @@ func runMaintenance(e *env, v *values) error {
 	if !slices.Contains(names, name) {
 		return fmt.Errorf("formation %q has no node %q; choose one of %s with --node", f.Name, name, catalog.Join(names))
 	}
-	record, detail := f.Node(name).Maintenance(), "is not in maintenance"
+	record := f.Node(name).Maintenance()
+	detail := "is not in maintenance"
 	var m *repo.Maintenance
 	if length == 0 {
 		err = record.Delete(ctx)
@@ -54,7 +55,8 @@ func runMaintenance(e *env, v *values) error {
 		_, now := f.Repo.Clock().Bounds(time.Now())
 		m = &repo.Maintenance{Since: now.UTC().Truncate(time.Second), Reason: v.String("reason"), Actor: audit.Self()}
 		m.Until = m.Since.Add(length)
-		detail, err = "is in maintenance until "+plan.Stamp(m.Until), record.Set(ctx, *m)
+		detail = "is in maintenance until " + plan.Stamp(m.Until)
+		err = record.Set(ctx, *m)
 	}
 	if err != nil {
 		return err

@@ -105,10 +105,12 @@ func sharedOptions(root topic) []option {
 // earlier one, if that is enough to be worth turning back for.
 func writeOptions(p page, t topic, earlier []topic) {
 	const worthReferring = 8
-	own, like := t.options, ""
+	own := t.options
+	like := ""
 	for _, other := range earlier {
 		if rest := except(t.options, other.options); len(t.options)-len(rest) >= worthReferring && len(rest) < len(own) {
-			own, like = rest, other.path
+			own = rest
+			like = other.path
 		}
 	}
 	if len(own) > 0 {
@@ -145,7 +147,8 @@ func writeProse(p page, prose string) {
 				end = len(lines)
 			}
 			run := lines[:end]
-			if lines = lines[end:]; !indented(run[0]) {
+			lines = lines[end:]
+			if !indented(run[0]) {
 				p.paragraph(strings.Join(run, "\n"))
 				continue
 			}

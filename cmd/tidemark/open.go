@@ -39,7 +39,9 @@ func (v *values) access() access {
 	// The endpoint is pinned, since a later process may not find it in its environment.
 	s3 := s3store.Config{Endpoint: cmp.Or(strings.TrimSpace(v.String("s3-endpoint")), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))}
 	first := s3
-	first.Encryption, first.KMSKey, first.StorageClass = v.String("s3-sse"), v.String("s3-kms-key"), v.String("s3-storage-class")
+	first.Encryption = v.String("s3-sse")
+	first.KMSKey = v.String("s3-kms-key")
+	first.StorageClass = v.String("s3-storage-class")
 	var err error
 	if strings.TrimSpace(v.String("repo")) == "" {
 		v.refuse("name the repository with --repo or TIDEMARK_REPO, or in %s", serviceConfig)
@@ -56,11 +58,14 @@ func (v *values) access() access {
 		mirror.AsOf = a.AsOf
 		a.Mirrors = append(a.Mirrors, mirror)
 	}
-	a.KeyFile, a.PassphraseFile = v.secretFile("key-file"), v.secretFile("passphrase-file")
-	if a.Passphrased = v.IsSet("passphrase"); v.keyring == nil {
+	a.KeyFile = v.secretFile("key-file")
+	a.PassphraseFile = v.secretFile("passphrase-file")
+	a.Passphrased = v.IsSet("passphrase")
+	if v.keyring == nil {
 		v.keyring = &keyring{secrets: secrets{Passphrase: v.String("passphrase")}}
 	}
-	if a.keyring = v.keyring; v.IsSet("passphrase") && v.String("passphrase") == "" { // as from an unset shell variable, which must not mean "in the clear"
+	a.keyring = v.keyring
+	if v.IsSet("passphrase") && v.String("passphrase") == "" { // as from an unset shell variable, which must not mean "in the clear"
 		v.fail("passphrase", errors.New("it is empty"))
 	}
 	return a
@@ -172,7 +177,8 @@ func (a access) copies(ctx context.Context, log *slog.Logger) []repoCopy {
 	var all []repoCopy
 	var first *repo.Repo
 	for i, l := range append([]location{a.location}, a.Mirrors...) {
-		c, patience := repoCopy{location: l, err: keyErr}, a.Patience
+		c := repoCopy{location: l, err: keyErr}
+		patience := a.Patience
 		if first != nil {
 			patience = min(patience, mirrorPatience)
 		}
@@ -193,7 +199,8 @@ func (a access) copies(ctx context.Context, log *slog.Logger) []repoCopy {
 			c.repo = nil
 		}
 		// A mirror that lags behind must not stand in for a change of key or format.
-		if all = append(all, c); i == 0 && (errors.Is(c.err, repo.ErrKey) || errors.Is(c.err, repo.ErrNewerFormat)) {
+		all = append(all, c)
+		if i == 0 && (errors.Is(c.err, repo.ErrKey) || errors.Is(c.err, repo.ErrNewerFormat)) {
 			keyErr = c.err
 		}
 	}
@@ -228,7 +235,8 @@ func (a access) reader(ctx context.Context, log *slog.Logger) (*repo.Repo, error
 // openFormation ends the reading of options, and opens the formation they name,
 // through all of its copies.
 func (e *env) openFormation(v *values) (repo.Formation, error) {
-	a, name := v.access(), v.formation()
+	a := v.access()
+	name := v.formation()
 	if v.err != nil {
 		return repo.Formation{}, v.err
 	}
@@ -238,7 +246,8 @@ func (e *env) openFormation(v *values) (repo.Formation, error) {
 
 // openFirst is openFormation for a command that changes the first copy.
 func (e *env) openFirst(v *values) (repo.Formation, error) {
-	a, name := v.access(), v.formation()
+	a := v.access()
+	name := v.formation()
 	if v.err != nil {
 		return repo.Formation{}, v.err
 	}
@@ -248,7 +257,8 @@ func (e *env) openFirst(v *values) (repo.Formation, error) {
 
 // openCopies is openFormation for a command that deals with each copy by itself.
 func (e *env) openCopies(v *values) ([]repoCopy, repo.FormationName, error) {
-	a, name := v.access(), v.formation()
+	a := v.access()
+	name := v.formation()
 	if v.err != nil {
 		return nil, name, v.err
 	}

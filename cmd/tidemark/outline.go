@@ -49,7 +49,8 @@ func describeFlag(flag cli.Flag) option {
 	}
 	o.summary = strings.ReplaceAll(doc.GetUsage(), "`", "")
 	if doc.TakesValue() {
-		o.value, o.preset = "VALUE", doc.GetValue()
+		o.value = "VALUE"
+		o.preset = doc.GetValue()
 		if parts := strings.Split(doc.GetUsage(), "`"); len(parts) > 2 {
 			o.value = parts[1]
 		}

@@ -74,7 +74,9 @@ func (v *values) target() (o fork.Options, given bool) {
 		r.Time, err = parseTime(value)
 	case chosen[0] == "before-drop", chosen[0] == "before-xid":
 		o.Before = &drops.Query{Since: v.since(), Timeline: r.Timeline}
-		if r.Timeline, err = 0, nil; v.String("pgdata") == "" {
+		r.Timeline = 0
+		err = nil
+		if v.String("pgdata") == "" {
 			o.Before.Node = v.chosenNode()
 		}
 		if chosen[0] == "before-drop" {
@@ -83,7 +85,8 @@ func (v *values) target() (o fork.Options, given bool) {
 			err = fmt.Errorf("%w; `tidemark drops` lists them", err)
 		}
 	case chosen[0] == "target-name":
-		r.Point, err = value, nil
+		r.Point = value
+		err = nil
 	case chosen[0] == "target-lsn":
 		if r.LSN, err = wal.ParseLSN(value); err == nil && r.LSN == 0 {
 			err = errors.New("0/0 is not a position in the log")

@@ -72,6 +72,10 @@ func TestMetricsAreKept(t *testing.T) {
 	keeps(t, "metrics", firstStrings(t, "internal/monitor", "gauge", "emit", "Handle", "HandleFunc"))
 }
 
+// releasedRecordNames has the name under which a record is listed, where its Go type has
+// been renamed since. The name of the type is not stored.
+var releasedRecordNames = map[string]string{"SourceInfo": "Facts", "JournalPart": "Page", "Membership": "Roster"}
+
 func TestStoredRecordsAreKept(t *testing.T) {
 	records := map[string][]types.Type{}
 	for _, found := range instances(t, "internal/repo", "Record", "Folder") {
@@ -85,8 +89,16 @@ func TestStoredRecordsAreKept(t *testing.T) {
 	records["access.json"] = []types.Type{load(t, "cmd/tidemark").Scope().Lookup("standbyAccess").Type()}
 	// And a fork must be deletable by a later version than made it.
 	records["fork.json"] = []types.Type{load(t, "internal/forks").Scope().Lookup("record").Type()}
+	for name, released := range releasedRecordNames {
+		records[released] = records[name]
+		delete(records, name)
+	}
 	keeps(t, "records", shapes(records))
 }
+
+// releasedTypeNames gives internal types the names under which they are listed. No other
+// module can write the name of such a type, so a new one breaks nobody.
+var releasedTypeNames = strings.NewReplacer("repo.JournalRef", "repo.PageRef")
 
 func TestExportedNamesAreKept(t *testing.T) {
 	var lines []string
@@ -113,6 +125,9 @@ func TestExportedNamesAreKept(t *testing.T) {
 				}
 			}
 		}
+	}
+	for i, line := range lines {
+		lines[i] = releasedTypeNames.Replace(line)
 	}
 	keeps(t, "go", lines)
 }

@@ -19,10 +19,17 @@ import (
 func runRecovery(e *env, v *values, o fork.Options) error {
 	kind := v.Command.Name
 	o.Name = kind + "-" + strings.ToLower(repo.TimeName(time.Now()))
-	o.Log, o.Progress = e.log, e.display.Update
-	o.DryRun, o.NoStart, o.Delta = v.Bool("dry-run"), v.Bool("no-start"), v.Bool("delta")
-	o.Port, o.Jobs, o.PGBin, o.OSUser = v.number("port", 65535), v.number("jobs", 256), v.directory("pg-bin"), v.String("os-user")
-	o.Target.Without, o.Target.Backups = v.StringSlice("without"), v.backups()
+	o.Log = e.log
+	o.Progress = e.display.Update
+	o.DryRun = v.Bool("dry-run")
+	o.NoStart = v.Bool("no-start")
+	o.Delta = v.Bool("delta")
+	o.Port = v.number("port", 65535)
+	o.Jobs = v.number("jobs", 256)
+	o.PGBin = v.directory("pg-bin")
+	o.OSUser = v.String("os-user")
+	o.Target.Without = v.StringSlice("without")
+	o.Target.Backups = v.backups()
 	o.Reindex, o.Request = v.Bool("reindex"), v.movingTarget(o)
 	if o.Reindex && o.Standby != nil {
 		v.refuse("a standby cannot change its indexes; leave --reindex out")
@@ -40,7 +47,9 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 
 	order := forks.Order{Kind: forks.Kind(kind), Target: describeTarget(o), Access: v.access().encode()}
 	if !o.Restore {
-		order.TTL, order.Limit, order.Wait = v.duration("ttl", time.Second), v.limit(), v.Bool("wait")
+		order.TTL = v.duration("ttl", time.Second)
+		order.Limit = v.limit()
+		order.Wait = v.Bool("wait")
 	}
 
 	var err error
@@ -60,7 +69,8 @@ func runRecovery(e *env, v *values, o fork.Options) error {
 		}
 	}
 	var result *fork.Result
-	switch order.Options = o; {
+	order.Options = o
+	switch {
 	case o.DryRun:
 		result, err = fork.Run(v.Context.Context, o)
 	case o.Restore:

@@ -73,7 +73,9 @@ func (v *values) savedPlan(o *fork.Options) {
 		err = errors.New("the plan is for one node that rejoins its formation; carry it out with `tidemark restore`")
 	}
 	v.fail("plan", err)
-	o.Saved, o.Name, o.Node = saved.Plan, saved.Name, v.chosenNode()
+	o.Saved = saved.Plan
+	o.Name = saved.Name
+	o.Node = v.chosenNode()
 }
 
 // backups reads the backups that are named.
@@ -120,7 +122,8 @@ func (v *values) directory(option string) string {
 }
 
 func (v *values) destination(o *fork.Options) {
-	o.Dir, o.PGData = v.directory("dir"), v.directory("pgdata")
+	o.Dir = v.directory("dir")
+	o.PGData = v.directory("pgdata")
 	switch {
 	case o.Dir == "" && o.PGData == "" && len(o.Hosts) == 0 && !o.DryRun:
 		v.refuse("name the directory for the nodes with --dir")
@@ -144,7 +147,8 @@ func (v *values) settleNode(o *fork.Options) error {
 	if err != nil {
 		return err
 	}
-	if o.Node = v.chosenNode(); o.Node == "" && len(names) == 1 {
+	o.Node = v.chosenNode()
+	if o.Node == "" && len(names) == 1 {
 		o.Node = names[0]
 	}
 	switch {
@@ -161,14 +165,17 @@ func (v *values) settleNode(o *fork.Options) error {
 // readPerNode reads the options that can differ by node. The file's sections
 // come first, so that a flag has the last word.
 func (e *env) readPerNode(v *values, o *fork.Options) {
-	o.Hosts, o.Settings, o.Tablespaces = map[repo.NodeName]fork.Host{}, map[repo.NodeName][]pgconf.Setting{}, map[repo.NodeName]map[string]string{}
+	o.Hosts = map[repo.NodeName]fork.Host{}
+	o.Settings = map[repo.NodeName][]pgconf.Setting{}
+	o.Tablespaces = map[repo.NodeName]map[string]string{}
 	add := map[string]func(node repo.NodeName, key, value string) error{
 		"host": func(_ repo.NodeName, key, value string) (err error) {
 			o.Hosts[repo.NodeName(key)], err = fork.ParseHost(value)
 			return cmp.Or(repo.CheckName("node", key), err)
 		},
 		"set": func(node repo.NodeName, key, value string) error {
-			if key = strings.ToLower(key); !pgconf.ValidName(key) {
+			key = strings.ToLower(key)
+			if !pgconf.ValidName(key) {
 				return fmt.Errorf("%q is not the name of a setting", key)
 			} else if pgconf.Managed(key) {
 				return fmt.Errorf("%s is Tidemark's to set during a recovery; change it afterwards if you need to", key)
@@ -183,7 +190,8 @@ func (e *env) readPerNode(v *values, o *fork.Options) {
 			if o.Tablespaces[node] == nil {
 				o.Tablespaces[node] = map[string]string{}
 			}
-			if o.Tablespaces[node][key] = value; !filepath.IsAbs(value) {
+			o.Tablespaces[node][key] = value
+			if !filepath.IsAbs(value) {
 				return fmt.Errorf("%q is not an absolute path", value)
 			}
 			return nil
@@ -200,7 +208,8 @@ func (e *env) readPerNode(v *values, o *fork.Options) {
 			key, value, ok := strings.Cut(entry, "=")
 			node, rest, qualified := strings.Cut(key, ":")
 			if !qualified || strings.HasPrefix(key, "/") {
-				node, rest = "", key
+				node = ""
+				rest = key
 			}
 			if !ok {
 				v.fail(option, fmt.Errorf("it needs an = sign; see `tidemark %s --help`", v.Command.Name))

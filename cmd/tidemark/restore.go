@@ -37,7 +37,9 @@ Examples:
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			o, given := v.target()
-			o.Restore, o.Force, o.Standby = true, c.Bool("force"), v.standby(given)
+			o.Restore = true
+			o.Force = c.Bool("force")
+			o.Standby = v.standby(given)
 			return runRecovery(e, v, o)
 		},
 	}
@@ -46,7 +48,8 @@ Examples:
 // standby is nil unless one is wanted.
 func (v *values) standby(hasTarget bool) *restore.Standby {
 	s := &restore.Standby{Primary: strings.TrimSpace(v.String("primary")), Delay: v.interval("delay", time.Second)}
-	switch v.source("primary"); {
+	v.source("primary")
+	switch {
 	case !v.Bool("standby"):
 		if s.Delay > 0 || slices.Contains(os.Args, "--primary") { // a file's primary is for watch too
 			v.refuse("--primary and --delay are for a standby; add --standby")
@@ -65,7 +68,8 @@ func (v *values) standby(hasTarget bool) *restore.Standby {
 
 // restore runs a restore, and leaves a record of it from when it starts to write.
 func (e *env) restore(v *values, o fork.Options) (*fork.Result, error) {
-	trail, begun := audit.Of(o.Formation, v.stateDir(), e.log), false
+	trail := audit.Of(o.Formation, v.stateDir(), e.log)
+	begun := false
 	o.Placed = func(p *plan.Plan, sites []fork.Site) error {
 		begun = true
 		trail.Record(v.Context.Context, repo.ActionRestore, o.Name, "restored as of %s%s%s in %s",

@@ -33,7 +33,8 @@ Example:
 }
 
 func runStatus(e *env, v *values) error {
-	ctx, limits := v.Context.Context, v.limits()
+	limits := v.limits()
+	ctx := v.Context.Context
 	copies, name, err := e.openCopies(v)
 	if err != nil {
 		return err
@@ -140,8 +141,14 @@ func describeRetention(s *status.Formation) string {
 }
 
 func nodeRow(n status.Node, now time.Time) []string {
-	name, state := string(n.Name), string(n.State)
-	lag, from, to, timeline, last, agent := "-", "-", "-", "-", "-", "-"
+	name := string(n.Name)
+	state := string(n.State)
+	lag := "-"
+	from := "-"
+	to := "-"
+	timeline := "-"
+	last := "-"
+	agent := "-"
 	switch {
 	case !n.Member:
 		name += " (left)"

@@ -17,7 +17,8 @@ const timeLineWidth = 60
 // printTimeLine draws each node's windows and backups up to now. A gap takes at
 // least one character, however short it is.
 func printTimeLine(w io.Writer, s *status.Formation) {
-	start, pad := s.Time, 0
+	start := s.Time
+	pad := 0
 	for _, n := range s.Nodes {
 		if periods := n.Periods(); len(periods) > 0 && periods[0].From.Before(start) {
 			start = periods[0].From

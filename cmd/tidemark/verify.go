@@ -51,7 +51,8 @@ func (r verified) damaged() (keys []string) {
 }
 
 func runVerify(e *env, v *values) error {
-	ctx, o := v.Context.Context, verify.Options{Node: v.chosenNode(), Deep: v.Bool("deep"), Jobs: v.number("jobs", 256)}
+	o := verify.Options{Node: v.chosenNode(), Deep: v.Bool("deep"), Jobs: v.number("jobs", 256)}
+	ctx := v.Context.Context
 	if v.Bool("repair") && len(v.StringSlice("mirror")) == 0 {
 		v.refuse("--repair mends one copy from another; name the other with --mirror")
 	}
@@ -63,16 +64,21 @@ func runVerify(e *env, v *values) error {
 		return err
 	}
 	check := func(c repoCopy, deep bool) (r verified) {
-		o, err := o, c.err
+		o := o
+		err := c.err
 		for _, m := range copies[1:] { // a mirror may lag, so only the first must have what the others do
 			if c.location == copies[0].location && m.repo != nil {
 				o.Mirrors = append(o.Mirrors, m.repo)
 			}
 		}
-		if o.Formation, o.Deep, r.Nodes = c.repo.Formation(formation), deep, []verify.Report{}; err == nil {
+		o.Formation = c.repo.Formation(formation)
+		o.Deep = deep
+		r.Nodes = []verify.Report{}
+		if err == nil {
 			r.Nodes, err = verify.Run(ctx, o)
 		}
-		if r.Repository, r.OK = c.String(), err == nil && len(r.damaged()) == 0; err != nil {
+		r.Repository, r.OK = c.String(), err == nil && len(r.damaged()) == 0
+		if err != nil {
 			r.Error = err.Error()
 		}
 		return r
@@ -88,7 +94,8 @@ func runVerify(e *env, v *values) error {
 		// Mending one object can show damage that it was hiding.
 		for repaired, total := 1, 0; v.Bool("repair") && repaired > 0 && !results[i].OK; results[i].Repaired = total {
 			repaired = e.repair(ctx, copies, i, formation, results[i].damaged())
-			total, results[i] = total+repaired, check(copies[i], o.Deep)
+			results[i] = check(copies[i], o.Deep)
+			total = total + repaired
 		}
 	}
 	return e.showVerified(results, o.Deep)
@@ -98,16 +105,18 @@ func runVerify(e *env, v *values) error {
 func (e *env) repair(ctx context.Context, copies []repoCopy, target int, formation repo.FormationName, suspect []string) (objects int) {
 	to := &copies[target]
 	for i, from := range copies {
-		if i == target || from.repo == nil || to.store == nil || errors.Is(to.err, repo.ErrParted) {
+		if i == target || from.repo == nil || to.store == nil || errors.Is(to.err, repo.ErrMirrorDiverged) {
 			continue
 		}
 		mended, err := from.repo.At(ctx, to.store, true)
 		var report mirror.Report
 		if err == nil {
-			to.repo, to.err = mended, nil
+			to.repo = mended
+			to.err = nil
 			report, err = mirror.Fill(ctx, from.repo.Formation(formation), mended, suspect)
 		}
-		if objects += report.Objects; err != nil {
+		objects += report.Objects
+		if err != nil {
 			e.log.Warn("cannot mend "+to.String(), "from", from.String(), "reason", err)
 		}
 	}
@@ -120,10 +129,13 @@ func (e *env) showVerified(results []verified, deep bool) error {
 		Deep    bool       `json:"deep"`
 		Mirrors []verified `json:"mirrors"`
 	}{results[0], deep, results[1:]}
-	damaged, advice := 0, "`tidemark backup` starts a sound window, and `tidemark status` shows what is left of the old one"
+	damaged := 0
+	advice := "`tidemark backup` starts a sound window, and `tidemark status` shows what is left of the old one"
 	var failures error
 	for _, r := range results {
-		if damaged, document.OK = damaged+len(r.damaged()), document.OK && r.OK; r.Error != "" {
+		damaged = damaged + len(r.damaged())
+		document.OK = document.OK && r.OK
+		if r.Error != "" {
 			failures = errors.Join(failures, fmt.Errorf("cannot verify %s: %s", r.Repository, r.Error))
 		}
 	}

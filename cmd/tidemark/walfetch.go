@@ -109,9 +109,11 @@ func runWALFetch(e *env, v *values) error {
 // its server is the caller. A server runs its commands in the data directory, and
 // names a path within that. pg_rewind runs anywhere, and names the whole path.
 func destination(path string) (pgdata string, byServer bool) {
-	pgdata, byServer = ".", true // a trial elsewhere goes as it would for the server
+	pgdata = "."
+	byServer = true // a trial elsewhere goes as it would for the server
 	if dir := filepath.Dir(path); filepath.Base(dir) == "pg_wal" {
-		pgdata, byServer = filepath.Dir(dir), strings.HasPrefix(path, "pg_wal/")
+		pgdata = filepath.Dir(dir)
+		byServer = strings.HasPrefix(path, "pg_wal/")
 	}
 	if absolute, err := filepath.Abs(pgdata); err == nil {
 		pgdata = absolute

@@ -30,7 +30,9 @@ Example:
 }
 
 func runWALPush(e *env, v *values) error {
-	a, formation, node := v.access(), v.formation(), v.node()
+	a := v.access()
+	formation := v.formation()
+	node := v.node()
 	p := archive.Pusher{Place: fmt.Sprint(a.S3.Endpoint, " ", a, " ", formation, " ", node), Compression: v.compression(), Jobs: v.number("jobs", 256), Log: e.log}
 	if insideServer(a.Dir, v.Args().First()) {
 		v.refuse("--repo: %s is inside the data directory, where the server runs its commands; write the repository's whole path", a.Dir)

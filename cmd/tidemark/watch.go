@@ -77,7 +77,10 @@ func runWatch(e *env, v *values) error {
 	if v.String("pgdata") == "" && o.Standby == nil {
 		v.refuse("name the standby with --pgdata or --source")
 	}
-	a, formation, node, pgdata := v.access(), v.formation(), v.node(), v.directory("pgdata")
+	a := v.access()
+	formation := v.formation()
+	node := v.node()
+	pgdata := v.directory("pgdata")
 	if _, port, err := net.SplitHostPort(o.Address); err == nil {
 		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
 			v.fail("address", fmt.Errorf("%q is not a port", port))
@@ -108,13 +111,15 @@ func runWatch(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	if o.Node = r.Formation(formation).Node(node); r.Unconditional() {
+	o.Node = r.Formation(formation).Node(node)
+	if r.Unconditional() {
 		o.Log.Warn("the store ignores conditional writes, so two watchers could both promote; run only one")
 	}
 	if replacement != nil {
 		o.Replacement = func(primary string) fork.Options {
 			built := *replacement
-			built.Formation, built.Progress = o.Node.Formation, e.display.Update
+			built.Formation = o.Node.Formation
+			built.Progress = e.display.Update
 			built.Standby = &restore.Standby{Primary: primary, Access: a.forStandby(formation, node)}
 			return built
 		}
@@ -132,7 +137,10 @@ func runWatch(e *env, v *values) error {
 		Done     []repo.FailoverStep `json:"done"`
 	}{Node: node, Done: []repo.FailoverStep{}}
 	if result != nil {
-		document.Promoted, document.Host, document.Port, document.Done = result.Has(repo.Promoted), result.Host, result.Port, result.Done
+		document.Promoted = result.Has(repo.Promoted)
+		document.Host = result.Host
+		document.Port = result.Port
+		document.Done = result.Done
 	}
 	return cmp.Or(show(e, document, func(w io.Writer) {
 		if document.Promoted {
@@ -161,6 +169,8 @@ func (v *values) replacement(watch failover.Options) *fork.Options {
 		err = errors.New("name the directory too, as in ssh://postgres@spare/srv/standby")
 	}
 	v.fail("replacement", err)
-	o.PGData, o.Hosts, o.Connect = host.Dir, map[repo.NodeName]fork.Host{node: host}, v.connector()
+	o.PGData = host.Dir
+	o.Hosts = map[repo.NodeName]fork.Host{node: host}
+	o.Connect = v.connector()
 	return o
 }

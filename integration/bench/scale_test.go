@@ -105,7 +105,7 @@ func BenchmarkLongArchive(b *testing.B) {
 func lengthen(ctx context.Context, seed *catalog.System, node repo.Node, root string, segments int) error {
 	const segment, perPage, days = 16 << 20, 400, 10
 	system, head := node.System(seed.ID), seed.Current().Head
-	facts, err := seed.Facts(seed.Backups[0].ID).Need(ctx)
+	sourceInfo, err := seed.SourceInfo(seed.Backups[0].ID).Need(ctx)
 	err = errors.Join(err, system.Info().Create(ctx, seed.Info))
 	for _, o := range seed.WAL {
 		plain, readErr := seed.ReadWAL(ctx, nil, o)
@@ -117,7 +117,7 @@ func lengthen(ctx context.Context, seed *catalog.System, node repo.Node, root st
 	}
 
 	end, step := seed.WAL[0].Start, days*24*time.Hour/time.Duration(segments)
-	var page repo.Page
+	var page repo.JournalPart
 	for i := range segments {
 		o := repo.WALObject{Timeline: 1, Range: wal.Range{Start: end - wal.LSN(segments-i)*segment, End: end - wal.LSN(segments-i-1)*segment}}
 		path := filepath.Join(root, system.WALKey(o))
@@ -130,12 +130,12 @@ func lengthen(ctx context.Context, seed *catalog.System, node repo.Node, root st
 		page.Stored, page.Spans, page.Marks = o.End, append(page.Spans, span), append(page.Marks, repo.Mark{Time: when, Flushed: when, LSN: o.End})
 		if i%(segments/days) == 0 {
 			b := repo.Backup{ID: repo.NewBackupID(when), Timeline: 1, EndTimeline: 1, WAL: o.Range, Started: when, Finished: when, Covered: o.End}
-			err = errors.Join(err, system.Facts(b.ID).Create(ctx, facts), system.Backups().Record(string(b.ID)).Create(ctx, b))
+			err = errors.Join(err, system.SourceInfo(b.ID).Create(ctx, sourceInfo), system.Backups().Record(string(b.ID)).Create(ctx, b))
 		}
 		if len(page.Spans) == perPage || i == segments-1 {
-			err = errors.Join(err, system.Page(repo.PageRef{Generation: 1, Sequence: uint32(1 + i/perPage), Timeline: 1, Start: page.Spans[0].Start}).Create(ctx, page))
-			page = repo.Page{}
+			err = errors.Join(err, system.JournalPart(repo.JournalRef{Generation: 1, Sequence: uint32(1 + i/perPage), Timeline: 1, Start: page.Spans[0].Start}).Create(ctx, page))
+			page = repo.JournalPart{}
 		}
 	}
-	return errors.Join(err, system.Page(repo.PageRef{Generation: 2, Sequence: 1, Timeline: 1, Start: head.Spans[0].Start}).Create(ctx, head))
+	return errors.Join(err, system.JournalPart(repo.JournalRef{Generation: 2, Sequence: 1, Timeline: 1, Start: head.Spans[0].Start}).Create(ctx, head))
 }

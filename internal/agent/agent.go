@@ -75,7 +75,8 @@ type agent struct {
 // does not solve.
 func Run(ctx context.Context, o Options) error {
 	a := &agent{Options: o}
-	if a.started = time.Now(); o.Listener != nil {
+	a.started = time.Now()
+	if o.Listener != nil {
 		watched, stop := context.WithCancel(context.WithoutCancel(ctx))
 		defer stop()
 		go a.observe(watched)
@@ -135,7 +136,8 @@ func (a *agent) open(ctx context.Context) error {
 		a.Log.Warn("the store ignores conditional writes, so two agents that start together could both take the lease; run one agent for each node")
 	}
 	a.node = r.Formation(a.Formation).Node(a.Node)
-	a.Backup.Node, a.Backup.Log = a.node, a.Log
+	a.Backup.Node = a.node
+	a.Backup.Log = a.Log
 	a.opened.Store(new(a.node))
 	return nil
 }
@@ -165,15 +167,20 @@ func (a *agent) fatal(err error) bool {
 
 // serve takes the lease whenever it can, and is a spare otherwise.
 func (a *agent) serve(ctx context.Context) error {
-	options, pause := a.Lease, newBackoff()
-	options.Log, options.Failed = a.Log, func() { a.failures[monitor.Lease].Add(1) }
+	options := a.Lease
+	pause := newBackoff()
+	options.Log = a.Log
+	options.Failed = func() { a.failures[monitor.Lease].Add(1) }
 	var holder string
 	for ctx.Err() == nil {
 		l, err := a.acquire(ctx, options)
 		var held *lease.HeldError
-		switch a.spare.Store(errors.As(err, &held)); {
+		a.spare.Store(errors.As(err, &held))
+		switch {
 		case err == nil:
-			options.Force, holder, pause = false, "", newBackoff()
+			options.Force = false
+			holder = ""
+			pause = newBackoff()
 			if err = a.hold(ctx, l); err == nil || a.fatal(err) {
 				return err
 			}

@@ -24,7 +24,8 @@ func (b *backoff) wait(ctx context.Context) bool {
 
 func (b *backoff) log(log *slog.Logger, message string, err error) {
 	if err.Error() != b.last || time.Since(b.logged) > time.Minute {
-		b.last, b.logged = err.Error(), time.Now()
+		b.last = err.Error()
+		b.logged = time.Now()
 		log.Warn(message, "error", err)
 	}
 }

@@ -71,7 +71,7 @@ func (w *configurationWatch) look(ctx context.Context, p archive.Progress) error
 	if err != nil {
 		return err
 	}
-	w.tell(look.Problems)
+	w.logProblems(look.Problems)
 
 	stored := w.node.System(p.System).Configurations()
 	if w.system != p.System {
@@ -101,7 +101,7 @@ func sameConfiguration(a, b pgconf.Captured) bool {
 	return errFirst == nil && errSecond == nil && bytes.Equal(first, second)
 }
 
-func (w *configurationWatch) tell(problems []string) {
+func (w *configurationWatch) logProblems(problems []string) {
 	if slices.Equal(problems, w.problems) {
 		return
 	}

@@ -20,7 +20,8 @@ import (
 func (t *term) storePolicy(ctx context.Context) (time.Duration, error) {
 	stored, err := t.node.Retention(ctx)
 	if errors.Is(err, repo.ErrDamaged) && t.Retention != 0 {
-		stored, err = 0, nil
+		stored = 0
+		err = nil
 	}
 	wanted := cmp.Or(t.Retention, stored, repo.DefaultRetention).Round(time.Millisecond)
 	if err != nil || wanted == stored {

@@ -15,9 +15,9 @@ import (
 	"github.com/tidemark-backup/tidemark/basebackup"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -37,7 +37,8 @@ type Schedule = cron.Schedule
 
 // ParseSchedule reads a cron expression, a descriptor such as @daily, or "never".
 func ParseSchedule(text string) (Schedule, error) {
-	if text = strings.TrimSpace(text); text == "never" {
+	text = strings.TrimSpace(text)
+	if text == "never" {
 		return nil, nil
 	}
 	var s Schedule
@@ -61,7 +62,8 @@ func ParseSchedule(text string) (Schedule, error) {
 
 // maintain takes backups and expires, beside the shipping and never in its way.
 func (t *term) maintain(ctx context.Context) {
-	retry, session := firstRetry, 0
+	retry := firstRetry
+	session := 0
 	var next time.Time
 	for {
 		if p := t.shipper.Progress(); p.Streaming && !p.Covered.IsZero() && (p.Session != session || !time.Now().Before(next)) {
@@ -74,7 +76,8 @@ func (t *term) maintain(ctx context.Context) {
 				t.failures[monitor.Backup].Add(1)
 				t.Log.Error("the backup failed", "error", err, "retry_in", retry)
 				t.set(func() { t.backupFailed = "the last backup failed: " + err.Error() })
-				wait, retry = retry, min(2*retry, lastRetry)
+				wait = retry
+				retry = min(2*retry, lastRetry)
 			default:
 				retry = firstRetry
 			}
@@ -128,7 +131,7 @@ func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, e
 	if err != nil {
 		return time.Time{}, err
 	}
-	line := system.Line(p.History)
+	line := system.Branch(p.History)
 	for _, b := range slices.Backward(system.Backups) {
 		broken := slices.ContainsFunc(line.Breaks(), func(at wal.LSN) bool { return at > b.WAL.Start }) // perhaps just beyond what is stored
 		if line.Serves(b) && !broken && line.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
@@ -164,9 +167,9 @@ func (t *term) meetOthers(ctx context.Context) {
 	}
 	// One round is enough unless the clocks differ.
 	for pause := time.Second; pause < 2*t.ShipInterval; pause *= 2 {
-		hail.Freshen(ctx, t.node.Formation, meetingLimit)
+		shipnow.Flush(ctx, t.node.Formation, meetingLimit)
 		f, err := catalog.LoadFormation(ctx, t.node.Formation)
-		if err != nil || slices.ContainsFunc(f.Nodes, func(n *catalog.Node) bool { return len(n.Stretches) == 0 && n.Retired == nil }) {
+		if err != nil || slices.ContainsFunc(f.Nodes, func(n *catalog.Node) bool { return len(n.Chains) == 0 && n.Retired == nil }) {
 			return // that node's agent does this after its own backup
 		}
 		if len(f.Window(nil)) > 0 || pause > meetingLimit || clock.Sleep(ctx, pause) != nil {

@@ -41,7 +41,8 @@ func (a *agent) snapshot() monitor.Snapshot {
 		s.Failures[task] = a.failures[task].Load()
 	}
 	a.mu.Lock()
-	s.Archive, s.Server = a.archive, a.server
+	s.Archive = a.archive
+	s.Server = a.server
 	a.mu.Unlock()
 	s.Covered = s.Window.To
 	t := a.term.Load()
@@ -51,12 +52,16 @@ func (a *agent) snapshot() monitor.Snapshot {
 		}
 		return s
 	}
-	l, p := t.lease.Value(), t.shipper.Progress()
-	s.State, s.Problem, s.Lease = monitor.State(l.State), l.Problem, new(t.lease.Health())
+	l := t.lease.Value()
+	p := t.shipper.Progress()
+	s.State = monitor.State(l.State)
+	s.Problem = l.Problem
+	s.Lease = new(t.lease.Health())
 	if p.Covered.After(s.Covered) {
 		s.Covered = p.Covered
 	}
-	if s.Stored = max(s.Stored, p.Stored); l.State == repo.Live && !s.Window.From.IsZero() {
+	s.Stored = max(s.Stored, p.Stored)
+	if l.State == repo.Live && !s.Window.From.IsZero() {
 		s.Window.To = s.Covered
 	}
 	for _, k := range t.keepers {
@@ -73,7 +78,8 @@ func (a *agent) observe(ctx context.Context) {
 	looks := []func(context.Context, repo.Node){a.lookAtServer, func(ctx context.Context, node repo.Node) {
 		a.lookAtRecords(ctx, node)
 		if marks, err := changes(ctx, node); err == nil && (!slices.Equal(marks, seen) || time.Since(recounted) > recountEvery) && a.recount(ctx, node) == nil {
-			seen, recounted = marks, time.Now()
+			seen = marks
+			recounted = time.Now()
 		}
 	}}
 	var wg sync.WaitGroup
@@ -144,7 +150,9 @@ func (a *agent) recount(ctx context.Context, node repo.Node) error {
 	defer a.mu.Unlock()
 	a.archive.Window, _ = n.Window().Last()
 	if line := n.Current(); line != nil {
-		a.archive.Stored, a.archive.Findings, a.archive.Backup = line.Head.Stored, line.System.Findings, nil
+		a.archive.Stored = line.Head.Stored
+		a.archive.Findings = line.System.Findings
+		a.archive.Backup = nil
 		if backups := line.System.Backups; len(backups) > 0 {
 			a.archive.Backup = new(backups[len(backups)-1])
 		}

@@ -40,7 +40,9 @@ type term struct {
 
 // ship keeps the shipper running.
 func (t *term) ship(ctx context.Context) error {
-	pause, streamed, began := newBackoff(), time.Now(), time.Now()
+	pause := newBackoff()
+	streamed := time.Now()
+	began := time.Now()
 	for session := 0; ; {
 		err := t.shipper.Run(ctx)
 		if ctx.Err() != nil {
@@ -50,7 +52,9 @@ func (t *term) ship(ctx context.Context) error {
 			return nil
 		}
 		if p := t.shipper.Progress(); p.Session != session {
-			session, streamed, pause = p.Session, time.Now(), newBackoff()
+			session = p.Session
+			streamed = time.Now()
+			pause = newBackoff()
 		}
 		t.failures[monitor.Ship].Add(1)
 		t.set(func() { t.shipFailure = err.Error() })
@@ -92,20 +96,24 @@ func (t *term) report() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := t.shipper.Progress()
-	state, problem := repo.Live, cmp.Or(t.backupFailed, p.Warning)
+	state := repo.Live
+	problem := cmp.Or(t.backupFailed, p.Warning)
 	switch {
 	case !p.Streaming:
-		state, problem = repo.Starting, t.shipFailure
+		state = repo.Starting
+		problem = t.shipFailure
 	case p.Behind || !t.protected:
 		state = repo.Syncing
 	}
 	for _, k := range t.keepers {
-		if problem = cmp.Or(problem, k.State().Problem); !p.Covered.Equal(t.covered) {
+		problem = cmp.Or(problem, k.State().Problem)
+		if !p.Covered.Equal(t.covered) {
 			k.Wake()
 		}
 	}
 	problem = cmp.Or(problem, t.unstartable)
-	if t.covered = p.Covered; p.Streaming {
+	t.covered = p.Covered
+	if p.Streaming {
 		t.shipFailure = ""
 		t.worked.Store(true)
 	}

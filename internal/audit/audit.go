@@ -76,7 +76,8 @@ func (t Trail) local() string {
 // action has been taken all the same.
 func (t Trail) Record(ctx context.Context, action repo.Action, subject, format string, args ...any) {
 	entry := repo.Audit{Time: time.Now().UTC().Truncate(time.Microsecond), Actor: Self(), Action: action, Subject: subject, Detail: fmt.Sprintf(format, args...)}
-	name, err := repo.TimeName(entry.Time), errors.New("the repository is out of reach")
+	name := repo.TimeName(entry.Time)
+	err := errors.New("the repository is out of reach")
 	if t.Repo != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
 		defer cancel()

@@ -71,8 +71,11 @@ func (s *session) begin(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.Time, s.Loaded = microseconds(row[0]), microseconds(row[1])
-	s.seesFileSettings, s.readsFiles, s.superuser = row[2] == "t", row[3] == "t", row[4] == "on"
+	s.Time = microseconds(row[0])
+	s.Loaded = microseconds(row[1])
+	s.seesFileSettings = row[2] == "t"
+	s.readsFiles = row[3] == "t"
+	s.superuser = row[4] == "on"
 	return nil
 }
 
@@ -128,7 +131,8 @@ func (s *session) readAccess() error {
 	hba, errHBA := pgconf.FlattenAuth(s.files, s.place("hba_file"))
 	ident, _ := pgconf.FlattenAuth(s.files, s.place("ident_file")) // without it, fewer get in
 	if errHBA == nil {
-		s.HBA, s.Ident = []byte(cmp.Or(hba, "\n")), []byte(ident)
+		s.HBA = []byte(cmp.Or(hba, "\n"))
+		s.Ident = []byte(ident)
 	}
 	if file := s.place("ssl_ca_file"); file != "" {
 		s.CA, _ = s.files.ReadFile(file)

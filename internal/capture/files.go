@@ -46,7 +46,8 @@ func readRevocations(files pgconf.Files, dir string) map[string][]byte {
 	if err != nil {
 		return nil
 	}
-	lists, size := map[string][]byte{}, 0
+	lists := map[string][]byte{}
+	size := 0
 	for _, name := range names {
 		if !revocationName.MatchString(name) {
 			continue

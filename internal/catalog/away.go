@@ -16,7 +16,7 @@ import (
 // turn is journal pages that one system wrote with no other's in between.
 type turn struct {
 	system *System
-	pages  []repo.PageRef
+	pages  []repo.JournalRef
 }
 
 func (t turn) split() []turn {
@@ -30,7 +30,7 @@ func (t turn) split() []turn {
 func (n *Node) turns() []turn {
 	var all []turn
 	for _, s := range n.Systems {
-		all = append(all, turn{s, s.Pages}.split()...)
+		all = append(all, turn{s, s.JournalParts}.split()...)
 	}
 	slices.SortStableFunc(all, func(a, b turn) int { return comparePages(a.pages[0], b.pages[0]) })
 	var turns []turn
@@ -49,7 +49,8 @@ func (n *Node) findAway(ctx context.Context) (map[*System]Periods, error) {
 	if len(n.Systems) < 2 {
 		return nil, nil
 	}
-	away, turns := map[*System]Periods{}, n.turns()
+	away := map[*System]Periods{}
+	turns := n.turns()
 	previous := map[*System]int{}
 	for i, t := range turns {
 		left, returned := previous[t.system]
@@ -82,13 +83,13 @@ func lastStart(ps Periods) time.Time {
 	return last.From
 }
 
-func (t turn) page(ctx context.Context, ref repo.PageRef) (repo.Page, error) {
-	for _, l := range t.system.Lines {
+func (t turn) page(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
+	for _, l := range t.system.Branches {
 		if l.Timeline() == ref.Timeline {
 			return l.page(ctx, ref)
 		}
 	}
-	return repo.Page{}, nil
+	return repo.JournalPart{}, nil
 }
 
 // lastCovered is zero for a turn without a mark.
@@ -133,11 +134,12 @@ func (t turn) firstSignAfter(ctx context.Context, after time.Time) (time.Time, e
 // Alone returns the node as if it had only ever been one system.
 func (n *Node) Alone(s *System) *Node {
 	alone := *n
-	alone.Systems, alone.Stretches = []*System{s}, nil
-	for _, stretch := range n.Stretches {
-		if stretch.Line.System == s {
-			stretch.Away = nil
-			alone.Stretches = append(alone.Stretches, stretch)
+	alone.Systems = []*System{s}
+	alone.Chains = nil
+	for _, chain := range n.Chains {
+		if chain.Branch.System == s {
+			chain.Away = nil
+			alone.Chains = append(alone.Chains, chain)
 		}
 	}
 	return &alone

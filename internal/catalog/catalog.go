@@ -36,9 +36,9 @@ type Node struct {
 	// Since is when the node became part of its formation, if that was loaded.
 	Since time.Time
 
-	// Stretches are the node's recoverable periods, in the order in which
+	// Chains are the node's recoverable periods, in the order in which
 	// their timelines were last written.
-	Stretches []Stretch
+	Chains []Chain
 
 	skews []knownSkew
 }
@@ -49,13 +49,13 @@ func LoadFormation(ctx context.Context, f repo.Formation) (*Formation, error) {
 }
 
 // LoadAround reads a formation in the memory of about one node. Of the others it
-// keeps the windows and the rosters, and not which objects they have.
+// keeps the windows and the membership records, and not which objects they have.
 func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*Formation, error) {
 	return loadFormation(ctx, f, 1, func(n *Node) {
 		for _, s := range n.Systems {
 			if n.Name != name {
 				s.WAL = nil
-				for _, l := range s.Lines {
+				for _, l := range s.Branches {
 					l.parts = nil
 				}
 			}
@@ -101,7 +101,8 @@ func NodeNames(ctx context.Context, f repo.Formation) ([]repo.NodeName, error) {
 	if err != nil {
 		return nil, err
 	}
-	if others = slices.DeleteFunc(others, func(o repo.FormationName) bool { return o == f.Name }); len(others) == 0 {
+	others = slices.DeleteFunc(others, func(o repo.FormationName) bool { return o == f.Name })
+	if len(others) == 0 {
 		return nil, fmt.Errorf("the repository at %s holds nothing yet; start `tidemark agent` beside each server", f.Repo)
 	}
 	return nil, fmt.Errorf("the repository has no formation %q; choose one of %s with --formation", f.Name, Join(others))
@@ -153,55 +154,55 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 		}
 		n.Systems = append(n.Systems, s)
 	}
-	return n, n.findStretches(ctx)
+	return n, n.findChains(ctx)
 }
 
-func (n *Node) findStretches(ctx context.Context) error {
-	var lines []*Line
+func (n *Node) findChains(ctx context.Context) error {
+	var lines []*Branch
 	for _, s := range n.Systems {
-		lines = append(lines, s.Lines...)
+		lines = append(lines, s.Branches...)
 	}
 	slices.SortStableFunc(lines, compareLines)
 	away, err := n.findAway(ctx)
 	if err != nil {
 		return fmt.Errorf("node %s: %w", n.Name, err)
 	}
-	n.Stretches = nil
+	n.Chains = nil
 	for _, l := range lines {
-		stretches, err := l.stretches(ctx)
+		chains, err := l.chains(ctx)
 		if err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}
-		for _, s := range stretches {
+		for _, s := range chains {
 			s.Away = away[l.System]
-			n.Stretches = append(n.Stretches, s)
+			n.Chains = append(n.Chains, s)
 		}
 	}
 	return nil
 }
 
-// Reconsider works the node's stretches out again after a system's Findings
+// Reconsider works the node's chains out again after a system's Findings
 // have been changed.
 func (n *Node) Reconsider(ctx context.Context) error {
 	for _, s := range n.Systems {
-		for _, l := range s.Lines {
+		for _, l := range s.Branches {
 			l.arrange(s.WAL)
 		}
 	}
-	return n.findStretches(ctx)
+	return n.findChains(ctx)
 }
 
-func compareLines(a, b *Line) int {
+func compareLines(a, b *Branch) int {
 	return cmp.Or(comparePages(a.rank, b.rank), cmp.Compare(a.Timeline(), b.Timeline()))
 }
 
-func comparePages(a, b repo.PageRef) int {
+func comparePages(a, b repo.JournalRef) int {
 	return cmp.Or(cmp.Compare(a.Generation, b.Generation), cmp.Compare(a.Sequence, b.Sequence))
 }
 
 // Current returns the line that was written last, or nil.
-func (n *Node) Current() *Line {
-	var current *Line
+func (n *Node) Current() *Branch {
+	var current *Branch
 	for _, s := range n.Systems {
 		if l := s.Current(); l != nil && (current == nil || compareLines(l, current) > 0) {
 			current = l

@@ -95,14 +95,14 @@ func position(n int) wal.LSN { return wal.LSN(n) << 20 / 100 }
 
 // ship stores whole segments, each with a mark.
 func (f *fixture) ship(timeline wal.Timeline, from, to int) (keys []string) {
-	var page repo.Page
+	var page repo.JournalPart
 	for n := from; n < to; n += 100 {
 		o := repo.WALObject{Timeline: timeline, Range: wal.Range{Start: position(n), End: position(n + 100)}}
 		f.ok(f.system.PutWAL(f.Context(), o, nil))
 		keys, page.Stored, page.Marks = append(keys, f.system.WALKey(o)), o.End, append(page.Marks, repo.Mark{Time: at(n + 100), LSN: o.End})
 	}
 	f.sequence++
-	f.ok(f.system.Page(repo.PageRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: position(from)}).Set(f.Context(), page))
+	f.ok(f.system.JournalPart(repo.JournalRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: position(from)}).Set(f.Context(), page))
 	return keys
 }
 
@@ -138,12 +138,12 @@ func TestAnotherClustersTurnIsNotCovered(t *testing.T) {
 	// The first cluster's WAL goes on without a gap, at a later time.
 	f.system = first
 	f.ok(first.PutWAL(t.Context(), repo.WALObject{Timeline: 1, Range: wal.Range{Start: position(300), End: position(400)}}, nil))
-	page := repo.Page{Stored: position(400), Marks: []repo.Mark{{Time: at(700), LSN: position(350)}, {Time: at(800), LSN: position(400)}}}
-	f.ok(first.Page(repo.PageRef{Generation: 2, Timeline: 1, Start: position(300)}).Set(t.Context(), page))
+	page := repo.JournalPart{Stored: position(400), Marks: []repo.Mark{{Time: at(700), LSN: position(350)}, {Time: at(800), LSN: position(400)}}}
+	f.ok(first.JournalPart(repo.JournalRef{Generation: 2, Timeline: 1, Start: position(300)}).Set(t.Context(), page))
 
 	n := f.shows([2]int{150, 300}, [2]int{450, 600}, [2]int{700, 800})
 	for moment, want := range map[int]wal.SystemID{200: 7, 500: 8, 750: 7} {
-		if s, err := n.StretchAt(t.Context(), at(moment), 0); err != nil || s.Line.System.ID != want {
+		if s, err := n.ChainAt(t.Context(), at(moment), 0); err != nil || s.Branch.System.ID != want {
 			t.Errorf("at %d: got %+v, %v; want system %d", moment, s, err, want)
 		}
 	}
@@ -197,8 +197,8 @@ func TestAFailoverLeavesTheAbandonedBranchAside(t *testing.T) {
 		asked, want    wal.Timeline
 		servingBackups int
 	}{{300, 0, 1, 2}, {600, 0, 2, 1}, {600, 1, 1, 2}, {900, 0, 2, 1}} {
-		s, err := n.StretchAt(t.Context(), at(c.time), c.asked)
-		if err != nil || s == nil || s.Line.Timeline() != c.want || len(s.Backups) != c.servingBackups || s.Backups[0].ID != ancestor {
+		s, err := n.ChainAt(t.Context(), at(c.time), c.asked)
+		if err != nil || s == nil || s.Branch.Timeline() != c.want || len(s.Backups) != c.servingBackups || s.Backups[0].ID != ancestor {
 			t.Errorf("%+v: got %+v, %v", c, s, err)
 		}
 	}

@@ -32,7 +32,8 @@ func (f *Formation) findClock(ctx context.Context) error {
 			first = Forever.Add(-time.Hour)
 		}
 		if ok && first.Before(since.Add(-sameAge)) {
-			f.Clock, since = n, first
+			f.Clock = n
+			since = first
 		}
 	}
 	g, ctx := errgroup.WithContext(ctx)
@@ -46,7 +47,7 @@ func (f *Formation) findClock(ctx context.Context) error {
 }
 
 func (n *Node) firstCoordinated() (time.Time, bool) {
-	for _, r := range n.rosters() {
+	for _, r := range n.memberships() {
 		if len(Listed(r)) > 0 {
 			return r.Since.Time, true
 		}

@@ -11,9 +11,9 @@ import (
 
 // Head is the newest page of a node's journal.
 type Head struct {
-	System wal.SystemID
-	Ref    repo.PageRef
-	Page   repo.Page
+	System  wal.SystemID
+	Ref     repo.JournalRef
+	Journal repo.JournalPart
 }
 
 // ReadHead finds a node's newest page without listing its WAL. It is empty if
@@ -25,20 +25,22 @@ func ReadHead(ctx context.Context, node repo.Node) (Head, error) {
 	}
 	var head Head
 	for _, id := range systems {
-		pages, err := node.System(id).Pages(ctx)
+		pages, err := node.System(id).JournalParts(ctx)
 		if err != nil {
 			return Head{}, err
 		}
 		if n := len(pages); n > 0 && pages[n-1].After(head.Ref) {
-			head.System, head.Ref = id, pages[n-1]
+			head.System = id
+			head.Ref = pages[n-1]
 		}
 	}
 	if head.System == 0 {
 		return head, nil
 	}
-	head.Page, _, err = node.System(head.System).Page(head.Ref).Get(ctx)
+	head.Journal, _, err = node.System(head.System).JournalPart(head.Ref).Get(ctx)
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
-		head.Page, err = repo.Page{}, nil
+		head.Journal = repo.JournalPart{}
+		err = nil
 	}
 	return head, err
 }

@@ -19,27 +19,27 @@ const pagesAhead = 8
 // journal only as far as it is asked to go, and where the journal is silent it
 // reads the WAL. It is not safe for concurrent use.
 type Index struct {
-	Line *Line
+	Branch *Branch
 
 	// Marks is the coverage on the pages read so far, in the order of writing.
 	Marks []repo.Mark
 
 	stored wal.Range
 	spans  []wal.Span
-	next   wal.LSN        // where the next span starts
-	unread []repo.PageRef // by position
-	ahead  []wal.Span     // from the pages read, by position
+	next   wal.LSN           // where the next span starts
+	unread []repo.JournalRef // by position
+	ahead  []wal.Span        // from the pages read, by position
 	done   bool
 }
 
 // Index starts an index at a record boundary.
-func (l *Line) Index(from wal.LSN) *Index {
+func (l *Branch) Index(from wal.LSN) *Index {
 	refs := l.journal()
-	slices.SortStableFunc(refs, func(a, b repo.PageRef) int { return cmp.Compare(a.Start, b.Start) })
+	slices.SortStableFunc(refs, func(a, b repo.JournalRef) int { return cmp.Compare(a.Start, b.Start) })
 	for len(refs) > 1 && refs[1].Start < from {
 		refs = refs[1:]
 	}
-	return &Index{Line: l, stored: wal.Range{Start: from, End: l.Reach(from)}, next: from, unread: refs}
+	return &Index{Branch: l, stored: wal.Range{Start: from, End: l.Reach(from)}, next: from, unread: refs}
 }
 
 // Spans yields the spans in order, up to the last whole record that is stored.
@@ -75,28 +75,30 @@ func (x *Index) extend(ctx context.Context) error {
 	if len(x.ahead) > 0 && x.ahead[0].Start == x.next {
 		span = x.ahead[0]
 	} else {
-		limit := x.next + wal.LSN(x.Line.System.Info.Unit())
+		limit := x.next + wal.LSN(x.Branch.System.Info.Unit())
 		if len(x.ahead) > 0 {
 			limit = min(limit, x.ahead[0].Start)
 		}
 		var err error
-		if span, err = x.Line.Summarize(ctx, wal.Range{Start: x.next, End: limit}); err != nil {
+		if span, err = x.Branch.Summarize(ctx, wal.Range{Start: x.next, End: limit}); err != nil {
 			return err
 		}
 	}
-	if x.done = span.Len() == 0; !x.done {
-		x.spans, x.next = append(x.spans, span), span.End
+	x.done = span.Len() == 0
+	if !x.done {
+		x.spans = append(x.spans, span)
+		x.next = span.End
 	}
 	return nil
 }
 
 func (x *Index) readPages(ctx context.Context) error {
 	refs := x.unread[:min(len(x.unread), pagesAhead)]
-	pages := make([]repo.Page, len(refs))
+	pages := make([]repo.JournalPart, len(refs))
 	g, ctx := errgroup.WithContext(ctx)
 	for i, ref := range refs {
 		g.Go(func() (err error) {
-			pages[i], err = x.Line.page(ctx, ref)
+			pages[i], err = x.Branch.page(ctx, ref)
 			return err
 		})
 	}
@@ -104,7 +106,7 @@ func (x *Index) readPages(ctx context.Context) error {
 		return err
 	}
 	for i, page := range pages {
-		holds := func(end wal.LSN) bool { return end <= x.stored.End && x.Line.History.Includes(refs[i].Timeline, end) }
+		holds := func(end wal.LSN) bool { return end <= x.stored.End && x.Branch.History.Includes(refs[i].Timeline, end) }
 		for _, span := range page.Spans {
 			if span.Start >= x.next && span.Len() > 0 && holds(span.End) {
 				x.ahead = append(x.ahead, span)
@@ -123,14 +125,15 @@ func (x *Index) readPages(ctx context.Context) error {
 
 // Summarize makes a span from the WAL itself: of the records within r, or of
 // the first one alone if it is longer than that.
-func (l *Line) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
+func (l *Branch) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
 	summary := wal.NewSummary(r.Start, true)
 	end := r.Start
 	add := func(record *wal.Record) error {
 		if err := summary.Add(record); err != nil {
 			return err
 		}
-		if end = record.End; end >= r.End {
+		end = record.End
+		if end >= r.End {
 			return ErrStop
 		}
 		return nil

@@ -12,16 +12,16 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Seat is a place for a worker in one database's Citus cluster. Citus never
+// NodeGroup is a place for a worker in one database's Citus cluster. Citus never
 // gives a group's number out twice.
-type Seat struct {
+type NodeGroup struct {
 	Database string     `json:"database"`
 	Group    repo.Group `json:"group"`
 }
 
-// Worker is a seat as its coordinator listed it.
+// Worker is a node group as its coordinator listed it.
 type Worker struct {
-	Seat
+	NodeGroup
 	Address string
 	Nodes   []*Node // whose agents have reported sitting there; none if it is unprotected
 	Listed  Periods // on the coordinator's clock, with the doubtful moments included
@@ -33,38 +33,39 @@ func (w Worker) String() string {
 
 // Workers returns every worker that a coordinator has listed.
 func (f *Formation) Workers() []Worker {
-	seated := map[Seat][]*Node{}
+	byGroup := map[NodeGroup][]*Node{}
 	for _, n := range f.Nodes {
-		for _, seat := range n.Seats() {
-			seated[seat] = append(seated[seat], n)
+		for _, nodeGroup := range n.NodeGroups() {
+			byGroup[nodeGroup] = append(byGroup[nodeGroup], n)
 		}
 	}
 	var workers []Worker
 	for _, n := range f.Nodes {
-		rosters := n.rosters()
-		for i, r := range rosters {
+		memberships := n.memberships()
+		for i, r := range memberships {
 			listed := Period{r.From.Time, Forever}
-			if i+1 < len(rosters) {
-				listed.To = rosters[i+1].Since.Time.Add(-time.Microsecond)
+			if i+1 < len(memberships) {
+				listed.To = memberships[i+1].Since.Time.Add(-time.Microsecond)
 			}
 			for _, w := range Listed(r) {
-				at := slices.IndexFunc(workers, func(o Worker) bool { return o.Seat == w.Seat })
+				at := slices.IndexFunc(workers, func(o Worker) bool { return o.NodeGroup == w.NodeGroup })
 				if at < 0 {
-					w.Nodes = seated[w.Seat]
-					at, workers = len(workers), append(workers, w)
+					w.Nodes = byGroup[w.NodeGroup]
+					at = len(workers)
+					workers = append(workers, w)
 				}
 				workers[at].Address, workers[at].Listed = w.Address, append(workers[at].Listed, listed).Merge()
 			}
 		}
 	}
-	f.seatByAddress(workers)
+	f.assignByAddress(workers)
 	return workers
 }
 
-// seatByAddress finds the nodes of the seats that no agent has reported, as when the
+// assignByAddress finds the nodes of the node groups that no agent has reported, as when the
 // database was dropped or renamed on the worker alone. Its address is still known
 // from another database.
-func (f *Formation) seatByAddress(workers []Worker) {
+func (f *Formation) assignByAddress(workers []Worker) {
 	for i, w := range workers {
 		if len(w.Nodes) > 0 {
 			continue
@@ -83,8 +84,8 @@ func (f *Formation) seatByAddress(workers []Worker) {
 }
 
 func (n *Node) coordinatesAt(address string) bool {
-	roster, _ := n.Roster()
-	return slices.ContainsFunc(roster.Databases, func(db repo.CitusDatabase) bool {
+	membership, _ := n.Membership()
+	return slices.ContainsFunc(membership.Databases, func(db repo.CitusDatabase) bool {
 		return db.Group == 0 && len(db.Members) > 1 && slices.ContainsFunc(db.Members, func(m repo.Member) bool { return m.Group == 0 && Address(m) == address })
 	})
 }
@@ -92,60 +93,60 @@ func (n *Node) coordinatesAt(address string) bool {
 // Address is a member's host and port.
 func Address(m repo.Member) string { return net.JoinHostPort(m.Host, strconv.Itoa(m.Port)) }
 
-// Listed returns the workers in the databases that the roster's node coordinates.
-func Listed(r repo.Roster) []Worker {
+// Listed returns the workers in the databases that the membership record's node coordinates.
+func Listed(r repo.Membership) []Worker {
 	var workers []Worker
 	for _, db := range r.Databases {
 		for _, m := range db.Members {
 			if db.Group == 0 && m.Group != 0 {
-				workers = append(workers, Worker{Seat: Seat{db.Name, m.Group}, Address: Address(m)})
+				workers = append(workers, Worker{NodeGroup: NodeGroup{db.Name, m.Group}, Address: Address(m)})
 			}
 		}
 	}
 	return workers
 }
 
-// rosters returns those of all the node's systems, by time.
-func (n *Node) rosters() []repo.Roster {
-	var all []repo.Roster
+// membership records returns those of all the node's systems, by time.
+func (n *Node) memberships() []repo.Membership {
+	var all []repo.Membership
 	for _, s := range n.Systems {
-		all = append(all, s.Rosters...)
+		all = append(all, s.Memberships...)
 	}
-	slices.SortStableFunc(all, func(a, b repo.Roster) int { return a.Since.Time.Compare(b.Since.Time) })
+	slices.SortStableFunc(all, func(a, b repo.Membership) int { return a.Since.Time.Compare(b.Since.Time) })
 	return all
 }
 
-// Roster returns the node's newest roster.
-func (n *Node) Roster() (repo.Roster, bool) {
-	rosters := n.rosters()
-	if len(rosters) == 0 {
-		return repo.Roster{}, false
+// Membership returns the node's newest membership record.
+func (n *Node) Membership() (repo.Membership, bool) {
+	memberships := n.memberships()
+	if len(memberships) == 0 {
+		return repo.Membership{}, false
 	}
-	return rosters[len(rosters)-1], true
+	return memberships[len(memberships)-1], true
 }
 
-// Seats returns the seats that the node has ever had as a worker.
-func (n *Node) Seats() []Seat {
-	var seats []Seat
-	for _, r := range n.rosters() {
+// NodeGroups returns the node groups that the node has ever had as a worker.
+func (n *Node) NodeGroups() []NodeGroup {
+	var nodeGroups []NodeGroup
+	for _, r := range n.memberships() {
 		for _, db := range r.Databases {
-			if seat := (Seat{db.Name, db.Group}); db.Group != 0 && !slices.Contains(seats, seat) {
-				seats = append(seats, seat)
+			if nodeGroup := (NodeGroup{db.Name, db.Group}); db.Group != 0 && !slices.Contains(nodeGroups, nodeGroup) {
+				nodeGroups = append(nodeGroups, nodeGroup)
 			}
 		}
 	}
-	return seats
+	return nodeGroups
 }
 
-// RostersAt returns the rosters that may be in force just before a position:
+// MembershipsAt returns the membership records that may be in force just before a position:
 // one, or two when it is not known which side of a change the position is on.
-func (l *Line) RostersAt(stop wal.LSN) []repo.Roster {
-	var found []repo.Roster
-	for _, r := range l.System.Rosters {
+func (l *Branch) MembershipsAt(stop wal.LSN) []repo.Membership {
+	var found []repo.Membership
+	for _, r := range l.System.Memberships {
 		switch {
 		case !l.History.Includes(r.Timeline, r.Since.LSN):
 		case r.Since.LSN <= stop:
-			found = []repo.Roster{r}
+			found = []repo.Membership{r}
 		case r.From.LSN <= stop:
 			found = append(found, r)
 		}
@@ -154,7 +155,7 @@ func (l *Line) RostersAt(stop wal.LSN) []repo.Roster {
 }
 
 // Required returns when a recovery of the formation cannot do without the node,
-// whatever Citus lists. A worker is needed only while its seat is listed, unless
+// whatever Citus lists. A worker is needed only while its node group is listed, unless
 // it is another database's coordinator.
 func (n *Node) Required(workers []Worker) Periods {
 	if _, coordinates := n.firstCoordinated(); !coordinates && slices.ContainsFunc(workers, func(w Worker) bool { return slices.Contains(w.Nodes, n) }) {
@@ -184,7 +185,8 @@ func (f *Formation) findSince() {
 		}
 	}
 	for _, n := range f.Nodes {
-		if n.Since = n.Arrival.Created; n.Arrival.Time.Sub(first) > founding {
+		n.Since = n.Arrival.Created
+		if n.Arrival.Time.Sub(first) > founding {
 			n.Since = n.Arrival.Time
 		}
 		if window := n.SharedWindow(); len(window) > 0 {
@@ -226,11 +228,11 @@ func (f *Formation) Latest(without LeftOut) (time.Time, bool) {
 // Synchronous reports whether the node's commits were waiting for the archive
 // when it was last heard of, and no gap has cut that end off.
 func (n *Node) Synchronous() bool {
-	if len(n.Stretches) == 0 || n.Retired != nil {
+	if len(n.Chains) == 0 || n.Retired != nil {
 		return false
 	}
-	s := n.Stretches[len(n.Stretches)-1]
-	return s.Mark.Sync && s.Line == n.Current() && s.WAL.End >= s.Line.Head.Stored
+	s := n.Chains[len(n.Chains)-1]
+	return s.Mark.Sync && s.Branch == n.Current() && s.WAL.End >= s.Branch.Head.Stored
 }
 
 func (f *Formation) window(without LeftOut, of func(*Node) Periods) Periods {
@@ -239,7 +241,8 @@ func (f *Formation) window(without LeftOut, of func(*Node) Periods) Periods {
 	var some Periods
 	for _, n := range f.Nodes {
 		if !without.Node(n) {
-			own, required := of(n), n.Required(workers)
+			own := of(n)
+			required := n.Required(workers)
 			window = window.Intersect(append(required.Complement(), own...))
 			some = append(some, own.Intersect(required)...)
 		}

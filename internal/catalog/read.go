@@ -29,7 +29,7 @@ func (e *GapError) Error() string {
 
 // Read returns a range that lies within one unit, as a part of buf, which must
 // be the size of a unit.
-func (l *Line) Read(ctx context.Context, buf []byte, r wal.Range) ([]byte, error) {
+func (l *Branch) Read(ctx context.Context, buf []byte, r wal.Range) ([]byte, error) {
 	base := r.Start.Floor(l.System.Info.Unit())
 	parts := l.partsIn(r)
 	var firstErr error
@@ -50,7 +50,7 @@ func (l *Line) Read(ctx context.Context, buf []byte, r wal.Range) ([]byte, error
 	}
 }
 
-func (l *Line) detour(ctx context.Context, r wal.Range, failed string) ([]part, error) {
+func (l *Branch) detour(ctx context.Context, r wal.Range, failed string) ([]part, error) {
 	near, err := Near(ctx, l.System.System, l.System.Info, l.History, r)
 	if err != nil {
 		return nil, err
@@ -64,7 +64,7 @@ func (l *Line) detour(ctx context.Context, r wal.Range, failed string) ([]part, 
 	return parts, nil
 }
 
-func (l *Line) readParts(ctx context.Context, buf []byte, base wal.LSN, r wal.Range, parts []part) error {
+func (l *Branch) readParts(ctx context.Context, buf []byte, base wal.LSN, r wal.Range, parts []part) error {
 	next := r.Start
 	for _, p := range parts {
 		if p.Start <= next {
@@ -95,7 +95,7 @@ func (l *Line) readParts(ctx context.Context, buf []byte, base wal.LSN, r wal.Ra
 var unitBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Copy reads a range of any length and hands it over one unit at a time.
-func (l *Line) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
+func (l *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
 	unit := l.System.Info.Unit()
 	buf := unitBuffers.Get().(*[]byte)
 	defer unitBuffers.Put(buf)
@@ -116,7 +116,7 @@ func (l *Line) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data
 
 // WriteSegment fills a file with a segment. r starts where the segment does;
 // what lies past r.End is left zero.
-func (l *Line) WriteSegment(ctx context.Context, f *os.File, r wal.Range) error {
+func (l *Branch) WriteSegment(ctx context.Context, f *os.File, r wal.Range) error {
 	err := l.Copy(ctx, r, func(at wal.LSN, data []byte) error {
 		_, err := f.WriteAt(data, int64(at-r.Start))
 		return err
@@ -131,7 +131,7 @@ func (l *Line) WriteSegment(ctx context.Context, f *os.File, r wal.Range) error 
 var ErrStop = errors.New("stop")
 
 // Scan visits the records that lie within a range, as far as they are stored.
-func (l *Line) Scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
+func (l *Branch) Scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
 	start := r.Start.Floor(wal.PageSize)
 	d := wal.NewDecoder(l.System.Info.SegmentSize, start)
 	err := l.Copy(ctx, wal.Range{Start: start, End: min(r.End, l.Reach(start))}, func(_ wal.LSN, data []byte) error {

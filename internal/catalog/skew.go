@@ -56,7 +56,8 @@ func (n *Node) SkewFrom(ctx context.Context, other *Node, t time.Time) (Skew, er
 	}
 	if !ok {
 		s, ok = ours.skew(fromStore)
-		s, ok = s.minus(theirStore), ok && known
+		s = s.minus(theirStore)
+		ok = ok && known
 	}
 	if !ok {
 		return Skew{}, nil
@@ -134,7 +135,8 @@ func sharpest(marks []distantMark, of measure) (best reading, found bool) {
 	for _, m := range marks {
 		offset, ok := of(m.Mark)
 		if r := (reading{offset, m.distance}); ok && (!found || r.betters(best)) {
-			best, found = r, true
+			best = r
+			found = true
 		}
 	}
 	return best, found
@@ -147,7 +149,8 @@ func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Ma
 		pages = append(pages, turn.split()...)
 	}
 	// The search ends on the first page that has a mark after the moment.
-	low, high := 0, len(pages)
+	low := 0
+	high := len(pages)
 	for low < high {
 		middle := (low + high) / 2
 		marks, at, err := firstMarks(ctx, pages[:high], middle)
@@ -164,7 +167,7 @@ func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Ma
 	var s surroundings
 	marks, _, err := firstMarks(ctx, pages, low)
 	for at := low - 1; err == nil && at >= 0 && (len(marks) == 0 || timeOf(marks[0]).After(t)); at-- {
-		var earlier repo.Page
+		var earlier repo.JournalPart
 		earlier, err = pages[at].page(ctx, pages[at].pages[0])
 		marks = slices.Concat(earlier.Marks, marks)
 	}
@@ -176,7 +179,8 @@ func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Ma
 		}
 	}
 	slices.Reverse(s.before)
-	s.before, s.after = nearest(s.before), nearest(s.after)
+	s.before = nearest(s.before)
+	s.after = nearest(s.after)
 	return s, err
 }
 

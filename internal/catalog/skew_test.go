@@ -18,13 +18,13 @@ func marked(t *testing.T, name repo.NodeName, id wal.SystemID, mark func(now tim
 	f.ok(f.system.Info().Create(t.Context(), repo.SystemInfo{Version: 17, SegmentSize: 1 << 20}))
 	f.ok(f.system.PutWAL(t.Context(), repo.WALObject{Timeline: 1, Range: wal.Range{Start: position(100), End: position(200)}}, nil))
 	for sequence := range uint32(20) {
-		page := repo.Page{Stored: position(200)}
+		page := repo.JournalPart{Stored: position(200)}
 		for i := range uint32(6) {
 			m := mark(at(0).Add(time.Duration(6*sequence+i) * 10 * time.Second))
 			m.LSN = position(200)
 			page.Marks = append(page.Marks, m)
 		}
-		f.ok(f.system.Page(repo.PageRef{Generation: 1, Sequence: sequence, Timeline: 1, Start: position(100)}).Set(t.Context(), page))
+		f.ok(f.system.JournalPart(repo.JournalRef{Generation: 1, Sequence: sequence, Timeline: 1, Start: position(100)}).Set(t.Context(), page))
 	}
 	n, err := LoadNode(t.Context(), f.system.Node)
 	f.ok(err)

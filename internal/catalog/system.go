@@ -16,14 +16,14 @@ import (
 // System is what the repository holds for one cluster of a node.
 type System struct {
 	repo.System
-	Info     repo.SystemInfo
-	Backups  []repo.Backup // oldest first
-	Pages    []repo.PageRef
-	WAL      []repo.WALObject
-	Rosters  []repo.Roster
-	Breaks   []repo.Break
-	Findings repo.Findings
-	Lines    []*Line
+	Info         repo.SystemInfo
+	Backups      []repo.Backup // oldest first
+	JournalParts []repo.JournalRef
+	WAL          []repo.WALObject
+	Memberships  []repo.Membership
+	Breaks       []repo.Break
+	Findings     repo.Findings
+	Branches     []*Branch
 
 	// Damage is what could not be read while loading.
 	Damage []error
@@ -34,11 +34,11 @@ type System struct {
 }
 
 // Current returns the system's line that was written last, or nil.
-func (s *System) Current() *Line {
-	if len(s.Lines) == 0 {
+func (s *System) Current() *Branch {
+	if len(s.Branches) == 0 {
 		return nil
 	}
-	return s.Lines[len(s.Lines)-1]
+	return s.Branches[len(s.Branches)-1]
 }
 
 // LoadSystem reads a system. It reads records before the data that they point
@@ -47,11 +47,11 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	s := &System{System: system}
 	g, gctx := errgroup.WithContext(ctx)
 	var backups []repo.Entry[repo.Backup]
-	var rosters []repo.Entry[repo.Roster]
+	var memberships []repo.Entry[repo.Membership]
 	var infoErr, findingsErr error
 	g.Go(func() (err error) { backups, err = system.Backups().All(gctx); return err })
-	g.Go(func() (err error) { rosters, err = system.Rosters().All(gctx); return err })
-	g.Go(func() (err error) { s.Pages, err = system.Pages(gctx); return err })
+	g.Go(func() (err error) { memberships, err = system.Memberships().All(gctx); return err })
+	g.Go(func() (err error) { s.JournalParts, err = system.JournalParts(gctx); return err })
 	g.Go(func() error { s.Info, infoErr = system.Info().Need(gctx); return nil })
 	g.Go(func() error { s.Findings, _, findingsErr = system.Findings().Get(gctx); return nil })
 	if err := g.Wait(); err != nil {
@@ -62,20 +62,20 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 			return nil, err
 		}
 	}
-	s.Backups, s.Rosters = values(s, backups), values(s, rosters)
+	s.Backups, s.Memberships = values(s, backups), values(s, memberships)
 	slices.SortStableFunc(s.Backups, func(a, b repo.Backup) int { return cmp.Compare(a.WAL.End, b.WAL.End) })
 	if infoErr == nil && !s.Info.SegmentSize.ValidSegment() {
 		infoErr = &repo.DamageError{Key: system.Info().Key(), Reason: "its segment size is impossible"}
 	}
 	if infoErr != nil {
-		if len(s.Pages)+len(s.Backups) == 0 && repo.IsMissing(infoErr) {
+		if len(s.JournalParts)+len(s.Backups) == 0 && repo.IsMissing(infoErr) {
 			return s, nil // expiry is removing it
 		}
 		s.Opaque = true
 		return s, s.tolerate(infoErr)
 	}
 
-	if err := s.loadLines(ctx); err != nil {
+	if err := s.loadBranches(ctx); err != nil {
 		return nil, err
 	}
 	var err error
@@ -90,13 +90,13 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	// A timeline whose journal is lost must not pass for one that never was.
 	for i, o := range s.WAL {
 		if i == 0 || s.WAL[i-1].Timeline != o.Timeline {
-			if err := s.addLine(ctx, o.Timeline); err != nil {
+			if err := s.addBranch(ctx, o.Timeline); err != nil {
 				return nil, err
 			}
 		}
 	}
-	slices.SortFunc(s.Lines, compareLines)
-	for _, l := range s.Lines {
+	slices.SortFunc(s.Branches, compareLines)
+	for _, l := range s.Branches {
 		l.arrange(s.WAL)
 	}
 	return s, s.forgetExpired(ctx)
@@ -105,7 +105,7 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 // forgetExpired drops the backups that expiry has deleted since they were read,
 // whose WAL would seem to have a gap.
 func (s *System) forgetExpired(ctx context.Context) error {
-	if !slices.ContainsFunc(s.Lines, func(l *Line) bool { return len(l.Gaps()) > 0 }) {
+	if !slices.ContainsFunc(s.Branches, func(l *Branch) bool { return len(l.Gaps()) > 0 }) {
 		return nil
 	}
 	names, err := s.System.Backups().Names(ctx)
@@ -134,22 +134,22 @@ func values[T any](s *System, entries []repo.Entry[T]) []T {
 	return out
 }
 
-// loadLines makes a line of every timeline that has a journal or a backup.
-func (s *System) loadLines(ctx context.Context) error {
+// loadBranches makes a line of every timeline that has a journal or a backup.
+func (s *System) loadBranches(ctx context.Context) error {
 	for _, b := range s.Backups {
-		if err := s.addLine(ctx, b.EndTimeline); err != nil {
+		if err := s.addBranch(ctx, b.EndTimeline); err != nil {
 			return err
 		}
 	}
-	for _, p := range s.Pages {
-		if err := s.addLine(ctx, p.Timeline); err != nil {
+	for _, p := range s.JournalParts {
+		if err := s.addBranch(ctx, p.Timeline); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *System) addLine(ctx context.Context, timeline wal.Timeline) error {
+func (s *System) addBranch(ctx context.Context, timeline wal.Timeline) error {
 	if slices.Contains(s.timelines, timeline) {
 		return nil
 	}
@@ -159,10 +159,11 @@ func (s *System) addLine(ctx context.Context, timeline wal.Timeline) error {
 		s.Opaque = true
 		return s.tolerate(err)
 	}
-	l := newLine(s, history)
-	for _, p := range s.Pages {
+	l := newBranch(s, history)
+	for _, p := range s.JournalParts {
 		if p.Timeline == timeline {
-			l.HeadRef, l.rank = p, p
+			l.HeadRef = p
+			l.rank = p
 		} else if p.Timeline < timeline && l.HeadRef.Timeline == 0 {
 			l.rank = p
 		}
@@ -170,13 +171,13 @@ func (s *System) addLine(ctx context.Context, timeline wal.Timeline) error {
 	if l.HeadRef.Timeline != 0 {
 		l.Head, err = l.page(ctx, l.HeadRef)
 	}
-	s.Lines = append(s.Lines, l)
+	s.Branches = append(s.Branches, l)
 	return err
 }
 
-// Line returns the system's WAL as a server with the given history sees it.
-func (s *System) Line(history wal.History) *Line {
-	l := newLine(s, history)
+// Branch returns the system's WAL as a server with the given history sees it.
+func (s *System) Branch(history wal.History) *Branch {
+	l := newBranch(s, history)
 	l.arrange(s.WAL)
 	return l
 }

@@ -37,7 +37,7 @@ type coordinatorClock struct {
 	clock  *store.Clock
 }
 
-// Follow measures the coordinators that a watcher's roster names, until ctx ends.
+// Follow measures the coordinators that a watcher's membership record names, until ctx ends.
 // It logs in to each as the agent does to its own server, and tells failed of the
 // first failure in a row.
 func (c *Clocks) Follow(ctx context.Context, w *Watcher, interval time.Duration, failed func(error)) {
@@ -46,7 +46,8 @@ func (c *Clocks) Follow(ctx context.Context, w *Watcher, interval time.Duration,
 		hosts := w.coordinators()
 		known, err := readClocks(ctx, hosts)
 		c.mu.Lock()
-		c.known, c.expiry = known, time.Now().Add(3*every)
+		c.known = known
+		c.expiry = time.Now().Add(3 * every)
 		c.mu.Unlock()
 		if err != nil && !failing && ctx.Err() == nil {
 			failed(err)

@@ -9,7 +9,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// nowhere is the address of a seat without a node. As a socket directory it
+// nowhere is the address of a node group without a node. As a socket directory it
 // fails at once, with no look-up on the network.
 const nowhere = "/nonexistent/left-out-by-tidemark"
 
@@ -19,12 +19,12 @@ type Address struct {
 	Port int
 }
 
-// Placement puts a recovered node in a seat.
+// Placement puts a recovered node in a node group.
 type Placement struct {
-	catalog.Seat
+	catalog.NodeGroup
 	Address
 	// State is what the node found in the database. It is nil where only the plan
-	// seats the node: another run rebuilds it, or it no longer has the database.
+	// node groups the node: another run rebuilds it, or it no longer has the database.
 	State *State
 	// Lost is set in the second case.
 	Lost bool
@@ -36,7 +36,7 @@ type Addresses []Placement
 // of returns the nodes that may be a member. A node's own word beats the plan's, and
 // of several that say so, one may only have a stale copy of the database.
 func (all Addresses) of(database string, m repo.Member) Addresses {
-	found := slices.DeleteFunc(slices.Clone(all), func(p Placement) bool { return p.Seat != catalog.Seat{Database: database, Group: m.Group} })
+	found := slices.DeleteFunc(slices.Clone(all), func(p Placement) bool { return p.NodeGroup != catalog.NodeGroup{Database: database, Group: m.Group} })
 	for _, better := range []func(Placement) bool{
 		func(p Placement) bool { return !p.Lost },
 		func(p Placement) bool { return p.State != nil && slices.Contains(p.State.Members, m) },
@@ -63,7 +63,7 @@ func (d *Detachment) notef(format string, args ...any) {
 
 // Detach points the database's metadata at the recovered nodes. None of the
 // source's addresses is left, whatever is missing.
-func (s State) Detach(addresses Addresses, self Address, vacant []catalog.Seat, fork bool) (Detachment, error) {
+func (s State) Detach(addresses Addresses, self Address, vacant []catalog.NodeGroup, fork bool) (Detachment, error) {
 	d := Detachment{Statements: []string{
 		"BEGIN",
 		"DELETE FROM pg_dist_poolinfo",
@@ -76,10 +76,10 @@ func (s State) Detach(addresses Addresses, self Address, vacant []catalog.Seat, 
 		fmt.Sprintf("UPDATE pg_dist_node SET nodename = '%s/' || nodeid", nowhere),
 	}}
 	for _, m := range s.Members {
-		worker := catalog.Worker{Seat: catalog.Seat{Database: s.Database, Group: m.Group}, Address: catalog.Address(m)}
+		worker := catalog.Worker{NodeGroup: catalog.NodeGroup{Database: s.Database, Group: m.Group}, Address: catalog.Address(m)}
 		found := addresses.of(s.Database, m)
 		if m.Group == s.Group {
-			found = Addresses{{Seat: s.Seat, Address: self, State: &s}}
+			found = Addresses{{NodeGroup: s.NodeGroup, Address: self, State: &s}}
 		}
 		switch {
 		case len(found) > 1:
@@ -90,7 +90,7 @@ func (s State) Detach(addresses Addresses, self Address, vacant []catalog.Seat, 
 			if s.Group == 0 {
 				s.lookAfter(&d, worker, found[0])
 			}
-		case s.Group == 0 && !slices.Contains(vacant, worker.Seat):
+		case s.Group == 0 && !slices.Contains(vacant, worker.NodeGroup):
 			return d, fmt.Errorf("%s was part of the formation at the target, and no agent protected it; choose another time, or pass --without %s", worker, worker.Address)
 		}
 	}

@@ -21,7 +21,7 @@ type Runner func(statements ...string) ([]byte, error)
 
 // State is one database of a recovered node, before it is readdressed.
 type State struct {
-	catalog.Seat
+	catalog.NodeGroup
 	Members []repo.Member
 	// Which of these tables this version of Citus has.
 	HasJobs, HasCleanup bool
@@ -76,7 +76,7 @@ func Inspect(database string, rolledBack []wal.GID, run Runner) (State, error) {
 		return State{}, fmt.Errorf("cannot prove the cut consistent: database %s decided to commit %s, which the WAL did not show; choose a slightly different time", database, decided[0].What)
 	}
 	s := State{
-		Seat: catalog.Seat{Database: database, Group: own[0].Group}, Members: members,
+		NodeGroup: catalog.NodeGroup{Database: database, Group: own[0].Group}, Members: members,
 		HasJobs: own[0].Jobs, HasCleanup: own[0].Cleanup, Leftovers: leftovers,
 	}
 	for _, shard := range missing {

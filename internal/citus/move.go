@@ -88,8 +88,9 @@ func moveGroup(ctx context.Context, db *pg.SQL, group string, to Address) error 
 		return nil // the node has left this database's cluster
 	}
 	for start := time.Now(); err == nil; {
-		if rows, err = db.Query(ctx, `SELECT nodename, nodeport FROM pg_dist_node
-			WHERE $1 IN (0, groupid) AND groupid <> 0 AND noderole = 'primary' AND isactive AND hasmetadata AND NOT metadatasynced`, group); len(rows) == 0 {
+		rows, err = db.Query(ctx, `SELECT nodename, nodeport FROM pg_dist_node
+			WHERE $1 IN (0, groupid) AND groupid <> 0 AND noderole = 'primary' AND isactive AND hasmetadata AND NOT metadatasynced`, group)
+		if len(rows) == 0 {
 			break
 		}
 		if err := clock.Sleep(ctx, 100*time.Millisecond); err != nil {

@@ -25,7 +25,7 @@ const (
 	visibleAfter = 50 * time.Millisecond
 )
 
-// Watcher keeps the history of a node's roster. SQL tells it what the roster
+// Watcher keeps the history of a node's membership record. SQL tells it what the membership record
 // is, and the WAL tells it exactly when pg_dist_node changed.
 type Watcher struct {
 	host     pg.Host
@@ -37,7 +37,7 @@ type Watcher struct {
 	current   []repo.CitusDatabase
 	confirmed repo.Moment // when current was last seen to hold
 	refreshed time.Time
-	stored    int // how many rosters the system has
+	stored    int // how many membership records the system has
 
 	touched, stale, failing atomic.Bool
 	tables                  atomic.Pointer[[]wal.Relation]
@@ -45,25 +45,25 @@ type Watcher struct {
 	writers                 map[wal.XID]bool          // only Observe uses this
 
 	mu      sync.Mutex
-	commits []repo.Moment // that changed pg_dist_node since the last roster
+	commits []repo.Moment // that changed pg_dist_node since the last membership record
 }
 
-// NewWatcher carries on from the rosters that are stored. confirmed is the
+// NewWatcher carries on from the membership records that are stored. confirmed is the
 // node's last coverage, before which any change would have been noticed.
-func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []repo.Roster, confirmed repo.Moment, every time.Duration) *Watcher {
+func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []repo.Membership, confirmed repo.Moment, every time.Duration) *Watcher {
 	w := &Watcher{
 		host: host, system: system, timeline: history.Timeline(), every: max(every, minRefresh),
 		confirmed: confirmed, stored: len(stored), writers: map[wal.XID]bool{},
 	}
-	// After a restore to an earlier moment, the newest roster is not an
+	// After a restore to an earlier moment, the newest membership record is not an
 	// ancestor. Starting from none makes the first reading replace it.
 	if n := len(stored); n > 0 && history.Includes(stored[n-1].Timeline, stored[n-1].Since.LSN) {
 		w.adopt(stored[n-1].Databases)
 	} else {
 		w.adopt(nil)
 	}
-	if leg := history[len(history)-1]; leg.Origin != nil && confirmed.Time.Before(leg.Origin.Created) {
-		w.confirmed = repo.Moment{Time: leg.Origin.Created, LSN: leg.Start}
+	if entry := history[len(history)-1]; entry.Origin != nil && confirmed.Time.Before(entry.Origin.Created) {
+		w.confirmed = repo.Moment{Time: entry.Origin.Created, LSN: entry.Start}
 	}
 	return w
 }
@@ -99,7 +99,8 @@ func (w *Watcher) Observe(r *wal.Record) {
 		return
 	}
 	if x, ok, _ := r.Xact(); ok && x.Kind != wal.Prepare && w.writers[x.XID] {
-		if delete(w.writers, x.XID); x.Commits() {
+		delete(w.writers, x.XID)
+		if x.Commits() {
 			w.mu.Lock()
 			w.commits = append(w.commits, repo.Moment{Time: x.Time, LSN: r.End})
 			w.mu.Unlock()
@@ -112,14 +113,14 @@ func (w *Watcher) Observe(r *wal.Record) {
 // Touched reports, once, that pg_dist_node has changed.
 func (w *Watcher) Touched() bool { return w.touched.Swap(false) }
 
-// Confirmed returns where the roster was last seen to hold, and how many are
+// Confirmed returns where the membership record was last seen to hold, and how many are
 // stored. It must not be called beside Refresh.
 func (w *Watcher) Confirmed() (at wal.LSN, stored int) { return w.confirmed.LSN, w.stored }
 
 // Failing reports whether the last reading failed.
 func (w *Watcher) Failing() bool { return w.failing.Load() }
 
-// Refresh reads the roster if it may have changed, and stores it if it has.
+// Refresh reads the membership record if it may have changed, and stores it if it has.
 func (w *Watcher) Refresh(ctx context.Context, urgent bool) error {
 	stale := w.stale.Swap(false)
 	if !urgent && !stale && time.Since(w.refreshed) < w.every*9/10 {
@@ -161,17 +162,19 @@ func (w *Watcher) refresh(ctx context.Context) error {
 		return err
 	}
 	time.Sleep(visibleAfter) // for the stream to bring what the query saw
-	roster := repo.Roster{Timeline: w.timeline, From: w.confirmed, Since: after, Databases: databases}
+	membership := repo.Membership{Timeline: w.timeline, From: w.confirmed, Since: after, Databases: databases}
 	commits := w.commitsUpTo(after.LSN)
 	if n := len(commits); n > 0 && commits[n-1].LSN <= before.LSN && sameTables(databases, w.current) {
-		roster.From, roster.Since = commits[0], commits[n-1]
+		membership.From = commits[0]
+		membership.Since = commits[n-1]
 	}
 	name := fmt.Sprintf("%08X-%016X-%06d", uint32(w.timeline), uint64(after.LSN), w.stored+1)
-	if err := w.system.Rosters().Record(name).Set(ctx, roster); err != nil {
+	if err := w.system.Memberships().Record(name).Set(ctx, membership); err != nil {
 		return err
 	}
 	w.adopt(databases)
-	w.confirmed, w.stored = before, w.stored+1
+	w.confirmed = before
+	w.stored = w.stored + 1
 	return nil
 }
 
@@ -188,7 +191,7 @@ func (w *Watcher) commitsUpTo(lsn wal.LSN) []repo.Moment {
 	return taken
 }
 
-// sameTables reports whether two rosters differ in nothing that the stream was
+// sameTables reports whether two membership records differ in nothing that the stream was
 // not watching.
 func sameTables(a, b []repo.CitusDatabase) bool {
 	return slices.EqualFunc(a, b, func(a, b repo.CitusDatabase) bool {

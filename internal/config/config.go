@@ -104,7 +104,8 @@ func decode(data []byte) ([]byte, error) {
 	plain := strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ", "\ufeff", "", "\x1a", "").Replace(string(text))
 	number := 0
 	for line := range strings.Lines(plain) {
-		if number++; !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+		number++
+		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return nil, fmt.Errorf("line %d is not UTF-8; save the file as UTF-8", number)
 		}
 	}
@@ -122,7 +123,8 @@ func resolve(n *yaml.Node) *yaml.Node {
 
 // pairs visits a mapping. Values are never quoted in errors: they may be secret.
 func pairs(n *yaml.Node, visit func(key, value *yaml.Node) error) error {
-	if n = resolve(n); isNull(n) {
+	n = resolve(n)
+	if isNull(n) {
 		return nil
 	} else if n.Kind != yaml.MappingNode {
 		return fmt.Errorf("line %d: expected lines of the form `name: value`", n.Line)
@@ -175,7 +177,8 @@ func (f *File) readNodes(mapping *yaml.Node, known []string) error {
 func texts(n *yaml.Node) ([]string, error) {
 	var out []string
 	add := func(prefix string, item *yaml.Node) error {
-		if item = resolve(item); item.Kind != yaml.ScalarNode {
+		item = resolve(item)
+		if item.Kind != yaml.ScalarNode {
 			return fmt.Errorf("line %d: expected a plain value", item.Line)
 		}
 		out = append(out, prefix+strings.TrimSpace(item.Value))

@@ -32,7 +32,8 @@ func (c *cache[T]) get(ctx context.Context, read func(context.Context) (T, error
 func (c *cache[T]) getIf(ctx context.Context, enough func(T) bool, read func(context.Context) (T, error)) (T, error) {
 	for {
 		c.mu.Lock()
-		value, err := c.value, c.err
+		value := c.value
+		err := c.err
 		if time.Now().Before(c.expires) && (err != nil || enough(value)) {
 			c.mu.Unlock()
 			return value, err
@@ -57,11 +58,14 @@ func (c *cache[T]) renew(ctx context.Context, read func(context.Context) (T, err
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	rest := c.rest // a failure is slow for its retries, and says nothing of the size
-	if c.err = err; err == nil {
-		c.value, rest = value, max(rest, idleShare*time.Since(start))
+	c.err = err
+	if err == nil {
+		c.value = value
+		rest = max(rest, idleShare*time.Since(start))
 	}
 	close(c.running)
-	c.expires, c.running = time.Now().Add(rest), nil
+	c.expires = time.Now().Add(rest)
+	c.running = nil
 }
 
 // last returns the last good reading, however old, or the zero value.

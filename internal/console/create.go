@@ -25,8 +25,10 @@ func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
 		return refuse(http.StatusBadRequest, "%v", err)
 	}
 	o := &order.Options
-	o.Formation, o.Dir = c.Formation, filepath.Join(c.Dir, o.Name)
-	o.Hosts, o.Tablespaces = nil, nil // either would put files outside the directory
+	o.Formation = c.Formation
+	o.Dir = filepath.Join(c.Dir, o.Name)
+	o.Hosts = nil
+	o.Tablespaces = nil // either would put files outside the directory
 	if q.TargetTime != nil {
 		if err := c.checkTime(r.Context(), o.Target.Time); err != nil {
 			return err

@@ -8,8 +8,8 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -73,7 +73,7 @@ func parseSince(text string, now time.Time) (time.Time, error) {
 func (c *console) search(ctx context.Context, since time.Time) (search, error) {
 	clock := c.Formation.Repo.Clock()
 	if clock.Now().Sub(c.drops.last().Searched) > silence {
-		hail.Freshen(ctx, c.Formation, freshenLimit)
+		shipnow.Flush(ctx, c.Formation, freshenLimit)
 	}
 	s := search{Since: since, Searched: clock.Now().UTC()}
 	f, err := catalog.LoadFormation(ctx, c.Formation)

@@ -71,7 +71,8 @@ func guard(next http.Handler) http.Handler {
 // crossSite is stricter than http.CrossOriginProtection, which lets every GET
 // through. Programs send neither header.
 func crossSite(r *http.Request) bool {
-	site, origin := r.Header.Get("Sec-Fetch-Site"), r.Header.Get("Origin")
+	site := r.Header.Get("Sec-Fetch-Site")
+	origin := r.Header.Get("Origin")
 	return site != "" && site != "same-origin" && site != "none" || origin != "" && !strings.EqualFold(origin, "http://"+r.Host)
 }
 

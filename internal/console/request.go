@@ -54,7 +54,8 @@ func (q request) complete(order *forks.Order) (err error) {
 	if err := q.aim(order); err != nil {
 		return err
 	}
-	if order.Options.Name = q.Name; q.Name == "" {
+	order.Options.Name = q.Name
+	if q.Name == "" {
 		order.Options.Name = string(order.Kind) + "-" + strings.ToLower(repo.TimeName(time.Now()))
 	}
 	if q.TTL != "" {
@@ -66,7 +67,8 @@ func (q request) complete(order *forks.Order) (err error) {
 }
 
 func (q request) aim(order *forks.Order) error {
-	o, targets := &order.Options, 0
+	o := &order.Options
+	targets := 0
 	for _, given := range []bool{q.To != nil, q.TargetTime != nil, q.BeforeXID != nil} {
 		if given {
 			targets++
@@ -81,21 +83,25 @@ func (q request) aim(order *forks.Order) error {
 		if *q.To != "now" && *q.To != "latest" {
 			return errors.New("to is now or latest; for a past moment use target_time")
 		}
-		order.Kind, order.Target, o.Now = "fork", *q.To, *q.To == "now"
+		order.Kind = "fork"
+		order.Target = *q.To
+		o.Now = *q.To == "now"
 	case q.TargetTime != nil:
 		t, err := parseTime(*q.TargetTime)
 		if err != nil {
 			return fmt.Errorf("target_time: %w", err)
 		}
 		o.Target.Time = t
-		order.Kind, order.Target = "pitr", plan.Stamp(o.Target.Time)
+		order.Kind = "pitr"
+		order.Target = plan.Stamp(o.Target.Time)
 	default:
 		xid, err := wal.ParseXID(q.BeforeXID.String())
 		if err != nil {
 			return fmt.Errorf("before_xid: %w; /api/drops lists them", err)
 		}
 		o.Before = &drops.Query{XID: xid, Node: q.Node, Timeline: q.Timeline}
-		order.Kind, order.Target = "pitr", fmt.Sprint("before transaction ", xid)
+		order.Kind = "pitr"
+		order.Target = fmt.Sprint("before transaction ", xid)
 		if q.Node != "" {
 			return repo.CheckName("node", string(q.Node))
 		}

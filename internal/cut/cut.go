@@ -156,7 +156,8 @@ func (s *solver) exclude(e *event) {
 	if !s.inside(e) || e.LSN == 0 {
 		return
 	}
-	s.stops[e.node], s.moved = Stop{LSN: e.LSN, Last: e.Prev, Time: e.Early}, true
+	s.stops[e.node] = Stop{LSN: e.LSN, Last: e.Prev, Time: e.Early}
+	s.moved = true
 	if e.Early.Before(s.since) {
 		s.since = e.Early
 	}
@@ -196,7 +197,8 @@ func (s *solver) enforce(t *transaction) {
 func (s *solver) preparedEverywhere(t *transaction, commit *event) bool {
 	takesPart := make([]bool, len(s.nodes))
 	for _, p := range t.parts {
-		if takesPart[p.node()] = true; p.prepare != nil && !s.inside(p.prepare) {
+		takesPart[p.node()] = true
+		if p.prepare != nil && !s.inside(p.prepare) {
 			return false
 		}
 	}
@@ -211,7 +213,8 @@ func (s *solver) preparedEverywhere(t *transaction, commit *event) bool {
 // divides reports whether the cut runs through a transaction's events, counting
 // those that may be lost with the end of an archive.
 func (s *solver) divides(t *transaction) bool {
-	in, out := false, false
+	in := false
+	out := false
 	for _, p := range t.parts {
 		in = in || s.inside(p.prepare)
 		out = out || !s.inside(p.finish) || p.commit() != nil && s.pastAHorizon(p.finish)

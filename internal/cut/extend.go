@@ -13,7 +13,8 @@ func Extend(nodes []Node, flexible []bool) []Stop {
 	}
 	include := func(effect, cause *event) {
 		if s.inside(effect) && cause != nil && cause.End != 0 && !s.inside(cause) && flexible[cause.node] {
-			s.stops[cause.node], s.moved = Stop{LSN: cause.End, Last: cause.LSN, Time: cause.Early}, true
+			s.stops[cause.node] = Stop{LSN: cause.End, Last: cause.LSN, Time: cause.Early}
+			s.moved = true
 		}
 	}
 	transactions := group(nodes)

@@ -57,13 +57,15 @@ func group(nodes []Node) []*transaction {
 		t := byGID[gid]
 		if t == nil || gid == "" {
 			t = &transaction{gid: gid}
-			byGID[gid], all = t, append(all, t)
+			byGID[gid] = t
+			all = append(all, t)
 		}
 		return t
 	}
 	for i, n := range nodes {
 		for _, e := range n.Events {
-			e, t := &event{e, i}, find(e.GID)
+			t := find(e.GID)
+			e := &event{e, i}
 			last := len(t.parts) - 1
 			switch {
 			case e.Kind == Decide:

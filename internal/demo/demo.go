@@ -114,7 +114,8 @@ func addOrders(ctx context.Context, f formation) error {
 
 func transfer(ctx context.Context, f formation) error {
 	for i := range transfers {
-		pair, gid := formation{f[i%len(f)], f[(i+1)%len(f)]}, fmt.Sprintf("'transfer-%d'", i)
+		pair := formation{f[i%len(f)], f[(i+1)%len(f)]}
+		gid := fmt.Sprintf("'transfer-%d'", i)
 		for side, amount := range []int{-i, i} {
 			_, err := pair[side].value(ctx, "BEGIN", fmt.Sprintf("UPDATE account SET balance = balance + %d", amount), "PREPARE TRANSACTION "+gid)
 			if err != nil {

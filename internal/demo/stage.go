@@ -102,7 +102,8 @@ func (s *stage) startFormation(ctx context.Context) (formation, error) {
 		if err := agent.Start(); err != nil {
 			return nil, err
 		}
-		f, s.agents = append(f, n), append(s.agents, agent)
+		f = append(f, n)
+		s.agents = append(s.agents, agent)
 	}
 	for start := time.Now(); time.Since(start) < patience && ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
 		var state status.Formation

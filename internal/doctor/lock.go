@@ -79,12 +79,12 @@ func (e *exam) checkProtection(ctx context.Context, c Copy, rule store.LockRule)
 // protectedSince returns the end of a node's oldest backup from which on all are locked
 // as a whole. The WAL after a backup is younger, and so keeps its lock for longer.
 func protectedSince(ctx context.Context, n *catalog.Node) (since time.Time, exposed string, err error) {
-	if len(n.Stretches) == 0 {
+	if len(n.Chains) == 0 {
 		return since, "", nil
 	}
-	last := n.Stretches[len(n.Stretches)-1]
+	last := n.Chains[len(n.Chains)-1]
 	for _, b := range slices.Backward(last.Backups) {
-		key, err := last.Line.System.Exposed(ctx, b, packsExamined)
+		key, err := last.Branch.System.Exposed(ctx, b, packsExamined)
 		if key != "" || err != nil {
 			return since, fmt.Sprintf(": %s can be deleted", key), err
 		}

@@ -16,9 +16,11 @@ import (
 )
 
 func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
-	check, level := "repository", Failure
+	check := "repository"
+	level := Failure
 	if !first {
-		check, level = "mirror", Warning
+		check = "mirror"
+		level = Warning
 	}
 	switch {
 	case c.Err == nil:

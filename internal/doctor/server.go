@@ -139,13 +139,16 @@ func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]s
 		e.explain(Warning, "slots", err, "let the role read pg_replication_slots")
 		return
 	}
-	before, own, has := len(e.findings), "", false
+	before := len(e.findings)
+	own := ""
+	has := false
 	if r := e.Copies[0].Repo; r != nil {
 		own = r.Formation(e.Formation).Node(e.Node).SlotName()
 	}
 	for _, row := range rows {
 		kept, _ := strconv.ParseInt(row[3], 10, 64)
-		switch has = has || row[0] == own; {
+		has = has || row[0] == own
+		switch {
 		case row[0] == own && row[2] == "lost":
 			e.find(Failure, "slots", "the server has dropped WAL that the agent's slot kept", "start the agent, which records the gap and takes a backup")
 		case strings.HasPrefix(row[0], "tidemark_") && row[1] == "f" && row[0] != own:

@@ -32,12 +32,12 @@ func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
 	for i, n := range result.Nodes {
 		relations, err := eachDatabase(ctx, n, amcheck)
 		add("amcheck", n.Name, fmt.Sprintf("%d tables and indexes", relations), err)
-		seats := result.Plan.Nodes[i].Seats
-		if slices.ContainsFunc(seats, func(s catalog.Seat) bool { return s.Group == 0 }) && len(result.Plan.Vacant) == 0 {
+		nodeGroups := result.Plan.Nodes[i].NodeGroups
+		if slices.ContainsFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Group == 0 }) && len(result.Plan.Vacant) == 0 {
 			shards, err := eachDatabase(ctx, n, placements)
 			add("Citus placements", n.Name, fmt.Sprintf("%d placements", shards), err)
 		}
-		if isWorker(seats, cmp.Or(o.Database, defaultDatabase(n))) {
+		if isWorker(nodeGroups, cmp.Or(o.Database, defaultDatabase(n))) {
 			continue // its part is checked through its coordinator
 		}
 		for _, sql := range o.Checks {
@@ -47,13 +47,13 @@ func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
 	return checks
 }
 
-// isWorker goes by the node's seat in a database. Where that has no Citus, a node
+// isWorker goes by the node's node group in a database. Where that has no Citus, a node
 // counts as a worker unless it coordinates some other database.
-func isWorker(seats []catalog.Seat, database string) bool {
-	if at := slices.IndexFunc(seats, func(s catalog.Seat) bool { return s.Database == database }); at >= 0 {
-		return seats[at].Group != 0
+func isWorker(nodeGroups []catalog.NodeGroup, database string) bool {
+	if at := slices.IndexFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Database == database }); at >= 0 {
+		return nodeGroups[at].Group != 0
 	}
-	return len(seats) > 0 && !slices.ContainsFunc(seats, func(s catalog.Seat) bool { return s.Group == 0 })
+	return len(nodeGroups) > 0 && !slices.ContainsFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Group == 0 })
 }
 
 func defaultDatabase(n restore.Result) string {
@@ -79,7 +79,8 @@ func eachDatabase(ctx context.Context, n restore.Result, check func(context.Cont
 		return 0, err
 	}
 	names, err := first.Query(ctx, `SELECT datname FROM pg_database WHERE datallowconn AND datconnlimit <> -2 ORDER BY 1`)
-	if first.Close(); err != nil {
+	first.Close()
+	if err != nil {
 		return 0, err
 	}
 	for _, name := range names {
@@ -88,7 +89,8 @@ func eachDatabase(ctx context.Context, n restore.Result, check func(context.Cont
 			return total, err
 		}
 		count, err := check(ctx, db)
-		if db.Close(); err != nil {
+		db.Close()
+		if err != nil {
 			return total, fmt.Errorf("database %s: %w", name[0], err)
 		}
 		total += count

@@ -12,10 +12,10 @@ import (
 
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 )
 
 // This file recovers one moment twice, from two backups, and compares the rows.
@@ -49,11 +49,13 @@ func (o Options) crossCheck(ctx context.Context, d *repo.Drill) error {
 	for i := range d.CrossCheck {
 		c := &d.CrossCheck[i]
 		c.Tables, c.Differences = compare(first[i], second[i])
-		if c.Differing = len(c.Differences); c.Differing > 0 {
+		c.Differing = len(c.Differences)
+		if c.Differing > 0 {
 			failures = append(failures, fmt.Errorf("backups %s and %s of node %s give different rows, in %s", c.Newest, c.Earlier, c.Node, c.Summary()))
 		}
 	}
-	if failures = append(failures, firstFailure(d.Checks)); errors.Join(failures...) == nil {
+	failures = append(failures, firstFailure(d.Checks))
+	if errors.Join(failures...) == nil {
 		return nil
 	}
 	return fmt.Errorf("%w; take `tidemark backup --full` now, and compare the two with the source by `tidemark fork --backup ID`", errors.Join(failures...))
@@ -62,9 +64,10 @@ func (o Options) crossCheck(ctx context.Context, d *repo.Drill) error {
 // planTwice plans one moment from the backups that a recovery would use, and from
 // those before them.
 func (o Options) planTwice(ctx context.Context) (newest, earlier *plan.Plan, err error) {
-	formation, request := o.Order.Options.Formation, o.Order.Options.Target
+	formation := o.Order.Options.Formation
+	request := o.Order.Options.Target
 	if request.Time.IsZero() {
-		hail.Freshen(ctx, formation, time.Minute) // or a cut at the window's end could fall before the newest backup
+		shipnow.Flush(ctx, formation, time.Minute) // or a cut at the window's end could fall before the newest backup
 	}
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
@@ -131,7 +134,8 @@ func compare(newest, earlier contents) (tables int, differences []repo.Differenc
 	})
 	for _, s := range slices.Compact(subjects) {
 		whole := subject{database: s.database}
-		a, b := newest[whole], earlier[whole]
+		a := newest[whole]
+		b := earlier[whole]
 		if a.revived || b.revived { // the other backup may have it invalid, and rightly so
 			if a.absent() || b.absent() {
 				continue
@@ -142,7 +146,8 @@ func compare(newest, earlier contents) (tables int, differences []repo.Differenc
 				continue // the database's own entry tells of it
 			}
 			tables++
-			a, b = newest[s], earlier[s]
+			a = newest[s]
+			b = earlier[s]
 		}
 		if a.rows != b.rows || a.failure != "" || b.failure != "" {
 			differences = append(differences, repo.Difference{Database: s.database, Table: s.table, Newest: a.String(), Earlier: b.String()})

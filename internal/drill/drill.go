@@ -36,7 +36,8 @@ type Options struct {
 // Run recovers the formation, checks the copy, removes it and records the result.
 // The error is why the drill failed.
 func Run(ctx context.Context, o Options) (repo.Drill, error) {
-	f, log := o.Order.Options.Formation, o.Forks.Log
+	f := o.Order.Options.Formation
+	log := o.Forks.Log
 	if _, err := catalog.NodeNames(ctx, f); err != nil {
 		return repo.Drill{}, err
 	}
@@ -56,7 +57,9 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 	if ctx.Err() != nil { // which says nothing of the backups
 		return repo.Drill{}, context.Cause(ctx)
 	}
-	if d.OK, d.Seconds = err == nil, time.Since(start).Seconds(); err != nil {
+	d.OK = err == nil
+	d.Seconds = time.Since(start).Seconds()
+	if err != nil {
 		d.Error = strings.ReplaceAll(err.Error(), "\n", "; ")
 	}
 	if recordErr := f.PutDrill(ctx, d); recordErr != nil {
@@ -86,10 +89,12 @@ func (o Options) perform(ctx context.Context, d *repo.Drill) (err error) {
 
 // withCopy recovers the formation into a scratch directory, for as long as use takes.
 func (o Options) withCopy(ctx context.Context, d *repo.Drill, order forks.Order, use func(*fork.Result) error) (err error) {
-	start, options := time.Now(), &order.Options
+	start := time.Now()
+	options := &order.Options
 	order.Target = plan.Stamp(d.Target)
 	options.Name = "drill-" + strings.ToLower(repo.TimeName(start))
-	options.Dir, options.Private = filepath.Join(options.Dir, "tidemark-"+options.Name), true
+	options.Dir = filepath.Join(options.Dir, "tidemark-"+options.Name)
+	options.Private = true
 	job, remove, err := o.Forks.Borrow(ctx, order)
 	if err != nil {
 		return err

@@ -48,7 +48,8 @@ func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*bac
 }
 
 func (b *backupFiles) add(f repo.File) {
-	dir, name := path.Dir(string(f.Path)), path.Base(string(f.Path))
+	dir := path.Dir(string(f.Path))
+	name := path.Base(string(f.Path))
 	var database uint64
 	switch m := databaseDir.FindStringSubmatch(dir); {
 	case dir == "pg_xact":
@@ -109,7 +110,8 @@ func (b *backupFiles) Committed(xid wal.XID) bool {
 	if read == nil {
 		return false
 	}
-	data, at := read(), int(xid%perFile/4)
+	data := read()
+	at := int(xid % perFile / 4)
 	return at < len(data) && data[at]>>(xid%4*2)&3 == committed
 }
 

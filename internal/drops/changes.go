@@ -39,14 +39,16 @@ func (r *reading) findChanges(ctx context.Context, spans []wal.Span) error {
 	}
 	toRead := r.chooseSpans(spans)
 	r.sizes.steps = map[tableFile][]step{}
-	counter, counted := wal.NewCounter(), wal.LSN(0)
+	counter := wal.NewCounter()
+	counted := wal.LSN(0)
 	for i := 0; i < len(spans); i++ {
 		if !toRead[i] {
 			r.takeIndexed(spans[i])
 			continue
 		}
 		// Neighbours are read together, from the first change of any of their transactions.
-		run, from := spans[i].Range, wal.MaxLSN
+		run := spans[i].Range
+		from := wal.MaxLSN
 		indexed := map[wal.LSN]wal.Bulk{}
 		for ; i < len(spans) && toRead[i]; i++ {
 			run.End = spans[i].End
@@ -56,10 +58,11 @@ func (r *reading) findChanges(ctx context.Context, spans []wal.Span) error {
 			}
 		}
 		i--
-		if from = max(from, r.backup.WAL.Start); from > counted {
+		from = max(from, r.backup.WAL.Start)
+		if from > counted {
 			counter = wal.NewCounter()
 		}
-		err := r.line.Scan(ctx, wal.Range{Start: max(from, counted), End: run.End}, func(record *wal.Record) error {
+		err := r.branch.Scan(ctx, wal.Range{Start: max(from, counted), End: run.End}, func(record *wal.Record) error {
 			b, committed, err := counter.Add(record)
 			if committed && b.LSN >= run.Start {
 				r.takeCounted(b, indexed)
@@ -195,7 +198,9 @@ func (r *reading) addBulk(b wal.Bulk) {
 		file  tableFile
 		small bool
 	}
-	first, places, extents := len(r.events), map[change]int{}, []extent{}
+	first := len(r.events)
+	places := map[change]int{}
+	extents := []extent{}
 	for _, tally := range b.Tables {
 		owner, known := r.mirror.Owner(tally.Database, tally.File)
 		for i, rows := range []int64{tally.Deleted, tally.Updated} {

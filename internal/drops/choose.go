@@ -48,7 +48,8 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 	// Reading the WAL for small changes takes longer, so it is done only if need be.
 	report, err := Find(ctx, f, o)
 	if found := q.matches(report.Events); err == nil && (len(found) == 0 || q.Name != "" && (found[0].isBulk() || !found[0].isNamed(q.Name, false))) {
-		o.indexedOnly, o.Name = false, q.Name
+		o.indexedOnly = false
+		o.Name = q.Name
 		err = report.add(Find(ctx, f, o))
 	}
 	if err == nil && q.Name != "" && len(q.matches(report.Events)) == 0 {
@@ -188,7 +189,8 @@ func (q Query) nothing(events []Event) error {
 	}
 	var names []string
 	for _, e := range events {
-		if names = append(names, e.Label); e.Table.Table != "" {
+		names = append(names, e.Label)
+		if e.Table.Table != "" {
 			names = append(names, qualified(e.Table.Table))
 		}
 		if e.Object != "" {

@@ -232,11 +232,11 @@ func (r *reading) findDecisions(ctx context.Context, events []Event) error {
 		}
 		const lookBack = 4 << 20
 		from := max(r.backup.WAL.Start, e.LSN-min(e.LSN, lookBack))
-		err := r.line.Scan(ctx, wal.Range{Start: from, End: e.LSN}, func(record *wal.Record) error {
+		err := r.branch.Scan(ctx, wal.Range{Start: from, End: e.LSN}, func(record *wal.Record) error {
 			if record.XID != e.XID {
 				return nil
 			}
-			if p, ok, _ := record.Promise(); ok {
+			if p, ok, _ := record.CommitDecision(); ok {
 				events[i].decided = append(events[i].decided, p.GID)
 			}
 			return nil
@@ -251,14 +251,14 @@ func (r *reading) findDecisions(ctx context.Context, events []Event) error {
 // role reports whether the node has had Citus in a database, and whether it was a
 // worker there at a position.
 func (r *reading) role(database string, at wal.LSN) (inCitus, worker bool) {
-	for _, roster := range r.line.System.Rosters {
-		for _, db := range roster.Databases {
+	for _, membership := range r.branch.System.Memberships {
+		for _, db := range membership.Databases {
 			inCitus = inCitus || db.Name == database
 			worker = worker || db.Name == database && db.Group != 0
 		}
 	}
-	for _, roster := range r.line.RostersAt(at) {
-		if slices.ContainsFunc(catalog.Listed(roster), func(w catalog.Worker) bool { return w.Database == database }) {
+	for _, membership := range r.branch.MembershipsAt(at) {
+		if slices.ContainsFunc(catalog.Listed(membership), func(w catalog.Worker) bool { return w.Database == database }) {
 			return true, false
 		}
 	}

@@ -21,9 +21,9 @@ func (q Query) locate(ctx context.Context, f *catalog.Formation) ([]Event, error
 			continue
 		}
 		s := &search{node: n}
-		for _, stretch := range n.Stretches {
-			first := stretch.Backups[0]
-			r := &reading{search: s, line: stretch.Line, backup: first, reach: first.WAL.End, within: wal.Range{Start: first.WAL.End, End: stretch.WAL.End}}
+		for _, chain := range n.Chains {
+			first := chain.Backups[0]
+			r := &reading{search: s, branch: chain.Branch, backup: first, reach: first.WAL.End, within: wal.Range{Start: first.WAL.End, End: chain.WAL.End}}
 			if err := r.findCommits(ctx, q.XID); err != nil {
 				return nil, fmt.Errorf("node %s: %w", n.Name, err)
 			}
@@ -75,7 +75,7 @@ func (r *reading) findCommits(ctx context.Context, xid wal.XID) error {
 	}
 	for _, span := range spans {
 		if span.MayCommit(xid) {
-			if err := r.line.Scan(ctx, span.Range, visit); err != nil {
+			if err := r.branch.Scan(ctx, span.Range, visit); err != nil {
 				return err
 			}
 		}

@@ -29,18 +29,20 @@ type interval struct {
 }
 
 func (s *search) run(ctx context.Context) error {
-	for _, stretch := range slices.Backward(s.node.Stretches) {
-		for i, b := range stretch.Backups {
-			end, until := stretch.WAL.End, stretch.To
-			if i+1 < len(stretch.Backups) {
-				end, until = stretch.Backups[i+1].WAL.End, stretch.Backups[i+1].Finished
+	for _, chain := range slices.Backward(s.node.Chains) {
+		for i, b := range chain.Backups {
+			end := chain.WAL.End
+			until := chain.To
+			if i+1 < len(chain.Backups) {
+				end = chain.Backups[i+1].WAL.End
+				until = chain.Backups[i+1].Finished
 			}
-			key := interval{b.ID, stretch.Line.History.At(end - 1).Timeline, end}
+			key := interval{b.ID, chain.Branch.History.At(end - 1).Timeline, end}
 			if s.done[key] || until.Before(s.Since) {
 				continue
 			}
 			s.done[key] = true
-			r := &reading{search: s, line: stretch.Line, backup: b, reach: stretch.Backups[0].WAL.End, within: wal.Range{Start: b.WAL.End, End: end}}
+			r := &reading{search: s, branch: chain.Branch, backup: b, reach: chain.Backups[0].WAL.End, within: wal.Range{Start: b.WAL.End, End: end}}
 			if err := r.run(ctx); err != nil {
 				return err
 			}
@@ -80,18 +82,18 @@ func (s *search) putOnClock(ctx context.Context, f *catalog.Formation) error {
 // reading follows the catalogs from one backup on.
 type reading struct {
 	*search
-	line   *catalog.Line
+	branch *catalog.Branch
 	backup repo.Backup
 	within wal.Range // the commits to tell of
 	reach  wal.LSN   // the first position that a recovery can stop at
 
-	mirror   *schema.Mirror
-	sizes    *sizes
-	routine  []tableFile // whose spans were not read
-	settled  bool
-	bulk     []wal.Bulk // that lie ahead
-	prepared map[wal.XID]wal.Prepared
-	promised map[wal.XID][]wal.GID
+	mirror    *schema.Tracker
+	sizes     *sizes
+	routine   []tableFile // whose spans were not read
+	settled   bool
+	bulk      []wal.Bulk // that lie ahead
+	prepared  map[wal.XID]wal.Prepared
+	decisions map[wal.XID][]wal.GID
 }
 
 func (r *reading) run(ctx context.Context) error {
@@ -99,26 +101,29 @@ func (r *reading) run(ctx context.Context) error {
 	if err != nil || !slices.ContainsFunc(spans, func(s wal.Span) bool { return r.mayLose(s, true) || r.mayChangeRows(s) }) {
 		return err
 	}
-	files, err := openBackup(ctx, r.line.System.System, r.backup.ID)
+	files, err := openBackup(ctx, r.branch.System.System, r.backup.ID)
 	if err != nil {
 		return err
 	}
-	if r.mirror, err = schema.Load(ctx, r.line.System.Info.Version, files); err != nil {
+	if r.mirror, err = schema.Load(ctx, r.branch.System.Info.Version, files); err != nil {
 		return err
 	}
-	r.prepared, r.promised = map[wal.XID]wal.Prepared{}, map[wal.XID][]wal.GID{}
-	facts, err := r.line.System.Facts(r.backup.ID).Need(ctx)
+	r.prepared = map[wal.XID]wal.Prepared{}
+	r.decisions = map[wal.XID][]wal.GID{}
+	sourceInfo, err := r.branch.System.SourceInfo(r.backup.ID).Need(ctx)
 	if err := files.tolerate(err); err != nil {
 		return err
 	}
-	for _, p := range facts.Prepared {
+	for _, p := range sourceInfo.Prepared {
 		r.prepared[p.XID] = p
 	}
 	if err := r.findChanges(ctx, spans); err != nil {
 		return err
 	}
-	last, lastIfMoved := r.lastToRead(spans, false), r.lastToRead(spans, true)
-	unit, first := r.line.System.Info.Unit(), len(r.events)
+	last := r.lastToRead(spans, false)
+	lastIfMoved := r.lastToRead(spans, true)
+	unit := r.branch.System.Info.Unit()
+	first := len(r.events)
 	for i := 0; i < len(spans); i++ {
 		if r.mirror.Moved() {
 			last = lastIfMoved
@@ -135,7 +140,7 @@ func (r *reading) run(ctx context.Context) error {
 			i++
 			run.End = spans[i].End
 		}
-		if err := r.line.Scan(ctx, run, r.take); err != nil {
+		if err := r.branch.Scan(ctx, run, r.take); err != nil {
 			return err
 		}
 	}
@@ -152,11 +157,12 @@ func (r *reading) run(ctx context.Context) error {
 
 // survey returns the spans from the backup to the end of the commits to tell of.
 func (r *reading) survey(ctx context.Context) (spans []wal.Span, err error) {
-	for span, err := range r.line.Index(r.backup.WAL.Start).Spans(ctx) {
+	for span, err := range r.branch.Index(r.backup.WAL.Start).Spans(ctx) {
 		if err != nil {
 			return nil, err
 		}
-		if spans = append(spans, span); span.End >= r.within.End {
+		spans = append(spans, span)
+		if span.End >= r.within.End {
 			break
 		}
 	}
@@ -200,8 +206,8 @@ func (r *reading) passTo(at wal.LSN) {
 func (r *reading) take(record *wal.Record) error {
 	r.passTo(record.LSN)
 	if r.mirror.Busy() {
-		if p, ok, _ := record.Promise(); ok {
-			r.promised[p.XID] = append(r.promised[p.XID], p.GID)
+		if p, ok, _ := record.CommitDecision(); ok {
+			r.decisions[p.XID] = append(r.decisions[p.XID], p.GID)
 		}
 	}
 	x, isXact, _ := record.Xact() // the mirror meets the same error
@@ -216,25 +222,27 @@ func (r *reading) take(record *wal.Record) error {
 	for _, loss := range losses {
 		if r.within.Contains(record.LSN) {
 			e := r.event(wal.Bulk{XID: x.XID, LSN: record.LSN, Time: x.Time, Prepared: r.prepared[x.XID]}, loss)
-			e.decided = r.promised[x.XID]
+			e.decided = r.decisions[x.XID]
 			r.events = append(r.events, e)
 		}
 	}
 	delete(r.prepared, x.XID)
-	delete(r.promised, x.XID)
+	delete(r.decisions, x.XID)
 	return nil
 }
 
 func (r *reading) event(commit wal.Bulk, loss schema.Loss) Event {
 	e := Event{
-		Time: commit.Time, Node: r.node.Name, XID: commit.XID, LSN: commit.LSN, Timeline: r.line.History.At(commit.LSN).Timeline,
-		Loss: loss, system: r.line.System.ID, gid: commit.Prepared.GID,
+		Time: commit.Time, Node: r.node.Name, XID: commit.XID, LSN: commit.LSN, Timeline: r.branch.History.At(commit.LSN).Timeline,
+		Loss: loss, system: r.branch.System.ID, gid: commit.Prepared.GID,
 	}
 	e.inCitus, e.onWorker = r.role(loss.Database, commit.LSN)
 	stop := plan.Position{Node: e.Node, System: e.system, Timeline: e.Timeline, LSN: e.LSN, Time: e.Time}
 	// Where the PREPARE is out of reach, the plan has the transaction rolled back.
 	if p := commit.Prepared; p.LSN >= r.reach {
-		stop.Timeline, stop.LSN, stop.Time = r.line.History.At(p.LSN).Timeline, p.LSN, p.Time
+		stop.Timeline = r.branch.History.At(p.LSN).Timeline
+		stop.LSN = p.LSN
+		stop.Time = p.Time
 	}
 	e.before = []plan.Position{stop}
 	return e

@@ -16,7 +16,7 @@ type tableFile struct{ database, file wal.OID }
 // sizes tells how many rows the small tables had at a position: those in the backup,
 // and those that the index has counted since.
 type sizes struct {
-	mirror   *schema.Mirror
+	mirror   *schema.Tracker
 	inBackup map[tableFile]int64
 	steps    map[tableFile][]step
 }
@@ -30,7 +30,7 @@ type step struct {
 // large stands for the rows of a table that is not small.
 const large = 1 << 40
 
-func newSizes(mirror *schema.Mirror) *sizes {
+func newSizes(mirror *schema.Tracker) *sizes {
 	return &sizes{mirror: mirror, inBackup: map[tableFile]int64{}, steps: map[tableFile][]step{}}
 }
 
@@ -80,7 +80,8 @@ func (s *sizes) rows(f tableFile, before wal.LSN) int64 {
 func (s *sizes) isMost(rows int64, f tableFile, before wal.LSN) bool {
 	var all int64
 	for _, file := range s.mirror.Family(f.database, f.file) {
-		if all += s.rows(tableFile{f.database, file}, before); all >= 2*rows {
+		all += s.rows(tableFile{f.database, file}, before)
+		if all >= 2*rows {
 			return false
 		}
 	}

@@ -18,7 +18,8 @@ const readdressLimit = 10 * time.Minute
 // address returns where other hosts reach the standby: as the option says, at the
 // old primary's address if that is this host's own, or else by this host's name.
 func (w *watcher) address(old pg.Host) (host string, port int, err error) {
-	host, port = w.Address, w.standby.port
+	host = w.Address
+	port = w.standby.port
 	if name, number, err := net.SplitHostPort(w.Address); err == nil {
 		host = name
 		port, _ = strconv.Atoi(number)

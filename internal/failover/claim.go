@@ -33,7 +33,8 @@ func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, err
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return nil, unreachable(err)
 	}
-	now, ours := w.Node.Repo.Clock().Now(), old.Standby == w.standby.identity
+	now := w.Node.Repo.Clock().Now()
+	ours := old.Standby == w.standby.identity
 	switch {
 	case old.Committed() && !ours:
 		return nil, veto{fmt.Errorf("the standby %s has been promoted in this one's place", old.Standby), true}
@@ -53,7 +54,9 @@ func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, err
 			return nil, err
 		}
 	}
-	c.value.Holder, c.value.Token, c.version = lease.Self(), repo.NewID(), version
+	c.value.Holder = lease.Self()
+	c.value.Token = repo.NewID()
+	c.version = version
 	if err := c.write(ctx, func(*repo.Failover) {}); errors.Is(err, errClaimLost) {
 		return nil, vetof("another watcher is failing over")
 	} else if err != nil {
@@ -82,7 +85,8 @@ func (c *claim) write(ctx context.Context, change func(*repo.Failover)) error {
 		return err
 	})
 	if err == nil {
-		c.value, c.version = value, version
+		c.value = value
+		c.version = version
 	}
 	return err
 }

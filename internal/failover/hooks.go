@@ -48,7 +48,9 @@ func (c *claim) hook(ctx context.Context, command string) error {
 	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", command)
 	cmd.Env = append(os.Environ(), "FAILOVER_FORMATION="+string(c.Node.Formation.Name), "FAILOVER_NODE="+string(c.Node.Name),
 		"FAILOVER_OLD_HOST="+state.OldHost, fmt.Sprint("FAILOVER_OLD_PORT=", state.OldPort), "FAILOVER_NEW_HOST="+state.Host, fmt.Sprint("FAILOVER_NEW_PORT=", state.Port))
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = output, output, time.Second
+	cmd.Stdout = output
+	cmd.Stderr = output
+	cmd.WaitDelay = time.Second
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	if err = cmd.Run(); err == nil {

@@ -43,11 +43,13 @@ func (w *watcher) checkHosts(ctx context.Context, hosts []pg.Host) (failures err
 		switch {
 		case err == nil:
 			// A primary that has been replaced may be up again, on its old timeline.
-			if conn.Close(); !conn.Standby && conn.System == w.system.ID && conn.Timeline >= w.timeline {
+			conn.Close()
+			if !conn.Standby && conn.System == w.system.ID && conn.Timeline >= w.timeline {
 				if conn.Timeline > w.timeline {
 					w.Log.Info("the node has a new primary", "at", host.String(), "timeline", conn.Timeline)
 				}
-				w.seen, w.timeline = conn, conn.Timeline
+				w.seen = conn
+				w.timeline = conn.Timeline
 				return nil
 			}
 			err = fmt.Errorf("the server at %s is not this node's primary", host)

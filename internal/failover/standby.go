@@ -59,7 +59,10 @@ func (w *watcher) inspect(ctx context.Context) (*standby, error) {
 	}
 	here, _ := os.Hostname()
 	s.port, _ = strconv.Atoi(row[1])
-	if s.identity, s.dir, s.fetches = here+":"+row[0], row[0], row[2] != ""; row[3] != "" {
+	s.identity = here + ":" + row[0]
+	s.dir = row[0]
+	s.fetches = row[2] != ""
+	if row[3] != "" {
 		s.upstream, _ = pg.ParseSource(strings.TrimPrefix(row[3], unplugged)) // checkFit asks for --primary then
 	}
 	if conninfo, ok := strings.CutPrefix(row[3], unplugged); ok { // by a watcher that was killed
@@ -98,7 +101,7 @@ func (s *standby) place(ctx context.Context) (place, error) {
 // checkOn finds a standby that was ahead of a failover or a restore. It stays on the
 // old timeline, where its position may well be past the end of the new one.
 func (p place) checkOn(history wal.History) error {
-	if leg, ok := history.Leg(p.timeline); ok && p.at <= leg.End {
+	if entry, ok := history.HistoryEntry(p.timeline); ok && p.at <= entry.End {
 		return nil
 	}
 	return fmt.Errorf("the standby is at %s on timeline %d, from where it cannot follow the node's timeline %d; build it again with `tidemark restore --delta --standby`",
@@ -175,7 +178,8 @@ func (s *standby) row(ctx context.Context, statements ...string) (row []string, 
 		if err != nil {
 			return nil, fmt.Errorf("on the standby: %w", err)
 		}
-		if row = nil; len(rows) > 0 {
+		row = nil
+		if len(rows) > 0 {
 			row = rows[0]
 		}
 	}
@@ -223,7 +227,8 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 		case at >= end:
 			return nil
 		case at > reached:
-			reached, moved = at, time.Now()
+			reached = at
+			moved = time.Now()
 		case time.Since(moved) > stuckReplay:
 			return fmt.Errorf("the standby has not got past %s, and the archive reaches %s; see the standby's log", at, end)
 		case time.Since(moved) > time.Second && conninfo == "":

@@ -170,23 +170,24 @@ func (c *claim) archiveEnd(ctx context.Context, history wal.History) (wal.LSN, e
 	if current := system.Current(); !c.state().Committed() && (current == nil || current.Timeline() != history.Timeline()) {
 		return 0, vetof("the node has moved on to another timeline")
 	}
-	line := system.Line(history)
+	branch := system.Branch(history)
 	var end, promised wal.LSN
-	for _, l := range system.Lines {
+	for _, l := range system.Branches {
 		if l.Timeline() != history.Timeline() {
 			continue
 		}
 		// A page's start may lie in the middle of a record.
-		end, promised = l.HeadRef.Start.Floor(system.Info.SegmentSize), l.Head.Stored
+		end = l.HeadRef.Start.Floor(system.Info.SegmentSize)
+		promised = l.Head.Stored
 		if n := len(l.Head.Spans); n > 0 {
 			end = l.Head.Spans[n-1].End
 		}
 	}
-	if line.Reach(end) < promised {
-		return 0, fmt.Errorf("%w, so how far the standby must replay is not known; run `tidemark verify`", &catalog.GapError{Timeline: history.Timeline(), At: line.Reach(end)})
+	if branch.Reach(end) < promised {
+		return 0, fmt.Errorf("%w, so how far the standby must replay is not known; run `tidemark verify`", &catalog.GapError{Timeline: history.Timeline(), At: branch.Reach(end)})
 	}
 	// WAL is stored before the page that tells of it.
-	err = line.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, func(record *wal.Record) error {
+	err = branch.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, func(record *wal.Record) error {
 		end = record.End
 		return nil
 	})

@@ -13,9 +13,9 @@ import (
 	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/hail"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -76,7 +76,8 @@ func Watch(ctx context.Context, o Options) (*repo.Failover, error) {
 	if err != nil {
 		return nil, err
 	}
-	if w.timeline = head.Ref.Timeline; last != nil && w.resumes(*last) {
+	w.timeline = head.Ref.Timeline
+	if last != nil && w.resumes(*last) {
 		switch err := w.checkSuccessor(ctx, last.Timeline); {
 		case err == nil:
 			w.Log.Info("picking up the failover where it was left")
@@ -103,7 +104,9 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 	w.Log.Info("watching", "standby", w.standby.host.String(), "every", w.Every, "failures", w.Failures)
 	ticker := time.NewTicker(w.Every)
 	defer ticker.Stop()
-	since, told, unfit := time.Now(), "", ""
+	since := time.Now()
+	told := ""
+	unfit := ""
 	for {
 		err := w.checkPrimary(ctx)
 		switch {
@@ -113,10 +116,13 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 			w.Log.Info("the primary answers again")
 			fallthrough
 		case err == nil:
-			failures, since, told = 0, time.Now(), ""
+			failures = 0
+			since = time.Now()
+			told = ""
 			unfit = w.warnIfUnfit(ctx, unfit)
 		default:
-			if failures++; failures <= w.Failures {
+			failures++
+			if failures <= w.Failures {
 				w.Log.Warn("the primary failed a check", "in_a_row", failures, "error", strings.ReplaceAll(err.Error(), "--source", "--primary"))
 			}
 		}
@@ -172,18 +178,18 @@ func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover
 	} else if m != nil {
 		return nil, veto{fmt.Errorf("the node is in maintenance until %s", m.Until.Format(time.RFC3339)), true}
 	}
-	ask := func() (*hail.Request, error) {
+	ask := func() (*shipnow.Request, error) {
 		// A watcher that is cut off asks again and again, and each request leaves a version.
 		// Without one, the renewals of the agent's lease tell the same a little later.
 		if w.asked.Equal(since) && w.Node.Repo.KeepsVersions() {
-			return hail.Unasked(w.Node.Formation), nil
+			return shipnow.Unasked(w.Node.Formation), nil
 		}
 		w.asked = since
-		return hail.NewRequest(ctx, w.Node.Formation)
+		return shipnow.NewRequest(ctx, w.Node.Formation)
 	}
-	if sign, l, err := hail.Pulse(ctx, w.Node, ask, w.Log); err != nil {
+	if sign, l, err := shipnow.CheckAlive(ctx, w.Node, ask, w.Log); err != nil {
 		return nil, unreachable(err)
-	} else if sign == hail.Alive {
+	} else if sign == shipnow.Alive {
 		return nil, vetof("the agent on %s (pid %d) is archiving a live primary, so it is this watcher that is cut off", l.Holder.Host, l.Holder.PID)
 	}
 	if heard, err := w.standby.heardSince(ctx, since.Add(w.Every)); err != nil {

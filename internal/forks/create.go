@@ -22,7 +22,8 @@ var ErrRefused = errors.New("cannot make the fork")
 // Create records a fork, and returns the job that makes it. The caller must Run
 // or Detach the job.
 func (m *Manager) Create(ctx context.Context, order Order) (*Job, error) {
-	now, o := time.Now().UTC(), &order.Options
+	now := time.Now().UTC()
+	o := &order.Options
 	o.ID = repo.NewID()
 	rec := &record{Order: order, Fork: Fork{
 		ID: o.ID, Name: o.Name, Kind: order.Kind, State: Creating, Parent: audit.ParentOf(o.Formation),
@@ -42,7 +43,8 @@ func (m *Manager) Create(ctx context.Context, order Order) (*Job, error) {
 			return err
 		}
 		ahead := m.ahead(rec, others)
-		if rec.Admitted = len(ahead) < order.Limit; !rec.Admitted && !order.Wait {
+		rec.Admitted = len(ahead) < order.Limit
+		if !rec.Admitted && !order.Wait {
 			return fmt.Errorf("%w: the most that are made at once is %d, and these are under way: %s; pass --wait to take the next turn, or raise --max-creating",
 				ErrRefused, order.Limit, catalog.Join(ahead))
 		}
@@ -73,9 +75,11 @@ func (m *Manager) checkName(rec *record, others []*record) error {
 		}
 		switch {
 		case other.State.Making() && !m.registry().worked(other.ID):
-			other.State, other.Error = CreateFailed, "its process died, and the command was run again"
+			other.State = CreateFailed
+			other.Error = "its process died, and the command was run again"
 		case other.State == Active && !slices.ContainsFunc(other.Sites, func(s fork.Site) bool { return stands(other.ID, s) }):
-			other.State, other.Sites = Disabled, nil
+			other.State = Disabled
+			other.Sites = nil
 		case other.State == Active && rec.Order.Options.Delta && other.Order.Options.Dir == rec.Order.Options.Dir && other.Order.Options.PGData == rec.Order.Options.PGData:
 			continue
 		default:
@@ -130,9 +134,11 @@ func (m *Manager) supersede(rec *record) (ended []*record, err error) {
 		case len(other.Sites) == had:
 			continue
 		case other.State.Making():
-			other.State, other.Error = CreateFailed, "its process died, and "+rec.Name+" took its place"
+			other.State = CreateFailed
+			other.Error = "its process died, and " + rec.Name + " took its place"
 		case other.State == Active && len(other.Sites) == 0:
-			other.State, other.Notes = Disabled, append(other.Notes, rec.Name+" took its place")
+			other.State = Disabled
+			other.Notes = append(other.Notes, rec.Name+" took its place")
 		}
 		if other.State.Ended() {
 			ended = append(ended, other)

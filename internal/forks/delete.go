@@ -25,7 +25,8 @@ func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 	registry := m.registry()
 	begin := func(rec *record) error {
 		if rec.State != Disabled {
-			rec.State, rec.Error = Disabling, ""
+			rec.State = Disabling
+			rec.Error = ""
 		}
 		return nil
 	}
@@ -57,7 +58,9 @@ func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, 
 		if failure != nil {
 			rec.Error = failure.Error()
 		} else {
-			rec.State, rec.Error, rec.Plan = Disabled, "", nil
+			rec.State = Disabled
+			rec.Error = ""
+			rec.Plan = nil
 		}
 		return nil
 	})
@@ -66,7 +69,7 @@ func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, 
 	} else if err != nil {
 		return Fork{}, err
 	}
-	m.tell(ctx, rec, nil, repo.ActionDelete, reason)
+	m.publish(ctx, rec, nil, repo.ActionDelete, reason)
 	return registry.view(rec), nil
 }
 
@@ -77,7 +80,8 @@ func (m *Manager) clean(ctx context.Context, rec *record) error {
 		return err
 	}
 	_, err = m.registry().update(ctx, rec.ID, func(rec *record) error {
-		rec.Sites, rec.Notes = nil, append(rec.Notes, notes...)
+		rec.Sites = nil
+		rec.Notes = append(rec.Notes, notes...)
 		return nil
 	})
 	return err

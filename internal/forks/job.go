@@ -57,15 +57,20 @@ func (m *Manager) RunDetached(ctx context.Context, id string, report progress.Fu
 	if err != nil {
 		return j.fail(ctx, nil, err)
 	}
-	o.Formation, o.Connect.Access, o.Resume = r.Formation(rec.Parent.Formation), lent, rec.Plan
-	o.Log, o.Progress, o.Planned = m.Log, report, func(*plan.Plan) {}
+	o.Formation = r.Formation(rec.Parent.Formation)
+	o.Connect.Access = lent
+	o.Resume = rec.Plan
+	o.Log = m.Log
+	o.Progress = report
+	o.Planned = func(*plan.Plan) {}
 	_, err = j.Run(ctx, o)
 	return err
 }
 
 // Run makes the fork in this process, from the options that it was created with.
 func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
-	m, report := j.manager, o.Progress
+	m := j.manager
+	report := o.Progress
 	defer j.lock.Close()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -92,7 +97,10 @@ func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
 		for i, n := range result.Nodes {
 			rec.Nodes[i].Result = n
 		}
-		if rec.State, rec.Plan, rec.Undone = Active, nil, result.Undone; len(rec.Undone) > 0 {
+		rec.State = Active
+		rec.Plan = nil
+		rec.Undone = result.Undone
+		if len(rec.Undone) > 0 {
 			rec.CarryBack = m.CarryBack(result)
 		}
 		return nil
@@ -103,7 +111,7 @@ func (j *Job) Run(ctx context.Context, o fork.Options) (*fork.Result, error) {
 		m.Log.Warn("the fork is made, and could not be recorded as active", "error", err)
 		return result, nil
 	}
-	m.tell(ctx, rec, o.Formation.Repo, repo.ActionFork, "")
+	m.publish(ctx, rec, o.Formation.Repo, repo.ActionFork, "")
 	if err := m.ensureTimer(ctx, rec); err != nil {
 		m.Log.Warn("only `tidemark forks reconcile` will delete the fork when its time is up", "error", err)
 	}
@@ -128,13 +136,15 @@ func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 		if !rec.State.Making() {
 			return errCancelled
 		}
-		rec.State, rec.Error, rec.Plan = CreateFailed, strings.ReplaceAll(cause.Error(), "\n", "; "), nil
+		rec.State = CreateFailed
+		rec.Error = strings.ReplaceAll(cause.Error(), "\n", "; ")
+		rec.Plan = nil
 		var kept *fork.KeptError
 		rec.Kept = errors.As(cause, &kept)
 		return nil
 	})
 	if err == nil && len(rec.Sites) > 0 {
-		j.manager.tell(ctx, rec, r, repo.ActionFork, "failed: "+rec.Error)
+		j.manager.publish(ctx, rec, r, repo.ActionFork, "failed: "+rec.Error)
 		if !rec.keepsFiles() && !slices.ContainsFunc(rec.Sites, func(s fork.Site) bool { return s.Host != nil }) {
 			_ = j.manager.clean(context.WithoutCancel(ctx), rec) // or else reconcile does
 		}
@@ -143,12 +153,14 @@ func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 }
 
 func (j *Job) awaitTurn(ctx context.Context) error {
-	registry, errNotYet := j.manager.registry(), errors.New("not yet")
+	registry := j.manager.registry()
+	errNotYet := errors.New("not yet")
 	for told := false; ; told = true {
 		var ahead []string
 		_, err := registry.update(ctx, j.id, func(rec *record) error {
 			all, _ := registry.all()
-			if ahead = j.manager.ahead(rec, all); !rec.Admitted && len(ahead) >= rec.Order.Limit {
+			ahead = j.manager.ahead(rec, all)
+			if !rec.Admitted && len(ahead) >= rec.Order.Limit {
 				return errNotYet
 			}
 			rec.Admitted = true
@@ -173,7 +185,10 @@ func (j *Job) place(ctx context.Context, r *repo.Repo, p *plan.Plan, sites []for
 		if !rec.State.Making() {
 			return errCancelled
 		}
-		rec.State, rec.Plan, rec.TargetTime, rec.Nodes = Cloning, p, &p.TargetTime, make([]Node, len(sites))
+		rec.State = Cloning
+		rec.Plan = p
+		rec.TargetTime = &p.TargetTime
+		rec.Nodes = make([]Node, len(sites))
 		for i, s := range sites {
 			if at := slices.IndexFunc(rec.Sites, func(old fork.Site) bool { return samePlace(old, s) }); at >= 0 {
 				sites[i].Made = append(sites[i].Made, rec.Sites[at].Made...) // by an earlier attempt
@@ -191,19 +206,20 @@ func (j *Job) place(ctx context.Context, r *repo.Repo, p *plan.Plan, sites []for
 		return err
 	}
 	for _, old := range replaced {
-		j.manager.tell(ctx, old, nil, repo.ActionDelete, "")
+		j.manager.publish(ctx, old, nil, repo.ActionDelete, "")
 	}
 	verb := "made"
 	if rec.Attempts > 0 {
 		verb = "resumed"
 	}
-	j.manager.tell(ctx, rec, r, repo.ActionFork, fmt.Sprintf("%s as of %s in %s", verb, plan.Stamp(p.TargetTime), strings.Join(fork.Places(sites), ", ")))
+	j.manager.publish(ctx, rec, r, repo.ActionFork, fmt.Sprintf("%s as of %s in %s", verb, plan.Stamp(p.TargetTime), strings.Join(fork.Places(sites), ", ")))
 	return nil
 }
 
 // keepRenewing holds the job's lease, and cancels the job when its fork is deleted.
 func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
-	registry, self := j.manager.registry(), lease.Self()
+	registry := j.manager.registry()
+	self := lease.Self()
 	renew := func() {
 		j.mu.Lock()
 		defer j.mu.Unlock()
@@ -243,7 +259,9 @@ func (j *Job) advance(u progress.Update) {
 		phases = append(phases, Phase{Name: u.Phase, Started: time.Now().UTC()})
 	}
 	last := &phases[len(phases)-1]
-	last.Done, last.Total, j.phases[node] = max(last.Done, u.Done), u.Total, phases
+	last.Done = max(last.Done, u.Done)
+	last.Total = u.Total
+	j.phases[node] = phases
 }
 
 func (j *Job) endPhases(well bool) {

@@ -89,8 +89,10 @@ func Find(forks []Fork, name string) (Fork, error) {
 	var names []string
 	var named, live []Fork
 	for _, f := range forks {
-		if names = append(names, f.Name); f.Name == name || f.ID == name {
-			if named = append(named, f); !f.State.Ended() {
+		names = append(names, f.Name)
+		if f.Name == name || f.ID == name {
+			named = append(named, f)
+			if !f.State.Ended() {
 				live = append(live, f)
 			}
 		}
@@ -119,7 +121,8 @@ func (m *Manager) Await(ctx context.Context, id string, show func(Fork)) (Fork, 
 			return Fork{}, err
 		}
 		f := m.registry().view(rec)
-		if show(f); f.Orphaned || !f.State.Making() && f.State != Disabling {
+		show(f)
+		if f.Orphaned || !f.State.Making() && f.State != Disabling {
 			return f, nil
 		}
 		if err := clock.Sleep(ctx, pollEvery); err != nil {
@@ -137,7 +140,10 @@ func (m *Manager) spawn(command, id string, held *os.File) error {
 	}
 	defer log.Close()
 	cmd := exec.Command(m.Program, command, "--state-dir", m.Dir, "--config", "", id) //nolint:noctx // it outlives this process
-	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles, cmd.Dir = log, log, []*os.File{held}, "/"
+	cmd.Stdout = log
+	cmd.Stderr = log
+	cmd.ExtraFiles = []*os.File{held}
+	cmd.Dir = "/"
 	cmd.Env = append(os.Environ(), m.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
@@ -154,16 +160,17 @@ func inherited() *os.File {
 	return os.NewFile(first, "lock")
 }
 
-// tell notes a fork's new state in its parent's repository, and an action in the
+// publish notes a fork's new state in its parent's repository, and an action in the
 // audit trail if there is a detail. Neither may fail what has been done.
-func (m *Manager) tell(ctx context.Context, rec *record, r *repo.Repo, action repo.Action, detail string) {
+func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action repo.Action, detail string) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), asideLimit)
 	defer cancel()
 	if rec.Kind == Drill { // which leaves a record of its own
 		return
 	}
 	if r == nil {
-		if r, _, _ = m.Open(ctx, rec.Order.Access); r != nil && r.ID() != rec.Parent.RepositoryID {
+		r, _, _ = m.Open(ctx, rec.Order.Access)
+		if r != nil && r.ID() != rec.Parent.RepositoryID {
 			r = nil
 		}
 	}

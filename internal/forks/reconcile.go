@@ -61,7 +61,8 @@ func (m *Manager) Reconcile(ctx context.Context, filter Filter, stuck time.Durat
 }
 
 func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duration) (Remedy, string, error) {
-	registry, failure := m.registry(), ""
+	registry := m.registry()
+	failure := ""
 	if rec.Kind == Drill && isLocked(registry.path(rec.ID, timerLock)) {
 		return "", "", nil
 	}
@@ -120,7 +121,8 @@ func (m *Manager) disable(ctx context.Context, id, reason string) error {
 
 func (m *Manager) resume(ctx context.Context, id string, held *os.File) error {
 	_, err := m.registry().update(ctx, id, func(rec *record) error {
-		rec.Attempts, rec.Admitted = rec.Attempts+1, false // its turn may have gone to another
+		rec.Attempts = rec.Attempts + 1
+		rec.Admitted = false // its turn may have gone to another
 		return nil
 	})
 	if err != nil {
@@ -131,20 +133,23 @@ func (m *Manager) resume(ctx context.Context, id string, held *os.File) error {
 
 func (m *Manager) abandon(ctx context.Context, id, reason string) error {
 	rec, err := m.registry().update(ctx, id, func(rec *record) error {
-		rec.State, rec.Error, rec.Plan = CreateFailed, reason, nil
+		rec.State = CreateFailed
+		rec.Error = reason
+		rec.Plan = nil
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	m.tell(ctx, rec, nil, repo.ActionFork, "failed: "+reason)
+	m.publish(ctx, rec, nil, repo.ActionFork, "failed: "+reason)
 	return m.clean(ctx, rec)
 }
 
 // Borrow makes a fork that is this process's to remove, which the returned
 // function does. Should the process die first, Reconcile removes the fork.
 func (m *Manager) Borrow(ctx context.Context, order Order) (*Job, func() error, error) {
-	order.Kind, order.Limit = Drill, 1
+	order.Kind = Drill
+	order.Limit = 1
 	j, err := m.Create(ctx, order)
 	if err != nil {
 		return nil, nil, err

@@ -182,7 +182,8 @@ func (r registry) view(rec *record) Fork {
 			again.Orphaned, rec = again.State == rec.State && !r.worked(rec.ID), again
 		}
 	}
-	f, phases := rec.Fork, r.heartbeat(rec.ID).Phases
+	f := rec.Fork
+	phases := r.heartbeat(rec.ID).Phases
 	f.Nodes = append([]Node{}, f.Nodes...)
 	for i, n := range f.Nodes {
 		f.Nodes[i].Phases = append([]Phase{}, phases[n.Name]...)

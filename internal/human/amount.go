@@ -65,7 +65,8 @@ func ParseInterval(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%q is not a length of time; write it with a unit, like 60s, 90m, 12h or 10d", text)
 		}
 		n, _ := strconv.ParseFloat(m[1], 64)
-		total, rest = total+math.Round(n*float64(unit)), rest[len(m[0]):]
+		total = total + math.Round(n*float64(unit))
+		rest = rest[len(m[0]):]
 	}
 	if total > float64(200*365*day) {
 		return 0, fmt.Errorf("%q is too long a time", text)

@@ -78,7 +78,8 @@ func split(text string) (parts, bool) {
 	if m == nil {
 		return splitDay(text)
 	}
-	before, after := m[1]+m[2]+m[3], m[11]+m[12]
+	before := m[1] + m[2] + m[3]
+	after := m[11] + m[12]
 	p := parts{hour: m[4] + m[9], minute: m[5], second: m[6], fraction: m[7], half: strings.ToLower(m[8] + m[10])}
 	var ok bool
 	if p.date, ok = parseDate(strings.TrimPrefix(after, "on ")); ok && before == "" {
@@ -125,7 +126,9 @@ func (p parts) wall(text string, now time.Time) (time.Time, error) {
 	if written, actual := p.date["weekday"], midnight.Weekday().String(); !strings.HasPrefix(strings.ToLower(actual), written) {
 		return time.Time{}, fmt.Errorf("%q contradicts itself, since %s is a %s", text, midnight.Format(time.DateOnly), actual)
 	}
-	hour, minute, second := number(p.hour), number(p.minute), number(p.second)
+	hour := number(p.hour)
+	minute := number(p.minute)
+	second := number(p.second)
 	if hour > 23 || minute > 59 || second > 59 || p.half != "" && (hour < 1 || hour > 12) {
 		return time.Time{}, neverWas(text)
 	}
@@ -147,13 +150,16 @@ func (d date) midnight(text string, today time.Time) (time.Time, error) {
 	case d["day"] == "" && d["first"] == "":
 		return today, nil
 	}
-	year, month, dayNumber := cmp.Or(number(d["year"]), today.Year()), number(d["month"]), number(d["day"])
+	year := cmp.Or(number(d["year"]), today.Year())
+	month := number(d["month"])
+	dayNumber := number(d["day"])
 	on := func() time.Time { return time.Date(year, time.Month(month), dayNumber, 0, 0, 0, 0, time.UTC) }
 	if name := d["name"]; name != "" {
 		month = 1 + strings.Index("jan feb mar apr may jun jul aug sep oct nov dec", name[:3])/4
 	}
 	if d["first"] != "" {
-		dayNumber, month = number(d["first"]), number(d["second"])
+		dayNumber = number(d["first"])
+		month = number(d["second"])
 		age := today.Sub(on())
 		switch {
 		case len(d["year"]) < 4:

@@ -111,7 +111,8 @@ func parseZone(text string, local *time.Location) (*time.Location, error) {
 		if hours > 15 || minutes > 59 || seconds > 59 || m[0][0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
 			return nil, fmt.Errorf("the zone %q is unclear; write it like +02 or -05:30", text)
 		}
-		if seconds += 60*minutes + 3600*hours; m[1] == "-" {
+		seconds += 60*minutes + 3600*hours
+		if m[1] == "-" {
 			seconds = -seconds
 		}
 		return time.FixedZone(text, seconds), nil

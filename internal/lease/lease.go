@@ -112,7 +112,8 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
 	}
-	now, absent := node.Repo.Clock().Now(), errors.Is(err, store.ErrNotFound)
+	now := node.Repo.Clock().Now()
+	absent := errors.Is(err, store.ErrNotFound)
 	value := repo.Lease{
 		Holder: Self(), Command: o.Command, Token: repo.NewID(),
 		Start: repo.StartNormal, Since: now, Expires: now.Add(o.TTL), State: repo.Starting, Interval: cmp.Or(o.Interval, old.Interval),
@@ -121,16 +122,19 @@ func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	case living(node, old) && !o.Force:
 		return nil, &HeldError{old}
 	case living(node, old):
-		value.Start, value.Displaced = repo.StartForced, &old.Holder
+		value.Start = repo.StartForced
+		value.Displaced = &old.Holder
 	case old.State != "" && old.State != repo.Offline:
-		value.Start, value.Displaced = repo.StartCrash, &old.Holder
+		value.Start = repo.StartCrash
+		value.Displaced = &old.Holder
 	}
 	// The journal keeps generations rising even if the lease's object is lost.
 	head, err := catalog.ReadHead(ctx, node)
 	if err != nil {
 		return nil, err
 	}
-	value.Generation, value.Journal = max(head.Ref.Generation, old.Generation)+1, head.Ref
+	value.Generation = max(head.Ref.Generation, old.Generation) + 1
+	value.Journal = head.Ref
 
 	stored := value
 	if o.Renew > 0 && node.Repo.KeepsVersions() {
@@ -160,14 +164,16 @@ func (l *Lease) Value() repo.Lease {
 
 // Report publishes what the holder is doing. A new journal page waits for the
 // next renewal.
-func (l *Lease) Report(state repo.AgentState, problem string, stalled bool, journal repo.PageRef) {
+func (l *Lease) Report(state repo.AgentState, problem string, stalled bool, journal repo.JournalRef) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if journal.After(l.value.Journal) {
 		l.value.Journal = journal
 	}
 	if l.value.State != state || l.value.Problem != problem || l.value.Stalled != stalled {
-		l.value.State, l.value.Problem, l.value.Stalled = state, problem, stalled
+		l.value.State = state
+		l.value.Problem = problem
+		l.value.Stalled = stalled
 		select {
 		case l.changed <- struct{}{}:
 		default:

@@ -108,7 +108,7 @@ func TestForce(t *testing.T) {
 
 func TestGenerationsRiseWithoutTheLeaseObject(t *testing.T) {
 	onEveryStore(t, func(f fixture) {
-		if err := f.node.System(7).Page(repo.PageRef{Generation: 41, Sequence: 1, Timeline: 1}).Set(f.Context(), repo.Page{}); err != nil {
+		if err := f.node.System(7).JournalPart(repo.JournalRef{Generation: 41, Sequence: 1, Timeline: 1}).Set(f.Context(), repo.JournalPart{}); err != nil {
 			f.Fatal(err)
 		}
 		f.acquire(options, 42, repo.StartNormal)

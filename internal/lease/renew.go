@@ -80,7 +80,8 @@ func (l *Lease) noteFailure(err error, failures int) {
 // Release frees the lease for the next holder. Keep must have returned.
 func (l *Lease) Release(ctx context.Context) error {
 	value := l.Value()
-	value.State, value.Expires = repo.Offline, l.node.Repo.Clock().Now()
+	value.State = repo.Offline
+	value.Expires = l.node.Repo.Clock().Now()
 	err := l.write(ctx, value)
 	if l.rewrites > 0 && (err == nil || errors.Is(err, ErrLost)) {
 		_ = l.node.LeaseRenewal(value.Token, l.slot).Delete(ctx) // nothing reads it any more
@@ -102,7 +103,8 @@ func (l *Lease) renew(ctx context.Context) error {
 	if err := judge(value, current, err); err != nil {
 		return err
 	}
-	if l.version = version; err == nil && current.Renewals != nil {
+	l.version = version
+	if err == nil && current.Renewals != nil {
 		return nil
 	}
 	return l.write(ctx, anchor(value, l.options))
@@ -111,7 +113,8 @@ func (l *Lease) renew(ctx context.Context) error {
 // anchor returns a lease's own record for a term in which it is renewed elsewhere.
 func anchor(value repo.Lease, o Options) repo.Lease {
 	value.Renewals = &repo.Renewals{Period: renewalsPerKey * o.Renew, Expires: value.Expires}
-	value.State, value.Expires = repo.Live, value.Since.AddDate(100, 0, 0)
+	value.State = repo.Live
+	value.Expires = value.Since.AddDate(100, 0, 0)
 	return value
 }
 
@@ -125,7 +128,8 @@ func (l *Lease) writeRenewal(ctx context.Context, value repo.Lease) error {
 	}
 	if slot != l.slot {
 		_ = l.node.LeaseRenewal(value.Token, l.slot).Delete(ctx) // or else whoever next takes over after a crash
-		l.slot, l.rewrites = slot, 0
+		l.slot = slot
+		l.rewrites = 0
 	}
 	l.rewrites++
 	return nil

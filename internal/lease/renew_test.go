@@ -51,7 +51,7 @@ func TestNoKeyGathersVersions(t *testing.T) {
 			if step >= 2000 {
 				pause = time.Hour
 			}
-			l.Report(repo.Syncing, problem, false, repo.PageRef{})
+			l.Report(repo.Syncing, problem, false, repo.JournalRef{})
 			<-time.After(pause)
 			if read, held, err := lease.Read(f.Context(), f.node); err != nil || !held || read.Problem != problem || !f.heldForTheFirstRelease() {
 				f.Fatalf("at step %d the lease is %+v, %v", step, read, err)

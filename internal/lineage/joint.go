@@ -19,7 +19,7 @@ func (e *ResetError) Error() string { return fmt.Sprintf("the server's WAL was r
 // Continues checks that the log goes on from the archived record before a
 // position, which is the start of a unit. If it follows some other record, the
 // error is repo.ErrDiverged. An archive that cannot be read there proves nothing.
-func (l Log) Continues(ctx context.Context, line *catalog.Line, at wal.LSN) error {
+func (l Log) Continues(ctx context.Context, line *catalog.Branch, at wal.LSN) error {
 	decoder, err := decodeUpTo(ctx, line, at)
 	if decoder == nil || err != nil {
 		return err
@@ -44,7 +44,7 @@ func (l Log) Continues(ctx context.Context, line *catalog.Line, at wal.LSN) erro
 
 // decodeUpTo returns a decoder that has read the archive's last record before a
 // position, or nil if there is none to read.
-func decodeUpTo(ctx context.Context, line *catalog.Line, at wal.LSN) (*wal.Decoder, error) {
+func decodeUpTo(ctx context.Context, line *catalog.Branch, at wal.LSN) (*wal.Decoder, error) {
 	info := line.System.Info
 	if at == 0 {
 		return nil, nil
@@ -54,7 +54,8 @@ func decodeUpTo(ctx context.Context, line *catalog.Line, at wal.LSN) (*wal.Decod
 		if line.Reach(from) < at {
 			return nil, nil
 		}
-		decoder, found := wal.NewDecoder(info.SegmentSize, from), false
+		decoder := wal.NewDecoder(info.SegmentSize, from)
+		found := false
 		err := line.Copy(ctx, wal.Range{Start: from, End: at}, func(_ wal.LSN, data []byte) error {
 			return decoder.Feed(data, func(*wal.Record) error {
 				found = true

@@ -113,7 +113,8 @@ func (l Log) Tail(ctx context.Context, r wal.Range) (Sample, error) {
 func (l Log) Checkpoint(ctx context.Context, redo wal.LSN) (first, own Sample, checkpoint wal.Checkpoint, err error) {
 	err = l.scan(ctx, wal.Range{Start: redo, End: wal.MaxLSN}, func(record *wal.Record) error {
 		if c, ok := record.Checkpoint(); ok && c.Redo == redo {
-			own, checkpoint = Sample{sample(record)}, c
+			own = Sample{sample(record)}
+			checkpoint = c
 			return catalog.ErrStop
 		}
 		if record.LSN-redo < sampleBytes {
@@ -126,7 +127,7 @@ func (l Log) Checkpoint(ctx context.Context, redo wal.LSN) (first, own Sample, c
 
 // Compare returns how many of the sample's records the archive has too. Where it
 // has other records in their place, the error is repo.ErrDiverged.
-func (s Sample) Compare(ctx context.Context, line *catalog.Line) (same int, err error) {
+func (s Sample) Compare(ctx context.Context, line *catalog.Branch) (same int, err error) {
 	for _, run := range line.Runs() {
 		run.Start = run.Start.Ceil(wal.PageSize) // records can be found only from a page's header
 		n, err := s.compareWithin(ctx, line, run.Clip(s.Range()))
@@ -138,7 +139,7 @@ func (s Sample) Compare(ctx context.Context, line *catalog.Line) (same int, err 
 	return same, nil
 }
 
-func (s Sample) compareWithin(ctx context.Context, line *catalog.Line, stored wal.Range) (same int, err error) {
+func (s Sample) compareWithin(ctx context.Context, line *catalog.Branch, stored wal.Range) (same int, err error) {
 	if stored.Len() == 0 {
 		return 0, nil
 	}

@@ -12,8 +12,8 @@ import (
 var errMuchChanged = errors.New("the archive has more than new WAL")
 
 func (s *system) noteTail(v view) {
-	if n := len(v.pages); n > 0 {
-		s.head = v.pages[n-1]
+	if n := len(v.journal); n > 0 {
+		s.head = v.journal[n-1]
 	}
 	// Uploads overtake each other, so the tail lies a little before the last object.
 	const slack = 8 * 16 << 20
@@ -33,7 +33,7 @@ func (s *system) noteTail(v view) {
 // follow copies the WAL and the coverage that have come since the last look. It
 // takes a few requests however large the archive is.
 func (s *system) follow(ctx context.Context) error {
-	v, err := s.look(ctx, func(head repo.PageRef) (objects []repo.WALObject, err error) {
+	v, err := s.look(ctx, func(head repo.JournalRef) (objects []repo.WALObject, err error) {
 		if head.Timeline != s.head.Timeline || head.Generation < s.head.Generation {
 			return nil, errMuchChanged
 		}
@@ -60,7 +60,7 @@ func (s *system) follow(ctx context.Context) error {
 	if err := s.copyNotes(ctx); err != nil {
 		return err
 	}
-	for _, ref := range v.pages {
+	for _, ref := range v.journal {
 		if !s.head.After(ref) {
 			if err := s.copyPage(ctx, ref, v); err != nil {
 				return err

@@ -76,9 +76,11 @@ func (k *Keeper) note(since time.Time, err error) {
 	k.mu.Lock()
 	was := k.state.Problem
 	if err != nil {
-		k.state.Problem, k.state.Failures = fmt.Sprintf("mirror %s is falling behind: %v", k.Store, err), k.state.Failures+1
+		k.state.Problem = fmt.Sprintf("mirror %s is falling behind: %v", k.Store, err)
+		k.state.Failures = k.state.Failures + 1
 	} else {
-		k.state.Problem, k.state.Current = "", since
+		k.state.Problem = ""
+		k.state.Current = since
 	}
 	problem := k.state.Problem
 	k.mu.Unlock()
@@ -133,7 +135,8 @@ func (k *Keeper) session(ctx context.Context) error {
 	p.between = func(ctx context.Context) error {
 		between := p.between
 		defer func() { p.between = between }()
-		if p.between = nil; p.following == nil {
+		p.between = nil
+		if p.following == nil {
 			return nil
 		}
 		return follow(ctx)
@@ -142,7 +145,8 @@ func (k *Keeper) session(ctx context.Context) error {
 		return err
 	}
 	k.note(start, nil)
-	if p.between = nil; p.following == nil {
+	p.between = nil
+	if p.following == nil {
 		return errMuchChanged // the agent has yet to write anything
 	}
 	k.Expire(ctx, p.to.Formation(k.Node.Formation.Name))

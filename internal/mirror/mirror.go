@@ -137,7 +137,8 @@ func (p *pass) count(raw repo.Raw) func(written bool, err error) error {
 		if written {
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			p.report.Objects, p.report.Bytes = p.report.Objects+1, p.report.Bytes+raw.Len()
+			p.report.Objects = p.report.Objects + 1
+			p.report.Bytes = p.report.Bytes + raw.Len()
 		}
 		return err
 	}

@@ -18,7 +18,7 @@ type system struct {
 	from, to repo.System
 
 	// What has been copied, for follow to go on from.
-	head    repo.PageRef
+	head    repo.JournalRef
 	tail    wal.LSN         // all that follows is new
 	copied  map[string]bool // of the WAL objects near the tail
 	backups []string
@@ -27,19 +27,19 @@ type system struct {
 // view is a system's journal and then its WAL, read in that order so that the
 // pages promise no WAL that the listing lacks.
 type view struct {
-	pages []repo.PageRef
-	last  repo.Raw // the only page that is still growing
-	wal   []repo.WALObject
+	journal []repo.JournalRef
+	last    repo.Raw // the only page that is still growing
+	wal     []repo.WALObject
 }
 
-func (s *system) look(ctx context.Context, list func(head repo.PageRef) ([]repo.WALObject, error)) (v view, err error) {
-	if v.pages, err = s.from.Pages(ctx); err != nil {
+func (s *system) look(ctx context.Context, list func(head repo.JournalRef) ([]repo.WALObject, error)) (v view, err error) {
+	if v.journal, err = s.from.JournalParts(ctx); err != nil {
 		return v, err
 	}
-	var head repo.PageRef
-	if n := len(v.pages); n > 0 {
-		head = v.pages[n-1]
-		if raw, ok, err := s.read(ctx, s.from.Page(head).Key()); err != nil {
+	var head repo.JournalRef
+	if n := len(v.journal); n > 0 {
+		head = v.journal[n-1]
+		if raw, ok, err := s.read(ctx, s.from.JournalPart(head).Key()); err != nil {
 			return v, err
 		} else if ok {
 			v.last = raw
@@ -56,7 +56,7 @@ func (s *system) fill(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	v, err := s.look(ctx, func(repo.PageRef) ([]repo.WALObject, error) { return s.from.ListWAL(ctx) })
+	v, err := s.look(ctx, func(repo.JournalRef) ([]repo.WALObject, error) { return s.from.ListWAL(ctx) })
 	if err != nil {
 		return err
 	}
@@ -69,15 +69,17 @@ func (s *system) fill(ctx context.Context) error {
 		return err
 	}
 	theirWAL, errWAL := s.to.ListWAL(ctx)
-	theirPages, errPages := s.to.Pages(ctx)
+	theirJournal, errJournal := s.to.JournalParts(ctx)
 	theirBackups, errBackups := s.to.Backups().Names(ctx)
-	if err := errors.Join(errWAL, errPages, errBackups); err != nil {
+	if err := errors.Join(errWAL, errJournal, errBackups); err != nil {
 		return err
 	}
-	missing, pages := s.lacking(v.wal, theirWAL), s.stale(v.pages, theirPages)
+	missing := s.lacking(v.wal, theirWAL)
+	journal := s.stale(v.journal, theirJournal)
 	var ids []repo.BackupID
 	for _, b := range backups {
-		s.backups, ids = append(s.backups, b.Name), append(ids, repo.BackupID(b.Name))
+		s.backups = append(s.backups, b.Name)
+		ids = append(ids, repo.BackupID(b.Name))
 	}
 	if len(missing) > 0 || slices.ContainsFunc(s.backups, func(name string) bool { return !slices.Contains(theirBackups, name) }) {
 		release, err := lease.Hold(ctx, s.to, 0, ids...) // or expiry would sweep what has no record yet
@@ -101,11 +103,11 @@ func (s *system) fill(ctx context.Context) error {
 		if _, err := s.copy(ctx, keys...); err != nil {
 			return err
 		}
-		for older := false; len(pages) > 0 && !older; pages = pages[1:] { // up to the one in which the backup begins
-			if err := s.copyPage(ctx, pages[0], v); err != nil {
+		for older := false; len(journal) > 0 && !older; journal = journal[1:] { // up to the one in which the backup begins
+			if err := s.copyPage(ctx, journal[0], v); err != nil {
 				return err
 			}
-			older = pages[0].Start < start
+			older = journal[0].Start < start
 		}
 		if b.Name != "" && b.Damage == nil {
 			if err := s.copyBackup(ctx, b, slices.Contains(theirBackups, b.Name)); err != nil {
@@ -147,7 +149,7 @@ func (s *system) describe(ctx context.Context) (whole bool, err error) {
 func (s *system) copyNotes(ctx context.Context) error {
 	return errors.Join(
 		folder(ctx, s.pass, s.from.Breaks(), s.to.Breaks()),
-		folder(ctx, s.pass, s.from.Rosters(), s.to.Rosters()),
+		folder(ctx, s.pass, s.from.Memberships(), s.to.Memberships()),
 		folder(ctx, s.pass, s.from.Configurations(), s.to.Configurations()))
 }
 
@@ -187,25 +189,26 @@ func (s *system) lacking(ours, theirs []repo.WALObject) []repo.WALObject {
 
 // stale returns the pages to copy, newest first: those that the target lacks, and
 // each that was its last when it was copied, and may have grown since.
-func (s *system) stale(ours, theirs []repo.PageRef) []repo.PageRef {
-	var pages []repo.PageRef
+func (s *system) stale(ours, theirs []repo.JournalRef) []repo.JournalRef {
+	var journal []repo.JournalRef
 	lacksNext := true
 	for _, ref := range slices.Backward(ours) {
 		lacks := !slices.Contains(theirs, ref)
-		if lacks || lacksNext || s.suspect[s.from.Page(ref).Key()] {
-			pages = append(pages, ref)
+		if lacks || lacksNext || s.suspect[s.from.JournalPart(ref).Key()] {
+			journal = append(journal, ref)
 		}
 		lacksNext = lacks
 	}
-	return pages
+	return journal
 }
 
-func (s *system) copyPage(ctx context.Context, ref repo.PageRef, v view) error {
+func (s *system) copyPage(ctx context.Context, ref repo.JournalRef, v view) error {
 	raw := v.last
-	if key := s.from.Page(ref).Key(); key != raw.Key {
+	if key := s.from.JournalPart(ref).Key(); key != raw.Key {
 		var ok bool
 		var err error
-		if raw, ok, err = s.read(ctx, key); !ok {
+		raw, ok, err = s.read(ctx, key)
+		if !ok {
 			return err
 		}
 	}
@@ -242,7 +245,7 @@ func (s *system) copyBackup(ctx context.Context, b repo.Entry[repo.Backup], reco
 			keys = append(keys, key)
 		}
 	}
-	for _, key := range []string{s.from.ManifestKey(id), s.from.Facts(id).Key()} {
+	for _, key := range []string{s.from.ManifestKey(id), s.from.SourceInfo(id).Key()} {
 		if sizes[key] == 0 || s.suspect[key] {
 			keys = append(keys, key)
 		}

@@ -21,7 +21,8 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := c.snapshot()
 	emit := func(kind prometheus.ValueType, name, help string, value float64, label ...string) {
-		names, values := label[:len(label)/2], label[len(label)/2:]
+		names := label[:len(label)/2]
+		values := label[len(label)/2:]
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("tidemark_"+name, help, names, c.labels), kind, value, values...)
 	}
 	gauge := func(name, help string, value float64, label ...string) {
@@ -79,7 +80,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	seen := map[string]int{}
 	for _, m := range s.Mirrors {
 		// Two stores can have buckets of one name, and a repeated series fails the whole scrape.
-		if seen[m.Name]++; seen[m.Name] > 1 {
+		seen[m.Name]++
+		if seen[m.Name] > 1 {
 			m.Name = fmt.Sprintf("%s (%d)", m.Name, seen[m.Name])
 		}
 		gauge("mirror_up", "1 unless the last attempt on the mirror failed.", truth[m.Problem == ""], "mirror", m.Name)

@@ -121,7 +121,8 @@ func Serve(ctx context.Context, listener net.Listener, formation repo.FormationN
 			Maintenance bool   `json:"maintenance"`
 			Reason      string `json:"reason,omitempty"`
 		}{s.fault() == "", s.State, s.inMaintenance(), s.fault()}
-		if w.Header().Set("Content-Type", "application/json"); !health.OK {
+		w.Header().Set("Content-Type", "application/json")
+		if !health.OK {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
 		_ = json.NewEncoder(w).Encode(health)

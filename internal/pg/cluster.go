@@ -74,7 +74,8 @@ func (c Cluster) Start(ctx context.Context) error {
 	// fully, so the directory travels in the environment.
 	cmd := c.Command(ctx, "pg_ctl", "start", "--wait", "--timeout=86400", "--silent")
 	cmd.Env = append(cmd.Env, "PGDATA="+c.Dir)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	logged := logSize(log)
 	if err := cmd.Run(); err != nil {
 		return errors.Join(context.Cause(ctx), fmt.Errorf("the server did not start: %s", c.lastWordsFrom(logged)))
@@ -98,7 +99,8 @@ func (c Cluster) Launch(ctx context.Context, settings Settings) (*Child, error) 
 	}
 	defer log.Close()
 	cmd := c.Command(context.WithoutCancel(ctx), "postgres", append([]string{"-D", c.Dir}, settings.args()...)...)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	DieWithParent(cmd, syscall.SIGQUIT)
 	logged := logSize(log)
 	if err := cmd.Start(); err != nil {

@@ -170,7 +170,8 @@ func applyTLS(config *pgconn.Config) error {
 		if c == nil {
 			continue
 		}
-		c.MinVersion, c.MaxVersion = least, most
+		c.MinVersion = least
+		c.MaxVersion = most
 		if len(lists) > 0 {
 			c.VerifyConnection = func(state tls.ConnectionState) error { return checkNotRevoked(state.PeerCertificates, lists) }
 		}

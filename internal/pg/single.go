@@ -23,7 +23,8 @@ func (c Cluster) Single(ctx context.Context, database string, settings Settings,
 	cmd.Env = append(cmd.Env, c.Env...)
 	DieWithParent(cmd, syscall.SIGKILL)
 	var stderr bytes.Buffer
-	cmd.Stdin, cmd.Stderr = strings.NewReader(strings.Join(statements, "\n")+"\n"), &stderr
+	cmd.Stdin = strings.NewReader(strings.Join(statements, "\n") + "\n")
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
 		return nil, errors.Join(context.Cause(ctx), fmt.Errorf("in database %q: %s (%w)", database, LastWords(stderr.String()), err))

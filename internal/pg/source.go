@@ -78,7 +78,8 @@ func parseError(err error) error {
 	if errors.As(err, &parse) {
 		parse.ConnString = ""
 		text := strings.TrimPrefix(parse.Error(), "cannot parse ``: ")
-		if text, _, _ = strings.Cut(text, " ("); !strings.Contains(text, `"`) {
+		text, _, _ = strings.Cut(text, " (")
+		if !strings.Contains(text, `"`) {
 			reason = " (" + text + ")"
 		}
 	}
@@ -88,7 +89,8 @@ func parseError(err error) error {
 // Connect opens a replication connection to the best host: the primary unless
 // the source asks for a standby, and otherwise whichever answers.
 func (s *Source) Connect(ctx context.Context) (*Conn, error) {
-	conns, failures := make([]*Conn, len(s.hosts)), make([]error, len(s.hosts))
+	conns := make([]*Conn, len(s.hosts))
+	failures := make([]error, len(s.hosts))
 	var wg sync.WaitGroup
 	for i, h := range s.hosts {
 		wg.Go(func() { conns[i], failures[i] = h.Replicate(ctx) })
@@ -136,7 +138,9 @@ func (s *Source) Hosts() []Host { return s.hosts }
 
 // At returns the same login on another server.
 func (h Host) At(name string, port uint16) Host {
-	h.Name, h.Port, h.address = name, port, ""
+	h.Name = name
+	h.Port = port
+	h.address = ""
 	return h
 }
 

@@ -51,7 +51,8 @@ func flatten(files Files, file string, depth int) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		if out.WriteString(line); line != "" && !strings.HasSuffix(line, "\n") {
+		out.WriteString(line)
+		if line != "" && !strings.HasSuffix(line, "\n") {
 			out.WriteByte('\n')
 		}
 	}

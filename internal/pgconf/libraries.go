@@ -19,7 +19,8 @@ var Preloads = []string{SharedLibraries, SessionLibraries, LocalLibraries}
 // SplitList returns the elements of a list of paths, which may be in double quotes.
 func SplitList(value string) []string {
 	var elements []string
-	start, quoted := 0, false
+	start := 0
+	quoted := false
 	for i := 0; i <= len(value); i++ {
 		if i < len(value) && value[i] == '"' {
 			quoted = !quoted

@@ -49,7 +49,7 @@ func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBac
 // checkNamedUsed refuses a named backup whose node is not recovered.
 func (p *planner) checkNamedUsed() error {
 	for name, b := range p.named {
-		if !slices.ContainsFunc(p.members, func(m *member) bool { return m.node.Name == name }) {
+		if !slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return m.node.Name == name }) {
 			return fmt.Errorf("--backup: %s is of node %s, which is not part of this recovery", b.ID, name)
 		}
 	}
@@ -66,18 +66,18 @@ func (e *unreachableError) Unwrap() error { return errTooEarly }
 
 func (e *unreachableError) Error() string {
 	b := e.backup
-	for _, s := range slices.Backward(e.node.Stretches) {
+	for _, s := range slices.Backward(e.node.Chains) {
 		if slices.Contains(s.Backups, b.Backup) {
 			return fmt.Sprintf("backup %s does not lead to the target; it recovers from %s to %s on timeline %d, so choose such a time, or another backup",
-				b.ID, Stamp(b.Finished), Stamp(s.To), s.Line.Timeline())
+				b.ID, Stamp(b.Finished), Stamp(s.To), s.Branch.Timeline())
 		}
 	}
 	return fmt.Sprintf("backup %s cannot be used: it is damaged, or its WAL is not all stored; run `tidemark verify`, or choose another backup", b.ID)
 }
 
-// newest returns the newest of the stretch's backups that passes a test.
-func (m *member) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
-	for _, b := range slices.Backward(m.stretch.Backups) {
+// newest returns the newest of the chain's backups that passes a test.
+func (m *nodePlanner) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
+	for _, b := range slices.Backward(m.chain.Backups) {
 		if test(b) {
 			return b, true
 		}
@@ -87,9 +87,9 @@ func (m *member) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
 
 // chooseBackup takes the newest sound backup that ends by a position. Replay
 // from an earlier one makes good a page that was corrupt in a later one.
-func (m *member) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
+func (m *nodePlanner) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
 	if b := m.named; b.ID != "" {
-		if b.WAL.End > by || !slices.Contains(m.stretch.Backups, b.Backup) {
+		if b.WAL.End > by || !slices.Contains(m.chain.Backups, b.Backup) {
 			return b.Backup, &unreachableError{b, m.node}
 		}
 		return b.Backup, nil
@@ -103,7 +103,7 @@ func (m *member) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, err
 		if !ok {
 			return b, fmt.Errorf("%w to stop at %s", errTooEarly, by)
 		}
-		_, err := m.factsOf(ctx, b)
+		_, err := m.sourceInfoOf(ctx, b)
 		if _, other := m.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID }); !other || !errors.Is(err, repo.ErrDamaged) {
 			return b, err
 		}

@@ -37,7 +37,8 @@ func (p *planner) resolveBefore(ctx context.Context) error {
 			return err
 		}
 		if i == 0 || t.Before(p.time) {
-			p.time, p.doubt = t, doubt
+			p.time = t
+			p.doubt = doubt
 		}
 		p.untied = p.untied || at.Untied && p.clock != nil
 		if !slices.Contains(p.candidates(), n) {
@@ -46,11 +47,11 @@ func (p *planner) resolveBefore(ctx context.Context) error {
 			}
 			continue
 		}
-		s := stretchWith(n, at)
+		s := chainWith(n, at)
 		if s == nil {
 			return fmt.Errorf("node %s: %w to stop at %s", n.Name, errTooEarly, at.LSN)
 		}
-		m := p.addMember(n, s)
+		m := p.addNode(n, s)
 		if m.asked, err = m.stopBefore(ctx, at.LSN); err != nil {
 			return err
 		}
@@ -64,8 +65,8 @@ func (p *planner) resolveBefore(ctx context.Context) error {
 
 // commitsPrepared returns the transaction if the record at a position is a COMMIT
 // PREPARED. The stop is there when no backup is older than the PREPARE.
-func (m *member) commitsPrepared(ctx context.Context, at wal.LSN) (xid wal.XID, err error) {
-	err = m.stretch.Line.Scan(ctx, wal.Range{Start: at, End: wal.MaxLSN}, func(r *wal.Record) error {
+func (m *nodePlanner) commitsPrepared(ctx context.Context, at wal.LSN) (xid wal.XID, err error) {
+	err = m.chain.Branch.Scan(ctx, wal.Range{Start: at, End: wal.MaxLSN}, func(r *wal.Record) error {
 		x, _, err := r.Xact()
 		if x.Kind == wal.CommitPrepared {
 			xid = x.XID
@@ -78,7 +79,7 @@ func (m *member) commitsPrepared(ctx context.Context, at wal.LSN) (xid wal.XID, 
 // rollBackUndone has the transactions that the target is to be without rolled back.
 // Left prepared, they would keep their locks, or be committed after all.
 func (p *planner) rollBackUndone() error {
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		at := slices.IndexFunc(m.inDoubt, func(d cut.InDoubt) bool { return d.XID == m.unprepare })
 		switch {
 		case m.unprepare == 0:
@@ -97,7 +98,7 @@ func (p *planner) rollBackUndone() error {
 
 // rollBack decides against the parts of a transaction that nothing has decided.
 func (p *planner) rollBack(gid wal.GID) {
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		for i, d := range m.inDoubt {
 			if d.GID == gid && d.Outcome == cut.Undecided {
 				m.inDoubt[i].Outcome = cut.MustRollBack
@@ -106,10 +107,10 @@ func (p *planner) rollBack(gid wal.GID) {
 	}
 }
 
-func stretchWith(n *catalog.Node, at Position) *catalog.Stretch {
-	for i, s := range slices.Backward(n.Stretches) {
-		if s.Line.System.ID == at.System && s.Line.History.At(at.LSN).Timeline == at.Timeline && s.Backups[0].WAL.End <= at.LSN && at.LSN < s.WAL.End {
-			return &n.Stretches[i]
+func chainWith(n *catalog.Node, at Position) *catalog.Chain {
+	for i, s := range slices.Backward(n.Chains) {
+		if s.Branch.System.ID == at.System && s.Branch.History.At(at.LSN).Timeline == at.Timeline && s.Backups[0].WAL.End <= at.LSN && at.LSN < s.WAL.End {
+			return &n.Chains[i]
 		}
 	}
 	return nil

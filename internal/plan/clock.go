@@ -67,7 +67,8 @@ func (p *planner) timeFor(n *catalog.Node) time.Time {
 		return t
 	}
 	// A time that the formation's window has is in the node's, as far as can be told.
-	window, slack := n.Window(), s.Uncertainty()+time.Millisecond
+	window := n.Window()
+	slack := s.Uncertainty() + time.Millisecond
 	for _, period := range window {
 		switch {
 		case window.Contains(t):
@@ -89,11 +90,11 @@ func commitGap(n *catalog.Node) time.Duration {
 
 // noteClock says what the stops of a Citus formation guarantee, and what they do not.
 func (p *planner) noteClock() {
-	if p.formation.Clock == nil || p.clock == nil || len(p.members) < 2 {
+	if p.formation.Clock == nil || p.clock == nil || len(p.nodes) < 2 {
 		return
 	}
 	var doubt, early time.Duration
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		if m.byTime {
 			doubt = max(doubt, p.skews[m.node.Name].Uncertainty()+p.doubt)
 			early = max(early, p.time.Add(p.skews[m.node.Name].Estimate).Sub(m.time))

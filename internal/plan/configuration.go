@@ -13,24 +13,24 @@ import (
 
 // findConfiguration names the last configuration that a member's agent stored between
 // its backup and its target, if there is one.
-func (p *planner) findConfiguration(ctx context.Context, m *member) (string, error) {
-	line := m.stretch.Line
+func (p *planner) findConfiguration(ctx context.Context, m *nodePlanner) (string, error) {
+	branch := m.chain.Branch
 	until := p.time.Add(p.skews[m.node.Name].Estimate)
 	if p.present() { // the agent's look may have come a moment after its last mark
 		until = until.Add(time.Minute)
 	}
-	names, err := line.System.ConfigurationsBetween(ctx, m.backup.Began(), until)
+	names, err := branch.System.ConfigurationsBetween(ctx, m.backup.Began(), until)
 	if err != nil {
 		return "", err
 	}
 	for _, name := range slices.Backward(names) {
-		c, _, err := line.System.Configurations().Record(name).Get(ctx)
+		c, _, err := branch.System.Configurations().Record(name).Get(ctx)
 		switch {
 		case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
 			m.notes = append(m.notes, fmt.Sprintf("its settings and pg_hba.conf may be from before the target, because %v", err))
 		case err != nil:
 			return "", err
-		case !c.Since.After(until) && line.History.Includes(c.Timeline, c.LSN):
+		case !c.Since.After(until) && branch.History.Includes(c.Timeline, c.LSN):
 			return name, nil
 		}
 	}

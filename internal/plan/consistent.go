@@ -33,9 +33,9 @@ func unprovable(err error) bool {
 
 // needsCut reports whether a transaction can span the members.
 func (p *planner) needsCut() bool {
-	prepares := slices.ContainsFunc(p.members, func(m *member) bool { return m.past.limits.PreparedTransactions > 0 })
-	citus := slices.ContainsFunc(p.members, func(m *member) bool { return len(m.stretch.Line.System.Rosters) > 0 })
-	return prepares && !p.alone() && (len(p.members) > 1 || citus)
+	prepares := slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return m.past.limits.PreparedTransactions > 0 })
+	citus := slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return len(m.chain.Branch.System.Memberships) > 0 })
+	return prepares && !p.alone() && (len(p.nodes) > 1 || citus)
 }
 
 // makeConsistent applies the cut, and reports whether it moved a stop. It reads
@@ -45,11 +45,13 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 	if !p.needsCut() {
 		return false, nil
 	}
-	readers, scope := map[*member]*reader{}, scope{since: catalog.Forever}
+	readers := map[*nodePlanner]*reader{}
+	scope := scope{since: catalog.Forever}
 	margin := reach
-	for _, m := range p.members {
-		r := &reader{member: m, offset: m.offset(nearby), settledMax: m.offset(0).Max}
-		readers[m], margin = r, max(margin, reach+2*(r.offset.Max-r.offset.Min))
+	for _, m := range p.nodes {
+		r := &reader{nodePlanner: m, offset: m.offset(nearby), settledMax: m.offset(0).Max}
+		readers[m] = r
+		margin = max(margin, reach+2*(r.offset.Max-r.offset.Min))
 		if early := r.early(m.stop.Time); early.Before(scope.since) {
 			scope.since = early
 		}
@@ -59,7 +61,8 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 
 	var solved cut.Cut
 	for back := margin; ; back *= 2 {
-		scope.floor, scope.wanted = scope.since.Add(-back), nil
+		scope.floor = scope.since.Add(-back)
+		scope.wanted = nil
 		nodes, err := p.readEvents(ctx, readers, scope)
 		if err == nil && scope.wantOld(nodes) {
 			nodes, err = p.readEvents(ctx, readers, scope)
@@ -91,15 +94,18 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 			}
 			break
 		}
-		if scope.since = solved.Since; scope.since.Before(p.members[0].stretch.From.Add(-24 * time.Hour)) {
+		scope.since = solved.Since
+		if scope.since.Before(p.nodes[0].chain.From.Add(-24 * time.Hour)) {
 			return false, errTooEarly
 		}
 	}
 
-	for i, m := range p.members {
-		m.settled, m.inDoubt = true, solved.InDoubt[i]
+	for i, m := range p.nodes {
+		m.settled = true
+		m.inDoubt = solved.InDoubt[i]
 		if stop := solved.Stops[i]; stop.LSN != m.stop.LSN {
-			m.stop, moved = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(readers[m].settledMax)}, true
+			m.stop = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(readers[m].settledMax)}
+			moved = true
 		}
 	}
 	return moved, nil
@@ -107,15 +113,16 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 
 // extend gives the nodes that go by time what the transactions before the given
 // records need of them, and reports whether that moved a stop.
-func (p *planner) extend(readers map[*member]*reader, nodes []cut.Node) (moved bool) {
-	flexible := make([]bool, len(p.members))
-	for i, m := range p.members {
+func (p *planner) extend(readers map[*nodePlanner]*reader, nodes []cut.Node) (moved bool) {
+	flexible := make([]bool, len(p.nodes))
+	for i, m := range p.nodes {
 		flexible[i] = m.byTime
 	}
 	for i, stop := range cut.Extend(nodes, flexible) {
-		if m := p.members[i]; stop.LSN != m.stop.LSN {
+		if m := p.nodes[i]; stop.LSN != m.stop.LSN {
 			m.stop = cut.Stop{LSN: stop.LSN, Last: stop.Last, Time: stop.Time.Add(max(readers[m].offset.Max, readers[m].settledMax))}
-			m.asked, moved = m.stop, true
+			m.asked = m.stop
+			moved = true
 		}
 	}
 	return moved
@@ -123,11 +130,11 @@ func (p *planner) extend(readers map[*member]*reader, nodes []cut.Node) (moved b
 
 // checkEvidence makes sure that no node's WAL begins after the earliest stop. A
 // commit before that beginning could depend on something outside the cut.
-func (p *planner) checkEvidence(readers map[*member]*reader, solved cut.Cut) error {
+func (p *planner) checkEvidence(readers map[*nodePlanner]*reader, solved cut.Cut) error {
 	if p.request.lasting { // an idle node's last mark is replaced by later ones
 		solved.Since = solved.Since.Add(-2 * vague)
 	}
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		if readers[m].from.Started.After(solved.Since) {
 			return fmt.Errorf("node %s: %w to prove the cut consistent", m.node.Name, errTooEarly)
 		}
@@ -135,10 +142,10 @@ func (p *planner) checkEvidence(readers map[*member]*reader, solved cut.Cut) err
 	return nil
 }
 
-func (p *planner) readEvents(ctx context.Context, readers map[*member]*reader, s scope) ([]cut.Node, error) {
-	nodes := make([]cut.Node, len(p.members))
-	err := p.each(ctx, func(ctx context.Context, m *member) (err error) {
-		nodes[slices.Index(p.members, m)], err = readers[m].read(ctx, s)
+func (p *planner) readEvents(ctx context.Context, readers map[*nodePlanner]*reader, s scope) ([]cut.Node, error) {
+	nodes := make([]cut.Node, len(p.nodes))
+	err := p.each(ctx, func(ctx context.Context, m *nodePlanner) (err error) {
+		nodes[slices.Index(p.nodes, m)], err = readers[m].read(ctx, s)
 		return err
 	})
 	return nodes, err
@@ -160,7 +167,9 @@ type scope struct {
 // wantOld widens the scope to the transactions that were prepared before the
 // floor and outlived it by much, and reports whether there are any.
 func (s *scope) wantOld(nodes []cut.Node) bool {
-	s.wanted, s.depth, s.foreign = map[wal.GID]bool{}, s.floor, s.floor
+	s.wanted = map[wal.GID]bool{}
+	s.depth = s.floor
+	s.foreign = s.floor
 	settledBy := s.floor.Add(s.since.Sub(s.floor) / 2)
 	for _, n := range nodes {
 		finished := map[wal.XID]bool{}
@@ -170,7 +179,8 @@ func (s *scope) wantOld(nodes []cut.Node) bool {
 				finished[e.XID] = e.Late.Before(settledBy)
 			case e.Kind == cut.Prepare && e.Early.Before(s.floor) && !finished[e.XID]:
 				from := e.Early.Add(-reach)
-				if s.wanted[e.GID] = true; from.Before(s.depth) {
+				s.wanted[e.GID] = true
+				if from.Before(s.depth) {
 					s.depth = from
 				}
 				if !e.GID.IsCitus() && from.Before(s.foreign) {
@@ -184,10 +194,10 @@ func (s *scope) wantOld(nodes []cut.Node) bool {
 
 // offset bounds the member's clock minus the store's from shortly before its
 // stop until some time after it.
-func (m *member) offset(after time.Duration) repo.Offset {
+func (m *nodePlanner) offset(after time.Duration) repo.Offset {
 	marks := m.index(m.backup).Marks
 	if len(marks) == 0 {
-		return m.stretch.Mark.Offset
+		return m.chain.Mark.Offset
 	}
 	var near []repo.Offset
 	for i, mark := range marks {
@@ -199,7 +209,7 @@ func (m *member) offset(after time.Duration) repo.Offset {
 		}
 	}
 	if len(near) == 0 {
-		return m.stretch.Mark.Offset
+		return m.chain.Mark.Offset
 	}
 	sharpest := slices.MinFunc(near, func(a, b repo.Offset) int { return cmp.Compare(a.Width(), b.Width()) })
 	all := sharpest

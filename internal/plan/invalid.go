@@ -17,7 +17,7 @@ import (
 
 // avoidStaleDatabases returns a position by which the backup must end instead, or
 // zero. It takes the databases that no backup can give out of those to revive.
-func (m *member) avoidStaleDatabases(ctx context.Context, present bool) (wal.LSN, error) {
+func (m *nodePlanner) avoidStaleDatabases(ctx context.Context, present bool) (wal.LSN, error) {
 	marks, err := m.staleDatabases(ctx)
 	if err != nil {
 		return 0, err
@@ -41,18 +41,18 @@ func (m *member) avoidStaleDatabases(ctx context.Context, present bool) (wal.LSN
 
 // staleDatabases returns where each such database that still exists at the stop
 // was first marked. The position is zero if that was before the stored WAL.
-func (m *member) staleDatabases(ctx context.Context) (map[wal.OID]wal.LSN, error) {
-	facts, err := m.factsOf(ctx, m.backup)
+func (m *nodePlanner) staleDatabases(ctx context.Context) (map[wal.OID]wal.LSN, error) {
+	sourceInfo, err := m.sourceInfoOf(ctx, m.backup)
 	if err != nil {
 		return nil, err
 	}
-	invalid := slices.DeleteFunc(slices.Clone(facts.Invalid), func(oid wal.OID) bool { return slices.Contains(m.past.deleted, oid) })
+	invalid := slices.DeleteFunc(slices.Clone(sourceInfo.Invalid), func(oid wal.OID) bool { return slices.Contains(m.past.deleted, oid) })
 	// Not every backup could list them, so a later mark is a reason to look too.
 	if len(invalid)+len(m.past.condemned) == 0 {
 		return nil, nil
 	}
 	marks := map[wal.OID]wal.LSN{}
-	for span, err := range m.index(m.stretch.Backups[0]).Spans(ctx) {
+	for span, err := range m.index(m.chain.Backups[0]).Spans(ctx) {
 		if err != nil {
 			return nil, err
 		}

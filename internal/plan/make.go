@@ -33,8 +33,8 @@ type planner struct {
 	untied   bool // the nodes that go by time must stop before it for certain
 	extended bool
 	toEnds   bool // each node goes to the end of its WAL
-	members  []*member
-	vacant   []catalog.Seat
+	nodes    []*nodePlanner
+	vacant   []catalog.NodeGroup
 	notes    []string
 }
 
@@ -63,7 +63,7 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 	if err := p.measureSkews(ctx); err != nil {
 		return nil, err
 	}
-	if err := p.gatherMembers(ctx); err != nil {
+	if err := p.gatherNodes(ctx); err != nil {
 		return nil, err
 	}
 	for again := true; again; {
@@ -71,7 +71,7 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 			return nil, err
 		}
 		var err error
-		if again, err = p.reviseMembers(ctx); err != nil {
+		if again, err = p.reviseNodes(ctx); err != nil {
 			return nil, err
 		}
 	}
@@ -105,10 +105,10 @@ func (p *planner) checkNames() error {
 }
 
 // each runs a step on every member, a few at a time: a step holds a segment.
-func (p *planner) each(ctx context.Context, step func(context.Context, *member) error) error {
+func (p *planner) each(ctx context.Context, step func(context.Context, *nodePlanner) error) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(4)
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		g.Go(func() error {
 			if err := step(ctx, m); err != nil {
 				return fmt.Errorf("node %s: %w", m.node.Name, err)
@@ -121,7 +121,7 @@ func (p *planner) each(ctx context.Context, step func(context.Context, *member) 
 
 // findStops starts from the target and moves stops back until none needs to.
 func (p *planner) findStops(ctx context.Context) error {
-	err := p.each(ctx, func(ctx context.Context, m *member) (err error) {
+	err := p.each(ctx, func(ctx context.Context, m *nodePlanner) (err error) {
 		switch {
 		case m.asked.LSN != 0:
 		case p.toEnds:
@@ -133,13 +133,13 @@ func (p *planner) findStops(ctx context.Context) error {
 		m.stop = m.asked
 		return err
 	})
-	for _, m := range p.members {
+	for _, m := range p.nodes {
 		if p.toEnds {
 			p.time = clock.Later(p.time, m.asked.Time.Add(-p.skews[m.node.Name].Estimate))
 		}
 	}
 	for moved := true; moved && err == nil; {
-		if err = p.each(ctx, func(ctx context.Context, m *member) error { return m.spareDatabases(ctx, p.present()) }); err == nil {
+		if err = p.each(ctx, func(ctx context.Context, m *nodePlanner) error { return m.spareDatabases(ctx, p.present()) }); err == nil {
 			moved, err = p.makeConsistent(ctx)
 		}
 	}
@@ -154,20 +154,21 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 	if p.clock != nil {
 		plan.Clock = p.clock.Name
 	}
-	for _, m := range p.members {
-		line, skew := m.stretch.Line, p.skews[m.node.Name]
-		timelines, err := line.System.Timelines(ctx)
+	for _, m := range p.nodes {
+		branch := m.chain.Branch
+		skew := p.skews[m.node.Name]
+		timelines, err := branch.System.Timelines(ctx)
 		if err != nil {
 			return nil, err
 		}
 		n := Node{
-			Name: m.node.Name, System: line.System.ID, SystemInfo: line.System.Info,
+			Name: m.node.Name, System: branch.System.ID, SystemInfo: branch.System.Info,
 			Backup: m.backup.ID, BackupTimeline: m.backup.Timeline, BackupSize: m.backup.Size,
-			Timeline: line.History.At(m.stop.Last).Timeline, History: line.History, NewTimeline: slices.Max(append(timelines, line.Timeline())) + 1,
-			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.stretch.WAL.End),
+			Timeline: branch.History.At(m.stop.Last).Timeline, History: branch.History, NewTimeline: slices.Max(append(timelines, branch.Timeline())) + 1,
+			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.chain.WAL.End),
 			MovedBytes: int64(m.asked.LSN - m.stop.LSN),
 			Settled:    m.settled, InDoubt: m.inDoubt,
-			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, Seats: m.seats(p.workers),
+			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, NodeGroups: m.nodeGroups(p.workers),
 			ClockOffset: skew.Estimate.Seconds(), ClockError: skew.Uncertainty().Seconds(), Sequences: m.sequences, EndsEarly: m.endsEarly,
 		}
 		if n.Configuration, err = p.findConfiguration(ctx, m); err != nil {
@@ -178,7 +179,8 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 		}
 		plan.Nodes = append(plan.Nodes, n)
 		for _, note := range append(m.notes, m.remarks(p)...) {
-			if note = fmt.Sprintf("node %s: %s", m.node.Name, note); !slices.Contains(plan.Notes, note) {
+			note = fmt.Sprintf("node %s: %s", m.node.Name, note)
+			if !slices.Contains(plan.Notes, note) {
 				plan.Notes = append(plan.Notes, note)
 			}
 		}
@@ -198,15 +200,15 @@ func (p *planner) latest() bool {
 func (p *planner) present() bool { return p.latest() || p.request.Present }
 
 // remarks tells of what a user might wrongly expect the node to have.
-func (m *member) remarks(p *planner) []string {
+func (m *nodePlanner) remarks(p *planner) []string {
 	var notes []string
 	if m.backup.Corrupt > 0 && m.named.ID != "" {
 		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source", m.backup.ID))
 	} else if m.backup.Corrupt > 0 {
 		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", m.backup.ID))
 	}
-	for _, s := range m.node.Stretches {
-		if s.Line.System != m.stretch.Line.System && s.Away.Contains(m.time) && s.Period.Contains(m.time) {
+	for _, s := range m.node.Chains {
+		if s.Branch.System != m.chain.Branch.System && s.Away.Contains(m.time) && s.Period.Contains(m.time) {
 			notes = append(notes, fmt.Sprintf("it was another cluster at the target than before and after, as when an upgrade is rolled back; for the cluster that it went back to, pass --backup %s", s.Backups[0].ID))
 		}
 	}
@@ -214,7 +216,7 @@ func (m *member) remarks(p *planner) []string {
 		return notes
 	}
 	target := p.time.Add(p.skews[m.node.Name].Estimate)
-	if ahead := m.stretch.To.Sub(target); ahead > 2*time.Minute && !p.toEnds {
+	if ahead := m.chain.To.Sub(target); ahead > 2*time.Minute && !p.toEnds {
 		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
 			ahead.Round(time.Second), m.node.Name))
 	}
@@ -222,7 +224,7 @@ func (m *member) remarks(p *planner) []string {
 		notes = append(notes, fmt.Sprintf("its archive ends %s before the target; its commits were synchronous then, so that is taken to be all of them",
 			behind.Round(time.Second)))
 	}
-	if current := m.node.Current(); current != nil && (current.System != m.stretch.Line.System || current.Head.Stored > m.stretch.WAL.End) {
+	if current := m.node.Current(); current != nil && (current.System != m.chain.Branch.System || current.Head.Stored > m.chain.WAL.End) {
 		notes = append(notes, "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable")
 	}
 	return notes

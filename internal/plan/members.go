@@ -12,15 +12,15 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-func (p *planner) addMember(n *catalog.Node, s *catalog.Stretch) *member {
-	m := &member{node: n, stretch: s, time: p.timeFor(n), avoid: p.request.Avoid, named: p.named[n.Name]}
-	p.members = append(p.members, m)
-	slices.SortFunc(p.members, func(a, b *member) int { return strings.Compare(string(a.node.Name), string(b.node.Name)) })
+func (p *planner) addNode(n *catalog.Node, s *catalog.Chain) *nodePlanner {
+	m := &nodePlanner{node: n, chain: s, time: p.timeFor(n), avoid: p.request.Avoid, named: p.named[n.Name]}
+	p.nodes = append(p.nodes, m)
+	slices.SortFunc(p.nodes, func(a, b *nodePlanner) int { return strings.Compare(string(a.node.Name), string(b.node.Name)) })
 	return m
 }
 
 func (p *planner) has(n *catalog.Node) bool {
-	return slices.ContainsFunc(p.members, func(m *member) bool { return m.node == n })
+	return slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return m.node == n })
 }
 
 // join adds a node if it can be recovered to the target's time.
@@ -29,9 +29,9 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 		return true, nil
 	}
 	t := p.timeFor(n)
-	if last := len(n.Stretches) - 1; last >= 0 && p.latest() && p.request.Timeline == 0 {
-		if s := &n.Stretches[last]; s.Contains(t) || n.Synchronous() && t.After(s.To) {
-			p.addMember(n, s)
+	if last := len(n.Chains) - 1; last >= 0 && p.latest() && p.request.Timeline == 0 {
+		if s := &n.Chains[last]; s.Contains(t) || n.Synchronous() && t.After(s.To) {
+			p.addNode(n, s)
 			return true, nil
 		}
 	}
@@ -42,16 +42,16 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 	if !among.Window().Contains(t) && p.request.Timeline == 0 {
 		return false, nil
 	}
-	s, err := among.StretchAt(ctx, t, p.request.Timeline)
+	s, err := among.ChainAt(ctx, t, p.request.Timeline)
 	if s != nil {
-		p.addMember(n, s)
+		p.addNode(n, s)
 	}
 	return s != nil, err
 }
 
-// gatherMembers adds the nodes that belonged to the formation at the target.
-func (p *planner) gatherMembers(ctx context.Context) error {
-	for _, m := range p.members {
+// gatherNodes adds the nodes that belonged to the formation at the target.
+func (p *planner) gatherNodes(ctx context.Context) error {
+	for _, m := range p.nodes {
 		m.time = p.time.Add(p.skews[m.node.Name].Estimate)
 	}
 	for _, n := range p.candidates() {
@@ -69,25 +69,25 @@ func (p *planner) gatherMembers(ctx context.Context) error {
 	}
 	for _, w := range p.workers {
 		if p.request.Only == "" && w.Listed.Contains(p.time) {
-			if _, err := p.seat(ctx, w, false); err != nil {
+			if _, err := p.nodeGroup(ctx, w, false); err != nil {
 				return err
 			}
 		}
 	}
-	if len(p.members) == 0 {
+	if len(p.nodes) == 0 {
 		return &outsideError{fmt.Sprintf("%s is outside the window: no node was being archived then", Stamp(p.time))}
 	}
 	// One node is one moment, so it can have all that is stored.
-	p.toEnds = p.toEnds || p.latest() && len(p.members) == 1
+	p.toEnds = p.toEnds || p.latest() && len(p.nodes) == 1
 	return nil
 }
 
-// seat finds a node for a worker's seat, and reports whether it added one.
+// node group finds a node for a worker's node group, and reports whether it added one.
 // With ended set, a node whose archive ends before the target will do.
-func (p *planner) seat(ctx context.Context, w catalog.Worker, ended bool) (added bool, err error) {
+func (p *planner) nodeGroup(ctx context.Context, w catalog.Worker, ended bool) (added bool, err error) {
 	if p.request.Without.Worker(w) {
-		if !slices.Contains(p.vacant, w.Seat) {
-			p.vacant = append(p.vacant, w.Seat)
+		if !slices.Contains(p.vacant, w.NodeGroup) {
+			p.vacant = append(p.vacant, w.NodeGroup)
 			p.notes = append(p.notes, fmt.Sprintf("%s is left out; queries that need its shards will fail", w))
 		}
 		return false, nil
@@ -104,42 +104,43 @@ func (p *planner) seat(ctx context.Context, w catalog.Worker, ended bool) (added
 		return false, &outsideError{fmt.Sprintf("%s has no agent, so the formation cannot be rebuilt whole; start one beside it, or pass --without %s to do without its shards", w, w.Address)}
 	}
 	n := w.Nodes[len(w.Nodes)-1]
-	if last := len(n.Stretches) - 1; ended && last >= 0 && n.Stretches[last].To.Before(p.timeFor(n)) {
-		p.addMember(n, &n.Stretches[last]).time = n.Stretches[last].To
+	if last := len(n.Chains) - 1; ended && last >= 0 && n.Chains[last].To.Before(p.timeFor(n)) {
+		p.addNode(n, &n.Chains[last]).time = n.Chains[last].To
 		return true, nil
 	}
 	return false, p.lacks(n)
 }
 
-// reviseMembers checks the members against what the coordinators list at their
+// reviseNodes checks the members against what the coordinators list at their
 // stops, which the cut may have moved across a change. If it adds a member, the
 // stops must be found again.
-func (p *planner) reviseMembers(ctx context.Context) (again bool, err error) {
+func (p *planner) reviseNodes(ctx context.Context) (again bool, err error) {
 	if p.request.Only != "" {
 		return false, nil
 	}
 	var listed []*catalog.Node
-	for _, m := range slices.Clone(p.members) {
-		for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
-			if roster.Since.LSN > m.stop.LSN && m.time.Before(roster.From.Time) {
+	for _, m := range slices.Clone(p.nodes) {
+		for _, membership := range m.chain.Branch.MembershipsAt(m.stop.LSN) {
+			if membership.Since.LSN > m.stop.LSN && m.time.Before(membership.From.Time) {
 				continue // the position leaves it open, but the time does not
 			}
-			for _, seat := range catalog.Listed(roster) {
-				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.Seat == seat.Seat })]
-				added, err := p.seat(ctx, w, true)
+			for _, nodeGroup := range catalog.Listed(membership) {
+				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.NodeGroup == nodeGroup.NodeGroup })]
+				added, err := p.nodeGroup(ctx, w, true)
 				if err != nil {
 					return false, err
 				}
-				again, listed = again || added, append(listed, w.Nodes...)
+				again = again || added
+				listed = append(listed, w.Nodes...)
 			}
 		}
 	}
 	if !again {
-		p.members = slices.DeleteFunc(p.members, func(m *member) bool {
+		p.nodes = slices.DeleteFunc(p.nodes, func(m *nodePlanner) bool {
 			return !slices.Contains(listed, m.node) && m.node.Required(p.workers) == nil
 		})
 	}
-	if len(p.members) == 0 {
+	if len(p.nodes) == 0 {
 		return false, &outsideError{fmt.Sprintf("%s is outside the window: no coordinator was being archived then", Stamp(p.time))}
 	}
 	return again, nil
@@ -169,7 +170,8 @@ func (p *planner) checkComplete() error {
 func (p *planner) lacks(n *catalog.Node) error {
 	own := n.Window()
 	last, ok := own.Last()
-	subject, t := "the target, "+Stamp(p.time)+",", p.timeFor(n)
+	subject := "the target, " + Stamp(p.time) + ","
+	t := p.timeFor(n)
 	of := ""
 	if len(p.formation.Nodes) > 1 {
 		of = fmt.Sprintf(" of node %[1]s (--without %[1]s leaves it out)", n.Name)
@@ -186,33 +188,33 @@ func (p *planner) lacks(n *catalog.Node) error {
 	case own.Contains(t):
 		return &outsideError{fmt.Sprintf("%s is not on timeline %d%s", subject, p.request.Timeline, of)}
 	}
-	if slices.ContainsFunc(n.Stretches, func(s catalog.Stretch) bool { return s.Away.Contains(t) }) {
+	if slices.ContainsFunc(n.Chains, func(s catalog.Chain) bool { return s.Away.Contains(t) }) {
 		return &outsideError{subject + " is a time at which another cluster may have served, as when an upgrade is rolled back, and that one's archive does not cover it" + of}
 	}
 	return &outsideError{subject + " falls in a gap in the archive" + of}
 }
 
-// seats returns where the member sits in Citus's clusters at its stop.
-func (m *member) seats(workers []catalog.Worker) []catalog.Seat {
+// node groups returns where the member sits in Citus's clusters at its stop.
+func (m *nodePlanner) nodeGroups(workers []catalog.Worker) []catalog.NodeGroup {
 	groups := map[string]repo.Group{}
 	for _, w := range workers {
 		if slices.Contains(w.Nodes, m.node) {
 			groups[w.Database] = w.Group
 		}
 	}
-	for _, seat := range m.node.Seats() { // a worker learns its group a little after it is listed
-		groups[seat.Database] = seat.Group
+	for _, nodeGroup := range m.node.NodeGroups() { // a worker learns its group a little after it is listed
+		groups[nodeGroup.Database] = nodeGroup.Group
 	}
-	for _, roster := range m.stretch.Line.RostersAt(m.stop.LSN) {
-		for _, db := range roster.Databases {
+	for _, membership := range m.chain.Branch.MembershipsAt(m.stop.LSN) {
+		for _, db := range membership.Databases {
 			if _, worker := groups[db.Name]; db.Group != 0 || !worker || len(db.Members) > 1 {
 				groups[db.Name] = db.Group
 			}
 		}
 	}
-	var seats []catalog.Seat
+	var nodeGroups []catalog.NodeGroup
 	for _, name := range slices.Sorted(maps.Keys(groups)) {
-		seats = append(seats, catalog.Seat{Database: name, Group: groups[name]})
+		nodeGroups = append(nodeGroups, catalog.NodeGroup{Database: name, Group: groups[name]})
 	}
-	return seats
+	return nodeGroups
 }

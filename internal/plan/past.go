@@ -19,19 +19,19 @@ type past struct {
 	custom      bool
 }
 
-func (m *member) readPast(ctx context.Context) error {
-	facts, err := m.factsOf(ctx, m.backup)
+func (m *nodePlanner) readPast(ctx context.Context) error {
+	sourceInfo, err := m.sourceInfoOf(ctx, m.backup)
 	if err != nil {
 		return err
 	}
-	p := past{limits: facts.Limits}
+	p := past{limits: sourceInfo.Limits}
 	for span, err := range m.index(m.backup).Spans(ctx) {
 		if err == nil && span.Start > m.stop.Last {
 			break
 		}
 		eventful := len(span.Tablespaces) > 0 || span.Drops || span.Limits != wal.Limits{}
 		if err == nil && span.End > m.stop.LSN && eventful {
-			span, err = m.stretch.Line.Summarize(ctx, wal.Range{Start: span.Start, End: m.stop.LSN})
+			span, err = m.chain.Branch.Summarize(ctx, wal.Range{Start: span.Start, End: m.stop.LSN})
 		}
 		if err != nil {
 			return err
@@ -40,8 +40,11 @@ func (m *member) readPast(ctx context.Context) error {
 			p.condemned = slices.DeleteFunc(p.condemned, func(e wal.Event) bool { return e.OID == gone.OID })
 			p.deleted = append(p.deleted, gone.OID)
 		}
-		p.condemned, p.removals = append(p.condemned, span.Condemned...), append(p.removals, span.Removals...)
-		p.limits, p.tablespaces, p.custom = p.limits.Max(span.Limits), append(p.tablespaces, span.Tablespaces...), p.custom || span.Custom
+		p.condemned = append(p.condemned, span.Condemned...)
+		p.removals = append(p.removals, span.Removals...)
+		p.limits = p.limits.Max(span.Limits)
+		p.tablespaces = append(p.tablespaces, span.Tablespaces...)
+		p.custom = p.custom || span.Custom
 		if span.End >= m.stop.LSN {
 			break
 		}
@@ -52,7 +55,7 @@ func (m *member) readPast(ctx context.Context) error {
 
 // spareDatabases chooses the backup, and keeps a DROP DATABASE or DROP
 // TABLESPACE that commits after the stop from doing harm before it.
-func (m *member) spareDatabases(ctx context.Context, present bool) error {
+func (m *nodePlanner) spareDatabases(ctx context.Context, present bool) error {
 	for by := m.stop.LSN; ; {
 		var err error
 		if m.backup, err = m.chooseBackup(ctx, min(by, m.stop.LSN)); err != nil {
@@ -74,14 +77,16 @@ func (m *member) spareDatabases(ctx context.Context, present bool) error {
 			continue
 		}
 		m.revive = nil
-		before, again := m.stop, false
+		before := m.stop
+		again := false
 		for _, e := range m.past.condemned {
 			// If nothing commits after the mark, stopping before it loses
 			// nothing. Otherwise it is replayed and then taken back.
 			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, _ wal.Xact, ok bool) bool { return ok }); err != nil {
 				return err
 			}
-			if again = m.stop != before; again {
+			again = m.stop != before
+			if again {
 				break
 			}
 			if !slices.Contains(m.revive, e.OID) {
@@ -96,7 +101,7 @@ func (m *member) spareDatabases(ctx context.Context, present bool) error {
 
 // stopBeforeRemoval moves the stop before a directory's removal whose
 // transaction has not ended by then.
-func (m *member) stopBeforeRemoval(ctx context.Context) (bool, error) {
+func (m *nodePlanner) stopBeforeRemoval(ctx context.Context) (bool, error) {
 	for _, removal := range m.past.removals {
 		moved, err := m.moveBackUnless(ctx, removal.LSN, func(r *wal.Record, x wal.Xact, ok bool) bool {
 			return ok && x.XID == removal.XID || r.Restarts()
@@ -110,14 +115,16 @@ func (m *member) stopBeforeRemoval(ctx context.Context) (bool, error) {
 
 // moveBackUnless moves the stop to before the record at a position, unless a
 // record between there and the stop passes the test.
-func (m *member) moveBackUnless(ctx context.Context, at wal.LSN, test func(r *wal.Record, x wal.Xact, isXact bool) bool) (bool, error) {
-	stop, found := cut.Stop{LSN: at, Time: m.stop.Time}, false
-	err := m.stretch.Line.Scan(ctx, wal.Range{Start: at, End: m.stop.LSN}, func(r *wal.Record) error {
+func (m *nodePlanner) moveBackUnless(ctx context.Context, at wal.LSN, test func(r *wal.Record, x wal.Xact, isXact bool) bool) (bool, error) {
+	stop := cut.Stop{LSN: at, Time: m.stop.Time}
+	found := false
+	err := m.chain.Branch.Scan(ctx, wal.Range{Start: at, End: m.stop.LSN}, func(r *wal.Record) error {
 		if r.LSN == at {
 			stop.Last = r.Prev
 		}
 		x, ok, err := r.Xact()
-		if found = test(r, x, ok); found {
+		found = test(r, x, ok)
+		if found {
 			return catalog.ErrStop
 		}
 		if ok && x.Time.Before(stop.Time) {

@@ -30,8 +30,8 @@ type Plan struct {
 	// Alone means that one node rejoins a formation which lives on, so nothing
 	// is settled or readdressed.
 	Alone bool `json:"alone,omitempty"`
-	// Vacant are the Citus seats that are knowingly left without a node.
-	Vacant []catalog.Seat `json:"vacant,omitempty"`
+	// Vacant are the Citus node groups that are knowingly left without a node.
+	Vacant []catalog.NodeGroup `json:"vacant,omitempty"`
 
 	// Disks are those that the nodes go on, and Foreseen is what else their hosts
 	// say of the plan. Each run finds both out afresh.
@@ -104,11 +104,11 @@ type Node struct {
 	Settled bool          `json:"settled"`
 	InDoubt []cut.InDoubt `json:"in_doubt,omitempty"`
 
-	Limits      wal.Limits     `json:"limits"`
-	Tablespaces []wal.Event    `json:"created_tablespaces,omitempty"`
-	Revive      []wal.OID      `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
-	Libraries   bool           `json:"needs_libraries,omitempty"`  // an extension must be loaded to replay its own records
-	Seats       []catalog.Seat `json:"seats,omitempty"`
+	Limits      wal.Limits          `json:"limits"`
+	Tablespaces []wal.Event         `json:"created_tablespaces,omitempty"`
+	Revive      []wal.OID           `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
+	Libraries   bool                `json:"needs_libraries,omitempty"`  // an extension must be loaded to replay its own records
+	NodeGroups  []catalog.NodeGroup `json:"seats,omitempty"`
 
 	// Sequences must be moved on, since other nodes may have rows with these values.
 	Sequences []Sequence `json:"sequences,omitempty"`

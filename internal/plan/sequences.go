@@ -24,12 +24,12 @@ type Sequence struct {
 
 // findSequences reads each member's WAL from its stop to the last stop of the others.
 func (p *planner) findSequences(ctx context.Context) error {
-	if p.formation.Clock == nil || p.clock == nil || p.request.lasting || len(p.members) < 2 {
+	if p.formation.Clock == nil || p.clock == nil || p.request.lasting || len(p.nodes) < 2 {
 		return nil
 	}
-	return p.each(ctx, func(ctx context.Context, m *member) error {
+	return p.each(ctx, func(ctx context.Context, m *nodePlanner) error {
 		var last time.Time
-		for _, other := range p.members {
+		for _, other := range p.nodes {
 			if other != m {
 				last = clock.Later(last, other.stop.Time.Add(-p.skews[other.node.Name].Min))
 			}
@@ -38,8 +38,10 @@ func (p *planner) findSequences(ctx context.Context) error {
 	})
 }
 
-func (m *member) readSequences(ctx context.Context, until time.Time) error {
-	index, places, passed := m.index(m.backup), map[wal.Relation]int{}, false
+func (m *nodePlanner) readSequences(ctx context.Context, until time.Time) error {
+	index := m.index(m.backup)
+	places := map[wal.Relation]int{}
+	passed := false
 	take := func(r *wal.Record) error {
 		if x, ok, _ := r.Xact(); ok && x.Time.After(until) {
 			passed = true
@@ -48,7 +50,8 @@ func (m *member) readSequences(ctx context.Context, until time.Time) error {
 		relation, value, ok := r.SequenceValue()
 		if at, seen := places[relation]; ok && seen {
 			s := &m.sequences[at]
-			s.Low, s.High = min(s.Low, value), max(s.High, value)
+			s.Low = min(s.Low, value)
+			s.High = max(s.High, value)
 		} else if ok {
 			places[relation] = len(m.sequences)
 			m.sequences = append(m.sequences, Sequence{relation, value, value})
@@ -65,10 +68,10 @@ func (m *member) readSequences(ctx context.Context, until time.Time) error {
 		if slices.ContainsFunc(index.Marks, func(mark repo.Mark) bool { return mark.LSN <= span.Start && mark.Time.After(until) }) {
 			return nil
 		}
-		if err := m.stretch.Line.Scan(ctx, wal.Range{Start: max(span.Start, m.stop.LSN), End: span.End}, take); err != nil || passed {
+		if err := m.chain.Branch.Scan(ctx, wal.Range{Start: max(span.Start, m.stop.LSN), End: span.End}, take); err != nil || passed {
 			return err
 		}
 	}
-	m.endsEarly = m.stretch.Mark.Flushed.Before(until)
+	m.endsEarly = m.chain.Mark.Flushed.Before(until)
 	return nil
 }

@@ -17,14 +17,14 @@ import (
 // later, earlier-stamped coverage is believed instead of it.
 const wrongClock = time.Minute
 
-// member is a node being planned.
-type member struct {
-	node    *catalog.Node
-	stretch *catalog.Stretch
-	time    time.Time // the target, on its own clock
-	byTime  bool      // and not by a position
-	avoid   []repo.BackupID
-	named   namedBackup // the only one to use, if the request names one
+// nodePlanner is a node being planned.
+type nodePlanner struct {
+	node   *catalog.Node
+	chain  *catalog.Chain
+	time   time.Time // the target, on its own clock
+	byTime bool      // and not by a position
+	avoid  []repo.BackupID
+	named  namedBackup // the only one to use, if the request names one
 	// unprepare is a prepared transaction whose commit the stop is just before.
 	unprepare wal.XID
 
@@ -41,48 +41,50 @@ type member struct {
 	sequences []Sequence
 	endsEarly bool
 
-	indexes map[repo.BackupID]*catalog.Index
-	facts   map[repo.BackupID]repo.Facts
+	indexes    map[repo.BackupID]*catalog.Index
+	sourceInfo map[repo.BackupID]repo.SourceInfo
 }
 
 // index returns the index from a backup's start.
-func (m *member) index(b repo.Backup) *catalog.Index {
+func (m *nodePlanner) index(b repo.Backup) *catalog.Index {
 	if m.indexes[b.ID] == nil {
 		if m.indexes == nil {
 			m.indexes = map[repo.BackupID]*catalog.Index{}
 		}
-		m.indexes[b.ID] = m.stretch.Line.Index(b.WAL.Start)
+		m.indexes[b.ID] = m.chain.Branch.Index(b.WAL.Start)
 	}
 	return m.indexes[b.ID]
 }
 
-func (m *member) factsOf(ctx context.Context, b repo.Backup) (repo.Facts, error) {
-	facts, ok := m.facts[b.ID]
+func (m *nodePlanner) sourceInfoOf(ctx context.Context, b repo.Backup) (repo.SourceInfo, error) {
+	sourceInfo, ok := m.sourceInfo[b.ID]
 	if ok {
-		return facts, nil
+		return sourceInfo, nil
 	}
-	facts, err := m.stretch.Line.System.Facts(b.ID).Need(ctx)
-	if m.facts == nil {
-		m.facts = map[repo.BackupID]repo.Facts{}
+	sourceInfo, err := m.chain.Branch.System.SourceInfo(b.ID).Need(ctx)
+	if m.sourceInfo == nil {
+		m.sourceInfo = map[repo.BackupID]repo.SourceInfo{}
 	}
 	if err == nil {
-		m.facts[b.ID] = facts
+		m.sourceInfo[b.ID] = sourceInfo
 	}
-	return facts, err
+	return sourceInfo, err
 }
 
 // stopAtTime stops before the first transaction that commits or is prepared
 // after the member's time.
-func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
+func (m *nodePlanner) stopAtTime(ctx context.Context) (cut.Stop, error) {
 	b, ok := m.newest(func(b repo.Backup) bool { return !b.Finished.After(m.time) })
 	if !ok {
 		return cut.Stop{}, errTooEarly
 	}
-	index, from := m.index(b), b.WAL.End
+	index := m.index(b)
+	from := b.WAL.End
 	for span, err := range index.Spans(ctx) {
 		for err == nil && span.End > from && span.Latest.After(m.time) {
 			var stop cut.Stop
-			if stop, err = m.firstAfter(ctx, wal.Range{Start: max(span.Start, from), End: span.End}); stop.LSN == 0 {
+			stop, err = m.firstAfter(ctx, wal.Range{Start: max(span.Start, from), End: span.End})
+			if stop.LSN == 0 {
 				break
 			}
 			// Coverage that is later in the log but earlier in time shows a
@@ -95,7 +97,8 @@ func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
 				}
 			}
 			if back == 0 || stop.Time.Sub(m.time) < wrongClock {
-				if stop.Time = m.time; back != 0 {
+				stop.Time = m.time
+				if back != 0 {
 					m.notes = append(m.notes, "its clock was set back across the target, which therefore came twice; the first is used")
 				}
 				return stop, nil
@@ -114,8 +117,8 @@ func (m *member) stopAtTime(ctx context.Context) (cut.Stop, error) {
 	return stop, err
 }
 
-func (m *member) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, err error) {
-	err = m.stretch.Line.Scan(ctx, r, func(record *wal.Record) error {
+func (m *nodePlanner) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, err error) {
+	err = m.chain.Branch.Scan(ctx, r, func(record *wal.Record) error {
 		x, ok, err := record.Xact()
 		if ok && x.Time.After(m.time) && (x.Commits() || x.Kind == wal.Prepare) {
 			stop = cut.Stop{LSN: record.LSN, Last: record.Prev, Time: x.Time}
@@ -127,11 +130,11 @@ func (m *member) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, er
 }
 
 // stopAtEnd stops after the last whole record that is stored.
-func (m *member) stopAtEnd(ctx context.Context) (cut.Stop, error) {
-	return m.endOf(ctx, m.index(m.stretch.Backups[len(m.stretch.Backups)-1]))
+func (m *nodePlanner) stopAtEnd(ctx context.Context) (cut.Stop, error) {
+	return m.endOf(ctx, m.index(m.chain.Backups[len(m.chain.Backups)-1]))
 }
 
-func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
+func (m *nodePlanner) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
 	var last wal.Span
 	var commit time.Time
 	for last, err = range index.Spans(ctx) {
@@ -140,8 +143,8 @@ func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop
 		}
 		commit = cmp.Or(last.LatestCommit, commit)
 	}
-	err = m.stretch.Line.Scan(ctx, last.Range, func(record *wal.Record) error {
-		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: clock.Later(commit, m.stretch.To)}
+	err = m.chain.Branch.Scan(ctx, last.Range, func(record *wal.Record) error {
+		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: clock.Later(commit, m.chain.To)}
 		return nil
 	})
 	if err == nil && (stop.LSN == 0 || stop.LSN != last.End) {
@@ -151,7 +154,7 @@ func (m *member) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop
 }
 
 // stopBefore stops after the last record that starts before a position.
-func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, err error) {
+func (m *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, err error) {
 	b, ok := m.newest(func(b repo.Backup) bool { return b.WAL.End <= lsn })
 	if !ok {
 		return stop, errTooEarly
@@ -166,7 +169,7 @@ func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, er
 			known = clock.Later(known, span.Latest)
 			continue
 		}
-		err = m.stretch.Line.Scan(ctx, span.Range, func(record *wal.Record) error {
+		err = m.chain.Branch.Scan(ctx, span.Range, func(record *wal.Record) error {
 			if record.LSN >= lsn {
 				stop = cut.Stop{LSN: record.LSN, Last: record.Prev}
 				return catalog.ErrStop
@@ -192,6 +195,6 @@ func (m *member) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, er
 			known = clock.Later(known, mark.Time)
 		}
 	}
-	stop.Time = clock.Later(known, b.Started.Add(m.stretch.Mark.Offset.Min))
+	stop.Time = clock.Later(known, b.Started.Add(m.chain.Mark.Offset.Min))
 	return stop, err
 }

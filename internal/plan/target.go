@@ -38,7 +38,8 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 	}
 	p.time = last.To
 	if further, ok := p.formation.Latest(p.request.Without); ok && further.After(p.time) && p.request.Only == "" && p.request.Timeline == 0 {
-		if p.toEnds = further.Equal(catalog.Forever); !p.toEnds {
+		p.toEnds = further.Equal(catalog.Forever)
+		if !p.toEnds {
 			p.time = further
 		}
 	}
@@ -51,7 +52,8 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 }
 
 func (p *planner) resolveLSN(ctx context.Context) error {
-	nodes, lsn := p.candidates(), p.request.LSN
+	nodes := p.candidates()
+	lsn := p.request.LSN
 	if len(nodes) > 1 {
 		nodes = slices.DeleteFunc(nodes, func(n *catalog.Node) bool { return n.Name != p.request.Node })
 	}
@@ -59,22 +61,23 @@ func (p *planner) resolveLSN(ctx context.Context) error {
 		return fmt.Errorf("an LSN belongs to one node, and formation %q has several; name it with --node", p.formation.Name)
 	}
 	var ranges []string
-	for i, s := range slices.Backward(nodes[0].Stretches) {
-		if p.request.Timeline != 0 && s.Line.Timeline() != p.request.Timeline {
+	for i, s := range slices.Backward(nodes[0].Chains) {
+		if p.request.Timeline != 0 && s.Branch.Timeline() != p.request.Timeline {
 			continue
 		}
 		reach := wal.Range{Start: s.Backups[0].WAL.End, End: s.WAL.End}
 		// A position read from a server can lie just past a page's header.
 		if lsn < reach.Start || lsn > reach.End && (reach.End%wal.PageSize != 0 || lsn > reach.End+40) {
-			ranges = append(ranges, fmt.Sprintf("%s on timeline %d", reach, s.Line.Timeline()))
+			ranges = append(ranges, fmt.Sprintf("%s on timeline %d", reach, s.Branch.Timeline()))
 			continue
 		}
-		m := p.addMember(nodes[0], &nodes[0].Stretches[i])
+		m := p.addNode(nodes[0], &nodes[0].Chains[i])
 		var err error
 		if m.asked, err = m.stopBefore(ctx, lsn); err != nil {
 			return err
 		}
-		if p.time = p.request.Time; p.time.IsZero() {
+		p.time = p.request.Time
+		if p.time.IsZero() {
 			p.time, p.doubt, err = p.toClock(ctx, m.node, m.asked.Time)
 		}
 		return err
@@ -87,8 +90,8 @@ func (p *planner) resolveLSN(ctx context.Context) error {
 
 type foundPoint struct {
 	wal.RestorePoint
-	stretch *catalog.Stretch
-	key     string
+	chain *catalog.Chain
+	key   string
 }
 
 func (p *planner) resolvePoint(ctx context.Context) error {
@@ -116,7 +119,7 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 			return fmt.Errorf("node %s has several restore points named %q (%s); choose one with --target-lsn or --target-time",
 				n.Name, p.request.Point, strings.Join(choices, ", "))
 		}
-		m := p.addMember(n, points[0].stretch)
+		m := p.addNode(n, points[0].chain)
 		if m.asked, err = m.stopBefore(ctx, points[0].LSN+1); err != nil {
 			return err
 		}
@@ -126,12 +129,14 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 			return err
 		}
 		if p.time.IsZero() || t.Before(p.time) {
-			p.time, p.doubt = t, doubt
+			p.time = t
+			p.doubt = doubt
 		}
 	}
-	if len(p.members) == 0 {
+	if len(p.nodes) == 0 {
 		others := "it has none"
-		if slices.Sort(known); len(known) > 0 {
+		slices.Sort(known)
+		if len(known) > 0 {
 			known = slices.Compact(known)
 			others = "it has " + strings.Join(known[:min(len(known), 20)], ", ")
 		}
@@ -143,21 +148,21 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 	return nil
 }
 
-// restorePoints lists a node's recoverable points, each with its newest stretch.
+// restorePoints lists a node's recoverable points, each with its newest chain.
 func (p *planner) restorePoints(ctx context.Context, n *catalog.Node) ([]foundPoint, error) {
 	var found []foundPoint
-	for i, s := range slices.Backward(n.Stretches) {
-		if p.request.Timeline != 0 && s.Line.Timeline() != p.request.Timeline {
+	for i, s := range slices.Backward(n.Chains) {
+		if p.request.Timeline != 0 && s.Branch.Timeline() != p.request.Timeline {
 			continue
 		}
-		for span, err := range s.Line.Index(s.Backups[0].WAL.Start).Spans(ctx) {
+		for span, err := range s.Branch.Index(s.Backups[0].WAL.Start).Spans(ctx) {
 			if err != nil {
 				return nil, err
 			}
 			for _, point := range span.Points {
-				key := fmt.Sprint(s.Line.System.ID, s.Line.History.At(point.LSN).Timeline, point.LSN)
+				key := fmt.Sprint(s.Branch.System.ID, s.Branch.History.At(point.LSN).Timeline, point.LSN)
 				if point.LSN >= s.Backups[0].WAL.End && !slices.ContainsFunc(found, func(f foundPoint) bool { return f.key == key }) {
-					found = append(found, foundPoint{point, &n.Stretches[i], key})
+					found = append(found, foundPoint{point, &n.Chains[i], key})
 				}
 			}
 		}

@@ -37,8 +37,8 @@ func window(f *catalog.Formation, r Request) catalog.Periods {
 	if r.Timeline != 0 {
 		var on catalog.Periods
 		for _, n := range f.Nodes {
-			for _, s := range n.Stretches {
-				if s.Line.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
+			for _, s := range n.Chains {
+				if s.Branch.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
 					on = append(on, s.Periods()...)
 				}
 			}
@@ -75,7 +75,8 @@ func Window(ctx context.Context, f *catalog.Formation, r Request) (catalog.Perio
 			if period.From.Equal(period.To) {
 				break
 			}
-			if period.From = period.From.Add(step); period.From.After(period.To) {
+			period.From = period.From.Add(step)
+			if period.From.After(period.To) {
 				period.From = period.To
 			}
 		}
@@ -89,12 +90,12 @@ func maySpanNodes(ctx context.Context, f *catalog.Formation) (bool, error) {
 		return false, nil
 	}
 	for _, n := range f.Nodes {
-		for _, s := range n.Stretches {
-			facts, err := s.Line.System.Facts(s.Backups[0].ID).Need(ctx)
+		for _, s := range n.Chains {
+			sourceInfo, err := s.Branch.System.SourceInfo(s.Backups[0].ID).Need(ctx)
 			if errors.Is(err, repo.ErrDamaged) {
 				continue
 			}
-			if err != nil || facts.Limits.PreparedTransactions > 0 {
+			if err != nil || sourceInfo.Limits.PreparedTransactions > 0 {
 				return true, err
 			}
 		}
@@ -128,7 +129,7 @@ func Obstacles(f *catalog.Formation, r Request) []string {
 		}
 	}
 	for _, n := range f.Nodes {
-		if len(n.Stretches) > 0 || r.Without.Node(n) || r.Only != "" && r.Only != n.Name || n.Retired != nil {
+		if len(n.Chains) > 0 || r.Without.Node(n) || r.Only != "" && r.Only != n.Name || n.Retired != nil {
 			continue
 		}
 		reason := fmt.Sprintf("node %s has no usable backup (its agent takes one when it starts)", n.Name)

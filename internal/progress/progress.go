@@ -137,7 +137,8 @@ func (d *Display) Close() {
 	if d.bars != nil {
 		d.bars.Wait()
 	}
-	d.bars, d.tasks = nil, map[Update]*task{}
+	d.bars = nil
+	d.tasks = map[Update]*task{}
 }
 
 func describe(done, total int64, elapsed time.Duration) string {
@@ -157,7 +158,8 @@ func Bytes(n int64) string {
 	if n < 1024 {
 		return fmt.Sprintf("%d B", n)
 	}
-	size, unit := float64(n)/1024, 0
+	size := float64(n) / 1024
+	unit := 0
 	for ; size >= 1024 && unit < 4; unit++ {
 		size /= 1024
 	}

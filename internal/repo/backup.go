@@ -51,9 +51,9 @@ func (s System) Backups() Folder[Backup] {
 	return Folder[Backup]{repo: s.Repo, dir: s.dir() + "backups/"}
 }
 
-// Facts is what a recovery needs to know about the source, and its data
+// SourceInfo is what a recovery needs to know about the source, and its data
 // directory does not say.
-type Facts struct {
+type SourceInfo struct {
 	Limits wal.Limits `json:"limits"`
 	Host   string     `json:"host"` // as the backup reached it, or the backup's own
 	Port   int        `json:"port"`
@@ -99,18 +99,18 @@ type Tablespace struct {
 
 func (s System) dataDir(id BackupID) string { return s.dir() + "data/" + string(id) + "/" }
 
-// Facts are the facts of a backup.
-func (s System) Facts(id BackupID) Record[Facts] {
-	return Record[Facts]{s.Repo, s.dataDir(id) + "facts", largeRecord}
+// SourceInfo are the source info of a backup.
+func (s System) SourceInfo(id BackupID) Record[SourceInfo] {
+	return Record[SourceInfo]{s.Repo, s.dataDir(id) + "facts", largeRecord}
 }
 
-// Pending exists from before a backup's facts until after its record. It tells a
+// Pending exists from before a backup's source info until after its record. It tells a
 // backup that failed at its last step from one whose record was lost.
 func (s System) Pending(id BackupID) Record[struct{}] {
-	return Record[struct{}]{s.Repo, s.Facts(id).key + ".pending", smallRecord}
+	return Record[struct{}]{s.Repo, s.SourceInfo(id).key + ".pending", smallRecord}
 }
 
-// DataObject is a pack, a manifest or the facts of a backup.
+// DataObject is a pack, a manifest or the source info of a backup.
 type DataObject struct {
 	Key      string
 	Backup   BackupID // the backup that wrote it

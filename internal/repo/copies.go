@@ -88,7 +88,8 @@ func (r *Repo) Through(mirrors []*Repo, log *slog.Logger) *Repo {
 		c.all = append(c.all, &copyOf{Store: m.store})
 	}
 	through := *r
-	through.store, through.copies = c, c
+	through.store = c
+	through.copies = c
 	return &through
 }
 
@@ -162,7 +163,8 @@ func (r *Repo) read(ctx context.Context, key string, from func(store.Store) erro
 // gather asks every copy. Only the first must answer, since a mirror may lag.
 func gather[T any](c *copies, ask func(store.Store) ([]T, error), name func(T) string) ([]T, error) {
 	up := slices.DeleteFunc(slices.Clone(c.all), func(o *copyOf) bool { return o != c.all[0] && o.down() })
-	lists, failures := make([][]T, len(up)), make([]error, len(up))
+	lists := make([][]T, len(up))
+	failures := make([]error, len(up))
 	var wg sync.WaitGroup
 	for i, o := range up {
 		wg.Go(func() { lists[i], failures[i] = ask(o.Store) })

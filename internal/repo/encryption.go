@@ -36,20 +36,21 @@ type KeyInfo struct {
 	Added time.Time `json:"added"`
 }
 
-// keySlot is the repository's secret, encrypted for one key.
-type keySlot struct {
+// wrappedSecret is the repository's secret, encrypted for one key.
+type wrappedSecret struct {
 	KeyInfo
 	Wrapped []byte `json:"wrapped"`
 }
 
-func newSlot(k Key, secret []byte) (keySlot, error) {
-	slot := keySlot{KeyInfo: KeyInfo{k.id, fileKey, time.Now().UTC().Truncate(time.Second)}}
+func wrapSecret(k Key, secret []byte) (wrappedSecret, error) {
+	wrapped := wrappedSecret{KeyInfo: KeyInfo{k.id, fileKey, time.Now().UTC().Truncate(time.Second)}}
 	if k.id == "" {
-		slot.ID, slot.Kind = KeyID(NewID()[:12]), passphraseKey
+		wrapped.ID = KeyID(NewID()[:12])
+		wrapped.Kind = passphraseKey
 	}
 	var err error
-	slot.Wrapped, err = k.wrap(secret)
-	return slot, err
+	wrapped.Wrapped, err = k.wrap(secret)
+	return wrapped, err
 }
 
 // derive returns the key for one purpose. It cannot fail at this length.
@@ -85,10 +86,12 @@ func (r *Repo) unlock(keys []Key) error {
 	}
 	var tried []string
 	for _, k := range keys {
-		for _, slot := range m.Keys {
-			secret := k.unwrap(slot)
+		for _, wrapped := range m.Keys {
+			secret := k.unwrap(wrapped)
 			if secret != nil && subtle.ConstantTimeCompare(derive(secret, m.ID, "check"), m.Check) == 1 {
-				if r.secret, r.openedBy = secret, slot.ID; k.id == "" {
+				r.secret = secret
+				r.openedBy = wrapped.ID
+				if k.id == "" {
 					debug.FreeOSMemory() // scrypt's 256 MiB
 				}
 				return nil
@@ -101,11 +104,11 @@ func (r *Repo) unlock(keys []Key) error {
 
 func (r *Repo) describeKeys() string {
 	var texts []string
-	for _, slot := range r.marker.Keys {
-		if slot.Kind == passphraseKey {
+	for _, wrapped := range r.marker.Keys {
+		if wrapped.Kind == passphraseKey {
 			texts = append(texts, "a passphrase")
 		} else {
-			texts = append(texts, "key "+string(slot.ID))
+			texts = append(texts, "key "+string(wrapped.ID))
 		}
 	}
 	return "it takes " + strings.Join(slices.Compact(texts), ", or ")
@@ -114,8 +117,8 @@ func (r *Repo) describeKeys() string {
 // Keys lists the keys that open the repository, and says which one did. There are
 // none if it is not encrypted.
 func (r *Repo) Keys() (keys []KeyInfo, used KeyID) {
-	for _, slot := range r.marker.Keys {
-		keys = append(keys, slot.KeyInfo)
+	for _, wrapped := range r.marker.Keys {
+		keys = append(keys, wrapped.KeyInfo)
 	}
 	return keys, r.openedBy
 }
@@ -123,12 +126,13 @@ func (r *Repo) Keys() (keys []KeyInfo, used KeyID) {
 // AddKey lets another key open the repository. One that does already is no error.
 func (r *Repo) AddKey(ctx context.Context, k Key) (id KeyID, err error) {
 	err = r.changeKeys(ctx, func(m *marker) error {
-		if at := slices.IndexFunc(m.Keys, func(s keySlot) bool { return k.unwrap(s) != nil }); at >= 0 {
+		if at := slices.IndexFunc(m.Keys, func(s wrappedSecret) bool { return k.unwrap(s) != nil }); at >= 0 {
 			id = m.Keys[at].ID
 			return nil
 		}
-		slot, err := newSlot(k, r.secret)
-		id, m.Keys = slot.ID, append(m.Keys, slot)
+		wrapped, err := wrapSecret(k, r.secret)
+		id = wrapped.ID
+		m.Keys = append(m.Keys, wrapped)
 		return err
 	})
 	return id, err
@@ -138,14 +142,16 @@ func (r *Repo) AddKey(ctx context.Context, k Key) (id KeyID, err error) {
 // which proves that someone has a key that stays.
 func (r *Repo) RemoveKey(ctx context.Context, id KeyID) error {
 	return r.changeKeys(ctx, func(m *marker) error {
-		has := func(id KeyID) bool { return slices.ContainsFunc(m.Keys, func(s keySlot) bool { return s.ID == id }) }
+		has := func(id KeyID) bool {
+			return slices.ContainsFunc(m.Keys, func(s wrappedSecret) bool { return s.ID == id })
+		}
 		switch {
 		case !has(id):
 			return fmt.Errorf("the repository has no key %q; `tidemark key list` shows them", id)
 		case id == r.openedBy || !has(r.openedBy):
 			return fmt.Errorf("key %s is the one in use, or the last; add another, and run this with that one", id)
 		}
-		m.Keys = slices.DeleteFunc(m.Keys, func(s keySlot) bool { return s.ID == id })
+		m.Keys = slices.DeleteFunc(m.Keys, func(s wrappedSecret) bool { return s.ID == id })
 		return nil
 	})
 }
@@ -159,7 +165,8 @@ func (r *Repo) changeKeys(ctx context.Context, change func(*marker) error) error
 		if err != nil {
 			return err
 		}
-		if m.Revision++; m.ID != r.marker.ID {
+		m.Revision++
+		if m.ID != r.marker.ID {
 			return fmt.Errorf("the repository at %s has been replaced", r)
 		}
 		if err := change(&m); err != nil {

@@ -53,7 +53,8 @@ func (f File) Part(first, count int) File {
 		for page := range taken {
 			part.AddPage(e.Pack(), e.First()+skipped+page)
 		}
-		first, count = first-skipped, count-taken
+		first = first - skipped
+		count = count - taken
 	}
 	return part
 }

@@ -102,12 +102,15 @@ func (c Compression) Compress(buf, plain []byte) Chunk {
 		compressor := lz4Compressors.Get().(*lz4.CompressorCCompat)
 		n, err := compressor.CompressBlock(plain, out[chunkHeader:cap(out)])
 		lz4Compressors.Put(compressor)
-		if out, c = out[:chunkHeader+n], LZ4; err != nil || n == 0 {
+		out = out[:chunkHeader+n]
+		c = LZ4
+		if err != nil || n == 0 {
 			c = uncompressed
 		}
 	}
 	if c == uncompressed || len(out)-chunkHeader >= len(plain) {
-		out, c = append(out[:chunkHeader], plain...), uncompressed
+		out = append(out[:chunkHeader], plain...)
+		c = uncompressed
 	}
 	out[0] = byte(c)
 	le.PutUint32(out[1:], uint32(len(plain)))
@@ -120,12 +123,14 @@ func (c Chunk) PlainLen() int { return int(le.Uint32(c[1:])) }
 
 // expand appends the chunk's plain bytes to dst.
 func (c Chunk) expand(dst []byte) ([]byte, bool) {
-	size, start := c.PlainLen(), len(dst)
+	size := c.PlainLen()
+	start := len(dst)
 	if size == 0 && Compression(c[0]) != uncompressed {
 		return nil, false // never written, and lz4 crashes on a nil buffer
 	}
 	dst = slices.Grow(dst, size)[:start+size]
-	plain, payload := dst[start:len(dst):len(dst)], c[chunkHeader:]
+	plain := dst[start:len(dst):len(dst)]
+	payload := c[chunkHeader:]
 	var n int
 	var err error
 	switch Compression(c[0]) {
@@ -187,7 +192,8 @@ func (f framer) seal(buf []byte, chunks []Chunk) []byte {
 	for _, c := range chunks {
 		size += f.size(c)
 	}
-	if buf = buf[:0]; cap(buf) < size {
+	buf = buf[:0]
+	if cap(buf) < size {
 		buf = make([]byte, 0, size+size/8) // so that a pooled one fits the next object too
 	}
 	for n, c := range chunks {
@@ -264,7 +270,8 @@ func (c Compression) chunks(plain []byte) []Chunk {
 	var out []Chunk
 	for len(out) == 0 || len(plain) > 0 {
 		n := min(len(plain), MaxChunk)
-		out, plain = append(out, c.Compress(nil, plain[:n])), plain[n:]
+		out = append(out, c.Compress(nil, plain[:n]))
+		plain = plain[n:]
 	}
 	return out
 }

@@ -63,17 +63,17 @@ func (o Offset) Union(other Offset) Offset {
 	return Offset{min(o.Min, other.Min), max(o.Max, other.Max)}
 }
 
-// Page is a part of a node's journal: its coverage and the index of its WAL.
+// JournalPart is a part of a node's journal: its coverage and the index of its WAL.
 // Its writer replaces it with longer versions of itself until it is full. The
 // generation in its key keeps any other writer away.
-type Page struct {
+type JournalPart struct {
 	// Stored is where the WAL that was stored in order ended when the page
 	// was written.
 	Stored wal.LSN `json:"stored"`
-	// Roster is a position at which a Citus node's newest roster still held.
-	Roster wal.LSN `json:"roster,omitempty"`
-	// Rosters is how many the system had. None is deleted before the journal is.
-	Rosters int `json:"rosters,omitempty"`
+	// Membership is a position at which a Citus node's newest membership record still held.
+	Membership wal.LSN `json:"roster,omitempty"`
+	// Memberships is how many the system had. None is deleted before the journal is.
+	Memberships int `json:"rosters,omitempty"`
 
 	// TracksImages says that its spans list their unwritten pages, as the first release's do not.
 	TracksImages bool `json:"tracks_images,omitempty"`
@@ -82,8 +82,8 @@ type Page struct {
 	Spans []wal.Span `json:"spans,omitempty"`
 }
 
-// PageRef names a Page. Pages sort by generation and sequence.
-type PageRef struct {
+// JournalRef names a Page. Pages sort by generation and sequence.
+type JournalRef struct {
 	Generation Generation   `json:"generation"`
 	Sequence   uint32       `json:"sequence"`
 	Timeline   wal.Timeline `json:"timeline"`
@@ -91,32 +91,32 @@ type PageRef struct {
 }
 
 // After reports whether p was started after other.
-func (p PageRef) After(other PageRef) bool {
+func (p JournalRef) After(other JournalRef) bool {
 	return p.Generation > other.Generation || p.Generation == other.Generation && p.Sequence > other.Sequence
 }
 
-// Page is a page of the system's journal.
-func (s System) Page(p PageRef) Record[Page] {
+// JournalPart is a page of the system's journal.
+func (s System) JournalPart(p JournalRef) Record[JournalPart] {
 	key := fmt.Sprintf("%sjournal/%08X-%08X-%08X-%08X-%08X",
 		s.dir(), uint32(p.Generation), p.Sequence, uint32(p.Timeline), uint64(p.Start)>>32, uint32(p.Start))
-	return Record[Page]{s.Repo, key, largeRecord}
+	return Record[JournalPart]{s.Repo, key, largeRecord}
 }
 
-// Pages lists the journal, oldest page first.
-func (s System) Pages(ctx context.Context) ([]PageRef, error) {
+// JournalParts lists the journal, oldest page first.
+func (s System) JournalParts(ctx context.Context) ([]JournalRef, error) {
 	dir := s.dir() + "journal/"
 	listing, err := s.Repo.store.List(ctx, dir)
-	var pages []PageRef
+	var pages []JournalRef
 	for _, entry := range listing {
 		if f, ok := hexFields(strings.TrimPrefix(entry.Key, dir), 5); ok {
-			pages = append(pages, PageRef{Generation(f[0]), uint32(f[1]), wal.Timeline(f[2]), wal.LSN(f[3]<<32 | f[4])})
+			pages = append(pages, JournalRef{Generation(f[0]), uint32(f[1]), wal.Timeline(f[2]), wal.LSN(f[3]<<32 | f[4])})
 		}
 	}
 	return pages, err
 }
 
 // LastMark returns the page's newest mark.
-func (p Page) LastMark() (Mark, bool) {
+func (p JournalPart) LastMark() (Mark, bool) {
 	if len(p.Marks) == 0 {
 		return Mark{}, false
 	}

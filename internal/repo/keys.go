@@ -49,19 +49,23 @@ func NewKeyFile() (string, error) {
 func ParseKeyFile(text string) ([]Key, error) {
 	var keys []Key
 	for line := range strings.Lines(strings.TrimPrefix(text, "\ufeff")) {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		identities, _ := age.ParseIdentities(strings.NewReader(line))
-		k, public := Key{opened: new(sync.Map)}, ""
+		k := Key{opened: new(sync.Map)}
+		public := ""
 		if len(identities) == 1 {
 			k.identity = identities[0]
 		}
 		switch identity := k.identity.(type) {
 		case *age.X25519Identity:
-			k.recipient, public = identity.Recipient(), identity.Recipient().String()
+			k.recipient = identity.Recipient()
+			public = identity.Recipient().String()
 		case *age.HybridIdentity:
-			k.recipient, public = identity.Recipient(), identity.Recipient().String()
+			k.recipient = identity.Recipient()
+			public = identity.Recipient().String()
 		default:
 			return nil, errors.New("it is not a key file, or is damaged; `tidemark key generate` makes one, and a passphrase goes in --passphrase-file")
 		}
@@ -111,11 +115,11 @@ func (k Key) wrap(secret []byte) ([]byte, error) {
 }
 
 // unwrap returns nil if the slot is not this key's.
-func (k Key) unwrap(slot keySlot) []byte {
-	if secret, ok := k.opened.Load(string(slot.Wrapped)); ok {
+func (k Key) unwrap(wrapped wrappedSecret) []byte {
+	if secret, ok := k.opened.Load(string(wrapped.Wrapped)); ok {
 		return secret.([]byte)
 	}
-	r, err := age.Decrypt(bytes.NewReader(slot.Wrapped), k.identity)
+	r, err := age.Decrypt(bytes.NewReader(wrapped.Wrapped), k.identity)
 	if err != nil {
 		return nil
 	}
@@ -123,6 +127,6 @@ func (k Key) unwrap(slot keySlot) []byte {
 	if err != nil || len(secret) != secretSize {
 		return nil
 	}
-	k.opened.Store(string(slot.Wrapped), secret)
+	k.opened.Store(string(wrapped.Wrapped), secret)
 	return secret
 }

@@ -55,7 +55,7 @@ type Lease struct {
 	Interval   time.Duration `json:"interval,omitempty"` // of shipping
 	Problem    string        `json:"problem,omitempty"`
 	Stalled    bool          `json:"stalled,omitempty"`   // coverage is not advancing
-	Journal    PageRef       `json:"journal,omitzero"`    // the newest page written, by this holder or one before
+	Journal    JournalRef    `json:"journal,omitzero"`    // the newest page written, by this holder or one before
 	Displaced  *Process      `json:"displaced,omitempty"` // the holder that crashed or was forced out
 	Renewals   *Renewals     `json:"renewals,omitempty"`
 }
@@ -90,8 +90,8 @@ func (n Node) LeaseRenewals() Folder[Lease] {
 }
 
 // LeaseRenewal is one of a holder's keys.
-func (n Node) LeaseRenewal(token string, slot uint32) Record[Lease] {
-	return n.LeaseRenewals().Record(fmt.Sprintf("%s-%08X", token, slot))
+func (n Node) LeaseRenewal(token string, wrapped uint32) Record[Lease] {
+	return n.LeaseRenewals().Record(fmt.Sprintf("%s-%08X", token, wrapped))
 }
 
 // ReadLease returns the lease as it was last renewed, and the version of its own record.
@@ -115,7 +115,9 @@ func (n Node) ReadLease(ctx context.Context) (Lease, store.Version, error) {
 }
 
 func (l Lease) unrenewed() Lease {
-	l.State, l.Expires, l.Renewals = Starting, l.Renewals.Expires, nil
+	l.State = Starting
+	l.Expires = l.Renewals.Expires
+	l.Renewals = nil
 	return l
 }
 

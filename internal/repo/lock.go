@@ -45,9 +45,9 @@ func (r *Repo) LockRule(ctx context.Context) (store.LockRule, error) {
 func (s System) Needs(ctx context.Context, b Backup) ([]string, error) {
 	keys := []string{
 		markerKey, spareKey, s.Arrival().Key(), s.Policy().Key(), s.Lease().Key(), s.Info().Key(),
-		s.ManifestKey(b.ID), s.Facts(b.ID).Key(),
+		s.ManifestKey(b.ID), s.SourceInfo(b.ID).Key(),
 	}
-	for _, dir := range []string{s.dir() + "timelines/", s.Breaks().dir, s.Rosters().dir} {
+	for _, dir := range []string{s.dir() + "timelines/", s.Breaks().dir, s.Memberships().dir} {
 		listing, err := s.Repo.store.List(ctx, dir)
 		if err != nil {
 			return nil, err
@@ -89,12 +89,12 @@ func (s System) logNeeds(ctx context.Context, b Backup) ([]string, error) {
 			keys = append(keys, s.WALKey(o))
 		}
 	}
-	pages, err := s.Pages(ctx)
+	pages, err := s.JournalParts(ctx)
 	for _, p := range slices.Backward(pages) {
 		if p.Timeline > b.EndTimeline || p.Start > needed.End {
 			continue
 		}
-		keys = append(keys, s.Page(p).Key())
+		keys = append(keys, s.JournalPart(p).Key())
 		if p.Start < needed.Start {
 			break
 		}

@@ -97,7 +97,8 @@ type ManifestWriter struct {
 // Add appends an entry.
 func (w *ManifestWriter) Add(f File) error {
 	line, err := json.Marshal(f)
-	if w.plain = append(append(w.plain, line...), '\n'); len(w.plain) >= MaxChunk/2 {
+	w.plain = append(append(w.plain, line...), '\n')
+	if len(w.plain) >= MaxChunk/2 {
 		w.flush()
 	}
 	return err

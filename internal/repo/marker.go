@@ -32,10 +32,10 @@ type marker struct {
 	ID      string    `json:"id"`
 	Created time.Time `json:"created"`
 
-	Cipher   string    `json:"cipher,omitempty"`
-	Check    []byte    `json:"check,omitempty"` // tells the right secret from any other
-	Keys     []keySlot `json:"keys,omitempty"`
-	Revision int       `json:"revision,omitempty"` // counts the changes of keys
+	Cipher   string          `json:"cipher,omitempty"`
+	Check    []byte          `json:"check,omitempty"` // tells the right secret from any other
+	Keys     []wrappedSecret `json:"keys,omitempty"`
+	Revision int             `json:"revision,omitempty"` // counts the changes of keys
 
 	Checksum string `json:"checksum"`
 }
@@ -47,13 +47,14 @@ func newMarker(keys []Key) (marker, error) {
 	}
 	secret := make([]byte, secretSize)
 	_, _ = rand.Read(secret) // it never fails
-	m.Cipher, m.Check = cipherName, derive(secret, m.ID, "check")
+	m.Cipher = cipherName
+	m.Check = derive(secret, m.ID, "check")
 	for _, k := range keys {
-		slot, err := newSlot(k, secret)
+		wrapped, err := wrapSecret(k, secret)
 		if err != nil {
 			return m, err
 		}
-		m.Keys = append(m.Keys, slot)
+		m.Keys = append(m.Keys, wrapped)
 	}
 	return m, nil
 }

@@ -176,10 +176,10 @@ type Moment struct {
 // Group is Citus's number for a node within one database's cluster.
 type Group int32
 
-// Roster is what a Citus node knew of itself and its peers. A new one is
+// Membership is what a Citus node knew of itself and its peers. A new one is
 // written whenever that changes. The change came between From and Since; they
 // are equal when its commit was seen.
-type Roster struct {
+type Membership struct {
 	Timeline  wal.Timeline    `json:"timeline"`
 	From      Moment          `json:"from"`
 	Since     Moment          `json:"since"`
@@ -202,7 +202,7 @@ type Member struct {
 	Port  int    `json:"port"`
 }
 
-// Rosters are the system's rosters. Their names sort in the order of writing.
-func (s System) Rosters() Folder[Roster] {
-	return Folder[Roster]{repo: s.Repo, dir: s.dir() + "rosters/"}
+// Memberships are the system's membership records. Their names sort in the order of writing.
+func (s System) Memberships() Folder[Membership] {
+	return Folder[Membership]{repo: s.Repo, dir: s.dir() + "rosters/"}
 }

@@ -144,7 +144,8 @@ func (s System) ReadIndex(ctx context.Context, p Pack) (*PackIndex, error) {
 	if !ok {
 		return nil, damaged(key, "its index does not match the manifest")
 	}
-	x.system, x.framer = s, f
+	x.system = s
+	x.framer = f
 	return x, nil
 }
 
@@ -153,7 +154,8 @@ func parseIndex(plain []byte, p Pack) (*PackIndex, bool) {
 	number := func(limit uint64) int {
 		v, n := binary.Uvarint(plain)
 		if n <= 0 || v > limit {
-			ok, plain = false, nil
+			ok = false
+			plain = nil
 			return 0
 		}
 		plain = plain[n:]
@@ -195,7 +197,8 @@ func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chun
 	var refusal error // the visitor's, which no other copy would mend
 	err := x.system.Repo.read(ctx, x.framer.key, func(s store.Store) error {
 		err := x.readChunks(ctx, s, from, to, want, func(chunk int, plain []byte) error {
-			from, refusal = chunk+1, visit(chunk, plain)
+			refusal = visit(chunk, plain)
+			from = chunk + 1
 			return refusal
 		})
 		if refusal != nil {
@@ -207,7 +210,8 @@ func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chun
 }
 
 func (x *PackIndex) readChunks(ctx context.Context, s store.Store, from, to int, want func(int) bool, visit func(int, []byte) error) error {
-	buf, plain := borrow(), borrowChunk()
+	buf := borrow()
+	plain := borrowChunk()
 	defer giveBack(buf)
 	defer giveBackChunk(plain)
 	size := int(x.StoredSize(from, to))

@@ -171,7 +171,8 @@ func (r *Repo) KeepsVersions() bool { return store.KeepsVersions(r.store) }
 func (r *Repo) Present() *Repo {
 	now := *r
 	if r.copies != nil {
-		now.store, now.copies = r.copies.Store, nil
+		now.store = r.copies.Store
+		now.copies = nil
 	}
 	now.store = store.Present(now.store)
 	return &now

@@ -43,8 +43,8 @@ func (r *Repo) WriteRaw(ctx context.Context, o Raw) (bool, error) {
 }
 
 // WriteRawPage stores a journal page unless one is there that says as much.
-func (s System) WriteRawPage(ctx context.Context, ref PageRef, o Raw) (bool, error) {
-	record := s.Page(ref)
+func (s System) WriteRawPage(ctx context.Context, ref JournalRef, o Raw) (bool, error) {
+	record := s.JournalPart(ref)
 	offered, err := record.decode(o.data)
 	if err != nil {
 		return false, err
@@ -56,7 +56,7 @@ func (s System) WriteRawPage(ctx context.Context, ref PageRef, o Raw) (bool, err
 }
 
 // extends reports whether a page is a later version of another.
-func (p Page) extends(old Page) bool {
+func (p JournalPart) extends(old JournalPart) bool {
 	if p.Stored != old.Stored || len(p.Spans) != len(old.Spans) || len(p.Marks) != len(old.Marks) {
 		return p.Stored >= old.Stored && len(p.Spans) >= len(old.Spans) && len(p.Marks) >= len(old.Marks)
 	}

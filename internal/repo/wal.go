@@ -152,7 +152,8 @@ func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []b
 		} else {
 			data, _, err = from.Get(ctx, key, 2*int64(maxUnit))
 		}
-		if listed = false; err != nil {
+		listed = false
+		if err != nil {
 			return needed(key, err)
 		}
 		if plain, err = s.Repo.framer(key).open(dst, 0, data, int(o.Len())); err == nil && int64(len(plain)-len(dst)) != o.Len() {

@@ -61,7 +61,9 @@ func (db *database) shell(c class) (class, ShardID, bool) {
 
 func (db *database) addShard(id ShardID, table wal.OID) {
 	db.changed()
-	db.shards[id], db.distributed[table], db.lastShard = table, true, max(db.lastShard, id)
+	db.shards[id] = table
+	db.distributed[table] = true
+	db.lastShard = max(db.lastShard, id)
 }
 
 // isColumnarMetadata reports whether a table is one in which Citus's columnar
@@ -86,13 +88,16 @@ func (d *delta) converted(c class) bool {
 // Jenkins's lookup3 with a seed of its own, and the last word's bytes one place up.
 func hashName(name string) uint32 {
 	seed := 0x9e3779b9 + uint32(len(name)) + 3923095
-	state, rest := [3]uint32{seed, seed, seed}, []byte(name)
+	state := [3]uint32{seed, seed, seed}
+	rest := []byte(name)
 	for ; len(rest) >= 12; rest = rest[12:] {
 		for i := range state {
 			state[i] += le.Uint32(rest[4*i:])
 		}
 		for step, turn := range []int{4, 6, 8, 16, 19, 4} {
-			x, y, z := &state[step%3], &state[(step+1)%3], &state[(step+2)%3]
+			x := &state[step%3]
+			y := &state[(step+1)%3]
+			z := &state[(step+2)%3]
 			*x = (*x - *z) ^ bits.RotateLeft32(*z, turn)
 			*z += *y
 		}
@@ -103,7 +108,8 @@ func hashName(name string) uint32 {
 	state[1] += le.Uint32(tail[4:])
 	state[2] += le.Uint32(tail[8:]) << 8
 	for step, turn := range []int{14, 11, 25, 16, 4, 14, 24} {
-		x, y := &state[(step+2)%3], state[(step+1)%3]
+		x := &state[(step+2)%3]
+		y := state[(step+1)%3]
 		*x = (*x ^ y) - bits.RotateLeft32(y, turn)
 	}
 	return state[2]

@@ -22,12 +22,12 @@ var sparse = []wal.OID{wal.AttributeCatalog, wal.FunctionCatalog, wal.IndexCatal
 
 func (h *heap) isSparse() bool { return slices.Contains(sparse, h.catalog) }
 
-func (h *heap) at(slot wal.Slot) (wal.Tuple, bool) {
+func (h *heap) at(slot wal.TID) (wal.Tuple, bool) {
 	t, ok := h.pages[slot.Block][slot.Item]
 	return t, ok
 }
 
-func (h *heap) put(slot wal.Slot, t wal.Tuple) {
+func (h *heap) put(slot wal.TID, t wal.Tuple) {
 	if h.pages[slot.Block] == nil {
 		h.pages[slot.Block] = map[uint16]wal.Tuple{}
 	}
@@ -61,7 +61,8 @@ type database struct {
 func newDatabase(oid wal.OID) *database {
 	db := &database{oid: oid, origin: oid, inherited: map[wal.OID]int64{}, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{}}
 	db.forget()
-	if db.track(db.root(), db.root()); oid != shared {
+	db.track(db.root(), db.root())
+	if oid != shared {
 		db.track(wal.NamespaceCatalog, wal.NamespaceCatalog)
 		db.track(wal.InheritsCatalog, wal.InheritsCatalog)
 		for _, catalog := range sparse {
@@ -84,7 +85,10 @@ func (db *database) changed() { db.children, db.tables, db.family = nil, nil, ni
 func (db *database) forget() {
 	db.changed()
 	db.encodings = map[wal.OID]encodingID{}
-	db.classes, db.files, db.names, db.parents = map[wal.OID]class{}, map[wal.OID]wal.OID{}, map[wal.OID]string{}, map[wal.OID]wal.OID{}
+	db.classes = map[wal.OID]class{}
+	db.files = map[wal.OID]wal.OID{}
+	db.names = map[wal.OID]string{}
+	db.parents = map[wal.OID]wal.OID{}
 }
 
 func (db *database) track(file, catalog wal.OID) {

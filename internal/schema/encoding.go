@@ -27,12 +27,12 @@ var encodings = map[encodingID]encoding.Encoding{
 	34: charmap.KOI8U,
 }
 
-func (m *Mirror) encoding(db *database) encoding.Encoding {
+func (m *Tracker) encoding(db *database) encoding.Encoding {
 	return encodings[m.database(shared).encodings[db.oid]]
 }
 
 // text returns a name from a database's catalogs in UTF-8, where that can be done.
-func (m *Mirror) text(db *database, name string) string {
+func (m *Tracker) text(db *database, name string) string {
 	if e := m.encoding(db); e != nil {
 		if text, err := e.NewDecoder().String(name); err == nil && !strings.ContainsRune(text, utf8.RuneError) {
 			return text

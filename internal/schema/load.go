@@ -25,10 +25,10 @@ type Backup interface {
 }
 
 // Load reads the catalogs of every database in a backup.
-func Load(ctx context.Context, version wal.Version, backup Backup) (*Mirror, error) {
+func Load(ctx context.Context, version wal.Version, backup Backup) (*Tracker, error) {
 	databases := backup.Databases()
 	// Each database is read into a Mirror of its own, so that none is shared.
-	parts := make([]*Mirror, len(databases))
+	parts := make([]*Tracker, len(databases))
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
 	for i, oid := range databases {
@@ -40,7 +40,8 @@ func Load(ctx context.Context, version wal.Version, backup Backup) (*Mirror, err
 	}
 	m := newMirror(version, backup)
 	for i, part := range parts {
-		m.databases[databases[i]], m.moved = part.databases[databases[i]], m.moved || part.moved
+		m.databases[databases[i]] = part.databases[databases[i]]
+		m.moved = m.moved || part.moved
 		for xid, changes := range part.touched {
 			m.touched[xid] = append(m.touched[xid], changes...)
 		}
@@ -50,15 +51,15 @@ func Load(ctx context.Context, version wal.Version, backup Backup) (*Mirror, err
 	return m, nil
 }
 
-func newMirror(version wal.Version, backup Backup) *Mirror {
-	return &Mirror{
+func newMirror(version wal.Version, backup Backup) *Tracker {
+	return &Tracker{
 		version: version, backup: backup, databases: map[wal.OID]*database{},
 		committed: map[wal.XID]bool{}, touched: map[wal.XID][]change{}, open: map[wal.XID]bool{}, blind: map[wal.XID]bool{},
 		cut: map[wal.XID][]wal.OID{},
 	}
 }
 
-func (m *Mirror) load(ctx context.Context, db *database) error {
+func (m *Tracker) load(ctx context.Context, db *database) error {
 	relmap, err := m.backup.Read(ctx, db.oid, "pg_filenode.map")
 	if err != nil {
 		return err
@@ -72,7 +73,7 @@ func (m *Mirror) load(ctx context.Context, db *database) error {
 	return nil
 }
 
-func (m *Mirror) loadHeap(ctx context.Context, h *heap) error {
+func (m *Tracker) loadHeap(ctx context.Context, h *heap) error {
 	const fileSize = 1 << 30
 	if h.isSparse() {
 		return nil
@@ -96,13 +97,13 @@ func (m *Mirror) loadHeap(ctx context.Context, h *heap) error {
 	}
 }
 
-func (m *Mirror) loadPage(h *heap, block uint32, page []byte) {
+func (m *Tracker) loadPage(h *heap, block uint32, page []byte) {
 	h.pages[block] = wal.Tuples(page)
 	for item, t := range h.pages[block] {
 		m.notice(h, t)
 		for _, xid := range []wal.XID{t.Xmin, t.Xmax} {
 			if xid != 0 && !m.hasCommitted(xid) { // it may yet
-				m.touch(xid, h, wal.Slot{Block: block, Item: item})
+				m.touch(xid, h, wal.TID{Block: block, Item: item})
 			}
 		}
 	}
@@ -110,7 +111,7 @@ func (m *Mirror) loadPage(h *heap, block uint32, page []byte) {
 
 // need reads a page of a sparse catalog that a record changes without carrying it. Its
 // neighbours come with it, since they cost no more.
-func (m *Mirror) need(h *heap, r *wal.Record, slot wal.Slot) {
+func (m *Tracker) need(h *heap, r *wal.Record, slot wal.TID) {
 	const together = 128
 	if slot.Item == 0 || !h.isSparse() || h.pages[slot.Block] != nil || r.HasImage(slot.Block) {
 		return
@@ -126,7 +127,7 @@ func (m *Mirror) need(h *heap, r *wal.Record, slot wal.Slot) {
 
 // RowsInBackup counts the rows on the first wal.SmallPages of a table's file in the
 // backup, and reports whether that is all of the file.
-func (m *Mirror) RowsInBackup(database, file wal.OID) (rows int64, whole bool) {
+func (m *Tracker) RowsInBackup(database, file wal.OID) (rows int64, whole bool) {
 	if db := m.databases[database]; db != nil {
 		database = db.origin
 	}

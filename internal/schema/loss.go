@@ -80,7 +80,7 @@ type row struct {
 	data []byte
 }
 
-func (m *Mirror) deltas(changes []change, ours map[wal.XID]bool) []*delta {
+func (m *Tracker) deltas(changes []change, ours map[wal.XID]bool) []*delta {
 	var deltas []*delta
 	seen := map[change]bool{}
 	for _, c := range changes {
@@ -92,9 +92,12 @@ func (m *Mirror) deltas(changes []change, ours map[wal.XID]bool) []*delta {
 		seen[c] = true
 		at := slices.IndexFunc(deltas, func(d *delta) bool { return d.db == c.heap.db })
 		if at < 0 {
-			at, deltas = len(deltas), append(deltas, &delta{db: c.heap.db})
+			at = len(deltas)
+			deltas = append(deltas, &delta{db: c.heap.db})
 		}
-		d, made, unmade := deltas[at], ours[t.Xmin], ours[t.Xmax]
+		d := deltas[at]
+		made := ours[t.Xmin]
+		unmade := ours[t.Xmax]
 		if unmade && !made {
 			d.removed = append(d.removed, row{c.heap, t.Data})
 		} else if made && !unmade {
@@ -123,7 +126,7 @@ func (d *delta) gone(catalog wal.OID) map[wal.OID][]byte {
 	return rows
 }
 
-func (m *Mirror) adopt(d *delta) {
+func (m *Tracker) adopt(d *delta) {
 	for oid := range d.gone(wal.DatabaseCatalog) {
 		delete(m.databases, oid)
 	}
@@ -157,19 +160,22 @@ func (d *delta) noteRewrites(v wal.Version) {
 }
 
 // losses must be asked before the delta is adopted, so that names are the old ones.
-func (m *Mirror) losses(d *delta) []Loss {
+func (m *Tracker) losses(d *delta) []Loss {
 	var losses []Loss
 	for _, data := range d.gone(wal.DatabaseCatalog) {
 		_, name, _ := parseName(data)
 		losses = append(losses, Loss{Kind: DropDatabase, Table: Table{Database: name}})
 	}
-	dropped, truncated := map[wal.OID]class{}, map[wal.OID]class{}
+	dropped := map[wal.OID]class{}
+	truncated := map[wal.OID]class{}
 	type shardLoss struct {
 		kind  Kind
 		table wal.OID
 	}
 	shards := map[shardLoss]class{}
-	gone, schemasGone, emptied := d.gone(wal.ClassCatalog), d.gone(wal.NamespaceCatalog), d.emptied(m.version)
+	gone := d.gone(wal.ClassCatalog)
+	schemasGone := d.gone(wal.NamespaceCatalog)
+	emptied := d.emptied(m.version)
 	for _, r := range d.removed {
 		c, ok := parseClass(m.version, r.data)
 		if !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || c.rewrites() != 0 || gone[c.oid] == nil && !emptied[c.oid] {
@@ -213,7 +219,9 @@ func compareNames(a, b Name) int {
 // into it. A rewrite fills a stand-in's file first, SET TABLESPACE copies, and
 // pg_repack swaps. A file that is new in the transaction is emptied where it is.
 func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
-	last, filled, emptied := map[wal.OID]class{}, map[wal.OID]bool{}, map[wal.OID]bool{}
+	last := map[wal.OID]class{}
+	filled := map[wal.OID]bool{}
+	emptied := map[wal.OID]bool{}
 	for _, r := range d.removed {
 		if c, ok := parseClass(v, r.data); ok && r.heap.catalog == wal.ClassCatalog {
 			last[c.oid] = c
@@ -257,7 +265,8 @@ func addEmptiedParents(db *database, truncated map[wal.OID]class, partitions map
 	judged := map[wal.OID]bool{}
 	for _, c := range slices.Collect(maps.Values(truncated)) {
 		for parent, ok := db.parent(c); ok && !judged[parent.oid]; parent, ok = db.parent(parent) {
-			if judged[parent.oid] = true; empty(parent) {
+			judged[parent.oid] = true
+			if empty(parent) {
 				truncated[parent.oid] = parent
 			}
 		}

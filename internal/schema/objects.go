@@ -29,11 +29,11 @@ func (k Kind) IsObject() bool {
 }
 
 // objectLosses must be asked before the delta is adopted, like losses.
-func (m *Mirror) objectLosses(d *delta) []Loss {
+func (m *Tracker) objectLosses(d *delta) []Loss {
 	if len(d.removed) == 0 {
 		return nil
 	}
-	o := objects{Mirror: m, delta: d, classesGone: d.gone(wal.ClassCatalog), schemasGone: d.gone(wal.NamespaceCatalog)}
+	o := objects{Tracker: m, delta: d, classesGone: d.gone(wal.ClassCatalog), schemasGone: d.gone(wal.NamespaceCatalog)}
 	o.findSchemas()
 	o.findColumns()
 	o.findRelations()
@@ -45,7 +45,7 @@ func (m *Mirror) objectLosses(d *delta) []Loss {
 }
 
 type objects struct {
-	*Mirror
+	*Tracker
 	*delta
 	classesGone, schemasGone map[wal.OID][]byte
 	found                    []Loss

@@ -9,18 +9,18 @@ import (
 // This file names tables as their users know them.
 
 // name describes a table without its partitions.
-func (m *Mirror) name(db *database, c class) Table {
+func (m *Tracker) name(db *database, c class) Table {
 	return Table{
 		Database: m.database(shared).names[db.oid], Name: m.nameOf(db, c), Distributed: db.distributed[c.oid],
 		Recoded: m.encoding(db) != nil,
 	}
 }
 
-func (m *Mirror) nameOf(db *database, c class) Name {
+func (m *Tracker) nameOf(db *database, c class) Name {
 	return Name{m.text(db, db.names[c.schema]), m.text(db, c.name)}
 }
 
-func (m *Mirror) describe(db *database, c class) Table {
+func (m *Tracker) describe(db *database, c class) Table {
 	if t, known := db.tables[c.oid]; known {
 		return t
 	}
@@ -43,7 +43,8 @@ func (m *Mirror) describe(db *database, c class) Table {
 // whole returns the table of which a class is a shard or a partition, or else the class.
 func (db *database) whole(c class) (table class, shard ShardID) {
 	if shell, id, ok := db.shell(c); ok && shell.oid != 0 {
-		c, shard = shell, id
+		c = shell
+		shard = id
 	}
 	for parent, ok := db.parent(c); ok; parent, ok = db.parent(c) {
 		c = parent
@@ -52,7 +53,7 @@ func (db *database) whole(c class) (table class, shard ShardID) {
 }
 
 // peek returns a database without making it known, since it may be one that is yet to be created.
-func (m *Mirror) peek(oid wal.OID) *database {
+func (m *Tracker) peek(oid wal.OID) *database {
 	if db := m.databases[oid]; db != nil {
 		return db
 	}
@@ -71,7 +72,7 @@ type Owner struct {
 }
 
 // Owner names the table of a file, or returns false if it cannot be known.
-func (m *Mirror) Owner(database, file wal.OID) (Owner, bool) {
+func (m *Tracker) Owner(database, file wal.OID) (Owner, bool) {
 	db := m.peek(database)
 	c, ok := db.classes[db.files[file]]
 	if !ok {
@@ -82,7 +83,7 @@ func (m *Mirror) Owner(database, file wal.OID) (Owner, bool) {
 }
 
 // Family returns all of the node's files that hold rows of the same table as one does.
-func (m *Mirror) Family(database, file wal.OID) []wal.OID {
+func (m *Tracker) Family(database, file wal.OID) []wal.OID {
 	db := m.peek(database)
 	table, _ := db.whole(db.classes[db.files[file]])
 	if table.file == file && !db.distributed[table.oid] {
@@ -100,4 +101,4 @@ func (m *Mirror) Family(database, file wal.OID) []wal.OID {
 }
 
 // Inherited is how many rows a rewrite since the backup is thought to have put in a file.
-func (m *Mirror) Inherited(database, file wal.OID) int64 { return m.peek(database).inherited[file] }
+func (m *Tracker) Inherited(database, file wal.OID) int64 { return m.peek(database).inherited[file] }

@@ -67,7 +67,8 @@ func (v *Verdict) add(level Level, format string, args ...any) {
 
 // Check judges a formation. A node in maintenance, or one that has left, does not count.
 func (s *Formation) Check(limits Limits) Verdict {
-	v, planned := Verdict{Reasons: []string{}}, time.Duration(0)
+	v := Verdict{Reasons: []string{}}
+	planned := time.Duration(0)
 	for _, n := range s.Nodes {
 		if n.Maintenance != nil {
 			planned = max(planned, s.Time.Sub(n.Maintenance.Since)+limits.Lag.Critical)
@@ -80,7 +81,8 @@ func (s *Formation) Check(limits Limits) Verdict {
 	}
 	if s.Earliest != nil {
 		window := s.Latest.Sub(*s.Earliest)
-		if v.Window = window.Seconds(); window < limits.Window {
+		v.Window = window.Seconds()
+		if window < limits.Window {
 			v.add(Warning, "the window is only %s", human.Duration(window))
 		}
 	}

@@ -84,7 +84,7 @@ func ReadMirror(ctx context.Context, name string, formation repo.Formation, err 
 
 // Worker is a Citus worker as its coordinator lists it.
 type Worker struct {
-	catalog.Seat
+	catalog.NodeGroup
 	Address string `json:"address"`
 }
 
@@ -169,7 +169,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	workers := f.Workers()
 	for _, w := range workers {
 		if len(w.Nodes) == 0 && w.Listed.Contains(catalog.Forever) {
-			s.Unprotected = append(s.Unprotected, Worker{w.Seat, w.Address})
+			s.Unprotected = append(s.Unprotected, Worker{w.NodeGroup, w.Address})
 			s.Problems = append(s.Problems, fmt.Sprintf("%s has no agent, so the formation cannot be recovered to any time since it joined; start one beside it", w))
 		}
 	}
@@ -266,11 +266,11 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 }
 
 func role(n *catalog.Node) string {
-	roster, _ := n.Roster()
+	membership, _ := n.Membership()
 	switch {
-	case len(catalog.Listed(roster)) > 0:
+	case len(catalog.Listed(membership)) > 0:
 		return "coordinator"
-	case slices.ContainsFunc(roster.Databases, func(db repo.CitusDatabase) bool { return db.Group != 0 }):
+	case slices.ContainsFunc(membership.Databases, func(db repo.CitusDatabase) bool { return db.Group != 0 }):
 		return "worker"
 	}
 	return ""

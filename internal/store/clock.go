@@ -23,7 +23,8 @@ type Clock struct {
 // the store's clock showed stamp, rounded down by less than resolution.
 func (c *Clock) Observe(sent, received, stamp time.Time, resolution time.Duration) {
 	stamp = stamp.Round(0)
-	lo, hi := stamp, stamp.Add(resolution+received.Sub(sent))
+	hi := stamp.Add(resolution + received.Sub(sent))
+	lo := stamp
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -38,7 +39,9 @@ func (c *Clock) Observe(sent, received, stamp time.Time, resolution time.Duratio
 			}
 		}
 	}
-	c.at, c.lo, c.hi = received, lo, hi
+	c.at = received
+	c.lo = lo
+	c.hi = hi
 }
 
 // Bounds returns the range in which the store's clock was at a local time.

@@ -41,9 +41,9 @@ func (c *checker) records(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, l := range c.system.Lines {
-		for _, leg := range l.History {
-			timelines = append(timelines, leg.Timeline)
+	for _, l := range c.system.Branches {
+		for _, entry := range l.History {
+			timelines = append(timelines, entry.Timeline)
 		}
 	}
 	slices.Sort(timelines)
@@ -53,32 +53,32 @@ func (c *checker) records(ctx context.Context) error {
 			return err
 		}
 	}
-	c.count(1+len(c.system.Rosters), 0)
+	c.count(1+len(c.system.Memberships), 0)
 	return nil
 }
 
 // journal reads every page, and looks for holes in their numbering. Expiry
 // removes pages from the front only.
 func (c *checker) journal(ctx context.Context) error {
-	pages := c.system.Pages
+	pages := c.system.JournalParts
 	g, ctx := c.group(ctx)
 	for i, ref := range pages {
 		g.Go(func() error {
 			if before := pages[max(i, 1)-1]; before.Generation == ref.Generation && before.Timeline == ref.Timeline &&
 				before.Sequence+1 < ref.Sequence && c.needs(before.Start) {
-				_ = c.found(missing(c.system.Page(ref).Key(), "the journal page before it is missing"), always)
+				_ = c.found(missing(c.system.JournalPart(ref).Key(), "the journal page before it is missing"), always)
 			}
-			page, err := c.system.Page(ref).Need(ctx)
+			page, err := c.system.JournalPart(ref).Need(ctx)
 			c.mu.Lock()
-			c.rosterCount = max(c.rosterCount, page.Rosters)
+			c.membershipCount = max(c.membershipCount, page.Memberships)
 			c.mu.Unlock()
 			return c.found(err, always)
 		})
 	}
 	// A backup's WAL is shipped while it runs, so some page begins before it ends.
 	for _, b := range c.system.Backups {
-		if len(pages) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(pages, func(p repo.PageRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
-			_ = c.found(missing(c.system.Page(pages[0]).Key(), "the journal page before it is missing"), always)
+		if len(pages) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(pages, func(p repo.JournalRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
+			_ = c.found(missing(c.system.JournalPart(pages[0]).Key(), "the journal page before it is missing"), always)
 		}
 	}
 	c.count(len(pages), 0)
@@ -101,7 +101,7 @@ func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 		report.Damage = append(report.Damage, Damage{Object: d.Key, Reason: d.Reason + "; the next agent replaces it"})
 	case errors.Is(err, store.ErrNotFound):
 		// No page is written without a lease, and a lease is never deleted.
-		if slices.ContainsFunc(n.Systems, func(s *catalog.System) bool { return len(s.Pages) > 0 }) {
+		if slices.ContainsFunc(n.Systems, func(s *catalog.System) bool { return len(s.JournalParts) > 0 }) {
 			report.Damage = append(report.Damage, Damage{Object: n.Lease().Key(), Reason: "it is missing; the next agent replaces it"})
 		}
 	case err != nil:
@@ -110,7 +110,7 @@ func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 		head, err := catalog.ReadHead(ctx, n.Node)
 		if err == nil && l.Journal.After(head.Ref) {
 			system := n.Systems[len(n.Systems)-1]
-			report.Damage = append(report.Damage, Damage{Object: system.Page(l.Journal).Key(), Reason: "it is missing", suspect: always})
+			report.Damage = append(report.Damage, Damage{Object: system.JournalPart(l.Journal).Key(), Reason: "it is missing", suspect: always})
 		}
 		return err
 	}
@@ -130,7 +130,8 @@ func (c *checker) backups(ctx context.Context) error {
 	for _, o := range objects {
 		sizes[o.Key] = o.Size
 	}
-	packs, users := map[string]repo.Pack{}, map[string][]repo.Backup{}
+	packs := map[string]repo.Pack{}
+	users := map[string][]repo.Backup{}
 	for _, b := range s.Backups {
 		manifest, err := c.manifest(ctx, b)
 		if err != nil {
@@ -140,7 +141,8 @@ func (c *checker) backups(ctx context.Context) error {
 			continue
 		}
 		for _, p := range manifest.Packs {
-			packs[s.PackKey(p)], users[s.PackKey(p)] = p, append(users[s.PackKey(p)], b)
+			users[s.PackKey(p)] = append(users[s.PackKey(p)], b)
+			packs[s.PackKey(p)] = p
 		}
 	}
 	c.report.Backups += len(s.Backups)
@@ -172,7 +174,7 @@ func (c *checker) backups(ctx context.Context) error {
 }
 
 func (c *checker) manifest(ctx context.Context, b repo.Backup) (*repo.Manifest, error) {
-	if _, err := c.system.Facts(b.ID).Need(ctx); err != nil {
+	if _, err := c.system.SourceInfo(b.ID).Need(ctx); err != nil {
 		return nil, err
 	}
 	manifest, err := c.system.ReadManifest(ctx, b.ID)
@@ -205,7 +207,7 @@ func (c *checker) readPack(ctx context.Context, p repo.Pack) error {
 }
 
 // lostRecords looks for backups that have everything but their record. The
-// facts are written just before it, and expiry deletes them just after. A backup
+// source info are written just before it, and expiry deletes them just after. A backup
 // that failed in between is still marked as pending.
 func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) error {
 	s := c.system
@@ -216,7 +218,7 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 	names, err := s.System.Backups().Names(ctx)
 	for _, o := range objects {
 		busy := slices.ContainsFunc(holds, func(h repo.Entry[repo.Hold]) bool { return slices.Contains(h.Value.Backups, o.Backup) })
-		if err != nil || o.Key != s.Facts(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) ||
+		if err != nil || o.Key != s.SourceInfo(o.Backup).Key() || busy || slices.Contains(names, string(o.Backup)) ||
 			slices.ContainsFunc(objects, func(p repo.DataObject) bool { return p.Key == s.Pending(o.Backup).Key() }) {
 			continue
 		}
@@ -230,7 +232,7 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 func (c *checker) wal(ctx context.Context) error {
 	s := c.system
 	used := map[repo.WALObject]bool{}
-	for _, l := range s.Lines {
+	for _, l := range s.Branches {
 		for _, gap := range l.Gaps() {
 			o := repo.WALObject{Range: gap, Timeline: l.History.At(gap.Start).Timeline}
 			if l == s.Current() || len(l.Objects(wal.Range{Start: gap.End, End: wal.MaxLSN})) > 0 { // an old timeline may have expired
@@ -259,7 +261,8 @@ func (c *checker) wal(ctx context.Context) error {
 			}
 			buf, err := s.ReadWAL(ctx, buf[:0], o)
 			buffers <- buf
-			if c.count(0, int64(o.Size)); repo.IsMissing(err) && !used[o] {
+			c.count(0, int64(o.Size))
+			if repo.IsMissing(err) && !used[o] {
 				return nil // a piece that its segment has replaced
 			}
 			return c.found(err, c.around(o.Start))

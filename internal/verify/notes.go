@@ -51,23 +51,23 @@ func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
 		optional(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
 }
 
-// rosters looks for those that only a mirror has, or that the journal counts. None
+// membership records looks for those that only a mirror has, or that the journal counts. None
 // is deleted before its system is, and both are read first because they are
 // written last.
-func (c *checker) rosters(ctx context.Context) error {
+func (c *checker) memberships(ctx context.Context) error {
 	s := c.system
-	if len(s.Pages) == 0 {
+	if len(s.JournalParts) == 0 {
 		return nil // expiry is removing it
 	}
 	known := repo.Listing{}
 	for _, m := range c.Mirrors {
-		theirs, _ := m.Formation(c.Formation.Name).Node(s.Node.Name).System(s.ID).Rosters().List(ctx) // its own verification tells of a failure
+		theirs, _ := m.Formation(c.Formation.Name).Node(s.Node.Name).System(s.ID).Memberships().List(ctx) // its own verification tells of a failure
 		maps.Copy(known, theirs)
 	}
-	if len(known) == 0 && c.rosterCount == 0 {
+	if len(known) == 0 && c.membershipCount == 0 {
 		return nil
 	}
-	ours, err := s.System.Rosters().List(ctx)
+	ours, err := s.System.Memberships().List(ctx)
 	if err != nil {
 		return err
 	}
@@ -76,9 +76,10 @@ func (c *checker) rosters(ctx context.Context) error {
 			_ = c.found(missing(key, "it is missing, and a mirror has it"), always)
 		}
 	}
-	if maps.Copy(known, ours); len(known) < c.rosterCount {
-		reason := fmt.Sprintf("%d of its %d records of the Citus membership are missing", c.rosterCount-len(known), c.rosterCount)
-		_ = c.found(missing(s.System.Rosters().Record("").Key(), reason), always)
+	maps.Copy(known, ours)
+	if len(known) < c.membershipCount {
+		reason := fmt.Sprintf("%d of its %d records of the Citus membership are missing", c.membershipCount-len(known), c.membershipCount)
+		_ = c.found(missing(s.System.Memberships().Record("").Key(), reason), always)
 	}
 	return nil
 }
@@ -90,7 +91,8 @@ func lostNodes(ctx context.Context, o Options) (reports []Report, err error) {
 		theirs, _ := m.Formation(o.Formation.Name).Nodes(ctx) // its own verification tells of a failure
 		known = append(known, theirs...)
 	}
-	if slices.Sort(known); len(known) == 0 {
+	slices.Sort(known)
+	if len(known) == 0 {
 		return nil, nil
 	}
 	ours, err := o.Formation.Nodes(ctx)

@@ -99,9 +99,9 @@ type checker struct {
 	system *catalog.System
 	known  []string // damaged at the last look, and so read in full
 
-	mu          sync.Mutex
-	report      *Report
-	rosterCount int // the most that a journal page tells of
+	mu              sync.Mutex
+	report          *Report
+	membershipCount int // the most that a journal page tells of
 }
 
 func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error) {
@@ -116,7 +116,7 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 	}
 	for _, s := range n.Systems {
 		c := &checker{Options: o, system: s, known: known[s], report: &report}
-		for _, check := range []func(context.Context) error{c.records, c.journal, c.rosters, c.backups, c.wal} {
+		for _, check := range []func(context.Context) error{c.records, c.journal, c.memberships, c.backups, c.wal} {
 			if err := check(ctx); err != nil {
 				return report, err
 			}
@@ -169,8 +169,8 @@ func (c *checker) promised(ctx context.Context) (catalog.Periods, error) {
 		}
 	}
 	// The journal tells the end even where damage has left it without a line.
-	for _, ref := range slices.Backward(s.Pages) {
-		page, err := s.Page(ref).Need(ctx)
+	for _, ref := range slices.Backward(s.JournalParts) {
+		page, err := s.JournalPart(ref).Need(ctx)
 		if err != nil && !errors.Is(err, repo.ErrDamaged) {
 			return nil, err
 		}
@@ -207,14 +207,16 @@ func (c *checker) found(err error, suspect catalog.Period, backups ...repo.Backu
 func (c *checker) count(objects int, read int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.report.Objects, c.report.Read = c.report.Objects+objects, c.report.Read+read
+	c.report.Objects = c.report.Objects + objects
+	c.report.Read = c.report.Read + read
 }
 
 func (c *checker) readsAll(key string) bool { return c.Deep || slices.Contains(c.known, key) }
 
 func record(ctx context.Context, n *catalog.Node, report *Report) error {
 	for _, s := range n.Systems {
-		s.Findings.Time, s.Findings.Failed = s.Findings.Time.Truncate(time.Second), len(report.Damage) > 0
+		s.Findings.Time = s.Findings.Time.Truncate(time.Second)
+		s.Findings.Failed = len(report.Damage) > 0
 		if err := s.System.Findings().Set(ctx, s.Findings); errors.Is(err, store.ErrDenied) {
 			if len(report.Damage) > 0 {
 				report.Notes = append(report.Notes, "the repository is read-only here, so `tidemark status` will not know of this damage")

@@ -89,7 +89,8 @@ func (r *Record) IsCheckpointOf(control []byte) bool {
 	if _, whole := LastCheckpoint(control); !isCheckpoint || !whole {
 		return false
 	}
-	logged, copied := r.main().rest, control[controlCopy:]
+	logged := r.main().rest
+	copied := control[controlCopy:]
 	for _, field := range [][2]int{{0, 16}, {32, 60}, {64, 72}} {
 		if !bytes.Equal(logged[field[0]:field[1]], copied[field[0]:field[1]]) {
 			return false

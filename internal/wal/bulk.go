@@ -103,7 +103,8 @@ func (c *Counter) tally(xid XID, table Relation, at LSN) *Tally {
 			c.open[xid] = w
 		}
 		w.first = min(w.first, at)
-		c.last, c.lastXID = w.tally(table), xid
+		c.last = w.tally(table)
+		c.lastXID = xid
 	}
 	return c.last
 }
@@ -191,7 +192,8 @@ func (c *Counter) assign(r *Record) {
 		return
 	}
 	main := r.main()
-	parent, subs := XID(main.u32()), []XID(nil)
+	parent := XID(main.u32())
+	subs := []XID(nil)
 	for n := main.u32(); n > 0 && !main.short; n-- {
 		subs = append(subs, XID(main.u32()))
 	}
@@ -207,7 +209,8 @@ func (c *Counter) end(at LSN, x Xact, subs []XID) (b Bulk, first LSN) {
 	c.fold(x.XID, subs)
 	b = Bulk{XID: x.XID, LSN: at, Time: x.Time, Prepared: c.prepared[x.XID]}
 	if w := c.open[x.XID]; w != nil {
-		b.Tables, first = w.tallies, w.first
+		b.Tables = w.tallies
+		first = w.first
 	}
 	delete(c.open, x.XID)
 	delete(c.prepared, x.XID)

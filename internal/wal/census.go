@@ -109,7 +109,8 @@ func (c *censor) include(xid XID) {
 // cut returns the census so far and starts the next.
 func (c *censor) cut() *Census {
 	census := c.census
-	if census.Crowded = len(c.small) > maxSmallTables; !census.Crowded {
+	census.Crowded = len(c.small) > maxSmallTables
+	if !census.Crowded {
 		census.Small = slices.SortedFunc(maps.Values(c.small), func(a, b SmallTable) int {
 			return cmp.Or(cmp.Compare(a.Database, b.Database), cmp.Compare(a.File, b.File))
 		})

@@ -10,32 +10,32 @@ var citusGID = regexp.MustCompile(`^citus_\d+_\d+_\d+_\d+$`)
 // IsCitus reports whether the name is one that Citus gives its transactions.
 func (g GID) IsCitus() bool { return citusGID.MatchString(string(g)) }
 
-// Promise is a row for pg_dist_transaction. Once the transaction that inserts
+// CommitDecision is a row for pg_dist_transaction. Once the transaction that inserts
 // it commits, the prepared transaction that it names must commit too.
-type Promise struct {
+type CommitDecision struct {
 	XID      XID      `json:"xid"`
 	GID      GID      `json:"gid"`
 	Relation Relation `json:"relation"`
 }
 
-// Promise decodes an insert that has the shape of a pg_dist_transaction row: a
+// CommitDecision decodes an insert that has the shape of a pg_dist_transaction row: a
 // group number, a Citus gid and, in newer versions, one more column. The shape
 // holds when the table's file number changes; callers that know the number
 // compare it too.
-func (r *Record) Promise() (p Promise, ok bool, err error) {
+func (r *Record) CommitDecision() (p CommitDecision, ok bool, err error) {
 	if r.Rmgr != RmgrHeap || r.Info&heapKindMask != heapInsert {
-		return Promise{}, false, nil
+		return CommitDecision{}, false, nil
 	}
 	row, err := r.row()
 	if err != nil || row.Columns < 2 || row.Columns > 3 {
-		return Promise{}, false, err
+		return CommitDecision{}, false, err
 	}
 	c := cursor{rest: row.Data}
 	c.take(4)
 	header := c.u8() // of a short text: its length, shifted, with the low bit set
 	text := c.take(int(header>>1) - 1)
 	if c.short || header&1 == 0 || !bytes.HasPrefix(text, []byte("citus_")) || !citusGID.Match(text) {
-		return Promise{}, false, nil
+		return CommitDecision{}, false, nil
 	}
-	return Promise{XID: r.XID, GID: GID(text), Relation: row.Relation}, true, nil
+	return CommitDecision{XID: r.XID, GID: GID(text), Relation: row.Relation}, true, nil
 }

@@ -140,18 +140,23 @@ func (d *Decoder) invalid(at LSN, format string, args ...any) error {
 func (d *Decoder) takePageHeader(p []byte) (int, error) {
 	size := pageHeaderSize(d.pos, d.segment)
 	n := min(len(p), size-len(d.header))
-	if d.header = append(d.header, p[:n]...); len(d.header) < size {
+	d.header = append(d.header, p[:n]...)
+	if len(d.header) < size {
 		return n, nil
 	}
-	h, page := d.header, d.pos.Floor(PageSize)
+	h := d.header
+	page := d.pos.Floor(PageSize)
 	d.header = d.header[:0]
-	magic, flags, remaining := le.Uint16(h), le.Uint16(h[2:]), LSN(le.Uint32(h[16:]))
+	magic := le.Uint16(h)
+	flags := le.Uint16(h[2:])
+	remaining := LSN(le.Uint32(h[16:]))
 
 	if magic == 0 && !d.synced { // the stream began in the padding after a switch
 		d.skipTo = page + PageSize
 		return n, nil
 	}
-	if d.version = versionByMagic[magic]; d.version == 0 {
+	d.version = versionByMagic[magic]
+	if d.version == 0 {
 		return 0, d.invalid(page, "page magic %04X is not of PostgreSQL %d to %d", magic, OldestVersion, NewestVersion)
 	}
 	if address := LSN(le.Uint64(h[8:])); address != page {
@@ -162,7 +167,8 @@ func (d *Decoder) takePageHeader(p []byte) (int, error) {
 	switch {
 	case !d.synced && continues:
 		end := (page + LSN(size) + remaining).Ceil(alignment)
-		d.skipTo, d.synced = min(end, page+PageSize), end <= page+PageSize
+		d.skipTo = min(end, page+PageSize)
+		d.synced = end <= page+PageSize
 	case !d.synced:
 		d.synced = true
 	case flags&pageOverwrite != 0:
@@ -189,7 +195,9 @@ func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
 		n := min(len(p), 4-len(d.data))
 		d.data = append(d.data, p[:n]...)
 		if len(d.data) == 4 && le.Uint32(d.data) == 0 && d.prev == 0 { // the stream began in the tail of a switch
-			d.data, d.synced, d.skipTo = d.data[:0], false, d.start.Ceil(PageSize)
+			d.data = d.data[:0]
+			d.synced = false
+			d.skipTo = d.start.Ceil(PageSize)
 		}
 		if len(d.data) == 4 && (le.Uint32(d.data) < recordHeader || le.Uint32(d.data) > maxRecord) {
 			return 0, d.invalid(d.start, "a record of %d bytes", le.Uint32(d.data))
@@ -198,11 +206,13 @@ func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
 	}
 	size := int(le.Uint32(d.data))
 	n := min(len(p), size-len(d.data))
-	if d.data = append(d.data, p[:n]...); len(d.data) < size {
+	d.data = append(d.data, p[:n]...)
+	if len(d.data) < size {
 		return n, nil
 	}
 	raw := d.data
-	if d.data = d.data[:0]; cap(d.data) > keepBuffer {
+	d.data = d.data[:0]
+	if cap(d.data) > keepBuffer {
 		d.data = nil
 	}
 	return n, d.emit(raw, d.pos+LSN(n), visit)
@@ -223,7 +233,8 @@ func (d *Decoder) emit(raw []byte, end LSN, visit func(*Record) error) error {
 	if r.Rmgr == RmgrXLog && r.Info == xlogSwitch {
 		r.End = r.End.Ceil(d.segment)
 	}
-	d.prev, d.skipTo = r.LSN, r.End
+	d.prev = r.LSN
+	d.skipTo = r.End
 	return visit(r)
 }
 

@@ -74,7 +74,8 @@ func tupleOnPage(page []byte, item int) cursor {
 	items := cursor{rest: page}
 	items.take(dataPageHeader + 4*(item-1))
 	pointer := items.u32()
-	offset, length := int(pointer&0x7FFF), int(pointer>>17)
+	offset := int(pointer & 0x7FFF)
+	length := int(pointer >> 17)
 	if items.short || offset+length > len(page) {
 		return cursor{short: true}
 	}
@@ -145,7 +146,8 @@ func (b block) page(v Version) ([]byte, error) {
 // inflatePGLZ undoes PostgreSQL's own compression: each bit of a control byte
 // announces a literal byte or a back reference.
 func inflatePGLZ(src, dst []byte) (int, error) {
-	c, n := cursor{rest: src}, 0
+	c := cursor{rest: src}
+	n := 0
 	for len(c.rest) > 0 && n < len(dst) {
 		control := c.u8()
 		for bit := 0; bit < 8 && len(c.rest) > 0 && n < len(dst); bit++ {
@@ -155,7 +157,8 @@ func inflatePGLZ(src, dst []byte) (int, error) {
 				n++
 				continue
 			}
-			length, distance := int(first&0x0F)+3, int(first&0xF0)<<4|int(c.u8())
+			length := int(first&0x0F) + 3
+			distance := int(first&0xF0)<<4 | int(c.u8())
 			if length == 18 {
 				length += int(c.u8())
 			}

@@ -23,7 +23,7 @@ func TestOnlyAWritersLastImagesMayBeUnwritten(t *testing.T) {
 	w.image(8, 102, 1)
 	w.add(RmgrXact, 0, 8, mainData(stamp(1))) // its commit
 	w.image(0, transactions.File, 1)
-	w.insert(9, nil, promiseTuple("a row"))
+	w.insert(9, nil, decisionTuple("a row"))
 	w.image(0, 103, 1)
 	w.add(RmgrStorage, storageTruncate, 0, mainData(words(0, 1663, 5, 103, 1)))
 	concurrent := w.image(0, 104, 9)

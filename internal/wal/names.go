@@ -54,7 +54,8 @@ func (r *Record) mayRemove(table Relation) bool {
 // ParseRelmap reads a pg_filenode.map, which gives the files of the catalogs
 // that pg_class cannot.
 func ParseRelmap(data []byte) map[OID]OID {
-	c, files := cursor{rest: data}, map[OID]OID{}
+	c := cursor{rest: data}
+	files := map[OID]OID{}
 	c.take(4)
 	for n := c.u32(); n > 0 && len(c.rest) >= 8; n-- {
 		catalog := OID(c.u32())

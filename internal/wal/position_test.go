@@ -67,11 +67,11 @@ func FuzzHistory(f *testing.F) {
 			t.Fatalf("%v does not read back: %v, %v", h, err, errAgain)
 		}
 		var end LSN
-		for i, leg := range h {
-			if leg.Start != end || leg.End < leg.Start || again[i].Range != leg.Range || (again[i].Origin == nil) != (leg.Origin == nil) {
+		for i, entry := range h {
+			if entry.Start != end || entry.End < entry.Start || again[i].Range != entry.Range || (again[i].Origin == nil) != (entry.Origin == nil) {
 				t.Fatalf("leg %d of %v does not adjoin or read back", i, h)
 			}
-			end = leg.End
+			end = entry.End
 		}
 	})
 }

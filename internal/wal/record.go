@@ -100,7 +100,8 @@ func (r *Record) split(blocks []block) ([]byte, []block, error) {
 			c.take(4)
 		case id <= maxBlockID:
 			b = block{id: id, relation: b.relation}
-			if r.blockHeader(&c, &b); len(blocks) < cap(blocks) {
+			r.blockHeader(&c, &b)
+			if len(blocks) < cap(blocks) {
 				blocks = append(blocks, b)
 			}
 			payload += b.imageLen + b.dataLen
@@ -120,9 +121,12 @@ func (r *Record) split(blocks []block) ([]byte, []block, error) {
 
 func (r *Record) blockHeader(c *cursor, b *block) {
 	flags := c.u8()
-	b.fork, b.dataLen = flags&blockForkMask, int(c.u16())
+	b.fork = flags & blockForkMask
+	b.dataLen = int(c.u16())
 	if flags&blockHasImage != 0 {
-		b.imageLen, b.holeOffset, b.imageFlags = int(c.u16()), int(c.u16()), c.u8()
+		b.imageLen = int(c.u16())
+		b.holeOffset = int(c.u16())
+		b.imageFlags = c.u8()
 		switch {
 		case b.imageFlags&imageHasHole == 0:
 		case imageCodec(r.Version, b.imageFlags) != imagePlain:
@@ -183,7 +187,8 @@ var zeros [8]byte
 
 func (c *cursor) take(n int) []byte {
 	if n < 0 || n > len(c.rest) {
-		c.rest, c.short = nil, true
+		c.rest = nil
+		c.short = true
 		return zeros[:]
 	}
 	b := c.rest[:n]

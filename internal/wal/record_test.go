@@ -17,9 +17,9 @@ func busyLog() *writer {
 	w.prepare(11, "open", 3)
 	w.commitPrepared(10, 6)
 	w.commitPrepared(9, 7)
-	w.insert(12, nil, promiseTuple("citus_0_1_2_3"))
-	w.insert(13, nil, promiseTuple("citus_0_1_3_3"))
-	w.insert(13, nil, promiseTuple("citus_is_nice"))
+	w.insert(12, nil, decisionTuple("citus_0_1_2_3"))
+	w.insert(13, nil, decisionTuple("citus_0_1_3_3"))
+	w.insert(13, nil, decisionTuple("citus_is_nice"))
 	w.add(RmgrXact, 0x20, 12, mainData(stamp(8)))
 	w.add(RmgrXLog, 0x70, 0, mainData(stamp(9), []byte("point"), make([]byte, 59)))
 	w.add(RmgrXLog, 0x60, 0, mainData(words(1, 2, 3, 4, 5, 0)))
@@ -39,8 +39,8 @@ func TestSummary(t *testing.T) {
 	want := Span{
 		Range: Range{w.base, w.pos()}, Earliest: second(3), Latest: second(8), LatestCommit: second(7), TwoPhase: true,
 		Opened: []Prepared{{11, "open", w.records[1].LSN, second(3)}}, Closed: []XID{9},
-		Promises: []Promise{{13, "citus_0_1_3_3", transactions}},
-		Points:   []RestorePoint{{"point", w.records[8].LSN, second(9)}}, Limits: Limits{1, 2, 3, 4, 5},
+		CommitDecisions: []CommitDecision{{13, "citus_0_1_3_3", transactions}},
+		Points:          []RestorePoint{{"point", w.records[8].LSN, second(9)}}, Limits: Limits{1, 2, 3, 4, 5},
 		Drops: true, Removals: []Removal{{w.records[10].LSN, 14}}, Dropped: []OID{16384}, Deleted: []Event{{w.records[10].LSN, 16384}},
 		Tablespaces: []Event{{w.records[11].LSN, 16400}}, Catalog: true, Unlinks: true, Census: &Census{First: 8, Last: 10},
 	}
@@ -54,7 +54,7 @@ func TestSummary(t *testing.T) {
 
 // images returns one promise as a page image in each compression.
 func images(t testing.TB) []Record {
-	tuple := append(make([]byte, 18), promiseTuple("citus_0_1_2_3")...)
+	tuple := append(make([]byte, 18), decisionTuple("citus_0_1_2_3")...)
 	plain := slices.Concat(make([]byte, 28), words(uint32(PageSize-400)|1<<15|uint32(len(tuple))<<17), tuple, make([]byte, 400-len(tuple)))
 	var literals []byte
 	for group := range slices.Chunk(plain, 8) {
@@ -74,9 +74,9 @@ func images(t testing.TB) []Record {
 	return w.records
 }
 
-func TestPromiseInAPageImage(t *testing.T) {
+func TestCommitDecisionInAPageImage(t *testing.T) {
 	for i, r := range images(t) {
-		if got, ok, err := r.Promise(); !ok || got != (Promise{7, "citus_0_1_2_3", transactions}) {
+		if got, ok, err := r.CommitDecision(); !ok || got != (CommitDecision{7, "citus_0_1_2_3", transactions}) {
 			t.Errorf("compression %d: got %+v, %v", i, got, err)
 		}
 	}

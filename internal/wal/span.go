@@ -20,10 +20,10 @@ type Span struct {
 	// LatestCommit is the greatest time on a commit.
 	LatestCommit time.Time `json:"latest_commit,omitzero"`
 
-	TwoPhase bool       `json:"two_phase,omitempty"` // it has records that the cut must read
-	Opened   []Prepared `json:"opened,omitempty"`    // prepared here and not finished here
-	Closed   []XID      `json:"closed,omitempty"`    // finished here and not prepared here
-	Promises []Promise  `json:"promises,omitempty"`  // of transactions that do not end here
+	TwoPhase        bool             `json:"two_phase,omitempty"` // it has records that the cut must read
+	Opened          []Prepared       `json:"opened,omitempty"`    // prepared here and not finished here
+	Closed          []XID            `json:"closed,omitempty"`    // finished here and not prepared here
+	CommitDecisions []CommitDecision `json:"promises,omitempty"`  // of transactions that do not end here
 
 	Drops       bool           `json:"drops,omitempty"`     // it has a step of DROP DATABASE or DROP TABLESPACE
 	Removals    []Removal      `json:"removals,omitempty"`  // by transactions that do not end here
@@ -69,14 +69,14 @@ type Removal struct {
 
 // Summary builds Spans from consecutive records.
 type Summary struct {
-	citus    bool
-	span     Span
-	opened   map[XID]Prepared
-	promises map[XID][]Promise
-	counter  *Counter
-	censor   censor
-	removers map[XID]bool // the open transactions that may have dropped something
-	images   unwritten
+	citus     bool
+	span      Span
+	opened    map[XID]Prepared
+	decisions map[XID][]CommitDecision
+	counter   *Counter
+	censor    censor
+	removers  map[XID]bool // the open transactions that may have dropped something
+	images    unwritten
 }
 
 // NewSummary starts a span at a record boundary. Looking for Citus's promises
@@ -84,7 +84,7 @@ type Summary struct {
 func NewSummary(start LSN, citus bool) *Summary {
 	return &Summary{
 		citus: citus, span: Span{Range: Range{start, start}},
-		opened: map[XID]Prepared{}, promises: map[XID][]Promise{}, counter: NewCounter(), removers: map[XID]bool{}, images: unwritten{},
+		opened: map[XID]Prepared{}, decisions: map[XID][]CommitDecision{}, counter: NewCounter(), removers: map[XID]bool{}, images: unwritten{},
 	}
 }
 
@@ -92,13 +92,15 @@ func NewSummary(start LSN, citus bool) *Summary {
 func (s *Summary) Cut() Span {
 	span := s.span
 	span.Opened = slices.SortedFunc(maps.Values(s.opened), func(a, b Prepared) int { return cmp.Compare(a.LSN, b.LSN) })
-	for _, xid := range slices.Sorted(maps.Keys(s.promises)) {
-		span.Promises = append(span.Promises, s.promises[xid]...)
+	for _, xid := range slices.Sorted(maps.Keys(s.decisions)) {
+		span.CommitDecisions = append(span.CommitDecisions, s.decisions[xid]...)
 	}
 	span.Unwritten = s.images.sorted()
 	span.Census = s.censor.cut()
 	clear(s.images)
-	s.span, s.opened, s.promises = Span{Range: Range{span.End, span.End}}, map[XID]Prepared{}, map[XID][]Promise{}
+	s.span = Span{Range: Range{span.End, span.End}}
+	s.opened = map[XID]Prepared{}
+	s.decisions = map[XID][]CommitDecision{}
 	return span
 }
 
@@ -136,12 +138,14 @@ func (s *Summary) Add(r *Record) error {
 func (s *Summary) addChange(r *Record, table Relation, page uint32) {
 	s.counter.change(r, table, page)
 	if r.mayRemove(table) {
-		s.removers[r.XID], s.censor.census.Removes = true, true
+		s.removers[r.XID] = true
+		s.censor.census.Removes = true
 	}
 	s.span.Catalog = s.span.Catalog || table.Names()
 	// A partitioned table has no file whose removal would tell of its own.
 	if table.File == partitionedCatalog && r.Rmgr == RmgrHeap && r.Info&heapKindMask == heapDelete {
-		s.span.Catalog, s.span.Unlinks = true, true
+		s.span.Catalog = true
+		s.span.Unlinks = true
 	}
 }
 
@@ -201,7 +205,7 @@ func (s *Summary) addXact(at LSN, x Xact) {
 		}
 		delete(s.opened, x.XID)
 	case Commit, Abort:
-		delete(s.promises, x.XID)
+		delete(s.decisions, x.XID)
 		span.Removals = slices.DeleteFunc(span.Removals, func(r Removal) bool { return r.XID == x.XID })
 	}
 }
@@ -210,17 +214,18 @@ func (s *Summary) addHeap(r *Record) error {
 	if r.Info&heapKindMask == heapInplace {
 		oid, ok, err := r.condemnedDatabase()
 		if ok {
-			s.span.Drops, s.span.Condemned = true, append(s.span.Condemned, Event{r.LSN, oid})
+			s.span.Drops = true
+			s.span.Condemned = append(s.span.Condemned, Event{r.LSN, oid})
 		}
 		return err
 	}
 	if !s.citus {
 		return nil
 	}
-	p, ok, err := r.Promise()
+	p, ok, err := r.CommitDecision()
 	if ok {
 		s.span.TwoPhase = true
-		s.promises[p.XID] = append(s.promises[p.XID], p)
+		s.decisions[p.XID] = append(s.decisions[p.XID], p)
 	}
 	return err
 }
@@ -248,12 +253,14 @@ func (s *Summary) addDirectory(r *Record) error {
 	if err != nil {
 		return err
 	}
-	span.Catalog, span.Unlinks = span.Catalog || r.Rmgr == RmgrDatabase, span.Unlinks || r.dropsDatabase()
+	span.Catalog = span.Catalog || r.Rmgr == RmgrDatabase
+	span.Unlinks = span.Unlinks || r.dropsDatabase()
 	if r.Rmgr == RmgrTablespace && r.Info == tablespaceCreate {
 		span.Tablespaces = append(span.Tablespaces, Event{r.LSN, oid})
 	}
 	if source, ok := r.copiesDatabase(); ok {
-		if span.Copied = append(span.Copied, Event{r.LSN, source}); source == oid { // a move, whose removal follows
+		span.Copied = append(span.Copied, Event{r.LSN, source})
+		if source == oid { // a move, whose removal follows
 			span.Deleted = append(span.Deleted, Event{r.LSN, oid})
 		}
 	} else if r.dropsDatabase() {
@@ -272,7 +279,8 @@ func (s *Summary) addDirectory(r *Record) error {
 		}
 	}
 	if r.dropsDatabase() || r.Rmgr == RmgrTablespace && r.Info == tablespaceDrop {
-		span.Drops, span.Removals = true, append(span.Removals, Removal{r.LSN, r.XID})
+		span.Drops = true
+		span.Removals = append(span.Removals, Removal{r.LSN, r.XID})
 	}
 	return nil
 }

@@ -21,16 +21,16 @@ func ParseHistoryName(name string) (Timeline, bool) {
 	return Timeline(n), ok && len(digits) == 8 && err == nil
 }
 
-// Leg is the part of a history that one timeline wrote.
-type Leg struct {
+// HistoryEntry is the part of a history that one timeline wrote.
+type HistoryEntry struct {
 	Timeline Timeline `json:"timeline"`
 	Range
 	Origin *Origin `json:"origin,omitempty"` // set if Tidemark's own recovery began this timeline
 }
 
-// History is a timeline and its ancestors, oldest first. The legs adjoin; the
+// History is a timeline and its ancestors, oldest first. The history entries adjoin; the
 // first starts at zero and the last ends at MaxLSN.
-type History []Leg
+type History []HistoryEntry
 
 // Origin says which recovery began a timeline. It is kept as a comment in the
 // history file, because PostgreSQL hands that on to every standby and later
@@ -57,7 +57,7 @@ func (o Origin) Comment() (string, error) {
 // ParseHistory reads the history file of a timeline. Timeline 1 has none.
 func ParseHistory(timeline Timeline, file []byte) (History, error) {
 	var h History
-	var next Leg
+	var next HistoryEntry
 	for line := range strings.Lines(string(file)) {
 		if text, ok := strings.CutPrefix(line, originPrefix); ok {
 			next.Origin = new(Origin)
@@ -81,59 +81,60 @@ func ParseHistory(timeline Timeline, file []byte) (History, error) {
 		}
 		h = append(h, next)
 		// Older servers list an ancestor that a recovery aimed at but stopped
-		// short of. Such a leg is empty.
+		// short of. Such a history entry is empty.
 		for i := range h {
 			h[i].Start, h[i].End = min(h[i].Start, next.End), min(h[i].End, next.End)
 		}
-		next = Leg{Range: Range{Start: next.End}}
+		next = HistoryEntry{Range: Range{Start: next.End}}
 	}
-	next.Timeline, next.End = timeline, MaxLSN
+	next.Timeline = timeline
+	next.End = MaxLSN
 	return append(h, next), nil
 }
 
 // Timeline is the timeline whose history this is.
 func (h History) Timeline() Timeline { return h[len(h)-1].Timeline }
 
-// At returns the leg that wrote a position.
-func (h History) At(l LSN) Leg {
-	for _, leg := range h {
-		if l < leg.End {
-			return leg
+// At returns the history entry that wrote a position.
+func (h History) At(l LSN) HistoryEntry {
+	for _, entry := range h {
+		if l < entry.End {
+			return entry
 		}
 	}
 	return h[len(h)-1]
 }
 
-// Leg returns the leg of a timeline, if it is part of the history.
-func (h History) Leg(t Timeline) (Leg, bool) {
-	for _, leg := range h {
-		if leg.Timeline == t {
-			return leg, true
+// HistoryEntry returns the history entry of a timeline, if it is part of the history.
+func (h History) HistoryEntry(t Timeline) (HistoryEntry, bool) {
+	for _, entry := range h {
+		if entry.Timeline == t {
+			return entry, true
 		}
 	}
-	return Leg{}, false
+	return HistoryEntry{}, false
 }
 
 // Includes reports whether all that timeline t had written up to end is part
 // of the history.
 func (h History) Includes(t Timeline, end LSN) bool {
-	leg, ok := h.Leg(t)
-	return ok && end <= leg.End
+	entry, ok := h.HistoryEntry(t)
+	return ok && end <= entry.End
 }
 
 // File writes the history as a file that PostgreSQL and ParseHistory read.
 func (h History) File() ([]byte, error) {
 	var file []byte
-	for i, leg := range h {
-		if leg.Origin != nil {
-			comment, err := leg.Origin.Comment()
+	for i, entry := range h {
+		if entry.Origin != nil {
+			comment, err := entry.Origin.Comment()
 			if err != nil {
 				return nil, err
 			}
 			file = append(file, comment...)
 		}
 		if i < len(h)-1 {
-			file = fmt.Appendf(file, "%d\t%s\tunknown\n", leg.Timeline, leg.End)
+			file = fmt.Appendf(file, "%d\t%s\tunknown\n", entry.Timeline, entry.End)
 		}
 	}
 	return file, nil

@@ -31,8 +31,8 @@ type Tuple struct {
 	Data       []byte
 }
 
-// Slot is a tuple's place in its table. Items count from 1.
-type Slot struct {
+// TID is a tuple's place in its table. Items count from 1.
+type TID struct {
 	Block uint32
 	Item  uint16
 }
@@ -53,7 +53,8 @@ func Tuples(page []byte) map[uint16]Tuple {
 		t := Tuple{Xmin: XID(c.u32()), Xmax: XID(c.u32())}
 		c.take(12)
 		hints := c.u16()
-		if c.take(int(c.u8()) - tupleHeader); c.short {
+		c.take(int(c.u8()) - tupleHeader)
+		if c.short {
 			continue
 		}
 		switch {
@@ -93,7 +94,7 @@ func (r *Record) Images(visit func(block uint32, page []byte)) error {
 
 // RowChange is an insert, a delete or an update of one row.
 type RowChange struct {
-	Old, New  Slot // either may be zero
+	Old, New  TID  // either may be zero
 	FreshPage bool // New is on a page that was empty
 
 	// Imaged means that New comes in an image of its page, and not from Row.
@@ -112,16 +113,17 @@ func (r *Record) RowChange() (change RowChange, ok bool, err error) {
 	if err != nil || len(blocks) == 0 {
 		return change, false, r.malformed()
 	}
-	c, first := cursor{rest: main}, blocks[0]
+	c := cursor{rest: main}
+	first := blocks[0]
 	var flags uint8
 	switch r.Info & heapKindMask {
 	case heapDelete:
 		c.take(4)
-		return RowChange{Old: Slot{first.number, c.u16()}}, !c.short, r.check(&c)
+		return RowChange{Old: TID{first.number, c.u16()}}, !c.short, r.check(&c)
 	case heapInsert:
 	default:
 		c.take(4)
-		change.Old = Slot{first.number, c.u16()}
+		change.Old = TID{first.number, c.u16()}
 		if len(blocks) > 1 && blocks[1].id == 1 {
 			change.Old.Block = blocks[1].number
 		}
@@ -129,7 +131,9 @@ func (r *Record) RowChange() (change RowChange, ok bool, err error) {
 		flags = c.u8()
 		c.take(4)
 	}
-	change.New, change.FreshPage, change.Imaged = Slot{first.number, c.u16()}, r.Info&heapFreshPage != 0, first.imageLen > 0
+	change.New = TID{first.number, c.u16()}
+	change.FreshPage = r.Info&heapFreshPage != 0
+	change.Imaged = first.imageLen > 0
 	if !change.Imaged && !c.short {
 		c = cursor{rest: first.data}
 		if flags&updateHasPrefix != 0 {
@@ -162,12 +166,14 @@ func (r *Record) Inserts() ([]RowChange, error) {
 	if err != nil {
 		return nil, err
 	}
-	items, rows := cursor{rest: main}, cursor{rest: b.data}
+	items := cursor{rest: main}
+	rows := cursor{rest: b.data}
 	items.take(2)
-	count, fresh := int(items.u16()), r.Info&heapFreshPage != 0
+	count := int(items.u16())
+	fresh := r.Info&heapFreshPage != 0
 	var changes []RowChange
 	for i := 0; i < count && !items.short && !rows.short; i++ {
-		change := RowChange{New: Slot{b.number, uint16(i + 1)}, FreshPage: fresh && i == 0, Imaged: b.imageLen > 0}
+		change := RowChange{New: TID{b.number, uint16(i + 1)}, FreshPage: fresh && i == 0, Imaged: b.imageLen > 0}
 		if !fresh {
 			change.New.Item = items.u16()
 		}

@@ -102,8 +102,8 @@ func (w *writer) commitPrepared(xid XID, at int) Record {
 
 var transactions = Relation{1663, 5, 16500}
 
-// promiseTuple is a row of pg_dist_transaction from its count of columns on.
-func promiseTuple(gid string) []byte {
+// decisionTuple is a row of pg_dist_transaction from its count of columns on.
+func decisionTuple(gid string) []byte {
 	return slices.Concat([]byte{2, 0, 0, 0, 24, 0}, words(3), []byte{byte(len(gid)+1)<<1 | 1}, []byte(gid))
 }
 

@@ -98,7 +98,8 @@ func readEnding(v Version, c *cursor) (e Ending, twoPhase bool) {
 			e.Subs = append(e.Subs, XID(c.u32()))
 		}
 	}
-	if e.Unlinks = parts&hasRelations != 0; e.Unlinks {
+	e.Unlinks = parts&hasRelations != 0
+	if e.Unlinks {
 		c.skipArray(12)
 	}
 	if parts&hasDroppedStats != 0 {
@@ -108,7 +109,8 @@ func readEnding(v Version, c *cursor) (e Ending, twoPhase bool) {
 			c.skipArray(12)
 		}
 	}
-	if e.Invalidates = parts&hasInvalidations != 0; e.Invalidates {
+	e.Invalidates = parts&hasInvalidations != 0
+	if e.Invalidates {
 		c.skipArray(16)
 	}
 	return e, parts&hasTwoPhase != 0

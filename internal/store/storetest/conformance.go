@@ -91,7 +91,8 @@ func (s suite) hasDirs(dir string, want ...string) {
 
 func (s suite) wholeReads() {
 	for _, size := range []int{0, 1, 3<<20 + 1} {
-		dir, data := fmt.Sprintf("%d/", size), Noise(size)
+		dir := fmt.Sprintf("%d/", size)
+		data := Noise(size)
 		written := s.put(dir+"object", data, store.Condition{})
 		clear(data) // the buffer is the caller's again
 		if read := s.holds(dir+"object", Noise(size)); read != written {

@@ -77,7 +77,8 @@ func (s suite) moment() time.Time {
 // Locks checks the locks of an empty store, which retain gives a default retention.
 func Locks(t *testing.T, s store.Store, retain func(days int32)) {
 	const day = 24 * time.Hour
-	c, versions := suite{t, s}, s.Versioning()
+	c := suite{t, s}
+	versions := s.Versioning()
 	wantLock := func(key string, want time.Time, within time.Duration) {
 		t.Helper()
 		if lock, err := versions.Lock(t.Context(), key); err != nil || lock.Until.Sub(want).Abs() > within {

@@ -1,4 +1,4 @@
-package hail
+package shipnow
 
 import (
 	"context"
@@ -12,10 +12,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// Freshen has the agents ship what their nodes have, and waits up to a limit for
+// Flush has the agents ship what their nodes have, and waits up to a limit for
 // that. It returns the nodes that answered, and whether any was asked. It is only
 // ever an improvement on what is stored, so it has no error.
-func Freshen(ctx context.Context, f repo.Formation, limit time.Duration) (fresh []repo.NodeName, asked bool) {
+func Flush(ctx context.Context, f repo.Formation, limit time.Duration) (fresh []repo.NodeName, asked bool) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	mayAnswer := func(name repo.NodeName) bool {
@@ -23,7 +23,8 @@ func Freshen(ctx context.Context, f repo.Formation, limit time.Duration) (fresh 
 		return held && !l.Stalled && (l.State != repo.Starting || l.Problem == "") || lease.ChangingHands(f.Node(name), l)
 	}
 	names, _ := f.Nodes(ctx)
-	if names = slices.DeleteFunc(names, func(name repo.NodeName) bool { return !mayAnswer(name) }); len(names) == 0 {
+	names = slices.DeleteFunc(names, func(name repo.NodeName) bool { return !mayAnswer(name) })
+	if len(names) == 0 {
 		return nil, false
 	}
 	request, err := NewRequest(ctx, f)

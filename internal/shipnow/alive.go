@@ -1,4 +1,4 @@
-package hail
+package shipnow
 
 import (
 	"context"
@@ -11,19 +11,19 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// Sign is what a node's agent shows of its server.
-type Sign int
+// Liveness is what a node's agent shows of its server.
+type Liveness int
 
 // The signs.
 const (
-	Gone    Sign = iota // there is no agent, or it has no server
-	Stalled             // it streams from a standby that gets nothing from its primary
+	Gone    Liveness = iota // there is no agent, or it has no server
+	Stalled                 // it streams from a standby that gets nothing from its primary
 	Alive
 )
 
-// Pulse asks a node's agent about its server. An agent that has just died still
+// CheckAlive asks a node's agent about its server. An agent that has just died still
 // holds its lease, so this waits for an answer, a renewal or the lapse.
-func Pulse(ctx context.Context, node repo.Node, ask func() (*Request, error), log *slog.Logger) (Sign, repo.Lease, error) {
+func CheckAlive(ctx context.Context, node repo.Node, ask func() (*Request, error), log *slog.Logger) (Liveness, repo.Lease, error) {
 	const answerTime = 5 * time.Second
 	first, held, err := lease.Read(ctx, node)
 	if err != nil || !held || first.State == repo.Starting {
@@ -33,7 +33,9 @@ func Pulse(ctx context.Context, node repo.Node, ask func() (*Request, error), lo
 	if err != nil {
 		return Gone, first, err
 	}
-	sign, decided, told := Alive, errors.New("decided"), false
+	sign := Alive
+	decided := errors.New("decided")
+	told := false
 	_, err = request.Await(ctx, node.Name, func(_ catalog.Head, waited time.Duration) error {
 		l, held, err := lease.Read(ctx, node)
 		switch {

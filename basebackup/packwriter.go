@@ -10,8 +10,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// shelver puts processed batches into packs, and their files into the manifest.
-type shelver struct {
+// packWriter puts processed batches into packs, and their files into the manifest.
+type packWriter struct {
 	job      *job
 	bases    *bases
 	estimate int64
@@ -26,16 +26,16 @@ type shelver struct {
 	runs    []repo.Run
 }
 
-func newShelver(j *job, bases *bases, estimate int64) *shelver {
+func newPackWriter(j *job, bases *bases, estimate int64) *packWriter {
 	// One buffer fills while the others are on their way.
-	s := &shelver{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
+	s := &packWriter{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
 	for range cap(s.buffers) {
 		s.buffers <- nil
 	}
 	return s
 }
 
-func (s *shelver) run(ctx context.Context, group *errgroup.Group, batches <-chan *batch, free chan<- *batch) error {
+func (s *packWriter) run(ctx context.Context, group *errgroup.Group, batches <-chan *batch, free chan<- *batch) error {
 	record := &s.job.record
 	for b := range batches {
 		select {
@@ -43,39 +43,43 @@ func (s *shelver) run(ctx context.Context, group *errgroup.Group, batches <-chan
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		if err := s.shelve(ctx, b); err != nil {
+		if err := s.write(ctx, b); err != nil {
 			return err
 		}
 		record.Size += int64(len(b.plain))
 		s.report(max(s.estimate, record.Size+1))
-		if free <- b; s.open != nil && s.open.Full() {
+		free <- b
+		if s.open != nil && s.open.Full() {
 			s.closePack(ctx, group, true)
 		}
 	}
 	if s.open != nil {
 		s.closePack(ctx, group, false)
 	}
-	if s.uploads.Wait(); ctx.Err() != nil {
+	s.uploads.Wait()
+	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	s.report(record.Size)
 	return nil
 }
 
-func (s *shelver) report(total int64) {
+func (s *packWriter) report(total int64) {
 	if s.job.Progress != nil {
 		s.job.Progress(progress.Update{Node: string(s.job.Node.Name), Phase: progress.Backup, Done: s.job.record.Size, Total: total})
 	}
 }
 
-func (s *shelver) shelve(ctx context.Context, b *batch) error {
+func (s *packWriter) write(ctx context.Context, b *batch) error {
 	next := 0
 	if len(b.fresh) > 0 {
 		if s.open == nil {
 			select {
 			case buf := <-s.buffers:
-				s.open, s.place = s.job.system.NewPack(s.job.record.ID, s.written, buf), len(s.packs)
-				s.packs, s.written = append(s.packs, repo.Pack{}), s.written+1
+				s.open = s.job.system.NewPack(s.job.record.ID, s.written, buf)
+				s.place = len(s.packs)
+				s.packs = append(s.packs, repo.Pack{})
+				s.written = s.written + 1
 			case <-ctx.Done():
 				return context.Cause(ctx)
 			}
@@ -94,7 +98,8 @@ func (s *shelver) shelve(ctx context.Context, b *batch) error {
 			s.noteRun(it.file.Path, int32(it.firstPage+i))
 			next++
 		}
-		if pages = pages[count:]; it.last {
+		pages = pages[count:]
+		if it.last {
 			if !it.file.Dir {
 				s.job.record.Files++
 			}
@@ -107,18 +112,19 @@ func (s *shelver) shelve(ctx context.Context, b *batch) error {
 }
 
 // borrow counts a use of an earlier pack, and returns its place in the table.
-func (s *shelver) borrow(pack int) int {
+func (s *packWriter) borrow(pack int) int {
 	place, ok := s.places[pack]
 	if !ok {
 		place = len(s.packs)
-		s.places[pack], s.packs = place, append(s.packs, s.bases.packs[pack])
+		s.places[pack] = place
+		s.packs = append(s.packs, s.bases.packs[pack])
 		s.packs[place].Used = 0
 	}
 	s.packs[place].Used++
 	return place
 }
 
-func (s *shelver) noteRun(path repo.Path, page int32) {
+func (s *packWriter) noteRun(path repo.Path, page int32) {
 	if n := len(s.runs) - 1; n >= 0 && s.runs[n].Path == path && s.runs[n].Page+s.runs[n].Count == page {
 		s.runs[n].Count++
 	} else {
@@ -127,17 +133,21 @@ func (s *shelver) noteRun(path repo.Path, page int32) {
 }
 
 // closePack starts the open pack's upload. The last one needs no receipt.
-func (s *shelver) closePack(ctx context.Context, group *errgroup.Group, receipt bool) {
-	w, runs := s.open, s.runs
+func (s *packWriter) closePack(ctx context.Context, group *errgroup.Group, receipt bool) {
+	w := s.open
+	runs := s.runs
 	pack := w.Close()
 	pack.Used = pack.Pages
-	s.packs[s.place], s.open, s.runs = pack, nil, nil
+	s.packs[s.place] = pack
+	s.open = nil
+	s.runs = nil
 	s.job.record.Stored += pack.Size
 	s.uploads.Add(1)
 	group.Go(func() error {
 		defer s.uploads.Done()
 		buf, err := w.Store(ctx)
-		if s.buffers <- buf; err != nil || !receipt {
+		s.buffers <- buf
+		if err != nil || !receipt {
 			return err
 		}
 		return s.job.system.Receipt(pack).Create(ctx, repo.Receipt{Pack: pack, Runs: runs})

@@ -10,43 +10,43 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Stretch is a period to any moment of which one node can be recovered, with
+// Chain is a period to any moment of which one node can be recovered, with
 // the backups and the unbroken WAL that make it so. Times are the node's.
-type Stretch struct {
+type Chain struct {
 	Period
-	Line    *Line
+	Branch  *Branch
 	WAL     wal.Range
 	Backups []repo.Backup // oldest first, and never empty
 
-	// Mark is the stretch's last coverage, if it has any.
+	// Mark is the chain's last coverage, if it has any.
 	Mark repo.Mark
-	// Away is when another cluster was the node, which the stretch does not cover.
+	// Away is when another cluster was the node, which the chain does not cover.
 	Away Periods
 }
 
-// Periods returns the times that the stretch covers.
-func (s Stretch) Periods() Periods { return Periods{s.Period}.Intersect(s.Away.Complement()) }
+// Periods returns the times that the chain covers.
+func (s Chain) Periods() Periods { return Periods{s.Period}.Intersect(s.Away.Complement()) }
 
-// Contains reports whether the stretch covers a time.
-func (s Stretch) Contains(t time.Time) bool { return s.Period.Contains(t) && !s.Away.Contains(t) }
+// Contains reports whether the chain covers a time.
+func (s Chain) Contains(t time.Time) bool { return s.Period.Contains(t) && !s.Away.Contains(t) }
 
 // Serves reports whether a backup is an ancestor of the line, and not known to
 // be damaged.
-func (l *Line) Serves(b repo.Backup) bool {
+func (l *Branch) Serves(b repo.Backup) bool {
 	return l.History.Includes(b.EndTimeline, b.WAL.End) && !slices.Contains(l.System.Findings.Backups, b.ID)
 }
 
-func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
+func (l *Branch) chains(ctx context.Context) ([]Chain, error) {
 	// What came before a restore belongs to the timeline that was then current.
 	var restored time.Time
-	for _, leg := range l.History {
-		if leg.Origin != nil && !leg.Origin.Fork {
-			restored = leg.Origin.Created
+	for _, entry := range l.History {
+		if entry.Origin != nil && !entry.Origin.Fork {
+			restored = entry.Origin.Created
 		}
 	}
-	var out []Stretch
+	var out []Chain
 	for _, run := range l.Runs() {
-		s := Stretch{Line: l, WAL: run}
+		s := Chain{Branch: l, WAL: run}
 		for _, b := range l.System.Backups {
 			if l.Serves(b) && run.Contains(b.WAL.Start.Floor(l.System.Info.SegmentSize)) && b.WAL.End <= run.End {
 				s.Backups = append(s.Backups, b)
@@ -66,7 +66,8 @@ func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
 		if own := l.History[len(l.History)-1]; run.End > own.Start {
 			s.To = clock.Later(s.To, restored)
 		}
-		if s.From = clock.Later(s.From, restored); !s.To.Before(s.From) {
+		s.From = clock.Later(s.From, restored)
+		if !s.To.Before(s.From) {
 			out = append(out, s)
 		}
 	}
@@ -76,8 +77,8 @@ func (l *Line) stretches(ctx context.Context) ([]Stretch, error) {
 // findEnd sets To from the newest evidence within the WAL: a mark, a commit or
 // a backup. It takes the newest by position, not the greatest time, so that a
 // clock which was once ahead claims no future.
-func (s *Stretch) findEnd(ctx context.Context) error {
-	l := s.Line
+func (s *Chain) findEnd(ctx context.Context) error {
+	l := s.Branch
 	newest := s.Backups[len(s.Backups)-1]
 	var commit time.Time
 	for _, ref := range slices.Backward(l.journal()) {
@@ -115,32 +116,32 @@ func (s *Stretch) findEnd(ctx context.Context) error {
 // Window returns the periods to which the node can be recovered.
 func (n *Node) Window() Periods {
 	var all Periods
-	for _, s := range n.Stretches {
+	for _, s := range n.Chains {
 		all = append(all, s.Periods()...)
 	}
 	if len(all) == 0 {
 		return nil
 	}
-	// The newest stretch ends the window, even where an abandoned timeline's
+	// The newest chain ends the window, even where an abandoned timeline's
 	// clock had run further.
-	return all.Merge().Intersect(Periods{{To: n.Stretches[len(n.Stretches)-1].To}})
+	return all.Merge().Intersect(Periods{{To: n.Chains[len(n.Chains)-1].To}})
 }
 
-// StretchAt returns the stretch that holds the node as it was at a time: that
+// ChainAt returns the chain that holds the node as it was at a time: that
 // of the newest timeline which had begun by then. A timeline other than zero
 // restricts the choice.
-func (n *Node) StretchAt(ctx context.Context, t time.Time, timeline wal.Timeline) (*Stretch, error) {
-	var fits []*Stretch
-	for i, s := range n.Stretches {
-		if s.Contains(t) && (timeline == 0 || s.Line.Timeline() == timeline) {
-			fits = append(fits, &n.Stretches[i])
+func (n *Node) ChainAt(ctx context.Context, t time.Time, timeline wal.Timeline) (*Chain, error) {
+	var fits []*Chain
+	for i, s := range n.Chains {
+		if s.Contains(t) && (timeline == 0 || s.Branch.Timeline() == timeline) {
+			fits = append(fits, &n.Chains[i])
 		}
 	}
 	for i, s := range slices.Backward(fits) {
 		if i == 0 {
 			return s, nil
 		}
-		began, err := s.Line.began(ctx)
+		began, err := s.Branch.began(ctx)
 		if err != nil || !began.After(t) {
 			return s, err
 		}
@@ -149,8 +150,8 @@ func (n *Node) StretchAt(ctx context.Context, t time.Time, timeline wal.Timeline
 }
 
 // began returns the first time that is known on the line's own timeline.
-func (l *Line) began(ctx context.Context) (time.Time, error) {
-	for _, ref := range l.System.Pages {
+func (l *Branch) began(ctx context.Context) (time.Time, error) {
+	for _, ref := range l.System.JournalParts {
 		if ref.Timeline != l.Timeline() {
 			continue
 		}
@@ -180,7 +181,7 @@ func (l *Line) began(ctx context.Context) (time.Time, error) {
 
 // Gaps returns the WAL that the line lacks between its oldest backup and the
 // end of what its journal says is stored.
-func (l *Line) Gaps() []wal.Range {
+func (l *Branch) Gaps() []wal.Range {
 	at := wal.MaxLSN
 	for _, b := range l.System.Backups {
 		if l.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
@@ -205,5 +206,5 @@ func (l *Line) Gaps() []wal.Range {
 
 // Uses reports whether some recovery of the node can start from a backup.
 func (n *Node) Uses(b repo.Backup) bool {
-	return slices.ContainsFunc(n.Stretches, func(s Stretch) bool { return slices.Contains(s.Backups, b) })
+	return slices.ContainsFunc(n.Chains, func(s Chain) bool { return slices.Contains(s.Backups, b) })
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// ErrParted means that a mirror has a history that is not its repository's.
-var ErrParted = errors.New("has gone its own way")
+// ErrMirrorDiverged means that a mirror has a history that is not its repository's.
+var ErrMirrorDiverged = errors.New("has gone its own way")
 
 // CheckMirror refuses a mirror into which a restored server has archived while the
 // formation lived on, as after a rehearsal. Read together, the two copies would
@@ -29,7 +29,7 @@ func (f Formation) CheckMirror(ctx context.Context, mirror *Repo) error {
 		for _, id := range systems {
 			if t := f.Node(name).System(id).foreignTimeline(ctx, other.Node(name).System(id)); t != 0 {
 				return fmt.Errorf("%s %w: timeline %d of node %s was archived there, and is not part of %s; give the mirror an empty place, or make it the --repo if that timeline is the real one",
-					mirror, ErrParted, t, name, f.Repo)
+					mirror, ErrMirrorDiverged, t, name, f.Repo)
 			}
 		}
 	}
@@ -60,12 +60,12 @@ func (s System) foreignTimeline(ctx context.Context, other System) wal.Timeline 
 // outlived reports whether an earlier timeline was still being archived after a
 // timeline had begun elsewhere.
 func (s System) outlived(ctx context.Context, t wal.Timeline, began time.Time) bool {
-	pages, _ := s.Pages(ctx)
-	if slices.ContainsFunc(pages, func(p PageRef) bool { return p.Timeline >= t }) {
+	pages, _ := s.JournalParts(ctx)
+	if slices.ContainsFunc(pages, func(p JournalRef) bool { return p.Timeline >= t }) {
 		return false // only its history file is lost
 	}
 	for _, ref := range slices.Backward(pages) {
-		page, _, _ := s.Page(ref).Get(ctx)
+		page, _, _ := s.JournalPart(ref).Get(ctx)
 		if mark, ok := page.LastMark(); ok {
 			return mark.Time.After(began)
 		}

@@ -1,6 +1,6 @@
-// Package hail reaches the agents through the repository: it asks them to ship, and
+// Package shipnow reaches the agents through the repository: it asks them to ship, and
 // tells from their answers whether their servers are alive.
-package hail
+package shipnow
 
 import (
 	"context"
@@ -36,7 +36,8 @@ type Request struct {
 
 // NewRequest asks a formation's agents to ship what their nodes have.
 func NewRequest(ctx context.Context, f repo.Formation) (*Request, error) {
-	made, token := time.Now(), repo.NewID()
+	made := time.Now()
+	token := repo.NewID()
 	err := f.Request().Set(ctx, repo.Request{Token: token})
 	if err != nil && !errors.Is(err, store.ErrDenied) {
 		return nil, fmt.Errorf("ask the agents to ship: %w", err)
@@ -65,7 +66,8 @@ func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head
 			return head, err
 		}
 		if time.Since(checked) > time.Second {
-			if checked = time.Now(); check != nil {
+			checked = time.Now()
+			if check != nil {
 				if err := check(head, time.Since(start)); err != nil {
 					return head, err
 				}
@@ -78,7 +80,7 @@ func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head
 }
 
 func (r *Request) answeredBy(ctx context.Context, head catalog.Head) (bool, error) {
-	mark, ok := head.Page.LastMark()
+	mark, ok := head.Journal.LastMark()
 	if !ok {
 		return false, nil
 	}

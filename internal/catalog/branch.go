@@ -13,23 +13,23 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Line is a system's stored WAL along one history. It is safe for concurrent use.
-type Line struct {
+// Branch is a system's stored WAL along one history. It is safe for concurrent use.
+type Branch struct {
 	System  *System
 	History wal.History
 
 	// The newest journal page of the line's own timeline, if it has any.
-	HeadRef repo.PageRef
-	Head    repo.Page
+	HeadRef repo.JournalRef
+	Head    repo.JournalPart
 
 	// rank orders the lines: HeadRef, or without one an older timeline's.
-	rank repo.PageRef
+	rank repo.JournalRef
 
 	mu    sync.Mutex
 	parts []part // the fewest objects that cover what is stored, in order
 	runs  []wal.Range
 	bad   map[string]bool // keys of objects that cannot be read
-	pages map[repo.PageRef]repo.Page
+	pages map[repo.JournalRef]repo.JournalPart
 }
 
 // part is the bytes that an object contributes to a line.
@@ -38,31 +38,32 @@ type part struct {
 	object repo.WALObject
 }
 
-func newLine(s *System, history wal.History) *Line {
-	return &Line{System: s, History: history, bad: map[string]bool{}, pages: map[repo.PageRef]repo.Page{}}
+func newBranch(s *System, history wal.History) *Branch {
+	return &Branch{System: s, History: history, bad: map[string]bool{}, pages: map[repo.JournalRef]repo.JournalPart{}}
 }
 
 // Near returns a line that knows of the WAL in and around a range, and of
 // nothing else. It takes a few requests however large the archive is.
-func Near(ctx context.Context, system repo.System, info repo.SystemInfo, history wal.History, r wal.Range) (*Line, error) {
+func Near(ctx context.Context, system repo.System, info repo.SystemInfo, history wal.History, r wal.Range) (*Branch, error) {
 	s := &System{System: system, Info: info}
-	for _, leg := range history {
-		from, to := max(r.Start, leg.Start.Floor(info.SegmentSize)), min(r.End, leg.End)
+	for _, entry := range history {
+		from := max(r.Start, entry.Start.Floor(info.SegmentSize))
+		to := min(r.End, entry.End)
 		for at := from; at < to; at = (at>>32 + 1) << 32 {
-			objects, err := system.ListWALNear(ctx, leg.Timeline, at)
+			objects, err := system.ListWALNear(ctx, entry.Timeline, at)
 			if err != nil {
 				return nil, err
 			}
 			s.WAL = append(s.WAL, objects...)
 		}
 	}
-	return s.Line(history), nil
+	return s.Branch(history), nil
 }
 
 // Timeline is the last timeline of the line's history.
-func (l *Line) Timeline() wal.Timeline { return l.History.Timeline() }
+func (l *Branch) Timeline() wal.Timeline { return l.History.Timeline() }
 
-func (l *Line) arrange(objects []repo.WALObject) {
+func (l *Branch) arrange(objects []repo.WALObject) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	clear(l.bad)
@@ -81,7 +82,7 @@ func (l *Line) arrange(objects []repo.WALObject) {
 
 // Breaks returns the records on the line that no replay can pass. Each ends a
 // run, as if its first byte were missing.
-func (l *Line) Breaks() (positions []wal.LSN) {
+func (l *Branch) Breaks() (positions []wal.LSN) {
 	for _, b := range l.System.Breaks {
 		if l.History.At(b.LSN).Timeline == b.Timeline {
 			positions = append(positions, b.LSN)
@@ -91,13 +92,13 @@ func (l *Line) Breaks() (positions []wal.LSN) {
 }
 
 // cover chooses the objects to read. An object counts up to the end of its
-// timeline's leg. It also counts before the leg's start, because a timeline's
+// timeline's history entry. It also counts before the history entry's start, because a timeline's
 // first segment begins with a copy of its parent's.
 func cover(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bool) (parts []part, runs []wal.Range) {
 	all := make([]part, 0, len(objects))
 	for _, o := range objects {
-		if leg, ok := h.Leg(o.Timeline); ok && o.Start < leg.End && leg.Len() != 0 && !skip(o) {
-			all = append(all, part{wal.Range{Start: o.Start, End: min(o.End, leg.End)}, o})
+		if entry, ok := h.HistoryEntry(o.Timeline); ok && o.Start < entry.End && entry.Len() != 0 && !skip(o) {
+			all = append(all, part{wal.Range{Start: o.Start, End: min(o.End, entry.End)}, o})
 		}
 	}
 	slices.SortFunc(all, func(a, b part) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(b.End, a.End)) })
@@ -106,7 +107,8 @@ func cover(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bo
 		if n := len(runs) - 1; n < 0 || p.Start > runs[n].End {
 			runs = append(runs, p.Range)
 		} else if p.End > runs[n].End {
-			p.Start, runs[n].End = runs[n].End, p.End
+			p.Start = runs[n].End
+			runs[n].End = p.End
 		} else {
 			continue
 		}
@@ -116,14 +118,14 @@ func cover(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bo
 }
 
 // Runs returns the ranges that are stored without a gap.
-func (l *Line) Runs() []wal.Range {
+func (l *Branch) Runs() []wal.Range {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.runs
 }
 
 // Reach returns how far WAL is stored without a gap from a position.
-func (l *Line) Reach(from wal.LSN) wal.LSN {
+func (l *Branch) Reach(from wal.LSN) wal.LSN {
 	for _, run := range l.Runs() {
 		if run.Contains(from) {
 			return run.End
@@ -133,7 +135,7 @@ func (l *Line) Reach(from wal.LSN) wal.LSN {
 }
 
 // Objects returns the objects that a reader of the range would use.
-func (l *Line) Objects(r wal.Range) []repo.WALObject {
+func (l *Branch) Objects(r wal.Range) []repo.WALObject {
 	var objects []repo.WALObject
 	for _, p := range l.partsIn(r) {
 		objects = append(objects, p.object)
@@ -141,7 +143,7 @@ func (l *Line) Objects(r wal.Range) []repo.WALObject {
 	return objects
 }
 
-func (l *Line) partsIn(r wal.Range) []part {
+func (l *Branch) partsIn(r wal.Range) []part {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	first := sort.Search(len(l.parts), func(i int) bool { return l.parts[i].End > r.Start })
@@ -151,16 +153,17 @@ func (l *Line) partsIn(r wal.Range) []part {
 
 // page returns a journal page. One that is damaged or gone reads as empty: the
 // index can be made again from the WAL, and lost coverage only narrows the window.
-func (l *Line) page(ctx context.Context, ref repo.PageRef) (repo.Page, error) {
+func (l *Branch) page(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
 	l.mu.Lock()
 	page, ok := l.pages[ref]
 	l.mu.Unlock()
 	if ok {
 		return page, nil
 	}
-	page, _, err := l.System.Page(ref).Get(ctx)
+	page, _, err := l.System.JournalPart(ref).Get(ctx)
 	if errors.Is(err, repo.ErrDamaged) || errors.Is(err, store.ErrNotFound) {
-		page, err = repo.Page{}, nil
+		page = repo.JournalPart{}
+		err = nil
 	}
 	if err == nil {
 		l.mu.Lock()
@@ -171,11 +174,11 @@ func (l *Line) page(ctx context.Context, ref repo.PageRef) (repo.Page, error) {
 }
 
 // journal returns the pages that can describe the line, oldest first.
-func (l *Line) journal() []repo.PageRef {
-	var refs []repo.PageRef
-	for _, leg := range l.History {
-		for _, ref := range l.System.Pages {
-			if ref.Timeline == leg.Timeline && ref.Start <= leg.End {
+func (l *Branch) journal() []repo.JournalRef {
+	var refs []repo.JournalRef
+	for _, entry := range l.History {
+		for _, ref := range l.System.JournalParts {
+			if ref.Timeline == entry.Timeline && ref.Start <= entry.End {
 				refs = append(refs, ref)
 			}
 		}

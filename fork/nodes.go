@@ -24,8 +24,8 @@ import (
 // cleanupLimit bounds the removal of what a failed recovery made.
 const cleanupLimit = 10 * time.Minute
 
-// builder rebuilds one node, on this host or another. It is a *restore.Node.
-type builder interface {
+// restorer rebuilds one node, on this host or another. It is a *restore.Node.
+type restorer interface {
 	Footprint() restore.Footprint
 	Foresight() restore.Foresight
 	Replay(context.Context) (restore.Report, error)
@@ -36,18 +36,18 @@ type builder interface {
 	Release()
 }
 
-type member struct {
-	spec    restore.Spec
-	remote  *remote // nil on this host
-	builder builder
+type nodeRun struct {
+	spec     restore.Spec
+	remote   *remote // nil on this host
+	restorer restorer
 }
 
-// crew is the nodes being rebuilt.
-type crew []*member
+// nodeSet is the nodes being rebuilt.
+type nodeSet []*nodeRun
 
 // each runs a step on all members at once. The first failure stops the others, unless
 // it comes after a replay, when the others' work is to be kept too.
-func (c crew) each(ctx context.Context, step func(ctx context.Context, i int, m *member) error) error {
+func (c nodeSet) each(ctx context.Context, step func(ctx context.Context, i int, m *nodeRun) error) error {
 	g, ctx := errgroup.WithContext(ctx)
 	late := make([]error, len(c))
 	for i, m := range c {
@@ -71,11 +71,11 @@ func (c crew) each(ctx context.Context, step func(ctx context.Context, i int, m 
 }
 
 // assemble prepares every node, which checks everything and changes nothing.
-func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
+func (r *run) assemble(ctx context.Context, p *plan.Plan) (nodeSet, error) {
 	if err := r.checkNames(ctx, p); err != nil {
 		return nil, err
 	}
-	var c crew
+	var c nodeSet
 	for i, n := range p.Nodes {
 		if r.Node != "" && r.Node != n.Name {
 			continue
@@ -85,7 +85,7 @@ func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
 		case spec.Port > math.MaxUint16:
 			return nil, fmt.Errorf("node %s would get port %d; choose a lower --port", n.Name, spec.Port)
 		case path.IsAbs(spec.Dir):
-			c = append(c, &member{spec: spec})
+			c = append(c, &nodeRun{spec: spec})
 		case r.DryRun: // there is no place to check
 			return nil, nil
 		default:
@@ -98,7 +98,7 @@ func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
 	if err := r.checkPlaces(c); err != nil {
 		return nil, err
 	}
-	err := c.each(ctx, func(step context.Context, _ int, m *member) (err error) {
+	err := c.each(ctx, func(step context.Context, _ int, m *nodeRun) (err error) {
 		if host, ok := r.Hosts[m.spec.Node]; ok && r.Saved == nil {
 			m.remote, err = dial(step, r.Connect, host, r.Progress)
 		}
@@ -106,14 +106,14 @@ func (r *run) assemble(ctx context.Context, p *plan.Plan) (crew, error) {
 	})
 	if err == nil {
 		c.learnAddresses()
-		err = c.each(ctx, func(ctx context.Context, _ int, m *member) error {
+		err = c.each(ctx, func(ctx context.Context, _ int, m *nodeRun) error {
 			if m.remote != nil {
-				m.builder = m.remote
+				m.restorer = m.remote
 				return m.remote.prepare(ctx, m.spec)
 			}
 			node, err := restore.Prepare(ctx, r.Formation.Repo, m.spec, r.Progress)
 			if err == nil {
-				m.builder = node
+				m.restorer = node
 			}
 			return err
 		})
@@ -136,7 +136,7 @@ func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
 			return fmt.Errorf("an option names the node %q, and the formation's nodes are %s", name, catalog.Join(known))
 		}
 	}
-	if r.Node != "" && r.Saved != nil && r.Port == 0 && slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return len(n.Seats) > 0 && n.Name != r.Node }) {
+	if r.Node != "" && r.Saved != nil && r.Port == 0 && slices.ContainsFunc(p.Nodes, func(n plan.Node) bool { return len(n.NodeGroups) > 0 && n.Name != r.Node }) {
 		return errors.New("the nodes of a Citus formation must know each other's ports; give every node of the plan the same --port")
 	}
 	return nil
@@ -144,7 +144,7 @@ func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
 
 // checkPlaces refuses directories that overlap on one host. Two nodes would
 // write files of the same names there, and each then serve the other's rows.
-func (r *run) checkPlaces(c crew) error {
+func (r *run) checkPlaces(c nodeSet) error {
 	type place struct{ host, dir string }
 	var places []place
 	for _, m := range c {
@@ -193,64 +193,66 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 
 // learnAddresses gives each node the address by which the others reach it. The
 // ends of the ssh connections are addresses that are known to work.
-func (c crew) learnAddresses() {
+func (c nodeSet) learnAddresses() {
 	var here string
 	for _, m := range c {
 		if m.remote != nil {
-			m.spec.Address, here = m.remote.hello.Server, m.remote.hello.Client
+			m.spec.Address = m.remote.hello.Server
+			here = m.remote.hello.Client
 		}
 	}
 	for _, m := range c {
 		at := slices.IndexFunc(m.spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == m.spec.Node })
-		if m.remote == nil && here != "" && len(m.spec.Plan.Nodes[at].Seats) > 0 {
+		if m.remote == nil && here != "" && len(m.spec.Plan.Nodes[at].NodeGroups) > 0 {
 			m.spec.Address = here
 		}
 	}
 }
 
 // build takes all nodes through each step before any takes the next.
-func (r *run) build(ctx context.Context, p *plan.Plan, c crew) ([]restore.Result, error) {
-	reports, results := make([]restore.Report, len(c)), make([]restore.Result, len(c))
-	err := c.each(ctx, func(ctx context.Context, i int, m *member) (err error) {
-		reports[i], err = m.builder.Replay(ctx)
+func (r *run) build(ctx context.Context, p *plan.Plan, c nodeSet) ([]restore.Result, error) {
+	reports := make([]restore.Report, len(c))
+	results := make([]restore.Result, len(c))
+	err := c.each(ctx, func(ctx context.Context, i int, m *nodeRun) (err error) {
+		reports[i], err = m.restorer.Replay(ctx)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
 	addresses := r.addresses(p, c, reports)
-	if err := c.each(ctx, func(ctx context.Context, _ int, m *member) error { return m.builder.Detach(ctx, addresses) }); err != nil {
+	if err := c.each(ctx, func(ctx context.Context, _ int, m *nodeRun) error { return m.restorer.Detach(ctx, addresses) }); err != nil {
 		return nil, err
 	}
-	err = c.each(ctx, func(ctx context.Context, i int, m *member) (err error) {
-		results[i], err = m.builder.Open(ctx, !r.NoStart)
+	err = c.each(ctx, func(ctx context.Context, i int, m *nodeRun) (err error) {
+		results[i], err = m.restorer.Open(ctx, !r.NoStart)
 		return err
 	})
 	return results, err
 }
 
-// addresses seats the nodes by what they say of themselves. The plan seats those
+// addresses node groups the nodes by what they say of themselves. The plan node groups those
 // that another run rebuilds, and those that have lost a database.
-func (r *run) addresses(p *plan.Plan, c crew, reports []restore.Report) citus.Addresses {
+func (r *run) addresses(p *plan.Plan, c nodeSet, reports []restore.Report) citus.Addresses {
 	var all citus.Addresses
 	for i, n := range p.Nodes {
-		at := slices.IndexFunc(c, func(m *member) bool { return m.spec.Node == n.Name })
+		at := slices.IndexFunc(c, func(m *nodeRun) bool { return m.spec.Node == n.Name })
 		if at < 0 {
 			spec := r.spec(p, i)
-			for _, seat := range n.Seats {
-				all = append(all, citus.Placement{Seat: seat, Address: citus.Address{Host: cmp.Or(spec.Address, "127.0.0.1"), Port: spec.Port}})
+			for _, nodeGroup := range n.NodeGroups {
+				all = append(all, citus.Placement{NodeGroup: nodeGroup, Address: citus.Address{Host: cmp.Or(spec.Address, "127.0.0.1"), Port: spec.Port}})
 			}
 			continue
 		}
 		report := reports[at]
 		for _, state := range report.Citus {
 			if state.Group != 0 || state.Coordinates() {
-				all = append(all, citus.Placement{Seat: state.Seat, Address: report.Address, State: &state})
+				all = append(all, citus.Placement{NodeGroup: state.NodeGroup, Address: report.Address, State: &state})
 			}
 		}
-		for _, seat := range n.Seats {
-			if seat.Group != 0 && !slices.ContainsFunc(report.Citus, func(s citus.State) bool { return s.Seat == seat }) {
-				all = append(all, citus.Placement{Seat: seat, Address: report.Address, Lost: true})
+		for _, nodeGroup := range n.NodeGroups {
+			if nodeGroup.Group != 0 && !slices.ContainsFunc(report.Citus, func(s citus.State) bool { return s.NodeGroup == nodeGroup }) {
+				all = append(all, citus.Placement{NodeGroup: nodeGroup, Address: report.Address, Lost: true})
 			}
 		}
 	}
@@ -258,7 +260,7 @@ func (r *run) addresses(p *plan.Plan, c crew, reports []restore.Report) citus.Ad
 }
 
 // discard removes what every member made, even though ctx has ended.
-func (c crew) discard(ctx context.Context) error {
+func (c nodeSet) discard(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupLimit)
 	defer cancel()
 	failures := make([]error, len(c))
@@ -267,7 +269,7 @@ func (c crew) discard(ctx context.Context) error {
 		var wg sync.WaitGroup
 		for i, m := range c {
 			wg.Go(func() {
-				if err := m.builder.Discard(ctx); err != nil && failures[i] == nil {
+				if err := m.restorer.Discard(ctx); err != nil && failures[i] == nil {
 					failures[i] = fmt.Errorf("node %s: could not clean up %s: %w", m.spec.Node, m.spec.Dir, err)
 				}
 			})
@@ -278,12 +280,12 @@ func (c crew) discard(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
-func (c crew) release() {
+func (c nodeSet) release() {
 	for _, m := range c {
 		if m.remote != nil {
 			m.remote.Release()
-		} else if m.builder != nil {
-			m.builder.Release()
+		} else if m.restorer != nil {
+			m.restorer.Release()
 		}
 	}
 }

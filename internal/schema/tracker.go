@@ -13,8 +13,8 @@ import (
 // shared is the database of the catalogs that belong to the whole server.
 const shared wal.OID = 0
 
-// Mirror is a copy of the catalogs that hold names.
-type Mirror struct {
+// Tracker is a copy of the catalogs that hold names.
+type Tracker struct {
 	version   wal.Version
 	backup    Backup
 	databases map[wal.OID]*database
@@ -31,19 +31,19 @@ type Mirror struct {
 // change is a slot that a transaction has written.
 type change struct {
 	heap     *heap
-	slot     wal.Slot
+	slot     wal.TID
 	sequence int
 }
 
 // Moved reports whether a catalog has been rewritten. Spans do not tell of
 // changes to it then, so the Mirror must be given every record.
-func (m *Mirror) Moved() bool { return m.moved }
+func (m *Tracker) Moved() bool { return m.moved }
 
 // Busy reports whether a transaction is changing the catalogs. Until it ends,
 // the Mirror should be given every record.
-func (m *Mirror) Busy() bool { return len(m.open) > 0 }
+func (m *Tracker) Busy() bool { return len(m.open) > 0 }
 
-func (m *Mirror) database(oid wal.OID) *database {
+func (m *Tracker) database(oid wal.OID) *database {
 	if m.databases[oid] == nil {
 		m.databases[oid] = newDatabase(oid)
 	}
@@ -51,7 +51,7 @@ func (m *Mirror) database(oid wal.OID) *database {
 }
 
 // Apply takes the next record. For a commit it returns what was lost by it.
-func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
+func (m *Tracker) Apply(r *wal.Record) ([]Loss, error) {
 	if relation, ok := r.Touches(); ok {
 		if m.databases[relation.Database] == nil && !relation.Names() {
 			return nil, nil
@@ -87,7 +87,7 @@ func (m *Mirror) Apply(r *wal.Record) ([]Loss, error) {
 // expectCopy begins a database that is written page by page. Its files keep the
 // template's numbers, and may come before the pg_class that says what they are.
 // No record names the template, so any database's catalogs are looked out for.
-func (m *Mirror) expectCopy(oid wal.OID) {
+func (m *Tracker) expectCopy(oid wal.OID) {
 	db := newDatabase(oid)
 	for _, other := range m.databases {
 		for _, h := range other.heaps {
@@ -99,7 +99,7 @@ func (m *Mirror) expectCopy(oid wal.OID) {
 	m.databases[oid] = db
 }
 
-func (m *Mirror) remap(db *database, files map[wal.OID]wal.OID) {
+func (m *Tracker) remap(db *database, files map[wal.OID]wal.OID) {
 	for _, catalog := range []wal.OID{db.root(), wal.AttributeCatalog, wal.FunctionCatalog} {
 		if file := files[catalog]; file != 0 {
 			db.track(file, catalog)
@@ -109,7 +109,7 @@ func (m *Mirror) remap(db *database, files map[wal.OID]wal.OID) {
 }
 
 // write does to a catalog what replay would.
-func (m *Mirror) write(h *heap, r *wal.Record) error {
+func (m *Tracker) write(h *heap, r *wal.Record) error {
 	row, isRow, err := r.RowChange()
 	if err != nil {
 		return err
@@ -135,18 +135,19 @@ func (m *Mirror) write(h *heap, r *wal.Record) error {
 			// A rewrite carries the changes of its own transaction to new slots.
 			for _, xid := range []wal.XID{t.Xmin, t.Xmax} {
 				if m.open[xid] && !isRow && r.Rmgr == wal.RmgrXLog {
-					m.touch(xid, h, wal.Slot{Block: block, Item: item})
+					m.touch(xid, h, wal.TID{Block: block, Item: item})
 				}
 			}
 		}
 	})
 }
 
-func (m *Mirror) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
+func (m *Tracker) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
 	m.open[xid] = true
 	old, known := h.at(row.Old)
 	if row.Old.Item != 0 {
-		if m.touch(xid, h, row.Old); known {
+		m.touch(xid, h, row.Old)
+		if known {
 			old.Xmax = xid
 			h.put(row.Old, old)
 		} else if h.catalog == wal.ClassCatalog {
@@ -156,7 +157,8 @@ func (m *Mirror) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
 	if row.New.Item == 0 {
 		return
 	}
-	if m.touch(xid, h, row.New); row.FreshPage {
+	m.touch(xid, h, row.New)
+	if row.FreshPage {
 		delete(h.pages, row.New.Block)
 	}
 	if !row.Imaged {
@@ -166,13 +168,13 @@ func (m *Mirror) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
 	}
 }
 
-func (m *Mirror) touch(xid wal.XID, h *heap, slot wal.Slot) {
+func (m *Tracker) touch(xid wal.XID, h *heap, slot wal.TID) {
 	m.sequence++
 	m.touched[xid] = append(m.touched[xid], change{h, slot, m.sequence})
 }
 
 // notice looks at a tuple, committed or not, for more that must be followed.
-func (m *Mirror) notice(h *heap, t wal.Tuple) {
+func (m *Tracker) notice(h *heap, t wal.Tuple) {
 	switch h.catalog {
 	case shardCatalog:
 		if table, id, ok := parseShard(t.Data); ok {
@@ -196,13 +198,16 @@ func (m *Mirror) notice(h *heap, t wal.Tuple) {
 }
 
 // end forgets a transaction and, if it commits, makes its changes count.
-func (m *Mirror) end(x wal.Xact, ending wal.Ending) []Loss {
+func (m *Tracker) end(x wal.Xact, ending wal.Ending) []Loss {
 	var changes []change
 	var cut []wal.OID
-	ours, blind := map[wal.XID]bool{}, false
+	ours := map[wal.XID]bool{}
+	blind := false
 	for _, xid := range append(ending.Subs, x.XID) {
 		if own := m.touched[xid]; own != nil {
-			ours[xid], changes, blind = true, append(changes, own...), blind || m.blind[xid]
+			ours[xid] = true
+			changes = append(changes, own...)
+			blind = blind || m.blind[xid]
 			m.committed[xid] = x.Commits()
 		}
 		cut = append(cut, m.cut[xid]...)
@@ -231,13 +236,13 @@ func (m *Mirror) end(x wal.Xact, ending wal.Ending) []Loss {
 
 // Settle works out what exists from the pages. It is called once the backup's
 // own WAL has been applied, since only then do they agree with each other.
-func (m *Mirror) Settle() {
+func (m *Tracker) Settle() {
 	for _, db := range m.databases {
 		m.rebuild(db)
 	}
 }
 
-func (m *Mirror) rebuild(db *database) {
+func (m *Tracker) rebuild(db *database) {
 	db.forget()
 	// A rewritten catalog's new file has the last word.
 	for _, h := range db.inOrder() {
@@ -254,7 +259,7 @@ func (m *Mirror) rebuild(db *database) {
 	}
 }
 
-func (m *Mirror) hasCommitted(xid wal.XID) bool {
+func (m *Tracker) hasCommitted(xid wal.XID) bool {
 	if committed, seen := m.committed[xid]; seen {
 		return committed
 	}
@@ -262,11 +267,12 @@ func (m *Mirror) hasCommitted(xid wal.XID) bool {
 }
 
 // learn takes a row that exists.
-func (m *Mirror) learn(h *heap, row []byte) {
+func (m *Tracker) learn(h *heap, row []byte) {
 	switch h.catalog {
 	case wal.ClassCatalog:
 		if c, ok := parseClass(m.version, row); ok {
-			h.db.classes[c.oid], h.db.files[c.file] = c, c.oid
+			h.db.classes[c.oid] = c
+			h.db.files[c.file] = c.oid
 			m.moved = m.moved || c.isFollowed() && c.file != c.oid
 		}
 	case wal.NamespaceCatalog, wal.DatabaseCatalog:
@@ -283,7 +289,7 @@ func (m *Mirror) learn(h *heap, row []byte) {
 }
 
 // unlearn takes a row that no longer does.
-func (m *Mirror) unlearn(h *heap, row []byte) {
+func (m *Tracker) unlearn(h *heap, row []byte) {
 	switch oid := firstOID(row); h.catalog {
 	case wal.ClassCatalog:
 		if file := h.db.classes[oid].file; h.db.files[file] == oid {
