@@ -11,6 +11,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // aheadOfHost is how far to set a coordinator's clock ahead so that no worker's is behind
@@ -147,7 +148,7 @@ func TestCitusSequencesAreAheadOfTheRows(t *testing.T) {
 
 	// The coordinator stops early. No flag gives an LSN and a time, so the plan is made here.
 	saved := harness.Decode[savedPlan](l.Must("pitr", "--target-time", plan.Stamp(end), "--dry-run", "--json"))
-	saved.Plan = planFor(l, plan.Request{LSN: early, Node: "coordinator", Time: end})
+	saved.Plan = planFor(l, plan.Request{Target: target.BeforeLSN{LSN: early, Node: "coordinator", OthersAt: end}})
 	wantAhead(l.Recover("pitr", "--plan", saved.write(l)), "72")
 
 	// Its archive ends early, so only the rows can tell.

@@ -8,16 +8,17 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // savedPlan is the output of --dry-run --json.
-type savedPlan fork.Result
+type savedPlan recovery.Result
 
 func (p savedPlan) write(l *harness.Lab) string {
 	l.Helper()
@@ -79,7 +80,7 @@ func TestCitusCleansUpWhatItHasNoRecordOf(t *testing.T) {
 		harness.Check(t, blocker.Close(t.Context()))
 		s.SQL("CALL citus_cleanup_orphaned_resources()")
 
-		saved.Plan = planFor(l, plan.Request{LSN: before, Node: "coordinator", Time: during})
+		saved.Plan = planFor(l, plan.Request{Target: target.BeforeLSN{LSN: before, Node: "coordinator", OthersAt: during}})
 		c := l.Recover("pitr", "--plan", saved.write(l))
 		if notes := strings.Join(c.Nodes[0].Notes, "\n"); !strings.Contains(notes, "public.account_1") {
 			t.Errorf("%s", c.Process)

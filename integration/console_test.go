@@ -14,7 +14,7 @@ import (
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/drops"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/status"
 )
@@ -121,7 +121,7 @@ func TestConsolePage(t *testing.T) {
 	copied := awaitFork(l, name)
 	copied.Want(`SELECT count(*) FROM "`+markup+`"`, "42")
 	b.AwaitText("#forks", copied.DSN)
-	if all := askConsole[map[string][]forks.Fork](c, http.StatusOK, "GET", "forks", "")["forks"]; len(all) != 1 || copied.Dir != filepath.Join(dir, name, "main") {
+	if all := askConsole[map[string][]lifecycle.Fork](c, http.StatusOK, "GET", "forks", "")["forks"]; len(all) != 1 || copied.Dir != filepath.Join(dir, name, "main") {
 		t.Fatalf("want one fork, in %s: %+v", dir, all)
 	}
 	if got := b.Eval("[document.title, document.querySelectorAll('main img').length]"); got != "default · Tidemark,0" {
@@ -179,7 +179,7 @@ func TestConsoleAPI(t *testing.T) {
 	if !outside.Windows.Contains(before) {
 		t.Errorf("the refusal has the windows %v", outside.Windows)
 	}
-	if f := askConsole[forks.Fork](c, http.StatusAccepted, "POST", "forks", at(before)); f.Expires == nil {
+	if f := askConsole[lifecycle.Fork](c, http.StatusAccepted, "POST", "forks", at(before)); f.Expires == nil {
 		t.Errorf("the fork has no time to live: %+v", f)
 	}
 	askConsole[any](c, http.StatusConflict, "POST", "forks", at(before))
@@ -190,13 +190,13 @@ func TestConsoleAPI(t *testing.T) {
 
 	stranger := startConsole(l, "--state-dir", l.Path("state"))
 	harness.Eventually(t, "the fork to be seen from elsewhere", func() bool {
-		all := askConsole[struct{ Forks []forks.Fork }](stranger, http.StatusOK, "GET", "forks", "").Forks
+		all := askConsole[struct{ Forks []lifecycle.Fork }](stranger, http.StatusOK, "GET", "forks", "").Forks
 		return len(all) == 1 && all[0].Elsewhere
 	})
 	askConsole[any](stranger, http.StatusConflict, "DELETE", "forks/past", "")
 
 	c = startConsole(l, "--dir", dir)
-	if f := askConsole[forks.Fork](c, http.StatusOK, "DELETE", "forks/past", ""); f.State != forks.Disabled {
+	if f := askConsole[lifecycle.Fork](c, http.StatusOK, "DELETE", "forks/past", ""); f.State != lifecycle.Disabled {
 		t.Errorf("the deleted fork is %s", f.State)
 	}
 	if left, err := os.ReadDir(dir); err != nil || len(left) > 0 {

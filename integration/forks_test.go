@@ -12,22 +12,22 @@ import (
 	"testing"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-func forkStatus(l *harness.Lab, name string, options ...string) forks.Fork {
+func forkStatus(l *harness.Lab, name string, options ...string) lifecycle.Fork {
 	l.Helper()
-	return harness.Decode[forks.Fork](l.Run(append([]string{"forks", "status", name, "--json"}, options...)...))
+	return harness.Decode[lifecycle.Fork](l.Run(append([]string{"forks", "status", name, "--json"}, options...)...))
 }
 
-func awaitDownload(l *harness.Lab, name string) forks.Fork {
+func awaitDownload(l *harness.Lab, name string) lifecycle.Fork {
 	l.Helper()
-	var f forks.Fork
+	var f lifecycle.Fork
 	harness.Eventually(l, "the download of "+name, func() bool {
 		f = forkStatus(l, name)
-		return f.State == forks.Cloning && len(f.Nodes[0].Phases) > 0
+		return f.State == lifecycle.Cloning && len(f.Nodes[0].Phases) > 0
 	})
 	return f
 }
@@ -81,7 +81,7 @@ func TestForkLifecycleWithReadOnlyAccess(t *testing.T) {
 		dirs[name] = l.Path(name)
 		return append([]string{"fork", "--to", "latest", "--name", name, "--dir", dirs[name], "--json"}, options...)
 	}
-	if f := harness.Decode[forks.Fork](reader.Must(start("one", "--detach")...)); !f.State.Making() || f.Parent.Formation != "default" || f.Target != "latest" {
+	if f := harness.Decode[lifecycle.Fork](reader.Must(start("one", "--detach")...)); !f.State.Making() || f.Parent.Formation != "default" || f.Target != "latest" {
 		t.Fatalf("%+v", f)
 	}
 	two := reader.Start(start("two")...)
@@ -89,7 +89,7 @@ func TestForkLifecycleWithReadOnlyAccess(t *testing.T) {
 	awaitDownload(l, "two")
 	reader.Fails(1, "--wait", start("three")...)
 	reader.Must(start("three", "--wait", "--detach")...)
-	if f := forkStatus(l, "three"); f.State != forks.Creating {
+	if f := forkStatus(l, "three"); f.State != lifecycle.Creating {
 		t.Fatalf("the third did not wait: %+v", f)
 	}
 	reader.Fails(1, `the name "one" is taken`, "fork", "--name", "one", "--wait", "--dir", l.Path("again"))
@@ -105,7 +105,7 @@ func TestForkLifecycleWithReadOnlyAccess(t *testing.T) {
 
 	release()
 	one := forkStatus(l, "one", "--wait")
-	if phases := one.Nodes[0].Phases; one.State != forks.Active || len(phases) != 4 || phases[0].Done != phases[0].Total || phases[1].Seconds <= 0 {
+	if phases := one.Nodes[0].Phases; one.State != lifecycle.Active || len(phases) != 4 || phases[0].Done != phases[0].Total || phases[1].Seconds <= 0 {
 		t.Fatalf("%+v", one)
 	}
 	l.Must("forks", "status", "three", "--wait")
@@ -142,8 +142,8 @@ func TestForkLifecycleWithReadOnlyAccess(t *testing.T) {
 		t.Errorf("it says %s", out)
 	}
 	harness.Check(t, os.Remove(third+"/precious"))
-	for _, f := range harness.Decode[struct{ Forks []forks.Fork }](l.Must("forks", "list", "--json")).Forks {
-		if f.State != forks.Disabled {
+	for _, f := range harness.Decode[struct{ Forks []lifecycle.Fork }](l.Must("forks", "list", "--json")).Forks {
+		if f.State != lifecycle.Disabled {
 			t.Errorf("%+v", f)
 		}
 	}
@@ -164,18 +164,18 @@ func TestReconcile(t *testing.T) {
 	}
 	jobs["killed"].Kill()
 	l.Fails(1, "forks reconcile", "forks", "status", "killed", "--wait")
-	done := map[string]forks.Remedy{}
+	done := map[string]lifecycle.Remedy{}
 	reconcile := func(options ...string) {
-		for _, o := range harness.Decode[struct{ Actions []forks.Outcome }](reader.Must(append([]string{"forks", "reconcile", "--json"}, options...)...)).Actions {
+		for _, o := range harness.Decode[struct{ Actions []lifecycle.Outcome }](reader.Must(append([]string{"forks", "reconcile", "--json"}, options...)...)).Actions {
 			done[o.Name] = o.Remedy
 		}
 	}
 	jobs["stuck"].Signal(syscall.SIGSTOP)
-	if reconcile(); len(done) != 1 || done["killed"] != forks.Resumed {
+	if reconcile(); len(done) != 1 || done["killed"] != lifecycle.Resumed {
 		t.Fatalf("it did %v", done)
 	}
 	harness.Eventually(t, "the stuck job to be failed", func() bool { reconcile("--stuck-after", "8s"); return done["stuck"] != "" })
-	if f := forkStatus(l, "stuck"); len(done) != 2 || f.State != forks.CreateFailed || !strings.Contains(f.Error, "stuck") || jobs["stuck"].Wait() != -1 {
+	if f := forkStatus(l, "stuck"); len(done) != 2 || f.State != lifecycle.CreateFailed || !strings.Contains(f.Error, "stuck") || jobs["stuck"].Wait() != -1 {
 		t.Fatalf("it did %v, and left %+v", done, f)
 	}
 	wantGone(l, dirs["stuck"])
@@ -194,10 +194,10 @@ func TestReconcile(t *testing.T) {
 	harness.Eventually(t, "the deletion", func() bool { _, err := os.Stat(dirs["slow"] + "/main/.tidemark/unfinished"); return err == nil })
 	deletion.Kill()
 	harness.Check(t, syscall.Kill(postmaster, syscall.SIGCONT))
-	if f := forkStatus(l, "slow"); f.State != forks.Disabling || !f.Orphaned {
+	if f := forkStatus(l, "slow"); f.State != lifecycle.Disabling || !f.Orphaned {
 		t.Fatalf("%+v", f)
 	}
-	if reconcile(); done["slow"] != forks.Deleted || forkStatus(l, "slow").State != forks.Disabled {
+	if reconcile(); done["slow"] != lifecycle.Deleted || forkStatus(l, "slow").State != lifecycle.Disabled {
 		t.Fatalf("it did %v", done)
 	}
 	wantGone(l, dirs["slow"])
@@ -217,7 +217,7 @@ func TestForkOnTwoHostsExpires(t *testing.T) {
 	c := l.Recover(args...)
 
 	colleague := l.With("HOME=" + l.Mkdir("home"))
-	if f := forkStatus(colleague, "copy"); !f.Elsewhere || f.State != forks.Active {
+	if f := forkStatus(colleague, "copy"); !f.Elsewhere || f.State != lifecycle.Active {
 		t.Errorf("another user sees %+v", f)
 	}
 	colleague.Fails(1, "delete it there", "forks", "delete", "copy", "--yes")
@@ -229,7 +229,7 @@ func TestForkOnTwoHostsExpires(t *testing.T) {
 	colleague.Fails(1, "there is no fork", "forks", "status", "copy")
 
 	l.Recover(append(args, "--ttl", "1s")...)
-	harness.Eventually(t, "its time to be up", func() bool { return forkStatus(l, "copy").State == forks.Disabled })
+	harness.Eventually(t, "its time to be up", func() bool { return forkStatus(l, "copy").State == lifecycle.Disabled })
 	wantGone(l, near, far, space)
 	servers[0].Want("SELECT * FROM placed", "1")
 }

@@ -18,10 +18,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/doctor"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/restore"
 )
 
@@ -106,7 +106,7 @@ func testMistakes(l *harness.Lab, s *harness.Server) {
 	}
 	for _, options := range [][]string{{"fork", "--to", "latest"}, {"restore", "--no-start"}} {
 		c := l.Recover(options...)
-		if c.State == fork.Stopped {
+		if c.State == recovery.Stopped {
 			c.Main().Start()
 		}
 		c.Main().WantLedger(want)

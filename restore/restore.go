@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
@@ -163,7 +162,7 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 		return nil, err
 	}
 	user := n.cluster.User
-	if program, _ := os.Executable(); spec.Standby != nil && !user.Can(ctx, "-x", program) {
+	if program, _ := spec.Standby.program(); spec.Standby != nil && !user.Can(ctx, "-x", program) {
 		return nil, fmt.Errorf("a standby fetches its WAL with %s, which user %s cannot run; install tidemark where every user can, as in /usr/local/bin", program, user.Name)
 	}
 	if owner, _ := Owner(n.cluster.Dir); owner != "" && owner == spec.ID { // an earlier attempt's server has the port

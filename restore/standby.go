@@ -32,17 +32,20 @@ type Standby struct {
 
 	// Access is what `tidemark wal-fetch --access` needs to read the archive.
 	Access []byte
+	// Program is the tidemark command that the standby runs. Empty means this program.
+	// It is a path on this host, so it is not sent to another.
+	Program string `json:"-"`
 }
 
 // fetchArgs is wal-fetch's command line, without the file and its place.
-func fetchArgs() ([]string, error) {
-	program, err := os.Executable()
+func (s *Standby) fetchArgs() ([]string, error) {
+	program, err := s.program()
 	return []string{program, "wal-fetch", "--access", accessFile}, err
 }
 
 // follow adds a standby's settings.
 func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
-	args, err := fetchArgs()
+	args, err := n.spec.Standby.fetchArgs()
 	if err != nil {
 		return err
 	}
@@ -84,7 +87,7 @@ func (n *Node) standBy(ctx context.Context) error {
 		n.notef("its primary is on this host, so a CREATE TABLESPACE there stops this standby rather than let it into the primary's directory; start it again, and it gets one of its own")
 	}
 	// The server would wait in silence for WAL that its user cannot read.
-	args, err := fetchArgs()
+	args, err := n.spec.Standby.fetchArgs()
 	if err != nil {
 		return err
 	}
@@ -158,4 +161,11 @@ func (n *Node) streams() bool {
 func Retire(pgdata string) error {
 	openLinks(pgdata)
 	return os.RemoveAll(filepath.Join(pgdata, fetchDir))
+}
+
+func (s *Standby) program() (string, error) {
+	if s != nil && s.Program != "" {
+		return s.Program, nil
+	}
+	return os.Executable()
 }

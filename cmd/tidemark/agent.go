@@ -14,6 +14,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/agent"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func agentCommand(e *env) *cli.Command {
@@ -51,7 +52,13 @@ func runAgent(e *env, v *values) error {
 	}
 	interval := v.interval("ship-interval", time.Second)
 	retention := v.retention()
-	o, err := agentOptions(v, log)
+	b := v.backupOptions()
+	a := e.access(v)
+	if v.err != nil {
+		return v.err
+	}
+	settings := agent.Settings{Node: b.Node, Source: b.Source, Compression: b.Compression, Copy: b.Copy, Jobs: b.Jobs, MaxRate: b.MaxRate}
+	o, err := agent.Configure(v.Context.Context, a.WithLog(log), settings)
 	if err != nil {
 		return err
 	}
@@ -83,7 +90,7 @@ func runAgent(e *env, v *values) error {
 
 func listen(v *values) (net.Listener, error) {
 	if _, _, err := net.SplitHostPort(v.String("listen")); err != nil {
-		return nil, usagef("--listen: write it as HOST:PORT, or as :PORT for every address")
+		return nil, usage.Errorf("--listen: write it as HOST:PORT, or as :PORT for every address")
 	}
 	listener, err := new(net.ListenConfig).Listen(v.Context.Context, "tcp", v.String("listen"))
 	if err != nil {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -11,14 +10,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/basebackup"
-	"github.com/tidemark-backup/tidemark/internal/agent"
-	"github.com/tidemark-backup/tidemark/internal/lease"
-	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
 func backupCommand(e *env) *cli.Command {
@@ -56,50 +51,41 @@ func (v *values) compression() repo.Compression {
 	return c
 }
 
-// agentOptions reads the options that agent and backup share, and ends the reading.
-func agentOptions(v *values, log *slog.Logger) (agent.Options, error) {
-	a := v.access()
-	o := agent.Options{Formation: v.formation(), Node: v.node(), Log: log}
-	o.Backup = basebackup.Options{Jobs: v.number("jobs", 256), MaxRate: v.size("max-rate"), Method: basebackup.Method(v.String("copy"))}
-	if !slices.Contains([]basebackup.Method{basebackup.Auto, basebackup.Direct, basebackup.Protocol}, o.Backup.Method) {
-		v.fail("copy", errors.New("it is auto, direct or protocol"))
+// backupOptions reads the options that agent and backup share.
+func (v *values) backupOptions() tidemark.BackupOptions {
+	v.compression()
+	return tidemark.BackupOptions{
+		Node:        v.node(),
+		Source:      v.String("source"),
+		Compression: v.String("compression"),
+		Copy:        v.String("copy"),
+		Jobs:        v.number("jobs", 256),
+		MaxRate:     v.size("max-rate"),
 	}
-	o.Backup.Compression = v.compression()
-	if v.err != nil {
-		return o, v.err
-	}
-	var err error
-	if o.Backup.Source, err = pg.ParseSource(v.String("source")); err != nil {
-		return o, usageError{err}
-	}
-	if o.Mirrors, err = a.mirrorStores(v.Context.Context); err != nil {
-		log.Error("a mirror is left out until this is started again", "error", err)
-	}
-	o.Open, err = a.writer(v.Context.Context, log)
-	return o, err
 }
 
 func runBackup(e *env, v *values) error {
-	keep := v.duration("keep", time.Second)
-	o, err := agentOptions(v, slog.New(plainHandler{out: e.display, least: slog.LevelWarn}))
+	o := v.backupOptions()
+	o.Full = v.Bool("full")
+	o.Keep = v.duration("keep", time.Second)
+	config := e.config(v)
+	config.Create = true
+	config.Log = slog.New(plainHandler{out: e.display, least: slog.LevelWarn})
+	if v.err != nil {
+		return v.err
+	}
+	r, err := tidemark.Open(v.Context.Context, config)
 	if err != nil {
 		return err
 	}
-	o.Backup.Full = v.Bool("full")
-	o.Backup.Keep = keep
-	o.Backup.Progress = e.display.Update
-	o.ShipInterval = time.Minute
-	o.Lease = lease.Options{Command: lease.StandIn, TTL: lease.DefaultTTL, Renew: lease.DefaultRenew}
-
-	b, err := agent.Backup(v.Context.Context, o)
-	var corrupt *basebackup.CorruptError
-	if err != nil && !errors.As(err, &corrupt) {
+	b, err := r.Backup(v.Context.Context, o)
+	if b == nil {
 		return err
 	}
 	document := struct {
 		Node repo.NodeName `json:"node"`
-		status.Backup
-	}{o.Node, status.DescribeBackup(b, true)}
+		*tidemark.Backup
+	}{o.Node, b}
 	return cmp.Or(show(e, document, func(w io.Writer) {
 		fmt.Fprintf(w, "Backup %s of node %s is stored: %s in %d files, for %s more in the repository.\nIt recovers to %s and later.\n",
 			b.ID, o.Node, progress.Bytes(b.Size), b.Files, progress.Bytes(b.Stored), plan.Stamp(b.Finished))

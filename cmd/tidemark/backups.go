@@ -96,7 +96,7 @@ func describeState(b status.Backup) string {
 		states = []string{"not usable"}
 	}
 	if b.Corrupt > 0 {
-		states = append(states, count(b.Corrupt, "corrupt page"))
+		states = append(states, human.Count(b.Corrupt, "corrupt page"))
 	}
 	if !b.KeepUntil.IsZero() {
 		states = append(states, "kept until "+plan.Stamp(b.KeepUntil.Truncate(time.Second)))

@@ -12,10 +12,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/console"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 )
 
 func consoleCommand(e *env) *cli.Command {
@@ -48,17 +48,22 @@ func runConsole(e *env, v *values) error {
 	v.fail("listen", err)
 	o := console.Options{
 		Forks: e.forks(v), Log: e.log, Version: version(), Dir: v.directory("dir"), Token: cmp.Or(v.String("token"), rand.Text()),
-		Order: forks.Order{Access: v.access().encode(), Limit: v.limit(), Options: fork.Options{
-			Jobs: v.number("jobs", 256), PGBin: v.directory("pg-bin"), OSUser: v.String("os-user"),
+		Order: lifecycle.Order{Limit: v.limit(), Options: recovery.Options{
+			Settings: e.settings(v), Jobs: v.number("jobs", 256), PGBin: v.directory("pg-bin"), OSUser: v.String("os-user"),
 		}},
 	}
+	v.check(o.Order.Options.CheckSettings())
 	v.fail("token", console.CheckToken(o.Token))
-	_ = os.Unsetenv(variable("token")[0]) // the forks' processes have no use for it
-	e.readPerNode(v, &o.Order.Options)
-	if o.Formation, err = e.openFormation(v); err != nil {
+	// The processes that make the forks must not inherit the token.
+	_ = os.Unsetenv(variable("token")[0])
+	if o.Repository, err = e.open(v); err != nil {
 		return err
 	}
-	if _, err := catalog.NodeNames(ctx, o.Formation); err != nil {
+	formation, err := accessOf(o.Repository).Formation(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err := catalog.NodeNames(ctx, formation); err != nil {
 		return err
 	}
 	if o.Dir != "" {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/mirror"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -84,11 +84,11 @@ func (p *pair) want(status int, says string, args ...string) {
 
 // timelines are those of node a that a recovery sees.
 func (p *pair) timelines() []wal.Timeline {
-	a := access{location: location{Dir: p.first.Repo.String()}, Mirrors: []location{{Dir: p.mirror.Repo.String()}},
-		Formation: "default", Timeout: time.Hour, keyring: new(keyring)}
-	r, err := a.reader(p.Context(), slog.New(slog.DiscardHandler))
+	r, err := tidemark.Open(p.Context(), tidemark.Config{Repository: p.first.Repo.String(), Mirrors: []string{p.mirror.Repo.String()}})
 	p.ok(err)
-	timelines, err := r.Formation("default").Node("a").System(7).Timelines(p.Context())
+	f, err := accessOf(r).Formation(p.Context())
+	p.ok(err)
+	timelines, err := f.Node("a").System(7).Timelines(p.Context())
 	p.ok(err)
 	return timelines
 }

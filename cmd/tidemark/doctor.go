@@ -9,7 +9,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/internal/doctor"
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func doctorCommand(e *env) *cli.Command {
@@ -27,9 +29,9 @@ It exits 1 if something does not work, and 0 if there are only warnings.`,
 }
 
 func runDoctor(e *env, v *values) error {
-	a := v.access()
+	a := e.access(v)
 	o := doctor.Options{
-		Formation: v.formation(), Node: v.node(), KeyFile: a.KeyFile, Sync: v.Bool("sync"), NoSlot: v.Bool("no-slot"),
+		Formation: v.formation(), Node: v.node(), KeyFile: v.secretFile("key-file"), Sync: v.Bool("sync"), NoSlot: v.Bool("no-slot"),
 		PGBin: v.String("pg-bin"), OSUser: v.String("os-user"),
 	}
 	if v.err != nil {
@@ -37,12 +39,13 @@ func runDoctor(e *env, v *values) error {
 	}
 	var err error
 	if o.Source, err = pg.ParseSource(v.String("source")); err != nil {
-		return usageError{err}
+		return &usage.Error{Err: err}
 	}
-	o.KeyErr = a.readKeys()
-	a.Patience = min(a.Patience, mirrorPatience)
-	for _, c := range a.copies(v.Context.Context, e.log) {
-		o.Copies = append(o.Copies, doctor.Copy{Name: c.String(), Dir: c.Dir, Store: c.store, Repo: c.repo, Err: c.err})
+	_, o.KeyErr = a.Keys()
+	// Each copy has its own error, which becomes a finding.
+	copies, _ := a.Impatient().Copies(v.Context.Context)
+	for _, c := range copies {
+		o.Copies = append(o.Copies, doctor.Copy{Name: c.Name, Dir: c.Dir, Store: c.Store, Repo: c.Repo, Err: c.Err})
 	}
 	findings := doctor.Run(v.Context.Context, o)
 	levels := map[doctor.Level]int{}
@@ -50,7 +53,7 @@ func runDoctor(e *env, v *values) error {
 		levels[f.Level]++
 	}
 	if n := levels[doctor.Failure]; n > 0 {
-		err = fmt.Errorf("found %s; each has its fix above", count(n, "failure"))
+		err = fmt.Errorf("found %s; each has its fix above", human.Count(n, "failure"))
 	}
 	document := struct {
 		OK       bool             `json:"ok"`

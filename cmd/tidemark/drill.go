@@ -13,13 +13,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/agent"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/drill"
-	"github.com/tidemark-backup/tidemark/internal/forks"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -34,7 +33,7 @@ With --cross-check it recovers the latest moment twice, from the newest backup a
 the one before, and compares every table's rows.
 
 Examples:
-  tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly
+  tidemark drill --repo s3://backups/shop --check "SELECT human.Count(*) > 0 FROM orders" --schedule @weekly
   tidemark drill --repo s3://backups/shop --cross-check`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
 			asOfFlag(),
@@ -53,17 +52,20 @@ Examples:
 }
 
 func runDrill(e *env, v *values) error {
-	o := fork.Options{
-		Log: e.log, Progress: e.display.Update, Planned: func(p *plan.Plan) { printPlan(e.aside(), p) },
-		Dir: v.directory("dir"), Jobs: v.number("jobs", 256), PGBin: v.String("pg-bin"), OSUser: v.String("os-user"),
+	// A drill has no hosts and no tablespaces of its own: all of it stays in the scratch directory.
+	o := recovery.Options{
+		Without:  v.StringSlice("without"),
+		Dir:      v.directory("dir"),
+		Settings: e.settings(v),
+		PGBin:    v.String("pg-bin"),
+		OSUser:   v.String("os-user"),
+		Jobs:     v.number("jobs", 256),
 	}
-	e.readPerNode(v, &o)
-	o.Hosts = nil
-	o.Tablespaces = nil
-	o.Target.Without = v.StringSlice("without") // all of it stays in the scratch directory
-	var err error
+	v.check(o.CheckSettings())
+	var at time.Time
 	if v.IsSet("target-time") {
-		o.Target.Time, err = parseTime(v.String("target-time"))
+		var err error
+		at, err = parseTime(v.String("target-time"))
 		v.fail("target-time", err)
 	}
 	if !v.IsSet("dir") && filepath.IsAbs(os.Getenv("TMPDIR")) {
@@ -74,11 +76,12 @@ func runDrill(e *env, v *values) error {
 	}
 	schedule, err := agent.ParseSchedule(cmp.Or(v.String("schedule"), "never"))
 	v.fail("schedule", err)
-	if o.Formation, err = e.openFormation(v); err != nil {
+	r, err := e.open(v)
+	if err != nil {
 		return err
 	}
 	options := drill.Options{
-		Forks: e.forks(v), Order: forks.Order{Options: o, Access: v.access().encode()},
+		Forks: e.forks(v), Access: accessOf(r), Recovery: o, At: at,
 		CrossCheck: v.Bool("cross-check"), Checks: v.StringSlice("check"), Database: v.String("check-database"),
 	}
 	if schedule != nil {
@@ -159,7 +162,7 @@ func printDrill(w io.Writer, d repo.Drill) {
 
 func printComparison(w io.Writer, c repo.Comparison) {
 	if c.Differing == 0 && c.Tables > 0 {
-		fmt.Fprintf(w, "%s: backups %s and %s: the same rows in %s\n", c.Node, c.Newest, c.Earlier, count(c.Tables, "table"))
+		fmt.Fprintf(w, "%s: backups %s and %s: the same rows in %s\n", c.Node, c.Newest, c.Earlier, human.Count(c.Tables, "table"))
 	}
 	for _, d := range c.Differences {
 		fmt.Fprintf(w, "%s: %s DIFFERS\n  backup %s gives %s\n  backup %s gives %s\n", c.Node, d.Subject(), c.Newest, d.Newest, c.Earlier, d.Earlier)

@@ -11,15 +11,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/plan"
-	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
-
-// dropsWait is how long the listing waits for what the agents have yet to ship.
-const dropsWait = 15 * time.Second
 
 func dropsCommand(e *env) *cli.Command {
 	return &cli.Command{
@@ -41,21 +38,15 @@ Examples:
 }
 
 func runDrops(e *env, v *values) error {
-	ctx := v.Context.Context
-	o := drops.Options{Since: v.since(), MinRows: int64(v.number("min-rows", 1<<31-1)), Name: strings.TrimSpace(v.Args().First())}
+	o := tidemark.DropsOptions{Since: v.since(), MinRows: int64(v.number("min-rows", 1<<31-1)), Name: strings.TrimSpace(v.Args().First())}
 	if o.MinRows == 0 {
 		v.fail("min-rows", errors.New("it is empty"))
 	}
-	formation, err := e.openFormation(v)
+	r, err := e.open(v)
 	if err != nil {
 		return err
 	}
-	shipnow.Flush(ctx, formation, dropsWait)
-	f, err := catalog.LoadFormation(ctx, formation)
-	if err != nil {
-		return err
-	}
-	report, err := drops.Find(ctx, f, o)
+	report, err := r.Drops(v.Context.Context, o)
 	if err != nil {
 		return err
 	}
@@ -68,8 +59,8 @@ func runDrops(e *env, v *values) error {
 		default:
 			fmt.Fprintln(w, "Nothing was dropped, emptied, or changed in bulk.")
 		}
-		if window, ok := f.Window(nil).Last(); ok {
-			from, to := ends(window)
+		if window := report.Window; window != nil {
+			from, to := ends(*window)
 			if o.Since.After(window.From) {
 				from = plan.Stamp(o.Since.Truncate(time.Second))
 			}
@@ -91,11 +82,11 @@ func printDrops(w io.Writer, events []drops.Event) {
 		case len(run) > 1:
 			detail = fmt.Sprintf(" and %d more, which --json lists", len(run)-1)
 		case e.Most:
-			detail = " (" + count(int(e.Rows), "row") + ", most of the table)"
+			detail = " (" + human.Count(int(e.Rows), "row") + ", most of the table)"
 		case e.Rows > 0:
-			detail = " (" + count(int(e.Rows), "row") + ")"
+			detail = " (" + human.Count(int(e.Rows), "row") + ")"
 		case len(e.Partitions) > 0:
-			detail = " (" + count(len(e.Partitions), "partition") + ")"
+			detail = " (" + human.Count(len(e.Partitions), "partition") + ")"
 		}
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s%s\n", e.Time.Format("2006-01-02T15:04:05.000000Z"), e.Node, e.XID, e.DatabaseLabel(), e.Kind, e.Label, detail)
 	}

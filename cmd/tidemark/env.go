@@ -19,6 +19,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 // env is what every command runs in: its outputs and its configuration file.
@@ -48,7 +49,7 @@ func (e *env) prepare(command *cli.Command) {
 		}
 		command.Action = func(c *cli.Context) error {
 			if !c.Args().Present() {
-				return usagef("%s needs one of these after it: %s", command.Name, strings.Join(commandNames(command.VisibleCommands()), ", "))
+				return usage.Errorf("%s needs one of these after it: %s", command.Name, strings.Join(commandNames(command.VisibleCommands()), ", "))
 			}
 			return unknownCommand(c.Args().First(), command.VisibleCommands())
 		}
@@ -78,11 +79,11 @@ func (e *env) prepare(command *cli.Command) {
 	command.Action = func(c *cli.Context) error {
 		e.json = c.Bool("json")
 		if want := len(strings.Fields(command.ArgsUsage)); c.NArg() > want || c.NArg() < want && !strings.Contains(command.ArgsUsage, "[") {
-			return usagef("%s takes %s, and was given %d; quote a value that has spaces in it",
+			return usage.Errorf("%s takes %s, and was given %d; quote a value that has spaces in it",
 				command.Name, cmp.Or(command.ArgsUsage, "no arguments"), c.NArg())
 		}
 		if err := e.configure(c); err != nil {
-			return usageError{err}
+			return &usage.Error{Err: err}
 		}
 		e.json = c.Bool("json")
 		return action(c)
@@ -93,17 +94,14 @@ func explainFlag(command *cli.Command, err error) error {
 	help := fmt.Sprintf("see `tidemark %s --help`", command.Name)
 	name, unknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
 	if !unknown {
-		return usagef("%w; %s", err, help)
+		return usage.Errorf("%w; %s", err, help)
 	}
 	var names []string
 	for _, f := range command.VisibleFlags() {
 		names = append(names, f.Names()[0])
 	}
-	return usagef("%s has no option --%s; did you mean --%s? Or %s", command.Name, name, human.Nearest(name, names), help)
+	return usage.Errorf("%s has no option --%s; did you mean --%s? Or %s", command.Name, name, human.Nearest(name, names), help)
 }
-
-// perNode are the options that a recovery takes from every node's section.
-var perNode = []string{"host", "set", "tablespace"}
 
 // serviceConfig is the file of the packaged service.
 var serviceConfig = "/etc/tidemark/tidemark.yaml"

@@ -10,22 +10,23 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func variable(name string) []string {
 	return []string{"TIDEMARK_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))}
 }
 
-func text(name, value, usage string) cli.Flag {
-	return &cli.StringFlag{Name: name, Value: value, Usage: usage, EnvVars: variable(name)}
+func text(name, value, help string) cli.Flag {
+	return &cli.StringFlag{Name: name, Value: value, Usage: help, EnvVars: variable(name)}
 }
 
-func toggle(name, usage string) cli.Flag {
-	return &cli.BoolFlag{Name: name, Usage: usage, EnvVars: variable(name), DisableDefaultText: true}
+func toggle(name, help string) cli.Flag {
+	return &cli.BoolFlag{Name: name, Usage: help, EnvVars: variable(name), DisableDefaultText: true}
 }
 
-func list(name, usage string) cli.Flag {
-	return &cli.StringSliceFlag{Name: name, Usage: usage, EnvVars: variable(name), KeepSpace: true}
+func list(name, help string) cli.Flag {
+	return &cli.StringSliceFlag{Name: name, Usage: help, EnvVars: variable(name), KeepSpace: true}
 }
 
 func repoFlags() []cli.Flag {
@@ -51,7 +52,7 @@ func writerFlags() []cli.Flag {
 	}
 }
 
-func nodeFlag(usage string) cli.Flag { return text("node", "main", usage) }
+func nodeFlag(help string) cli.Flag { return text("node", "main", help) }
 
 func sourceFlag() cli.Flag {
 	return text("source", "", "the server's libpq `CONNINFO`; PG variables and ~/.pgpass apply")
@@ -78,22 +79,21 @@ func jobsFlag() cli.Flag { return text("jobs", "", "use `N` cores (default: all,
 // a command checks once, after reading them all.
 type values struct {
 	*cli.Context
-	err     error
-	keyring *keyring
-	past    *time.Time // of --as-of, once it has been read
+	err  error
+	past *time.Time // of --as-of, once it has been read
 }
 
-func (v *values) fail(name string, err error) {
-	if err != nil && v.err == nil {
-		v.err = usagef("--%s: %w", name, err)
-	}
-}
-
-func (v *values) refuse(format string, args ...any) {
+// check keeps an error, unless there has been one before.
+func (v *values) check(err error) {
 	if v.err == nil {
-		v.err = usagef(format, args...)
+		v.err = err
 	}
 }
+
+// fail keeps an error about the value of an option. It may be nil.
+func (v *values) fail(name string, err error) { v.check(usage.Option(name, err)) }
+
+func (v *values) refuse(format string, args ...any) { v.check(usage.Errorf(format, args...)) }
 
 func (v *values) name(option string) string {
 	name := v.String(option)
@@ -153,4 +153,11 @@ func (v *values) number(option string, most int) int {
 		v.fail(option, fmt.Errorf("%q is not a number from 1 to %d", v.String(option), most))
 	}
 	return n
+}
+
+// directory is absolute, or empty for an option that is not given.
+func (v *values) directory(option string) string {
+	dir, err := usage.Path(option, v.String(option))
+	v.check(err)
+	return dir
 }

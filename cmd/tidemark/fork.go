@@ -6,7 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark"
 )
 
 func forkCommand(e *env) *cli.Command {
@@ -18,9 +18,9 @@ was acknowledged before the call.
 
 Example:
   tidemark fork --repo s3://backups/shop --to now --dir /srv/analytics --set shared_buffers=1GB`,
-		Flags: slices.Concat(repoFlags(), []cli.Flag{
+		Flags: grouped(slices.Concat(repoFlags(), []cli.Flag{
 			text("to", "now", "the `MOMENT`: now, or latest for what is already stored"),
-		}, recoveryFlags(), lifecycleFlags()),
+		}, recoveryFlags(), lifecycleFlags())),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			to := c.String("to")
@@ -30,7 +30,11 @@ Example:
 			if to == "now" && v.IsSet("to") {
 				v.refuseAsOf("--to now", "use --to latest")
 			}
-			return runRecovery(e, v, fork.Options{Now: to == "now" && v.asOf().IsZero()})
+			var t tidemark.Target = tidemark.Latest{}
+			if to == "now" && v.asOf().IsZero() {
+				t = tidemark.Now{}
+			}
+			return runRecovery(e, v, e.recoverOptions(v, t))
 		},
 	}
 }

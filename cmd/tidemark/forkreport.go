@@ -6,41 +6,43 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/shell"
 )
 
-func forkState(f forks.Fork) string {
+func forkState(f lifecycle.Fork) string {
 	if f.Orphaned {
 		return string(f.State) + " (its process died)"
 	}
 	return string(f.State)
 }
 
-func forkTarget(f forks.Fork) string {
+func forkTarget(f lifecycle.Fork) string {
 	if f.TargetTime == nil {
 		return f.Target
 	}
 	return plan.Stamp(*f.TargetTime)
 }
 
-func forkExpiry(f forks.Fork) string {
+func forkExpiry(f lifecycle.Fork) string {
 	if f.Expires == nil || f.State.Ended() {
 		return "-"
 	}
 	return "in " + human.Duration(max(0, time.Until(*f.Expires)))
 }
 
-func nodePlace(n forks.Node) string {
+func nodePlace(n lifecycle.Node) string {
 	if n.Machine != "" {
 		return fmt.Sprintf("%s, in %s on %s", n.Name, n.PGData, n.Machine)
 	}
 	return fmt.Sprintf("%s, in %s", n.Name, n.PGData)
 }
 
-func printForks(w io.Writer, all []forks.Fork) {
+func printForks(w io.Writer, all []lifecycle.Fork) {
 	if len(all) == 0 {
 		fmt.Fprintln(w, "There are no forks.")
 		return
@@ -54,7 +56,7 @@ func printForks(w io.Writer, all []forks.Fork) {
 	_ = table.Flush()
 }
 
-func printFork(w io.Writer, f forks.Fork) {
+func printFork(w io.Writer, f lifecycle.Fork) {
 	fmt.Fprintf(w, "%s is %s\n  parent:   formation %s in %s\n  target:   %s\n  created:  %s by %s on %s\n", f.Name, forkState(f),
 		f.Parent.Formation, f.Parent.Repository, forkTarget(f), plan.Stamp(f.Created.Truncate(time.Second)), f.Owner.User, f.Owner.Host)
 	if expiry := forkExpiry(f); expiry != "-" {
@@ -78,11 +80,11 @@ func printFork(w io.Writer, f forks.Fork) {
 			}
 			fmt.Fprintln(w)
 		}
-		if f.State == forks.Active {
-			fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n.Result))
+		if f.State == lifecycle.Active {
+			fmt.Fprintf(w, "  connect:  %s\n", shell.Psql(n.Result))
 		}
 	}
-	if f.State == forks.Active {
-		printCarryBack(w, f.Undone, f.CarryBack)
+	if f.State == lifecycle.Active {
+		carryback.Print(w, f.Undone, f.CarryBack)
 	}
 }

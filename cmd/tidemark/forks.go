@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -17,17 +16,18 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func forksCommand(e *env) *cli.Command {
-	sub := func(name, args, usage, description string, run func(*env, *values) error, flags ...cli.Flag) *cli.Command {
+	sub := func(name, args, summary, description string, run func(*env, *values) error, flags ...cli.Flag) *cli.Command {
 		return &cli.Command{
-			Name: name, ArgsUsage: args, Usage: usage, Description: description,
+			Name: name, ArgsUsage: args, Usage: summary, Description: description,
 			Flags:  append(append(flags, stateFlag()), repoFlags()...),
 			Action: func(c *cli.Context) error { return run(e, &values{Context: c}) },
 		}
@@ -68,33 +68,24 @@ func (v *values) stateDir() string {
 
 func (v *values) limit() int { return max(1, v.number("max-creating", 1000)) }
 
-func (e *env) forks(v *values) *forks.Manager {
-	self, _ := os.Executable() // without it, only the background fails, and says why
-	m := &forks.Manager{Dir: v.stateDir(), Program: self, Log: e.log}
-	if passphrase := v.String("passphrase"); passphrase != "" { // which no record holds
-		m.Env = []string{"TIDEMARK_PASSPHRASE=" + passphrase}
+func (e *env) forks(v *values) *lifecycle.Manager {
+	return &lifecycle.Manager{
+		Dir:        v.stateDir(),
+		Program:    program(),
+		Passphrase: v.String("passphrase"),
+		Log:        e.log,
+		CarryBack:  func(r *recovery.Result) []string { return e.carryBack(v, r) },
 	}
-	m.CarryBack = func(r *fork.Result) []string { return e.carryBack(v, r) }
-	m.Open = func(ctx context.Context, data json.RawMessage) (*repo.Repo, []byte, error) {
-		a := access{keyring: &keyring{}}
-		if err := json.Unmarshal(data, &a); err != nil {
-			return nil, nil, err
-		}
-		if a.Passphrased {
-			a.keyring.Passphrase = v.String("passphrase")
-		}
-		r, err := a.reader(ctx, e.log)
-		return r, a.lend(), err
-	}
-	return m
 }
 
 // forkFilter goes by the options as they are written, since the repository that
 // they name may be gone.
-func (v *values) forkFilter() forks.Filter {
+func (e *env) forkFilter(v *values) lifecycle.Filter {
 	var location string
 	if v.String("repo") != "" {
-		location = v.access().String()
+		if a := e.access(v); a != nil {
+			location = a.First().Name
+		}
 	}
 	formation := v.formation()
 	chosen := v.IsSet("formation")
@@ -105,14 +96,14 @@ func (v *values) forkFilter() forks.Filter {
 
 // knownForks returns those recorded here, and the formation's others if its
 // repository is named and answers.
-func (e *env) knownForks(v *values) ([]forks.Fork, repo.Formation) {
-	own := e.forks(v).List(v.forkFilter())
+func (e *env) knownForks(v *values) ([]lifecycle.Fork, repo.Formation) {
+	own := e.forks(v).List(e.forkFilter(v))
 	if v.String("repo") == "" || v.err != nil {
 		return own, repo.Formation{}
 	}
 	f, err := e.openFormation(v)
 	if err == nil {
-		own, err = forks.WithOthers(v.Context.Context, f, own)
+		own, err = lifecycle.WithOthers(v.Context.Context, f, own)
 	}
 	if err != nil {
 		e.log.Warn("only the forks made here are known", "reason", err)
@@ -120,13 +111,13 @@ func (e *env) knownForks(v *values) ([]forks.Fork, repo.Formation) {
 	return own, f
 }
 
-func (e *env) findFork(v *values) (forks.Fork, repo.Formation, error) {
-	found, err := forks.Find(e.forks(v).List(v.forkFilter()), v.Args().First())
-	if v.err != nil || !errors.Is(err, forks.ErrNoFork) {
+func (e *env) findFork(v *values) (lifecycle.Fork, repo.Formation, error) {
+	found, err := lifecycle.Find(e.forks(v).List(e.forkFilter(v)), v.Args().First())
+	if v.err != nil || !errors.Is(err, lifecycle.ErrNoFork) {
 		return found, repo.Formation{}, cmp.Or(v.err, err)
 	}
 	all, parent := e.knownForks(v)
-	found, err = forks.Find(all, v.Args().First())
+	found, err = lifecycle.Find(all, v.Args().First())
 	return found, parent, err
 }
 
@@ -136,7 +127,7 @@ func runForksList(e *env, v *values) error {
 		return v.err
 	}
 	document := struct {
-		Forks []forks.Fork `json:"forks"`
+		Forks []lifecycle.Fork `json:"forks"`
 	}{all}
 	return show(e, document, func(w io.Writer) { printForks(w, all) })
 }
@@ -151,7 +142,7 @@ func runForksStatus(e *env, v *values) error {
 		return fmt.Errorf("fork %s was made by %s on %s, and can be followed only there", f.Name, f.Owner.User, f.Owner.Host)
 	}
 	if wait {
-		f, err = e.forks(v).Await(v.Context.Context, f.ID, func(f forks.Fork) {
+		f, err = e.forks(v).Await(v.Context.Context, f.ID, func(f lifecycle.Fork) {
 			for _, n := range f.Nodes {
 				if last := len(n.Phases) - 1; last >= 0 && f.State.Making() {
 					for _, p := range n.Phases {
@@ -168,7 +159,7 @@ func runForksStatus(e *env, v *values) error {
 	switch {
 	case wait && f.Orphaned:
 		return fmt.Errorf("the process that was working on fork %s has died; run `tidemark forks reconcile`", f.Name)
-	case wait && f.State == forks.CreateFailed:
+	case wait && f.State == lifecycle.CreateFailed:
 		return fmt.Errorf("fork %s failed: %s", f.Name, f.Error)
 	}
 	return err
@@ -181,7 +172,7 @@ func runForksDelete(e *env, v *values) error {
 	case err != nil:
 		return err
 	case f.Elsewhere && v.Bool("forget"):
-		if err = repo.Forks[forks.Fork](parent).Record(f.ID).Delete(ctx); err != nil {
+		if err = repo.Forks[lifecycle.Fork](parent).Record(f.ID).Delete(ctx); err != nil {
 			return err
 		}
 		audit.Of(parent, v.stateDir(), e.log).Record(ctx, repo.ActionDelete, f.Name, "forgotten, and not removed from %s", f.Owner.Host)
@@ -189,8 +180,8 @@ func runForksDelete(e *env, v *values) error {
 	case f.Elsewhere:
 		return fmt.Errorf("fork %s was made by %s on %s; delete it there, or pass --forget if that host is gone", f.Name, f.Owner.User, f.Owner.Host)
 	case v.Bool("forget"):
-		return usagef("--forget is for a fork made elsewhere, and %s was made here; delete it", f.Name)
-	case !v.Bool("yes") && f.State != forks.Disabled:
+		return usage.Errorf("--forget is for a fork made elsewhere, and %s was made here; delete it", f.Name)
+	case !v.Bool("yes") && f.State != lifecycle.Disabled:
 		if err := e.confirm(ctx, f); err != nil {
 			return err
 		}
@@ -206,7 +197,7 @@ func runForksDelete(e *env, v *values) error {
 	})
 }
 
-func (e *env) confirm(ctx context.Context, f forks.Fork) error {
+func (e *env) confirm(ctx context.Context, f lifecycle.Fork) error {
 	fmt.Fprintf(e.aside(), "This stops %s and deletes all of its data:\n", f.Name)
 	for _, n := range f.Nodes {
 		fmt.Fprintf(e.aside(), "  %s\n", nodePlace(n))
@@ -233,14 +224,14 @@ func (e *env) confirm(ctx context.Context, f forks.Fork) error {
 }
 
 func runForksReconcile(e *env, v *values) error {
-	filter := v.forkFilter()
+	filter := e.forkFilter(v)
 	stuck := v.interval("stuck-after", time.Second)
 	if v.err != nil {
 		return v.err
 	}
 	outcomes, err := e.forks(v).Reconcile(v.Context.Context, filter, stuck)
 	document := struct {
-		Actions []forks.Outcome `json:"actions"`
+		Actions []lifecycle.Outcome `json:"actions"`
 	}{outcomes}
 	return cmp.Or(show(e, document, func(w io.Writer) {
 		if len(outcomes) == 0 && err == nil {
@@ -254,7 +245,7 @@ func runForksReconcile(e *env, v *values) error {
 
 func forkJobCommand(e *env) *cli.Command {
 	return &cli.Command{
-		Name: forks.JobCommand, Usage: "make a recorded fork", ArgsUsage: "ID", Hidden: true,
+		Name: lifecycle.JobCommand, Usage: "make a recorded fork", ArgsUsage: "ID", Hidden: true,
 		Action: func(c *cli.Context) error {
 			return e.forks(&values{Context: c}).RunDetached(c.Context, c.Args().First(), e.display.Update)
 		},
@@ -263,7 +254,7 @@ func forkJobCommand(e *env) *cli.Command {
 
 func forkTimerCommand(e *env) *cli.Command {
 	return &cli.Command{
-		Name: forks.TimerCommand, Usage: "delete a fork when its time is up", ArgsUsage: "ID", Hidden: true,
+		Name: lifecycle.TimerCommand, Usage: "delete a fork when its time is up", ArgsUsage: "ID", Hidden: true,
 		Action: func(c *cli.Context) error { return e.forks(&values{Context: c}).RunTimer(c.Context, c.Args().First()) },
 	}
 }

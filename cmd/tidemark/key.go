@@ -12,9 +12,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/tidemark-backup/tidemark/internal/access"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func keyCommand(e *env) *cli.Command {
@@ -99,20 +101,20 @@ func runKeyGenerate(e *env, v *values) error {
 func runKeyAdd(e *env, v *values) error {
 	keyFile := v.secretFile("new-key-file")
 	passphraseFile := v.secretFile("new-passphrase-file")
-	var s secrets
+	var s access.Secrets
 	var err error
 	switch {
 	case (keyFile == "") == (passphraseFile == ""):
-		return usagef("name the key to add with one of --new-key-file and --new-passphrase-file")
+		return usage.Errorf("name the key to add with one of --new-key-file and --new-passphrase-file")
 	case keyFile != "":
-		s.KeyText, err = readSecret("new-key-file", keyFile)
+		s.KeyText, err = access.ReadSecret("new-key-file", keyFile)
 	default:
-		s.Passphrase, err = readSecret("new-passphrase-file", passphraseFile)
+		s.Passphrase, err = access.ReadSecret("new-passphrase-file", passphraseFile)
 	}
 	if err != nil {
 		return err
 	}
-	keys, err := s.parse()
+	keys, err := s.Keys()
 	if err != nil {
 		return fmt.Errorf("--new-key-file: %s: %w", keyFile, err)
 	}
@@ -129,7 +131,11 @@ func runKeyAdd(e *env, v *values) error {
 // changeKeys makes a change in the repository and its mirrors, and lists the keys.
 func (e *env) changeKeys(v *values, change func(*repo.Repo) error) error {
 	ctx := v.Context.Context
-	f, err := e.openFirst(v)
+	a := e.access(v)
+	if v.err != nil {
+		return v.err
+	}
+	f, err := a.OpenFirst(ctx)
 	if err != nil {
 		return err
 	}
@@ -137,7 +143,7 @@ func (e *env) changeKeys(v *values, change func(*repo.Repo) error) error {
 		if err := change(f.Repo); err != nil {
 			return err
 		}
-		mirrors, err := v.access().mirrorStores(ctx)
+		mirrors, err := a.MirrorStores(ctx)
 		for _, s := range mirrors {
 			_, failure := f.Repo.At(ctx, s, true)
 			err = errors.Join(err, failure)
@@ -159,7 +165,11 @@ func (e *env) changeKeys(v *values, change func(*repo.Repo) error) error {
 		table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "ID\tKIND\tADDED")
 		for _, k := range keys {
-			fmt.Fprintf(table, "%s\t%s\t%s%s\n", k.ID, k.Kind, plan.Stamp(k.Added), map[bool]string{true: "\t(in use)"}[k.ID == used])
+			fmt.Fprintf(table, "%s\t%s\t%s", k.ID, k.Kind, plan.Stamp(k.Added))
+			if k.ID == used {
+				fmt.Fprint(table, "\t(in use)")
+			}
+			fmt.Fprintln(table)
 		}
 		_ = table.Flush()
 	})

@@ -18,6 +18,7 @@ import (
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/status"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 const (
@@ -28,13 +29,6 @@ const (
 	exitFetchAbsent = 1
 	exitFetchFailed = 200
 )
-
-// usageError is a mistake on the command line.
-type usageError struct{ error }
-
-func (e usageError) Unwrap() error { return e.error }
-
-func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
 func main() {
 	// This shares its host with a database, and a larger heap would buy it
@@ -99,7 +93,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	fmt.Fprintf(e.aside(), "tidemark: %s\n", strings.ReplaceAll(err.Error(), "\n", "; "))
 	e.printFailure(err)
-	var usage usageError
+	var mistake *usage.Error
 	switch {
 	case fetching(args):
 		return exitFetchFailed
@@ -108,7 +102,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 			fmt.Fprintln(human.Terminal{Out: stdout}, pluginLine(status.Unknown, err.Error()))
 		}
 		return int(status.Unknown)
-	case errors.As(err, &usage):
+	case errors.As(err, &mistake):
 		return exitUsage
 	}
 	return exitFailure
@@ -135,13 +129,13 @@ func newApp(e *env) *cli.App {
 			remoteCommand(e), forkJobCommand(e), forkTimerCommand(e),
 		},
 		OnUsageError: func(_ *cli.Context, err error, _ bool) error {
-			return usagef("%w; options follow the command, as in `tidemark status --repo PATH`", err)
+			return usage.Errorf("%w; options follow the command, as in `tidemark status --repo PATH`", err)
 		},
 		Action: func(c *cli.Context) error {
 			if !c.Args().Present() {
 				c.App.Writer = e.stderr
 				_ = cli.ShowAppHelp(c)
-				return usagef("name a command")
+				return usage.Errorf("name a command")
 			}
 			return unknownCommand(c.Args().First(), c.App.VisibleCommands())
 		},
@@ -162,7 +156,7 @@ func commandNames(commands []*cli.Command) []string {
 }
 
 func unknownCommand(word string, commands []*cli.Command) error {
-	return usagef("there is no command %q; did you mean %q? --help lists them", word, human.Nearest(word, commandNames(commands)))
+	return usage.Errorf("there is no command %q; did you mean %q? --help lists them", word, human.Nearest(word, commandNames(commands)))
 }
 
 // optionsFirst moves a command's arguments behind its options, since the parser

@@ -31,11 +31,17 @@ Example:
 }
 
 func runMaintenance(e *env, v *values) error {
-	ctx, name, length := v.Context.Context, v.node(), v.duration("for", time.Second)
+	ctx := v.Context.Context
+	name := v.node()
+	length := v.duration("for", time.Second)
 	if (length == 0) != v.Bool("end") {
 		v.refuse("say how long with --for, as in --for 2h, or end it with --end")
 	}
-	f, err := e.openFirst(v)
+	a := e.access(v)
+	if v.err != nil {
+		return v.err
+	}
+	f, err := a.OpenFirst(ctx)
 	if err != nil {
 		return err
 	}

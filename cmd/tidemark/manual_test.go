@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/tidemark-backup/tidemark/internal/manual"
 )
 
 // generated returns what a command that needs no repository prints.
@@ -32,7 +34,7 @@ func TestCommandReferenceIsCurrent(t *testing.T) {
 	t.Setenv("TIDEMARK_FORMATION", "not-a-default")
 	stored, err := os.ReadFile("../../docs/commands.md")
 	if err != nil || string(stored) != generated(t, "manual", "markdown") {
-		t.Fatalf("docs/commands.md is stale; from the top of the checkout, run:\n\t%s", regenerateReference)
+		t.Fatalf("docs/commands.md is stale; from the top of the checkout, run:\n\t%s", manual.Regenerate)
 	}
 }
 
@@ -46,10 +48,10 @@ func TestManPageRendersEveryCommandAndOption(t *testing.T) {
 		t.Fatalf("groff: %v: %s", err, &warnings)
 	}
 	wants := []string{"\nEXIT STATUS\n", "\nENVIRONMENT\n", "\nFILES\n", "~/.pgpass", "restore_command = 'tidemark wal-fetch"}
-	for _, command := range outline().all()[1:] {
-		wants = append(wants, "   "+strings.TrimSpace("tidemark "+command.path+" "+command.args)+"\n")
-		for _, o := range command.options {
-			wants = append(wants, "  "+o.synopsis())
+	for _, command := range outline().All()[1:] {
+		wants = append(wants, "   "+strings.TrimSpace("tidemark "+command.Path+" "+command.Args)+"\n")
+		for _, o := range command.Options {
+			wants = append(wants, "  "+o.Synopsis())
 		}
 	}
 	for _, want := range wants {
@@ -59,15 +61,6 @@ func TestManPageRendersEveryCommandAndOption(t *testing.T) {
 	}
 	if strings.Contains(string(out), "tidemark manual") {
 		t.Error("the page shows a hidden command")
-	}
-}
-
-func TestManualEscapes(t *testing.T) {
-	if got, want := roffText(".a \\n-é\n.b"), `\&.a \en\-\[u00E9]`+"\n"+`\&.b`; got != want {
-		t.Errorf("roff: got %q, want %q", got, want)
-	}
-	if got, want := markdownText("--dry-run, `a --b *` or <c>*"), "`--dry-run`, `a --b *` or \\<c>\\*"; got != want {
-		t.Errorf("Markdown: got %q, want %q", got, want)
 	}
 }
 

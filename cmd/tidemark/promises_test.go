@@ -40,17 +40,17 @@ func keeps(t *testing.T, name string, lines []string) {
 
 func TestFlagsAreKept(t *testing.T) {
 	var lines []string
-	for _, command := range outline().all()[1:] {
-		lines = append(lines, strings.TrimSpace(command.path+" "+command.args))
-		if strings.HasPrefix(command.args, "[") {
-			lines = append(lines, command.path)
+	for _, command := range outline().All()[1:] {
+		lines = append(lines, strings.TrimSpace(command.Path+" "+command.Args))
+		if strings.HasPrefix(command.Args, "[") {
+			lines = append(lines, command.Path)
 		}
-		for _, o := range command.options {
-			line := command.path + " --" + o.name
-			if o.value != "" {
-				line += "=" + o.preset
+		for _, o := range command.Options {
+			line := command.Path + " --" + o.Name
+			if o.Value != "" {
+				line += "=" + o.Preset
 			}
-			if o.repeats {
+			if o.Repeats {
 				line += "..."
 			}
 			lines = append(lines, line)
@@ -86,9 +86,9 @@ func TestStoredRecordsAreKept(t *testing.T) {
 		}
 	}
 	// A standby's wal-fetch reads this after an upgrade.
-	records["access.json"] = []types.Type{load(t, "cmd/tidemark").Scope().Lookup("standbyAccess").Type()}
+	records["access.json"] = []types.Type{load(t, "internal/access").Scope().Lookup("standbyFile").Type()}
 	// And a fork must be deletable by a later version than made it.
-	records["fork.json"] = []types.Type{load(t, "internal/forks").Scope().Lookup("record").Type()}
+	records["fork.json"] = []types.Type{load(t, "internal/lifecycle").Scope().Lookup("record").Type()}
 	for name, released := range releasedRecordNames {
 		records[released] = records[name]
 		delete(records, name)
@@ -100,19 +100,28 @@ func TestStoredRecordsAreKept(t *testing.T) {
 // module can write the name of such a type, so a new one breaks nobody.
 var releasedTypeNames = strings.NewReplacer("repo.JournalRef", "repo.PageRef")
 
+// movedFromFork does the same for the types that package fork now has as aliases.
+var movedFromFork = strings.NewReplacer("recovery.ReleasedRequest", "plan.Request", "recovery.", "fork.")
+
 func TestExportedNamesAreKept(t *testing.T) {
 	var lines []string
-	for _, dir := range []string{"archive", "basebackup", "fork", "restore", "retention", "s3store"} {
-		scope := load(t, dir).Scope()
+	for _, dir := range []string{".", "archive", "basebackup", "fork", "restore", "retention", "s3store"} {
+		p := load(t, dir)
 		add := func(owner string, o types.Object) {
-			if o.Exported() {
-				lines = append(lines, strings.TrimSpace(fmt.Sprintf("%s.%s%s %s", dir, owner, o.Name(), typeOf(o))))
+			if !o.Exported() {
+				return
 			}
+			line := strings.TrimSpace(fmt.Sprintf("%s.%s%s %s", p.Name(), owner, o.Name(), typeOf(o)))
+			if dir == "fork" {
+				line = movedFromFork.Replace(line)
+			}
+			lines = append(lines, releasedTypeNames.Replace(line))
 		}
-		for _, name := range scope.Names() {
-			o := scope.Lookup(name)
+		for _, name := range p.Scope().Names() {
+			o := p.Scope().Lookup(name)
 			add("", o)
-			named, ok := o.Type().(*types.Named)
+			// An alias promises the fields and the methods of the type that it stands for.
+			named, ok := types.Unalias(o.Type()).(*types.Named)
 			if _, isType := o.(*types.TypeName); !ok || !isType || !o.Exported() {
 				continue
 			}
@@ -125,9 +134,6 @@ func TestExportedNamesAreKept(t *testing.T) {
 				}
 			}
 		}
-	}
-	for i, line := range lines {
-		lines[i] = releasedTypeNames.Replace(line)
 	}
 	keeps(t, "go", lines)
 }

@@ -1,19 +1,16 @@
 package main
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
-	"fmt"
+	"math"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
-	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
@@ -60,162 +57,110 @@ func lifecycleFlags() []cli.Flag {
 	}
 }
 
-func (v *values) savedPlan(o *fork.Options) {
-	if v.String("plan") == "" {
-		return
+// recoverOptions reads all options of a recovery. The target is that of the command's own
+// options, which a saved plan replaces.
+func (e *env) recoverOptions(v *values, t tidemark.Target) tidemark.RecoverOptions {
+	name := ""
+	if v.String("plan") != "" {
+		t, name = v.savedPlan()
 	}
-	var saved fork.Result
+	if v.IsSet("name") {
+		name = v.String("name")
+		v.fail("name", repo.CheckName(v.Command.Name, name))
+	}
+	var node tidemark.NodeName
+	if v.String("plan") != "" || v.String("pgdata") != "" {
+		node = v.chosenNode()
+	}
+	var inUse []string
+	if v.String("config") != "" {
+		path, _ := filepath.Abs(v.String("config"))
+		inUse = []string{path}
+	}
+	hosts := e.hosts(v)
+	return tidemark.RecoverOptions{
+		Target:        t,
+		Timeline:      tidemark.Timeline(v.number("timeline", math.MaxInt32)),
+		Without:       v.StringSlice("without"),
+		Backups:       v.backups(),
+		Restore:       v.Command.Name == "restore",
+		Force:         v.Bool("force"),
+		Standby:       v.standby(),
+		Name:          name,
+		Dir:           v.directory("dir"),
+		Node:          node,
+		PGData:        v.directory("pgdata"),
+		Delta:         v.Bool("delta"),
+		InUse:         inUse,
+		Hosts:         hosts,
+		SSH:           v.sshCommand(len(hosts) > 0),
+		RemoteProgram: v.String("remote-program"),
+		Settings:      e.settings(v),
+		Tablespaces:   e.tablespaces(v),
+		Port:          v.number("port", math.MaxUint16),
+		Reindex:       v.Bool("reindex"),
+		NoStart:       v.Bool("no-start"),
+		PGBin:         v.directory("pg-bin"),
+		OSUser:        v.String("os-user"),
+		Jobs:          v.number("jobs", 256),
+	}
+}
+
+// savedPlan reads the file that --plan names, and returns its plan and the name in it.
+func (v *values) savedPlan() (tidemark.SavedPlan, string) {
+	var saved tidemark.Recovery
 	data, err := smallfile.Read(v.String("plan"), maxPlan)
 	if err == nil && (json.Unmarshal(data, &saved) != nil || saved.Plan == nil || repo.CheckName("fork", saved.Name) != nil) {
 		err = errors.New("the file is not the output of --dry-run --json")
 	}
-	if err == nil && saved.Plan.Alone && !o.Restore {
-		err = errors.New("the plan is for one node that rejoins its formation; carry it out with `tidemark restore`")
-	}
 	v.fail("plan", err)
-	o.Saved = saved.Plan
-	o.Name = saved.Name
-	o.Node = v.chosenNode()
+	return tidemark.SavedPlan{Plan: saved.Plan}, saved.Name
 }
 
-// backups reads the backups that are named.
-func (v *values) backups() []repo.BackupID {
-	var ids []repo.BackupID
+func (v *values) backups() []tidemark.BackupID {
+	var ids []tidemark.BackupID
 	for _, id := range v.StringSlice("backup") {
-		id = strings.TrimSpace(id)
-		v.fail("backup", repo.CheckName("backup", id))
-		ids = append(ids, repo.BackupID(id))
-	}
-	if len(ids) > 0 && v.String("plan") != "" {
-		v.refuse("a saved plan has its backups already; leave --backup out")
+		ids = append(ids, tidemark.BackupID(strings.TrimSpace(id)))
 	}
 	return ids
 }
 
-// pathsInUse returns the files and directories that the options name.
-func (v *values) pathsInUse() []string {
-	a := v.access()
-	named := []string{a.Dir, a.KeyFile, a.PassphraseFile, v.String("config"), v.stateDir()}
-	for _, mirror := range a.Mirrors {
-		named = append(named, mirror.Dir)
+// sshCommand returns the words of --ssh-command, which must have some if it is needed.
+func (v *values) sshCommand(needed bool) []string {
+	words := strings.Fields(v.String("ssh-command"))
+	if needed && len(words) == 0 {
+		v.fail("ssh-command", errors.New("it is empty"))
 	}
-	var paths []string
-	for _, name := range named {
-		if path, err := filepath.Abs(name); err == nil && name != "" {
-			paths = append(paths, path)
-		}
-	}
-	return paths
+	return words
 }
 
-// directory is absolute, or empty for an option that is not given.
-func (v *values) directory(option string) string {
-	dir := v.String(option)
-	if strings.HasPrefix(dir, "~") {
-		v.fail(option, errors.New("the shell did not expand the ~; write the whole path"))
-	} else if dir != "" {
-		var err error
-		dir, err = filepath.Abs(dir)
-		v.fail(option, err)
-	}
-	return dir
+// optionGroups sorts the many options of the recoveries for their --help. Those in no
+// group are the common ones, which come first.
+var optionGroups = map[string][]string{
+	"Choosing what to recover:":      {"before-xid", "since", "target-name", "target-lsn", "timeline", "backup", "without", "plan"},
+	"Copies, and their records:":     {"detach", "ttl", "max-creating", "wait", "state-dir"},
+	"Other machines:":                {"host", "ssh-command", "remote-program"},
+	"Reaching the repository:":       {"s3-endpoint", "key-file", "passphrase-file", "passphrase", "mirror", "as-of", "store-timeout", "store-patience"},
+	"Setting up the servers:":        {"name", "set", "tablespace", "delta", "reindex", "no-start", "pg-bin", "os-user", "jobs"},
+	"Standbys, and live formations:": {"standby", "primary", "delay", "force"},
 }
 
-func (v *values) destination(o *fork.Options) {
-	o.Dir = v.directory("dir")
-	o.PGData = v.directory("pgdata")
-	switch {
-	case o.Dir == "" && o.PGData == "" && len(o.Hosts) == 0 && !o.DryRun:
-		v.refuse("name the directory for the nodes with --dir")
-	case o.Dir != "" && o.PGData != "":
-		v.refuse("--dir is for a whole formation and --pgdata for one node; give one of them")
-	}
-}
-
-// settleNode works out which node --pgdata is for.
-func (v *values) settleNode(o *fork.Options) error {
-	if o.Saved != nil {
-		if err := o.Saved.Check(o.Formation.Repo); err != nil {
-			return err
-		}
-		o.Formation = o.Formation.Repo.Formation(o.Saved.Formation)
-	}
-	if o.PGData == "" {
-		return nil
-	}
-	names, err := catalog.NodeNames(v.Context.Context, o.Formation)
-	if err != nil {
-		return err
-	}
-	o.Node = v.chosenNode()
-	if o.Node == "" && len(names) == 1 {
-		o.Node = names[0]
-	}
-	switch {
-	case o.Node == "":
-		return usagef("--pgdata takes one node; choose one of %s with --node", catalog.Join(names))
-	case o.Saved == nil && !o.Restore && len(names) > 1:
-		return usagef("a copy is of the whole formation; use --dir, and --without for the nodes that you do not want")
-	case o.Saved == nil:
-		o.Target.Only = o.Node
-	}
-	return v.err
-}
-
-// readPerNode reads the options that can differ by node. The file's sections
-// come first, so that a flag has the last word.
-func (e *env) readPerNode(v *values, o *fork.Options) {
-	o.Hosts = map[repo.NodeName]fork.Host{}
-	o.Settings = map[repo.NodeName][]pgconf.Setting{}
-	o.Tablespaces = map[repo.NodeName]map[string]string{}
-	add := map[string]func(node repo.NodeName, key, value string) error{
-		"host": func(_ repo.NodeName, key, value string) (err error) {
-			o.Hosts[repo.NodeName(key)], err = fork.ParseHost(value)
-			return cmp.Or(repo.CheckName("node", key), err)
-		},
-		"set": func(node repo.NodeName, key, value string) error {
-			key = strings.ToLower(key)
-			if !pgconf.ValidName(key) {
-				return fmt.Errorf("%q is not the name of a setting", key)
-			} else if pgconf.Managed(key) {
-				return fmt.Errorf("%s is Tidemark's to set during a recovery; change it afterwards if you need to", key)
-			}
-			if len(value) > 1 && value[0] == '\'' && value[len(value)-1] == '\'' { // as in postgresql.conf
-				value = value[1 : len(value)-1]
-			}
-			o.Settings[node] = append(o.Settings[node], pgconf.Setting{Name: key, Value: value})
-			return nil
-		},
-		"tablespace": func(node repo.NodeName, key, value string) error {
-			if o.Tablespaces[node] == nil {
-				o.Tablespaces[node] = map[string]string{}
-			}
-			o.Tablespaces[node][key] = value
-			if !filepath.IsAbs(value) {
-				return fmt.Errorf("%q is not an absolute path", value)
-			}
-			return nil
-		},
-	}
-	for _, option := range perNode {
-		var entries []string
-		for name, section := range e.file.Nodes {
-			for _, t := range section[option].Texts {
-				entries = append(entries, string(name)+map[bool]string{true: "=", false: ":"}[option == "host"]+t)
-			}
-		}
-		for _, entry := range append(entries, v.StringSlice(option)...) {
-			key, value, ok := strings.Cut(entry, "=")
-			node, rest, qualified := strings.Cut(key, ":")
-			if !qualified || strings.HasPrefix(key, "/") {
-				node = ""
-				rest = key
-			}
-			if !ok {
-				v.fail(option, fmt.Errorf("it needs an = sign; see `tidemark %s --help`", v.Command.Name))
+// grouped puts each option in its group.
+func grouped(flags []cli.Flag) []cli.Flag {
+	for group, names := range optionGroups {
+		for _, flag := range flags {
+			if !slices.Contains(names, flag.Names()[0]) {
 				continue
 			}
-			v.fail(option, add[option](repo.NodeName(strings.TrimSpace(node)), strings.TrimSpace(rest), strings.TrimSpace(value)))
+			switch f := flag.(type) {
+			case *cli.StringFlag:
+				f.Category = group
+			case *cli.StringSliceFlag:
+				f.Category = group
+			case *cli.BoolFlag:
+				f.Category = group
+			}
 		}
 	}
+	return flags
 }

@@ -4,18 +4,17 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"text/tabwriter"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/cut"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/schema"
-	"github.com/tidemark-backup/tidemark/restore"
+	"github.com/tidemark-backup/tidemark/internal/shell"
 )
 
 func printPlan(w io.Writer, p *plan.Plan) {
@@ -49,7 +48,8 @@ func printPlan(w io.Writer, p *plan.Plan) {
 	_, _ = w.Write(text.Bytes())
 }
 
-func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
+// printResult describes a recovery. repoFlags are the options that open its repository again.
+func printResult(w io.Writer, r *recovery.Result, o recovery.Options, repoFlags []string) {
 	for _, run := range alike(r.Undone) {
 		e := run[0]
 		what := fmt.Sprintf("%s %s in database %s", e.Kind, e.Label, e.DatabaseLabel())
@@ -60,37 +60,36 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
 		}
 		fmt.Fprintf(w, "Stopping before %s on node %s: transaction %d, at %s.\n", what, e.Node, e.XID, plan.Stamp(e.Time))
 	}
-	if r.State == fork.Planned {
+	if r.State == recovery.Planned {
 		printPlan(w, r.Plan)
 		return
 	}
 	state := "is running"
-	if r.State == fork.Stopped {
+	if r.State == recovery.Stopped {
 		state = "is recovered and stopped"
 	}
 	if s := o.Standby; s != nil {
-		fmt.Fprintf(w, "The standby is %s the archive%s%s.\n", map[bool]string{true: "stopped, and set to follow", false: "following"}[r.State == fork.Stopped],
-			map[bool]string{true: " and its primary"}[s.Primary != ""], map[bool]string{true: ", " + human.Duration(s.Delay) + " behind"}[s.Delay > 0])
+		fmt.Fprintf(w, "The standby is %s.\n", describeStandby(*s, r.State))
 	} else {
 		fmt.Fprintf(w, "%s %s, as of %s.\n", r.Name, state, plan.Stamp(r.TargetTime))
 	}
 	for _, n := range r.Nodes {
 		host, remote := o.Hosts[n.Name]
 		where := ""
-		if remote && o.Saved == nil {
+		if remote && o.SavedPlan() == nil {
 			where = " on " + host.Name
 		}
 		fmt.Fprintf(w, "\n%s, in %s%s\n", n.Name, n.PGData, where)
-		if r.State == fork.Stopped {
-			fmt.Fprintf(w, "  start:    %s -l %s start\n", control(n), shellWord(n.PGData+"/tidemark.log"))
+		if r.State == recovery.Stopped {
+			fmt.Fprintf(w, "  start:    %s -l %s start\n", shell.PGCtl(n), shell.Word(n.PGData+"/tidemark.log"))
 		}
-		fmt.Fprintf(w, "  connect:  %s\n", psqlLine(n))
+		fmt.Fprintf(w, "  connect:  %s\n", shell.Psql(n))
 		switch {
 		case o.Restore && o.Standby == nil:
 			fmt.Fprintf(w, "  protect:  %stidemark agent %s --formation %s --node %s --source %s\n",
-				asClient(n), shellWords(a.options(o.Formation.Repo)), o.Formation.Name, n.Name, shellWord(n.DSN))
-		case r.State != fork.Stopped:
-			fmt.Fprintf(w, "  stop:     %s stop\n", control(n))
+				shell.AsClient(n), shell.Words(repoFlags), r.Plan.Formation, n.Name, shell.Word(n.DSN))
+		case r.State != recovery.Stopped:
+			fmt.Fprintf(w, "  stop:     %s stop\n", shell.PGCtl(n))
 		}
 		if len(n.Prepared) > 0 {
 			fmt.Fprintf(w, "  note: still prepared, for their transaction manager to finish: %s\n", catalog.Join(n.Prepared))
@@ -101,29 +100,21 @@ func printResult(w io.Writer, r *fork.Result, o fork.Options, a access) {
 	}
 	if o.Restore && o.Standby == nil {
 		fmt.Fprintln(w, "\nStart the agents soon: each server keeps its WAL in a replication slot until its agent takes it.")
-	} else if o.Saved == nil && !o.Restore {
+	} else if o.SavedPlan() == nil && !o.Restore {
 		fmt.Fprintf(w, "\nWhen you are done with it: tidemark forks delete %s\n", r.Name)
 	}
 }
 
-// asClient is what goes before a client that peer authentication must admit.
-func asClient(n restore.Result) string {
-	if n.Host != n.Socket {
-		return ""
+func describeStandby(s recovery.Standby, state recovery.State) string {
+	text := "following the archive"
+	if state == recovery.Stopped {
+		text = "stopped, and set to follow the archive"
 	}
-	return become(n.OSUser)
-}
-
-func psqlLine(n restore.Result) string { return asClient(n) + "psql " + shellWord(n.DSN) }
-
-func control(n restore.Result) string {
-	return fmt.Sprintf("%s%s -D %s", become(n.OSUser), shellWord(n.PGBin+"/pg_ctl"), shellWord(n.PGData))
-}
-
-// become is what root types before a command that is the server's user's to run.
-func become(user string) string {
-	if os.Geteuid() != 0 {
-		return ""
+	if s.Primary != "" {
+		text += " and its primary"
 	}
-	return "runuser -u " + shellWord(user) + " -- "
+	if s.Delay > 0 {
+		text += ", " + human.Duration(s.Delay) + " behind"
+	}
+	return text
 }

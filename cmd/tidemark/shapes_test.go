@@ -30,7 +30,7 @@ type checkedPackage struct {
 
 // compiled maps import paths to the compiler's descriptions of them.
 var compiled = sync.OnceValues(func() (map[string]string, error) {
-	out, err := exec.Command("go", "list", "-deps", "-export", "-f", "{{.ImportPath}}={{.Export}}", ".").Output()
+	out, err := exec.Command("go", "list", "-deps", "-export", "-f", "{{.ImportPath}}={{.Export}}", ".", "../../fork").Output()
 	paths := map[string]string{}
 	for line := range strings.Lines(string(out)) {
 		name, file, _ := strings.Cut(strings.TrimSpace(line), "=")

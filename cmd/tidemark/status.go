@@ -34,22 +34,13 @@ Example:
 
 func runStatus(e *env, v *values) error {
 	limits := v.limits()
-	ctx := v.Context.Context
-	copies, name, err := e.openCopies(v)
+	r, err := e.open(v)
 	if err != nil {
 		return err
 	}
-	first := slices.IndexFunc(copies, func(c repoCopy) bool { return c.repo != nil })
-	s, err := status.Read(ctx, copies[first].repo.Formation(name))
+	s, err := r.Status(v.Context.Context)
 	if err != nil {
 		return err
-	}
-	s.AsOf = v.asOf().UTC()
-	if first > 0 {
-		s.Problems = append(s.Problems, fmt.Sprintf("this is a mirror, because %s is lost or out of reach: %v", copies[0].location, copies[0].err))
-	}
-	for _, c := range copies[1:] {
-		s.Mirrors = append(s.Mirrors, status.ReadMirror(ctx, c.String(), c.repo.Formation(name), c.err))
 	}
 	if v.Bool("check") {
 		return showCheck(e, s, limits)

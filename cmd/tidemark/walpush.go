@@ -12,6 +12,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/archive"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
 func walPushCommand(e *env) *cli.Command {
@@ -30,18 +31,20 @@ Example:
 }
 
 func runWALPush(e *env, v *values) error {
-	a := v.access()
+	a := e.access(v)
 	formation := v.formation()
 	node := v.node()
-	p := archive.Pusher{Place: fmt.Sprint(a.S3.Endpoint, " ", a, " ", formation, " ", node), Compression: v.compression(), Jobs: v.number("jobs", 256), Log: e.log}
-	if insideServer(a.Dir, v.Args().First()) {
-		v.refuse("--repo: %s is inside the data directory, where the server runs its commands; write the repository's whole path", a.Dir)
-	}
+	p := archive.Pusher{Compression: v.compression(), Jobs: v.number("jobs", 256), Log: e.log}
 	if v.err != nil {
 		return v.err
 	}
+	first := a.First()
+	if insideServer(first.Dir, v.Args().First()) {
+		return usage.Errorf("--repo: %s is inside the data directory, where the server runs its commands; write the repository's whole path", first.Dir)
+	}
+	p.Place = fmt.Sprint(first.Service, " ", first.Name, " ", formation, " ", node)
 	p.Open = func(ctx context.Context) (repo.Node, error) {
-		open, err := a.writer(ctx, e.log)
+		open, err := a.Writer(ctx)
 		if err != nil {
 			return repo.Node{}, err
 		}

@@ -13,12 +13,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/failover"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/restore"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 func watchCommand(e *env) *cli.Command {
@@ -77,7 +77,7 @@ func runWatch(e *env, v *values) error {
 	if v.String("pgdata") == "" && o.Standby == nil {
 		v.refuse("name the standby with --pgdata or --source")
 	}
-	a := v.access()
+	a := e.access(v)
 	formation := v.formation()
 	node := v.node()
 	pgdata := v.directory("pgdata")
@@ -86,7 +86,7 @@ func runWatch(e *env, v *values) error {
 			v.fail("address", fmt.Errorf("%q is not a port", port))
 		}
 	}
-	replacement := v.replacement(o)
+	replacement := v.replacement()
 	if replacement != nil && replacement.Hosts == nil && replacement.PGData == pgdata {
 		v.fail("replacement", errors.New("that is the standby's own directory; name another"))
 	}
@@ -100,13 +100,15 @@ func runWatch(e *env, v *values) error {
 			return err
 		}
 	}
-	open, err := a.opener(ctx, o.Log)
+	a = a.WithLog(o.Log)
+	open, err := a.Opener(ctx)
 	if err != nil {
 		return err
 	}
 	r, err := open(ctx, false)
 	if err == nil {
-		r, err = open(ctx, true) // which shows that it can be written to
+		// Opening it for writing proves that a failover could be recorded.
+		r, err = open(ctx, true)
 	}
 	if err != nil {
 		return err
@@ -116,13 +118,9 @@ func runWatch(e *env, v *values) error {
 		o.Log.Warn("the store ignores conditional writes, so two watchers could both promote; run only one")
 	}
 	if replacement != nil {
-		o.Replacement = func(primary string) fork.Options {
-			built := *replacement
-			built.Formation = o.Node.Formation
-			built.Progress = e.display.Update
-			built.Standby = &restore.Standby{Primary: primary, Access: a.forStandby(formation, node)}
-			return built
-		}
+		runner := recovery.RunnerOf(a, o.Node.Formation)
+		runner.Planned = func(*plan.Plan) {} // The output is a service's log, which takes no table.
+		o.Replacement = &failover.Replacement{Runner: runner, Options: *replacement}
 	}
 
 	result, err := failover.Watch(ctx, o)
@@ -150,27 +148,28 @@ func runWatch(e *env, v *values) error {
 }
 
 // replacement reads where the next standby goes, or returns nil.
-func (v *values) replacement(watch failover.Options) *fork.Options {
+func (v *values) replacement() *recovery.Options {
 	place := v.String("replacement")
 	if place == "" {
 		return nil
 	}
 	node := v.node()
-	o := &fork.Options{
-		Log: watch.Log, Planned: func(*plan.Plan) {}, Name: "replacement", Target: plan.Request{Only: node}, Node: node, Restore: true, Delta: true,
+	o := &recovery.Options{
+		Name: "replacement", Target: target.Latest{}, Node: node, Restore: true, Delta: true,
 		Port: v.number("replacement-port", 65535), PGBin: v.directory("pg-bin"), OSUser: v.String("os-user"),
 	}
 	if !strings.Contains(place, "://") {
 		o.PGData = v.directory("replacement")
 		return o
 	}
-	host, err := fork.ParseHost(place)
+	host, err := recovery.ParseHost(place)
 	if err == nil && host.Dir == "" {
 		err = errors.New("name the directory too, as in ssh://postgres@spare/srv/standby")
 	}
 	v.fail("replacement", err)
 	o.PGData = host.Dir
-	o.Hosts = map[repo.NodeName]fork.Host{node: host}
-	o.Connect = v.connector()
+	o.Hosts = map[repo.NodeName]recovery.Host{node: host}
+	o.SSH = v.sshCommand(true)
+	o.RemoteProgram = v.String("remote-program")
 	return o
 }

@@ -17,9 +17,9 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
@@ -232,7 +232,7 @@ func (l *Lab) Backup(s *Server, options ...string) status.Backup {
 
 // Copy is a recovered formation.
 type Copy struct {
-	fork.Result
+	recovery.Result
 	Servers []*Server
 	Process *Process
 	lab     *Lab
@@ -250,7 +250,7 @@ func (l *Lab) Recover(args ...string) *Copy {
 // Adopt returns the servers that a finished command with --json has recovered.
 func (l *Lab) Adopt(p *Process) *Copy {
 	l.Helper()
-	c := &Copy{Result: Decode[fork.Result](p), Process: p, lab: l}
+	c := &Copy{Result: Decode[recovery.Result](p), Process: p, lab: l}
 	for _, n := range c.Nodes {
 		cluster := pg.Cluster{Install: pg.Install{Bin: n.PGBin, User: User}, Dir: n.PGData}
 		c.Servers = append(c.Servers, &Server{lab: l, Name: string(n.Name), Cluster: cluster, Port: n.Port, DSN: n.DSN})

@@ -1,7 +1,6 @@
 package console
 
 import (
-	"context"
 	"embed"
 	"encoding/json"
 	"errors"
@@ -13,9 +12,8 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
 //go:embed page
@@ -82,9 +80,9 @@ func fail(w http.ResponseWriter, err error) {
 	var r *refusal
 	switch {
 	case errors.As(err, &r):
-	case errors.Is(err, forks.ErrNoFork):
+	case errors.Is(err, lifecycle.ErrNoFork):
 		r = refuse(http.StatusNotFound, "%v", err)
-	case errors.Is(err, forks.ErrRefused):
+	case errors.Is(err, lifecycle.ErrRefused):
 		r = refuse(http.StatusConflict, "%v", err)
 	default:
 		r = refuse(http.StatusInternalServerError, "%v", err)
@@ -109,7 +107,7 @@ func (c *console) getConsole(w http.ResponseWriter, _ *http.Request) error {
 		Repository string             `json:"repository"`
 		Formation  repo.FormationName `json:"formation"`
 		Dir        *string            `json:"dir"`
-	}{Version: c.Version, Repository: c.Formation.Repo.String(), Formation: c.Formation.Name}
+	}{Version: c.Version, Repository: c.formation.Repo.String(), Formation: c.formation.Name}
 	if c.Dir != "" {
 		about.Dir = &c.Dir
 	}
@@ -117,7 +115,7 @@ func (c *console) getConsole(w http.ResponseWriter, _ *http.Request) error {
 }
 
 func (c *console) getStatus(w http.ResponseWriter, r *http.Request) error {
-	s, err := c.status.get(r.Context(), func(ctx context.Context) (*status.Formation, error) { return status.Read(ctx, c.Formation) })
+	s, err := c.status.get(r.Context(), c.Repository.Status)
 	if err != nil {
 		return unreadable(err)
 	}

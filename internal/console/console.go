@@ -10,8 +10,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tidemark-backup/tidemark"
+	"github.com/tidemark-backup/tidemark/internal/access"
 	"github.com/tidemark-backup/tidemark/internal/audit"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/status"
 )
@@ -19,48 +21,57 @@ import (
 const (
 	reconcileEvery = 5 * time.Minute
 
-	// farewell is how long requests get to finish at the end. A deletion that
+	// shutdownGrace is how long requests get to finish at the end. A deletion that
 	// is cut short is finished by the next reconciling.
-	farewell = 3 * time.Second
+	shutdownGrace = 3 * time.Second
 )
 
 // Options say what a console shows, and what it may do.
 type Options struct {
-	Formation repo.Formation
-	Forks     *forks.Manager
-	Log       *slog.Logger
-	Token     string
-	Version   string
+	Repository *tidemark.Repository
+	Forks      *lifecycle.Manager
+	Log        *slog.Logger
+	Token      string
+	Version    string
 
 	// Dir is the absolute path under which forks go. Without one, none is made.
 	Dir string
 	// Order is what all forks have in common. A request adds the name, the
-	// target and the time to live, and can change nothing else.
-	Order forks.Order
+	// target and the time to live, and can change nothing else. Its Access is not used.
+	Order lifecycle.Order
 }
 
 type console struct {
 	Options
+	access    *access.Access
+	formation repo.Formation
 
 	status    cache[*status.Formation]
 	drops     cache[search]
-	published cache[[]forks.Fork]
+	published cache[[]lifecycle.Fork]
 
 	// placing keeps a directory from being tidied away between being claimed and
 	// its fork being recorded.
 	placing sync.Mutex
 }
 
-func newConsole(o Options) *console {
-	c := &console{Options: o}
-	c.status.rest, c.drops.rest, c.published.rest = 2*time.Second, 15*time.Second, 10*time.Second
-	return c
+func newConsole(ctx context.Context, o Options) (*console, error) {
+	c := &console{Options: o, access: (*access.Access)(o.Repository)}
+	c.status.rest = 2 * time.Second
+	c.drops.rest = 15 * time.Second
+	c.published.rest = 10 * time.Second
+	var err error
+	c.formation, err = c.access.Formation(ctx)
+	return c, err
 }
 
 // Serve answers on a listener, and reconciles the formation's forks, until the
 // context ends.
 func Serve(ctx context.Context, listener net.Listener, o Options) error {
-	c := newConsole(o)
+	c, err := newConsole(ctx, o)
+	if err != nil {
+		return errors.Join(err, listener.Close())
+	}
 	server := &http.Server{
 		Handler: c.handler(), ErrorLog: slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn),
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
@@ -70,13 +81,13 @@ func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	work.Go(func() { c.keepReconciling(ctx, reconcileEvery) })
 	work.Go(func() {
 		<-ctx.Done()
-		grace, stop := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+		grace, stop := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 		defer stop()
 		if server.Shutdown(grace) != nil {
 			_ = server.Close()
 		}
 	})
-	err := server.Serve(listener)
+	err = server.Serve(listener)
 	cancel()
 	work.Wait()
 	if errors.Is(err, http.ErrServerClosed) {
@@ -89,7 +100,7 @@ func (c *console) keepReconciling(ctx context.Context, every time.Duration) {
 	ticker := time.NewTicker(every)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		outcomes, err := c.Forks.Reconcile(ctx, c.ours, forks.DefaultStuck)
+		outcomes, err := c.Forks.Reconcile(ctx, c.ours, lifecycle.DefaultStuck)
 		for _, o := range outcomes {
 			c.Log.Info("reconciled", "fork", o.Name, "action", o.Remedy, "reason", o.Reason)
 		}
@@ -104,4 +115,4 @@ func (c *console) keepReconciling(ctx context.Context, every time.Duration) {
 	}
 }
 
-func (c *console) ours(p audit.Parent) bool { return p.Is(audit.ParentOf(c.Formation)) }
+func (c *console) ours(p audit.Parent) bool { return p.Is(audit.ParentOf(c.formation)) }

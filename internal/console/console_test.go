@@ -1,7 +1,6 @@
 package console
 
 import (
-	"context"
 	"encoding/json"
 	"log/slog"
 	"net/http"
@@ -14,9 +13,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/repo"
-	"github.com/tidemark-backup/tidemark/internal/store/storetest"
+	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
 const testToken = "open-sesame"
@@ -31,16 +31,26 @@ func check(t *testing.T, err error) {
 // testConsole has an empty repository, and jobs that die as soon as they start.
 func testConsole(t *testing.T) *console {
 	t.Helper()
-	r, err := repo.Create(t.Context(), &storetest.Memory{})
+	dir := t.TempDir()
+	_, err := repo.Create(t.Context(), store.NewDir(dir))
 	check(t, err)
 	program, err := exec.LookPath("true")
 	check(t, err)
 	log := slog.New(slog.DiscardHandler)
-	open := func(context.Context, json.RawMessage) (*repo.Repo, []byte, error) { return r, nil, nil }
-	return newConsole(Options{
-		Formation: r.Formation("shop"), Log: log, Token: testToken, Dir: t.TempDir(), Order: forks.Order{Limit: 2},
-		Forks: &forks.Manager{Dir: t.TempDir(), Program: program, Log: log, Open: open},
+	return consoleOf(t, dir, "shop", Options{
+		Log: log, Token: testToken, Dir: t.TempDir(), Order: lifecycle.Order{Limit: 2},
+		Forks: &lifecycle.Manager{Dir: t.TempDir(), Program: program, Log: log},
 	})
+}
+
+func consoleOf(t *testing.T, dir string, formation repo.FormationName, o Options) *console {
+	t.Helper()
+	var err error
+	o.Repository, err = tidemark.Open(t.Context(), tidemark.Config{Repository: dir, Formation: formation})
+	check(t, err)
+	c, err := newConsole(t.Context(), o)
+	check(t, err)
+	return c
 }
 
 // ask sends a request with the token, and then any headers as "Name: value".
@@ -136,8 +146,7 @@ func TestForksStayInTheDirectory(t *testing.T) {
 
 func TestOtherFormationsForksAreOutOfReach(t *testing.T) {
 	c := testConsole(t)
-	other := newConsole(c.Options)
-	other.Formation = c.Formation.Repo.Formation("billing")
+	other := consoleOf(t, c.formation.Repo.String(), "billing", c.Options)
 	ask(other, "POST", "/api/forks", `{"to": "latest", "name": "copy"}`)
 	for _, name := range []string{"copy", other.Forks.List(other.ours)[0].ID} {
 		wantError(t, ask(c, "DELETE", "/api/forks/"+name, ""), http.StatusNotFound, "no fork")

@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
@@ -20,22 +22,24 @@ func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	order := c.Order
-	if err := q.complete(&order); err != nil {
+	order, err := q.order(c.Order)
+	if err != nil {
 		return refuse(http.StatusBadRequest, "%v", err)
 	}
+	order.Access = c.access
 	o := &order.Options
-	o.Formation = c.Formation
 	o.Dir = filepath.Join(c.Dir, o.Name)
+	// Either of these would put files outside the directory.
 	o.Hosts = nil
-	o.Tablespaces = nil // either would put files outside the directory
-	if q.TargetTime != nil {
-		if err := c.checkTime(r.Context(), o.Target.Time); err != nil {
+	o.Tablespaces = nil
+	switch t := o.Target.(type) {
+	case target.AtTime:
+		if err := c.checkTime(r.Context(), t.Time); err != nil {
 			return err
 		}
-	}
-	if o.Before != nil {
-		o.Before.Since = c.drops.last().reach(*o.Before)
+	case target.BeforeXID:
+		t.Since = c.drops.last().reach(drops.Query{XID: t.XID, Node: t.Node, Timeline: o.Timeline})
+		o.Target = t
 	}
 	f, err := c.start(context.WithoutCancel(r.Context()), order)
 	if err != nil {
@@ -49,11 +53,11 @@ func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
 // checkTime reads the window afresh, since the caller may have seen a later one
 // than the console has.
 func (c *console) checkTime(ctx context.Context, t time.Time) error {
-	f, err := catalog.LoadFormation(ctx, c.Formation)
+	f, err := catalog.LoadFormation(ctx, c.formation)
 	if err != nil {
 		return unreadable(err)
 	}
-	windows, err := plan.Window(ctx, f, plan.Request{})
+	windows, err := plan.Window(ctx, f, plan.Scope{})
 	if err != nil {
 		return unreadable(err)
 	}
@@ -74,13 +78,13 @@ func (c *console) checkTime(ctx context.Context, t time.Time) error {
 }
 
 // start hands the fork to a process of its own, which outlives the console.
-func (c *console) start(ctx context.Context, order forks.Order) (forks.Fork, error) {
+func (c *console) start(ctx context.Context, order lifecycle.Order) (lifecycle.Fork, error) {
 	c.placing.Lock()
 	defer c.placing.Unlock()
 	if err := claim(order.Options.Dir); err != nil {
-		return forks.Fork{}, err
+		return lifecycle.Fork{}, err
 	}
-	var f forks.Fork
+	var f lifecycle.Fork
 	job, err := c.Forks.Create(ctx, order)
 	if err == nil {
 		f, err = job.Detach(ctx)

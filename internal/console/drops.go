@@ -6,11 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/shipnow"
-	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 const (
@@ -18,8 +16,8 @@ const (
 
 	// A request after a silence may be about an accident that is seconds old, so
 	// the agents are asked to ship. Asking at every poll would undo their interval.
-	silence      = time.Minute
-	freshenLimit = 5 * time.Second
+	silence    = time.Minute
+	flushLimit = 5 * time.Second
 )
 
 // search is what was found in the archive as it stood at one time.
@@ -39,7 +37,7 @@ func (s search) reach(q drops.Query) time.Time {
 }
 
 func (c *console) getDrops(w http.ResponseWriter, r *http.Request) error {
-	since, err := parseSince(r.URL.Query().Get("since"), c.Formation.Repo.Clock().Now())
+	since, err := parseSince(r.URL.Query().Get("since"), c.formation.Repo.Clock().Now())
 	if err != nil {
 		return err
 	}
@@ -71,14 +69,15 @@ func parseSince(text string, now time.Time) (time.Time, error) {
 }
 
 func (c *console) search(ctx context.Context, since time.Time) (search, error) {
-	clock := c.Formation.Repo.Clock()
+	clock := c.formation.Repo.Clock()
+	o := tidemark.DropsOptions{Since: since, Wait: -1}
 	if clock.Now().Sub(c.drops.last().Searched) > silence {
-		shipnow.Flush(ctx, c.Formation, freshenLimit)
+		o.Wait = flushLimit
 	}
 	s := search{Since: since, Searched: clock.Now().UTC()}
-	f, err := catalog.LoadFormation(ctx, c.Formation)
+	found, err := c.Repository.Drops(ctx, o)
 	if err == nil {
-		s.Report, err = drops.Find(ctx, f, drops.Options{Since: since, MinRows: wal.BulkRows})
+		s.Report = drops.Report{Events: found.Events, Notes: found.Notes}
 	}
 	return s, err
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 )
 
 // othersPatience keeps a slow repository from holding up the progress of the
@@ -15,33 +15,33 @@ import (
 const othersPatience = time.Second
 
 type forkList struct {
-	Forks []forks.Fork `json:"forks"`
-	Notes []string     `json:"notes,omitempty"`
+	Forks []lifecycle.Fork `json:"forks"`
+	Notes []string         `json:"notes,omitempty"`
 }
 
 // known returns the formation's forks, here and elsewhere, oldest first.
 func (c *console) known(ctx context.Context) forkList {
 	ctx, cancel := context.WithTimeout(ctx, othersPatience)
 	defer cancel()
-	published, err := c.published.get(ctx, func(ctx context.Context) ([]forks.Fork, error) {
-		return forks.WithOthers(ctx, c.Formation, nil)
+	published, err := c.published.get(ctx, func(ctx context.Context) ([]lifecycle.Fork, error) {
+		return lifecycle.WithOthers(ctx, c.formation, nil)
 	})
 	list := forkList{Forks: c.Forks.List(c.ours)}
 	if err != nil {
 		list.Notes = []string{"the repository is slow or failing, so forks made on other hosts may be missing or out of date"}
 	}
 	for _, f := range published {
-		if !slices.ContainsFunc(list.Forks, func(own forks.Fork) bool { return own.ID == f.ID }) {
+		if !slices.ContainsFunc(list.Forks, func(own lifecycle.Fork) bool { return own.ID == f.ID }) {
 			list.Forks = append(list.Forks, f)
 		}
 	}
-	slices.SortStableFunc(list.Forks, func(a, b forks.Fork) int { return a.Created.Compare(b.Created) })
+	slices.SortStableFunc(list.Forks, func(a, b lifecycle.Fork) int { return a.Created.Compare(b.Created) })
 	return list
 }
 
-func (c *console) find(r *http.Request) (forks.Fork, error) {
-	f, err := forks.Find(c.known(r.Context()).Forks, r.PathValue("name"))
-	if err != nil && !errors.Is(err, forks.ErrNoFork) {
+func (c *console) find(r *http.Request) (lifecycle.Fork, error) {
+	f, err := lifecycle.Find(c.known(r.Context()).Forks, r.PathValue("name"))
+	if err != nil && !errors.Is(err, lifecycle.ErrNoFork) {
 		return f, refuse(http.StatusConflict, "%v", err)
 	}
 	return f, err

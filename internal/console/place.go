@@ -9,7 +9,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -38,8 +38,8 @@ func (c *console) tidy() {
 }
 
 // release needs the placing lock.
-func (c *console) release(name string, all []forks.Fork) {
-	inUse := slices.ContainsFunc(all, func(f forks.Fork) bool { return f.Name == name && !f.State.Ended() })
+func (c *console) release(name string, all []lifecycle.Fork) {
+	inUse := slices.ContainsFunc(all, func(f lifecycle.Fork) bool { return f.Name == name && !f.State.Ended() })
 	if c.Dir != "" && !inUse && repo.CheckName("fork", name) == nil {
 		_ = syscall.Rmdir(filepath.Join(c.Dir, name))
 	}

@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strings"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/internal/drops"
-	"github.com/tidemark-backup/tidemark/internal/forks"
 	"github.com/tidemark-backup/tidemark/internal/human"
-	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -49,25 +47,29 @@ func readRequest(w http.ResponseWriter, r *http.Request) (request, error) {
 	return q, nil
 }
 
-// complete fills in an order.
-func (q request) complete(order *forks.Order) (err error) {
-	if err := q.aim(order); err != nil {
-		return err
+// order returns the console's order with what the request adds to it.
+func (q request) order(order lifecycle.Order) (lifecycle.Order, error) {
+	var err error
+	if order.Options.Target, err = q.target(); err != nil {
+		return order, err
 	}
+	order.Options.Timeline = q.Timeline
+	order.Kind = lifecycle.Kind(order.Options.Command())
 	order.Options.Name = q.Name
 	if q.Name == "" {
-		order.Options.Name = string(order.Kind) + "-" + strings.ToLower(repo.TimeName(time.Now()))
+		order.Options.Name = order.Options.DefaultName()
 	}
 	if q.TTL != "" {
-		if order.TTL, err = human.ParseDuration(q.TTL); err != nil || order.TTL < time.Second {
-			return fmt.Errorf("ttl is %q; write a second or more, as in 90m or 2d", q.TTL)
+		order.TTL, err = human.ParseDuration(q.TTL)
+		if err != nil || order.TTL < time.Second {
+			return order, fmt.Errorf("ttl is %q; write a second or more, as in 90m or 2d", q.TTL)
 		}
 	}
-	return repo.CheckName("fork", order.Options.Name)
+	return order, repo.CheckName("fork", order.Options.Name)
 }
 
-func (q request) aim(order *forks.Order) error {
-	o := &order.Options
+// target reads the one target that a request must have.
+func (q request) target() (target.Target, error) {
 	targets := 0
 	for _, given := range []bool{q.To != nil, q.TargetTime != nil, q.BeforeXID != nil} {
 		if given {
@@ -76,35 +78,28 @@ func (q request) aim(order *forks.Order) error {
 	}
 	switch {
 	case targets != 1:
-		return errors.New("name the moment with exactly one of to, target_time and before_xid")
+		return nil, errors.New("name the moment with exactly one of to, target_time and before_xid")
 	case q.BeforeXID == nil && (q.Node != "" || q.Timeline != 0):
-		return errors.New("node and timeline only say whose transaction before_xid is; leave them out")
+		return nil, errors.New("node and timeline only say whose transaction before_xid is; leave them out")
+	case q.To != nil && *q.To == "now":
+		return target.Now{}, nil
+	case q.To != nil && *q.To == "latest":
+		return target.Latest{}, nil
 	case q.To != nil:
-		if *q.To != "now" && *q.To != "latest" {
-			return errors.New("to is now or latest; for a past moment use target_time")
-		}
-		order.Kind = "fork"
-		order.Target = *q.To
-		o.Now = *q.To == "now"
+		return nil, errors.New("to is now or latest; for a past moment use target_time")
 	case q.TargetTime != nil:
 		t, err := parseTime(*q.TargetTime)
 		if err != nil {
-			return fmt.Errorf("target_time: %w", err)
+			return nil, fmt.Errorf("target_time: %w", err)
 		}
-		o.Target.Time = t
-		order.Kind = "pitr"
-		order.Target = plan.Stamp(o.Target.Time)
-	default:
-		xid, err := wal.ParseXID(q.BeforeXID.String())
-		if err != nil {
-			return fmt.Errorf("before_xid: %w; /api/drops lists them", err)
-		}
-		o.Before = &drops.Query{XID: xid, Node: q.Node, Timeline: q.Timeline}
-		order.Kind = "pitr"
-		order.Target = fmt.Sprint("before transaction ", xid)
-		if q.Node != "" {
-			return repo.CheckName("node", string(q.Node))
-		}
+		return target.AtTime{Time: t}, nil
 	}
-	return nil
+	xid, err := wal.ParseXID(q.BeforeXID.String())
+	if err != nil {
+		return nil, fmt.Errorf("before_xid: %w; /api/drops lists them", err)
+	}
+	if q.Node != "" {
+		err = repo.CheckName("node", string(q.Node))
+	}
+	return target.BeforeXID{XID: xid, Node: q.Node}, err
 }

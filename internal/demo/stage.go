@@ -15,9 +15,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/status"
 )
 
@@ -146,7 +146,7 @@ func (s *stage) recover(ctx context.Context, args ...string) (formation, error) 
 	if err != nil {
 		return nil, err
 	}
-	var result fork.Result
+	var result recovery.Result
 	err = json.Unmarshal(out, &result)
 	var f formation
 	for _, n := range result.Nodes {

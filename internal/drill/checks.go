@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -20,7 +20,7 @@ var errNoAmcheck = errors.New("the amcheck extension is not installed on this ho
 const showShards = `SET citus.override_table_visibility = off; SET citus.show_shards_for_app_name_prefixes = '*'`
 
 // check runs every check, whatever the ones before it found.
-func (o Options) check(ctx context.Context, result *fork.Result) []repo.Check {
+func (o Options) check(ctx context.Context, result *recovery.Result) []repo.Check {
 	var checks []repo.Check
 	add := func(name string, node repo.NodeName, detail string, err error) {
 		c := repo.Check{Name: name, Node: node, OK: err == nil, Skipped: errors.Is(err, errNoAmcheck), Detail: detail}

@@ -10,10 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/shipnow"
 )
@@ -25,10 +24,10 @@ import (
 var errOneBackup = errors.New("a cross-check needs two backups of each node with unbroken WAL between them")
 
 // stillSettings keep a copy from changing by itself while it is read.
-var stillSettings = []pgconf.Setting{{Name: "autovacuum", Value: "off"}, {Name: "max_worker_processes", Value: "0"}}
+var stillSettings = map[string]string{"autovacuum": "off", "max_worker_processes": "0"}
 
-func (o Options) crossCheck(ctx context.Context, d *repo.Drill) error {
-	newest, earlier, err := o.planTwice(ctx)
+func (o Options) crossCheck(ctx context.Context, f repo.Formation, d *repo.Drill) error {
+	newest, earlier, err := o.planTwice(ctx, f)
 	if err != nil {
 		return err
 	}
@@ -63,24 +62,24 @@ func (o Options) crossCheck(ctx context.Context, d *repo.Drill) error {
 
 // planTwice plans one moment from the backups that a recovery would use, and from
 // those before them.
-func (o Options) planTwice(ctx context.Context) (newest, earlier *plan.Plan, err error) {
-	formation := o.Order.Options.Formation
-	request := o.Order.Options.Target
-	if request.Time.IsZero() {
-		shipnow.Flush(ctx, formation, time.Minute) // or a cut at the window's end could fall before the newest backup
+func (o Options) planTwice(ctx context.Context, formation repo.Formation) (newest, earlier *plan.Plan, err error) {
+	at := o.At
+	if at.IsZero() {
+		// Without the newest WAL, a cut at the window's end could fall before the newest backup.
+		shipnow.Flush(ctx, formation, time.Minute)
 	}
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
 		return nil, nil, err
 	}
-	if request.Time.IsZero() {
-		window, err := lastWindow(ctx, f, request)
+	if at.IsZero() {
+		window, err := lastWindow(ctx, f, o.scope())
 		if err != nil {
 			return nil, nil, err
 		}
-		request.Time = window.To
+		at = window.To
 	}
-	request.Present = true
+	request := plan.Request{Target: plan.Present{Time: at}, Scope: o.scope()}
 	if newest, err = plan.Make(ctx, f, request); err != nil {
 		return nil, nil, err
 	}
@@ -90,25 +89,24 @@ func (o Options) planTwice(ctx context.Context) (newest, earlier *plan.Plan, err
 	earlier, err = plan.Make(ctx, f, request)
 	switch {
 	case plan.IsOutside(err):
-		return nil, nil, fmt.Errorf("%w, and only one backup leads to %s (%w); take another with `tidemark backup`, and run this again", errOneBackup, plan.Stamp(request.Time), err)
+		return nil, nil, fmt.Errorf("%w, and only one backup leads to %s (%w); take another with `tidemark backup`, and run this again", errOneBackup, plan.Stamp(at), err)
 	case err != nil:
 		return nil, nil, err
 	case !slices.EqualFunc(newest.Nodes, earlier.Nodes, func(a, b plan.Node) bool { return a.Name == b.Name }):
-		return nil, nil, fmt.Errorf("the formation's nodes were changing at %s; choose another --target-time", plan.Stamp(request.Time))
+		return nil, nil, fmt.Errorf("the formation's nodes were changing at %s; choose another --target-time", plan.Stamp(at))
 	}
 	return newest, earlier, nil
 }
 
 // readCopy carries a plan out, reads every node's tables, checks the copy and removes it.
 func (o Options) readCopy(ctx context.Context, d *repo.Drill, p *plan.Plan) (nodes []contents, err error) {
-	order := o.Order
-	order.Options.Saved = p
-	order.Options.Settings = maps.Clone(order.Options.Settings)
-	if order.Options.Settings == nil {
-		order.Options.Settings = map[repo.NodeName][]pgconf.Setting{}
-	}
-	order.Options.Settings[""] = slices.Concat(stillSettings, order.Options.Settings[""])
-	err = o.withCopy(ctx, d, order, func(result *fork.Result) error {
+	options := o.Recovery
+	options.Target = plan.Saved{Plan: p}
+	options.Settings = map[repo.NodeName]map[string]string{}
+	maps.Copy(options.Settings, o.Recovery.Settings)
+	options.Settings[""] = maps.Clone(stillSettings)
+	maps.Copy(options.Settings[""], o.Recovery.Settings[""])
+	err = o.withCopy(ctx, d, options, func(result *recovery.Result) error {
 		for i, n := range result.Nodes {
 			c, err := readContents(ctx, n, p.Nodes[i].Revive)
 			if err != nil {

@@ -10,20 +10,25 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
+	"github.com/tidemark-backup/tidemark/internal/access"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
-	"github.com/tidemark-backup/tidemark/internal/forks"
+	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // Options say how to drill.
 type Options struct {
-	Forks *forks.Manager
-	// Order has the formation, and how to run its servers. Its Dir is where the
-	// scratch directory goes. Without a target time, the drill draws one.
-	Order forks.Order
+	Forks  *lifecycle.Manager
+	Access *access.Access
+	// Recovery says how to run the servers. Its Dir is where the scratch directory goes,
+	// and its Target is not used.
+	Recovery recovery.Options
+	// At is the time to recover to. Without one, the drill draws one.
+	At time.Time
 
 	// CrossCheck recovers the moment from two backups and compares the rows.
 	// Without a target time, it takes the latest.
@@ -36,8 +41,11 @@ type Options struct {
 // Run recovers the formation, checks the copy, removes it and records the result.
 // The error is why the drill failed.
 func Run(ctx context.Context, o Options) (repo.Drill, error) {
-	f := o.Order.Options.Formation
 	log := o.Forks.Log
+	f, err := o.Access.Formation(ctx)
+	if err != nil {
+		return repo.Drill{}, err
+	}
 	if _, err := catalog.NodeNames(ctx, f); err != nil {
 		return repo.Drill{}, err
 	}
@@ -50,7 +58,7 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 	if o.CrossCheck {
 		perform = o.crossCheck
 	}
-	err := perform(ctx, &d)
+	err = perform(ctx, f, &d)
 	if errors.Is(err, errOneBackup) {
 		return repo.Drill{}, err
 	}
@@ -68,16 +76,21 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 	return d, err
 }
 
-func (o Options) perform(ctx context.Context, d *repo.Drill) (err error) {
-	order := o.Order
-	target := &order.Options.Target
-	if target.Time.IsZero() {
-		if target.Time, err = draw(ctx, order.Options.Formation, *target); err != nil {
+// scope is the part of the formation that the drill recovers.
+func (o Options) scope() plan.Scope { return plan.Scope{Without: o.Recovery.Without} }
+
+// perform makes one copy and checks it, and fills in the result.
+func (o Options) perform(ctx context.Context, f repo.Formation, d *repo.Drill) (err error) {
+	at := o.At
+	if at.IsZero() {
+		if at, err = draw(ctx, f, o.scope()); err != nil {
 			return err
 		}
 	}
-	d.Target = target.Time.UTC()
-	return o.withCopy(ctx, d, order, func(result *fork.Result) error {
+	d.Target = at.UTC()
+	options := o.Recovery
+	options.Target = target.AtTime{Time: at}
+	return o.withCopy(ctx, d, options, func(result *recovery.Result) error {
 		d.Checks = o.check(ctx, result)
 		if len(result.Plan.GivenUp) > 0 {
 			g := result.Plan.GivenUp[0]
@@ -88,19 +101,17 @@ func (o Options) perform(ctx context.Context, d *repo.Drill) (err error) {
 }
 
 // withCopy recovers the formation into a scratch directory, for as long as use takes.
-func (o Options) withCopy(ctx context.Context, d *repo.Drill, order forks.Order, use func(*fork.Result) error) (err error) {
+func (o Options) withCopy(ctx context.Context, d *repo.Drill, options recovery.Options, use func(*recovery.Result) error) (err error) {
 	start := time.Now()
-	options := &order.Options
-	order.Target = plan.Stamp(d.Target)
 	options.Name = "drill-" + strings.ToLower(repo.TimeName(start))
 	options.Dir = filepath.Join(options.Dir, "tidemark-"+options.Name)
 	options.Private = true
-	job, remove, err := o.Forks.Borrow(ctx, order)
+	job, remove, err := o.Forks.Borrow(ctx, lifecycle.Order{Access: o.Access, Options: options})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, remove()) }()
-	result, err := job.Run(ctx, *options)
+	result, err := job.Run(ctx)
 	if err != nil {
 		return fmt.Errorf("the recovery failed: %w", err)
 	}
@@ -122,7 +133,7 @@ func firstFailure(checks []repo.Check) error {
 }
 
 // draw picks a moment of the window, each as likely as any other.
-func draw(ctx context.Context, formation repo.Formation, r plan.Request) (time.Time, error) {
+func draw(ctx context.Context, formation repo.Formation, r plan.Scope) (time.Time, error) {
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
 		return time.Time{}, err
@@ -134,7 +145,7 @@ func draw(ctx context.Context, formation repo.Formation, r plan.Request) (time.T
 	return window.From.Add(rand.N(window.To.Sub(window.From) + 1).Truncate(time.Microsecond)), nil
 }
 
-func lastWindow(ctx context.Context, f *catalog.Formation, r plan.Request) (catalog.Period, error) {
+func lastWindow(ctx context.Context, f *catalog.Formation, r plan.Scope) (catalog.Period, error) {
 	periods, err := plan.Window(ctx, f, r)
 	window, ok := periods.Last()
 	if err == nil && !ok {

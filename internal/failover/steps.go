@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/archive"
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lease"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -214,9 +214,12 @@ func (c *claim) replace(ctx context.Context) (string, error) {
 	}
 	state := c.state()
 	source := cmp.Or(c.standby.upstream, c.Primary, c.Standby)
-	o := c.Replacement(source.Hosts()[0].At(state.Host, uint16(state.Port)).Conninfo())
-	o.ID = fmt.Sprint("failover-", c.system.ID, "-", state.Timeline) // so that a rerun carries on in the same place
-	result, err := fork.Run(ctx, o)
+	options := c.Replacement.Options
+	options.Standby = &recovery.Standby{Primary: source.Hosts()[0].At(state.Host, uint16(state.Port)).Conninfo()}
+	runner := c.Replacement.Runner
+	// With the same ID, a second watcher carries on in the same directory.
+	runner.ID = fmt.Sprint("failover-", c.system.ID, "-", state.Timeline)
+	result, err := runner.Run(ctx, options)
 	if err != nil {
 		return "", fmt.Errorf("build the new standby: %w", err)
 	}

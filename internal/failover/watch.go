@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tidemark-backup/tidemark/fork"
 	"github.com/tidemark-backup/tidemark/internal/audit"
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -40,8 +40,14 @@ type Options struct {
 
 	// AgentTimeout is how long an agent has to take the promoted server on.
 	AgentTimeout time.Duration
-	// Replacement, if set, builds a new standby once it is given its primary.
-	Replacement func(primary string) fork.Options
+	// Replacement, if set, is a new standby to build after the failover.
+	Replacement *Replacement
+}
+
+// Replacement is the recovery that builds a standby. The failover fills in its primary.
+type Replacement struct {
+	Runner  recovery.Runner
+	Options recovery.Options
 }
 
 type watcher struct {

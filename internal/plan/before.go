@@ -27,7 +27,7 @@ type Position struct {
 
 // resolveBefore adds the members that stop before a given record.
 func (p *planner) resolveBefore(ctx context.Context) error {
-	for i, at := range p.request.Before {
+	for i, at := range p.before() {
 		n, err := p.formation.Node(at.Node)
 		if err != nil {
 			return err

@@ -8,6 +8,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // This file turns the target's time into a time on each node's own clock.
@@ -27,8 +28,8 @@ func (p *planner) chooseClock() {
 		return
 	}
 	p.clock = p.formation.Clock
-	if p.clock == nil && len(p.request.Before) > 0 {
-		p.clock, _ = p.formation.Node(p.request.Before[0].Node)
+	if p.clock == nil && len(p.before()) > 0 {
+		p.clock, _ = p.formation.Node(p.before()[0].Node)
 	}
 }
 
@@ -60,8 +61,9 @@ func (p *planner) timeFor(n *catalog.Node) time.Time {
 	if p.untied {
 		t = p.time.Add(s.Min - p.doubt - commitGap(n)).Truncate(time.Microsecond)
 	}
-	if sooner, ok := p.request.Sooner[n.Name]; ok {
-		t = clock.Earlier(t, sooner)
+	present, _ := p.request.Target.(Present)
+	if covered, ok := present.Covered[n.Name]; ok {
+		t = clock.Earlier(t, covered)
 	}
 	if s == (catalog.Skew{}) {
 		return t
@@ -115,7 +117,7 @@ func (p *planner) noteClock() {
 // noteOwnClock warns that a node which is restored alone does not go by the clock
 // that the formation's window and its drops are on.
 func (p *planner) noteOwnClock(ctx context.Context) error {
-	if p.request.Only == "" || p.request.Time.IsZero() {
+	if _, byTime := p.request.Target.(target.AtTime); !byTime || p.request.Only == "" {
 		return nil
 	}
 	n, err := p.formation.Node(p.request.Only)

@@ -67,7 +67,7 @@ func (p *planner) makeConsistent(ctx context.Context) (moved bool, err error) {
 		if err == nil && scope.wantOld(nodes) {
 			nodes, err = p.readEvents(ctx, readers, scope)
 		}
-		if err == nil && len(p.request.Before) > 0 && !p.extended {
+		if err == nil && len(p.before()) > 0 && !p.extended {
 			p.extended = true
 			if p.extend(readers, nodes) {
 				return true, nil

@@ -13,6 +13,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // errTooEarly means that a consistent stop would lie before a node's first backup.
@@ -43,12 +44,15 @@ func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	plan, err := attempt(ctx, f, r)
 	var unreachable *unreachableError
 	if IsOutside(err) && len(r.Avoid) == 0 && !errors.As(err, &unreachable) {
-		return nil, refuse(ctx, f, r, err)
+		return nil, refuse(ctx, f, r.Scope, err)
 	}
 	return plan, err
 }
 
 func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
+	if err := target.Check(r.Target); err != nil {
+		return nil, err
+	}
 	p := &planner{formation: f, request: r, workers: f.Workers()}
 	if err := p.checkNames(); err != nil {
 		return nil, err
@@ -191,13 +195,23 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 // alone reports whether one node is recovered without the others of its formation.
 func (p *planner) alone() bool { return p.request.Only != "" && len(p.formation.Nodes) > 1 }
 
+// latest reports whether the target is the last moment that is stored.
 func (p *planner) latest() bool {
-	r := p.request
-	return r.Time.IsZero() && r.Point == "" && r.LSN == 0 && len(r.Before) == 0
+	_, latest := p.request.Target.(target.Latest)
+	return latest
 }
 
 // present reports whether the target is the formation as it is, or as it last was.
-func (p *planner) present() bool { return p.latest() || p.request.Present }
+func (p *planner) present() bool {
+	_, present := p.request.Target.(Present)
+	return present || p.latest()
+}
+
+// before returns the records that the target stops before, if it is of that kind.
+func (p *planner) before() Before {
+	positions, _ := p.request.Target.(Before)
+	return positions
+}
 
 // remarks tells of what a user might wrongly expect the node to have.
 func (m *nodePlanner) remarks(p *planner) []string {
@@ -215,12 +229,12 @@ func (m *nodePlanner) remarks(p *planner) []string {
 	if !p.latest() {
 		return notes
 	}
-	target := p.time.Add(p.skews[m.node.Name].Estimate)
-	if ahead := m.chain.To.Sub(target); ahead > 2*time.Minute && !p.toEnds {
+	own := p.time.Add(p.skews[m.node.Name].Estimate)
+	if ahead := m.chain.To.Sub(own); ahead > 2*time.Minute && !p.toEnds {
 		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
 			ahead.Round(time.Second), m.node.Name))
 	}
-	if behind := target.Sub(m.asked.Time); behind > 2*time.Minute {
+	if behind := own.Sub(m.asked.Time); behind > 2*time.Minute {
 		notes = append(notes, fmt.Sprintf("its archive ends %s before the target; its commits were synchronous then, so that is taken to be all of them",
 			behind.Round(time.Second)))
 	}

@@ -153,35 +153,3 @@ func (p *Plan) Check(r *repo.Repo) error {
 	}
 	return err
 }
-
-// Request is what to plan. With no target in it, it asks for the latest moment.
-type Request struct {
-	Time time.Time // on the formation's clock
-	// Sooner gives some nodes an earlier time than Time, on their own clocks.
-	Sooner map[repo.NodeName]time.Time
-
-	// Present wants the formation as its servers have it: a database that they have
-	// invalid is not worth an earlier backup.
-	Present bool
-	// Point is the name of a restore point.
-	Point string
-
-	// LSN stops Node before a position. The others stop at Time, or if that is
-	// zero, at the last time known on Node by then.
-	LSN  wal.LSN
-	Node repo.NodeName
-
-	// Before stops some nodes before a record each. The others stop at the
-	// first one's time.
-	Before []Position
-
-	Timeline wal.Timeline // zero for the one that was current at the target
-	Only     repo.NodeName
-	Without  catalog.LeftOut
-	Avoid    []repo.BackupID
-	// Backups are the only ones to use for their nodes.
-	Backups []repo.BackupID
-
-	// lasting asks for a cut that stays provable whatever the agents add later.
-	lasting bool
-}

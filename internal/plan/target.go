@@ -9,6 +9,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -21,18 +22,28 @@ func (p *planner) candidates() []*catalog.Node {
 
 // resolveTarget sets the time, and adds the members whose stop is a position.
 func (p *planner) resolveTarget(ctx context.Context) error {
-	switch r := p.request; {
-	case len(r.Before) > 0:
-		return p.resolveBefore(ctx)
-	case r.Point != "":
-		return p.resolvePoint(ctx)
-	case r.LSN != 0:
-		return p.resolveLSN(ctx)
-	case !r.Time.IsZero():
-		p.time = r.Time
+	switch t := p.request.Target.(type) {
+	case target.Latest:
+		return p.resolveLatest()
+	case target.AtTime:
+		p.time = t.Time
 		return nil
+	case Present:
+		p.time = t.Time
+		return nil
+	case target.AtRestorePoint:
+		return p.resolvePoint(ctx, t.Name)
+	case target.BeforeLSN:
+		return p.resolveLSN(ctx, t)
+	case Before:
+		return p.resolveBefore(ctx)
+	default:
+		return target.Unhandled(t)
 	}
-	last, ok := window(p.formation, p.request).Last()
+}
+
+func (p *planner) resolveLatest() error {
+	last, ok := window(p.formation, p.request.Scope).Last()
 	if !ok {
 		return &outsideError{"there is nothing to recover yet"}
 	}
@@ -51,11 +62,11 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 	return nil
 }
 
-func (p *planner) resolveLSN(ctx context.Context) error {
+func (p *planner) resolveLSN(ctx context.Context, t target.BeforeLSN) error {
 	nodes := p.candidates()
-	lsn := p.request.LSN
+	lsn := t.LSN
 	if len(nodes) > 1 {
-		nodes = slices.DeleteFunc(nodes, func(n *catalog.Node) bool { return n.Name != p.request.Node })
+		nodes = slices.DeleteFunc(nodes, func(n *catalog.Node) bool { return n.Name != t.Node })
 	}
 	if len(nodes) != 1 {
 		return fmt.Errorf("an LSN belongs to one node, and formation %q has several; name it with --node", p.formation.Name)
@@ -76,7 +87,7 @@ func (p *planner) resolveLSN(ctx context.Context) error {
 		if m.asked, err = m.stopBefore(ctx, lsn); err != nil {
 			return err
 		}
-		p.time = p.request.Time
+		p.time = t.OthersAt
 		if p.time.IsZero() {
 			p.time, p.doubt, err = p.toClock(ctx, m.node, m.asked.Time)
 		}
@@ -94,7 +105,7 @@ type foundPoint struct {
 	key   string
 }
 
-func (p *planner) resolvePoint(ctx context.Context) error {
+func (p *planner) resolvePoint(ctx context.Context, name string) error {
 	var known []string
 	var lacking []repo.NodeName
 	for _, n := range p.candidates() {
@@ -104,7 +115,7 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 		}
 		var choices []string
 		points = slices.DeleteFunc(points, func(f foundPoint) bool {
-			if f.Name != p.request.Point {
+			if f.Name != name {
 				known = append(known, fmt.Sprintf("%q", f.Name))
 				return true
 			}
@@ -117,7 +128,7 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 			continue
 		case len(points) > 1:
 			return fmt.Errorf("node %s has several restore points named %q (%s); choose one with --target-lsn or --target-time",
-				n.Name, p.request.Point, strings.Join(choices, ", "))
+				n.Name, name, strings.Join(choices, ", "))
 		}
 		m := p.addNode(n, points[0].chain)
 		if m.asked, err = m.stopBefore(ctx, points[0].LSN+1); err != nil {
@@ -140,7 +151,7 @@ func (p *planner) resolvePoint(ctx context.Context) error {
 			known = slices.Compact(known)
 			others = "it has " + strings.Join(known[:min(len(known), 20)], ", ")
 		}
-		return &outsideError{fmt.Sprintf("the window has no restore point named %q (a new one is flushed only by the next commit); %s", p.request.Point, others)}
+		return &outsideError{fmt.Sprintf("the window has no restore point named %q (a new one is flushed only by the next commit); %s", name, others)}
 	}
 	if len(lacking) > 0 {
 		p.notes = append(p.notes, fmt.Sprintf("the restore point is not on %s; where needed, its time stands in for it", catalog.Join(lacking)))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
 // outsideError means that a target is not in the window.
@@ -24,10 +25,10 @@ func IsOutside(err error) bool {
 }
 
 // Stamp writes a time in UTC, in a form that --target-time reads back exactly.
-func Stamp(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.999999Z") }
+func Stamp(t time.Time) string { return target.Stamp(t) }
 
-// window is the request's window as the archives alone give it.
-func window(f *catalog.Formation, r Request) catalog.Periods {
+// window is a scope's window as the archives alone give it.
+func window(f *catalog.Formation, r Scope) catalog.Periods {
 	var periods catalog.Periods
 	if n, err := f.Node(r.Only); err == nil {
 		periods = n.Window()
@@ -51,17 +52,15 @@ func window(f *catalog.Formation, r Request) catalog.Periods {
 // Window returns the periods to which a formation can be recovered. Where
 // transactions span nodes, the cut of a period's first moment may fall before a
 // node's first backup; the period then starts at a moment whose cut does not.
-func Window(ctx context.Context, f *catalog.Formation, r Request) (catalog.Periods, error) {
-	r = Request{Only: r.Only, Without: r.Without, Timeline: r.Timeline, lasting: true}
-	periods := window(f, r)
-	if spans, err := maySpanNodes(ctx, f); err != nil || !spans || r.Only != "" {
+func Window(ctx context.Context, f *catalog.Formation, scope Scope) (catalog.Periods, error) {
+	periods := window(f, scope)
+	if spans, err := maySpanNodes(ctx, f); err != nil || !spans || scope.Only != "" {
 		return periods, err
 	}
 	var out catalog.Periods
 	for _, period := range periods {
 		for step := 250 * time.Millisecond; ; step *= 2 {
-			r.Time = period.From
-			_, err := attempt(ctx, f, r)
+			_, err := attempt(ctx, f, Request{Target: target.AtTime{Time: period.From}, Scope: scope, lasting: true})
 			if ctx.Err() != nil {
 				return nil, context.Cause(ctx)
 			}
@@ -104,7 +103,7 @@ func maySpanNodes(ctx context.Context, f *catalog.Formation) (bool, error) {
 }
 
 // refuse adds the window to the reason why a target is outside it.
-func refuse(ctx context.Context, f *catalog.Formation, r Request, reason error) error {
+func refuse(ctx context.Context, f *catalog.Formation, r Scope, reason error) error {
 	periods, err := Window(ctx, f, r)
 	if err != nil {
 		return reason
@@ -120,7 +119,7 @@ func refuse(ctx context.Context, f *catalog.Formation, r Request, reason error) 
 }
 
 // Obstacles says why a formation has no window.
-func Obstacles(f *catalog.Formation, r Request) []string {
+func Obstacles(f *catalog.Formation, r Scope) []string {
 	var reasons []string
 	workers := f.Workers()
 	for _, w := range workers {

@@ -71,7 +71,7 @@ func ReadMirror(ctx context.Context, name string, formation repo.Formation, err 
 		f, err = catalog.LoadFormation(ctx, formation)
 	}
 	if err == nil {
-		periods, err = plan.Window(ctx, f, plan.Request{})
+		periods, err = plan.Window(ctx, f, plan.Scope{})
 	}
 	if err != nil {
 		return Mirror{Repository: name, Window: window(nil), Error: err.Error()}
@@ -155,7 +155,7 @@ func Read(ctx context.Context, formation repo.Formation) (*Formation, error) {
 // Of is Read for a formation that has been loaded.
 func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	formation := f.Formation
-	periods, err := plan.Window(ctx, f, plan.Request{})
+	periods, err := plan.Window(ctx, f, plan.Scope{})
 	if err != nil {
 		return nil, err
 	}
@@ -174,7 +174,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 		}
 	}
 	if len(periods) == 0 && len(s.Problems) == 0 {
-		s.Problems = plan.Obstacles(f, plan.Request{})
+		s.Problems = plan.Obstacles(f, plan.Scope{})
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)

@@ -1,0 +1,123 @@
+package access
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"net/url"
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// record is an Access without its secrets, as a fork's record and a standby keep it.
+type record struct {
+	storedLocation
+	Mirrors   []storedLocation   `json:"Mirrors"`
+	Formation repo.FormationName `json:"Formation"`
+	AsOf      time.Time          `json:"AsOf,omitzero"`
+	Timeout   time.Duration      `json:"Timeout"`
+	Patience  time.Duration      `json:"Patience"`
+
+	KeyFile        string `json:"KeyFile"`
+	PassphraseFile string `json:"PassphraseFile"`
+	// Passphrased means that a passphrase was given directly, and must be given again.
+	Passphrased bool `json:"Passphrased"`
+}
+
+type storedLocation struct {
+	URL string `json:"URL,omitempty"`
+
+	// The first release wrote one of these in place of the URL.
+	Dir string     `json:"Dir,omitempty"`
+	S3  releasedS3 `json:"S3,omitzero"`
+}
+
+type releasedS3 struct {
+	Bucket       string `json:"Bucket"`
+	Prefix       string `json:"Prefix"`
+	Endpoint     string `json:"Endpoint"`
+	Region       string `json:"Region"`
+	Profile      string `json:"Profile"`
+	Encryption   string `json:"Encryption"`
+	KMSKey       string `json:"KMSKey"`
+	StorageClass string `json:"StorageClass"`
+}
+
+func (s releasedS3) url() string {
+	query := url.Values{
+		"endpoint":      {s.Endpoint},
+		"region":        {s.Region},
+		"profile":       {s.Profile},
+		"sse":           {s.Encryption},
+		"kms-key":       {s.KMSKey},
+		"storage-class": {s.StorageClass},
+	}
+	return "s3://" + s.Bucket + "/" + s.Prefix + "?" + query.Encode()
+}
+
+func (s storedLocation) locate() (store.Location, error) {
+	if s.Dir != "" {
+		return store.AtDir(s.Dir), nil
+	}
+	return store.Locate(cmp.Or(s.URL, s.S3.url()), store.Defaults{})
+}
+
+func (a *Access) record() record {
+	c := a.config
+	r := record{
+		storedLocation: storedLocation{URL: a.First().URL},
+		Formation:      c.Formation,
+		AsOf:           c.AsOf,
+		Timeout:        c.Timeout,
+		Patience:       c.Patience,
+		KeyFile:        c.KeyFile,
+		PassphraseFile: c.PassphraseFile,
+		Passphrased:    c.Passphrase != "",
+	}
+	for _, mirror := range a.locations[1:] {
+		r.Mirrors = append(r.Mirrors, storedLocation{URL: mirror.URL})
+	}
+	return r
+}
+
+// access takes from local what no record holds: the passphrase, and this process's
+// log, callbacks and paths.
+func (r record) access(local Config) (*Access, error) {
+	var locations []store.Location
+	for _, stored := range append([]storedLocation{r.storedLocation}, r.Mirrors...) {
+		l, err := stored.locate()
+		if err != nil {
+			return nil, fmt.Errorf("cannot use the recorded repository: %w", err)
+		}
+		locations = append(locations, l)
+	}
+	c := local
+	c.Formation = r.Formation
+	c.AsOf = r.AsOf
+	c.Timeout = r.Timeout
+	c.Patience = cmp.Or(r.Patience, -1) // A stored zero means no retries, and not the default.
+	c.KeyFile = r.KeyFile
+	c.PassphraseFile = r.PassphraseFile
+	if !r.Passphrased {
+		c.Passphrase = ""
+	}
+	return at(locations, c)
+}
+
+// Encode writes the access down, without any secret.
+func (a *Access) Encode() json.RawMessage {
+	data, _ := json.Marshal(a.record()) // It is all strings and numbers.
+	return data
+}
+
+// Decode reads what Encode wrote. It takes the passphrase, the log, the callbacks and
+// this host's paths from local.
+func Decode(data json.RawMessage, local Config) (*Access, error) {
+	var r record
+	if err := json.Unmarshal(data, &r); err != nil {
+		return nil, err
+	}
+	return r.access(local)
+}

@@ -1,0 +1,111 @@
+// Package lifecycle looks after the copies that fork and pitr make, from their creation to
+// their deletion: it records them, makes them in the background, resumes them and ends
+// them when their time is up. The records live in a directory on the host that made them,
+// so they need no write access to the parent's repository, and outlive it.
+package lifecycle
+
+import (
+	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/audit"
+	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/plan"
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/recovery"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+// State is where a fork is in its life.
+type State string
+
+// The states.
+const (
+	Creating     State = "CREATING" // waiting its turn, or being planned
+	Cloning      State = "CLONING"
+	Active       State = "ACTIVE"
+	CreateFailed State = "CREATE_FAILED"
+	Disabling    State = "DISABLING"
+	Disabled     State = "DISABLED"
+)
+
+// Making reports whether a job should be at work on the fork.
+func (s State) Making() bool { return s == Creating || s == Cloning }
+
+// Ended reports whether nothing is left of the fork but its record.
+func (s State) Ended() bool { return s == CreateFailed || s == Disabled }
+
+// Kind is the command that made a fork.
+type Kind string
+
+// Drill is the kind of the copy that a drill makes and removes.
+const Drill Kind = "drill"
+
+// Fork is a copy as commands and the console show it.
+type Fork struct {
+	ID     string       `json:"id"`
+	Name   string       `json:"name"`
+	Kind   Kind         `json:"kind"`
+	State  State        `json:"state"`
+	Error  string       `json:"error,omitempty"`
+	Parent audit.Parent `json:"parent"`
+
+	Target     string     `json:"target"` // as it was asked for
+	TargetTime *time.Time `json:"target_time"`
+
+	Owner   repo.Actor `json:"owner"`
+	Created time.Time  `json:"created"`
+	Updated time.Time  `json:"updated"`
+	Expires *time.Time `json:"expires"`
+
+	Nodes []Node   `json:"nodes"`
+	Notes []string `json:"notes,omitempty"`
+
+	// Of a fork that stops before a loss: that loss, and the commands that undo it.
+	Undone    []drops.Event `json:"undone,omitempty"`
+	CarryBack []string      `json:"carry_back,omitzero"`
+
+	// Orphaned is set while the process that was making or deleting it is gone.
+	Orphaned bool `json:"orphaned,omitempty"`
+	// Elsewhere is set when its record is another host's or user's.
+	Elsewhere bool `json:"elsewhere,omitempty"`
+}
+
+// Node is one node of a fork. It has an address once the fork is active.
+type Node struct {
+	restore.Result
+	Machine string  `json:"machine,omitempty"` // if it is not the owner's
+	Phases  []Phase `json:"phases"`
+}
+
+// Phase is a step of a node's cloning. Total is zero for one that has no size.
+type Phase struct {
+	Name     progress.Phase `json:"phase"`
+	Started  time.Time      `json:"started"`
+	Seconds  float64        `json:"seconds"`
+	Done     int64          `json:"done"`
+	Total    int64          `json:"total"`
+	Finished bool           `json:"finished"`
+}
+
+// record is a fork's file.
+type record struct {
+	Fork
+	Order    storedOrder     `json:"order"`
+	Admitted bool            `json:"admitted"`
+	Attempts int             `json:"attempts"`
+	Plan     *plan.Plan      `json:"plan,omitempty"`
+	Sites    []recovery.Site `json:"sites,omitempty"` // where something of it may be
+	// Kept means that it failed after its replay.
+	Kept bool `json:"kept,omitempty"`
+}
+
+// keepsFiles reports whether what a failure leaves is for the next attempt to build on.
+func (rec *record) keepsFiles() bool { return rec.Kept || rec.Order.Options.Delta }
+
+// heartbeat is a job's lease, with its progress. Only the job writes it.
+type heartbeat struct {
+	Holder  repo.Process              `json:"holder"`
+	Renewed time.Time                 `json:"renewed"`
+	Phases  map[repo.NodeName][]Phase `json:"phases"`
+}

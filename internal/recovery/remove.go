@@ -1,0 +1,73 @@
+package recovery
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/restore"
+)
+
+// Site is where one node of a recovery is.
+type Site struct {
+	Node repo.NodeName `json:"node"`
+	Host *Host         `json:"host,omitempty"` // nil for this one
+	restore.Footprint
+}
+
+// Places writes the sites for people to read.
+func Places(sites []Site) []string {
+	places := make([]string, len(sites))
+	for i, s := range sites {
+		places[i] = s.Dir
+		if s.Host != nil {
+			places[i] = s.Host.Name + ":" + s.Dir
+		}
+	}
+	return places
+}
+
+func (nodes nodeSet) sites() []Site {
+	sites := make([]Site, len(nodes))
+	for i, m := range nodes {
+		sites[i] = (Site{Node: m.spec.Node, Footprint: m.restorer.Footprint()})
+		if m.remote != nil {
+			sites[i].Host = &m.remote.host
+		}
+	}
+	return sites
+}
+
+// Remove stops a recovery's servers and deletes what it made, on every host that
+// can be reached. It needs no repository, and may be called again.
+func Remove(ctx context.Context, id string, sites []Site, c Connector) (notes []string, err error) {
+	var made []string // the nodes share these, so they go with the last
+	for _, site := range sites {
+		if site.Host == nil {
+			made = append(made, site.Made...)
+			site.Made = made
+		}
+		note, failure := site.remove(ctx, id, c)
+		if failure != nil {
+			err = errors.Join(err, fmt.Errorf("node %s: %w", site.Node, failure))
+		} else if note != "" {
+			notes = append(notes, fmt.Sprintf("node %s: %s", site.Node, note))
+		}
+	}
+	return notes, err
+}
+
+func (s Site) remove(ctx context.Context, id string, c Connector) (string, error) {
+	if s.Host == nil {
+		return restore.Remove(ctx, id, s.Footprint)
+	}
+	r, err := dial(ctx, c, *s.Host, func(progress.Update) {})
+	if err != nil {
+		return "", err
+	}
+	defer r.Release()
+	m, err := r.call(ctx, order{Step: stepRemove, ID: id, Footprint: s.Footprint})
+	return m.Note, err
+}

@@ -1,0 +1,120 @@
+package s3store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/url"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// This file makes s3:// a scheme that a repository's URL can have.
+
+func init() {
+	store.Register(store.Scheme{
+		Name:           "s3",
+		Example:        "s3://bucket/prefix (with --s3-endpoint for a store other than AWS)",
+		Locate:         locate,
+		Credentials:    []string{"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"},
+		HasCredentials: hasCredentials,
+		Variables:      []string{"AWS_REGION", "AWS_DEFAULT_REGION", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_CA_BUNDLE", "AWS_EC2_METADATA_DISABLED"},
+		FileVariables:  []string{"AWS_CA_BUNDLE"},
+	})
+}
+
+func hasCredentials() bool {
+	home, _ := os.UserHomeDir()
+	_, err := os.Stat(home + "/.aws/credentials")
+	return err == nil || os.Getenv("AWS_ACCESS_KEY_ID") != "" || os.Getenv("AWS_PROFILE") != ""
+}
+
+var bucketPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,254}$`)
+
+// settings returns the fields that a URL's query can set, by their names there.
+func (c *Config) settings() map[string]*string {
+	return map[string]*string{
+		"endpoint":      &c.Endpoint,
+		"region":        &c.Region,
+		"profile":       &c.Profile,
+		"sse":           &c.Encryption,
+		"kms-key":       &c.KMSKey,
+		"storage-class": &c.StorageClass,
+	}
+}
+
+func locate(text string, defaults store.Defaults) (store.Location, error) {
+	// The environment's endpoint is written into the location, since a later process
+	// may not have that environment.
+	c := Config{Endpoint: cmp.Or(strings.TrimSpace(defaults.Options["s3-endpoint"]), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))}
+	if !defaults.ForMirror {
+		c.Encryption = defaults.Options["s3-sse"]
+		c.KMSKey = defaults.Options["s3-kms-key"]
+		c.StorageClass = defaults.Options["s3-storage-class"]
+	}
+	if err := c.readURL(text); err != nil {
+		return store.Location{}, err
+	}
+	return c.location(), c.Check()
+}
+
+// readURL takes the bucket, the prefix and any settings from s3://bucket/prefix?name=value.
+func (c *Config) readURL(text string) error {
+	rest, twoSlashes := strings.CutPrefix(text[len("s3:"):], "//")
+	place, rawQuery, _ := strings.Cut(rest, "?")
+	c.Bucket, c.Prefix, _ = strings.Cut(place, "/")
+	c.Prefix = strings.Trim(c.Prefix, "/")
+	query, err := url.ParseQuery(rawQuery)
+	if err != nil || !twoSlashes || !bucketPattern.MatchString(c.Bucket) || !validPrefix(c.Prefix) {
+		return errors.New("write it as s3://bucket/prefix; the store's address goes in --s3-endpoint, and credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+	}
+	settings := c.settings()
+	for name := range query {
+		field, known := settings[name]
+		if !known {
+			return fmt.Errorf("a URL has no setting %q; did you mean %q?", name, human.Nearest(name, slices.Sorted(maps.Keys(settings))))
+		}
+		*field = query.Get(name)
+	}
+	c.StorageClass = strings.ToUpper(c.StorageClass)
+	return nil
+}
+
+// validPrefix refuses the parts that a store or a proxy might take for path navigation.
+func validPrefix(prefix string) bool {
+	odd := func(part string) bool { return part == "" || part == "." || part == ".." }
+	return prefix == "" || !strings.Contains(prefix, "\x00") && !slices.ContainsFunc(strings.Split(prefix, "/"), odd)
+}
+
+func (c Config) location() store.Location {
+	// The endpoint is always written, since an empty one means AWS and a missing one
+	// means the environment's.
+	query := url.Values{"endpoint": {c.Endpoint}}
+	for name, field := range c.settings() {
+		if *field != "" {
+			query.Set(name, *field)
+		}
+	}
+	l := store.Location{
+		Name:    strings.TrimSuffix("s3://"+c.Bucket+"/"+c.Prefix, "/"),
+		Service: c.Endpoint,
+		Open: func(ctx context.Context, log *slog.Logger) (store.Store, error) {
+			logged := c
+			logged.Log = log
+			return Open(ctx, logged)
+		},
+	}
+	l.URL = l.Name + "?" + query.Encode()
+	if c.Endpoint != "" {
+		l.Flags = []string{"--s3-endpoint", c.Endpoint}
+	}
+	return l
+}
