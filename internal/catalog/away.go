@@ -13,30 +13,32 @@ import (
 // as when an upgrade is rolled back. Its WAL goes on without a gap, so it would
 // seem to cover the time in which the other cluster served.
 
-// turn is journal pages that one system wrote with no other's in between.
+// turn is a run of journal parts that one system wrote, with no other system's in between.
 type turn struct {
 	system *System
-	pages  []repo.JournalRef
+	refs   []repo.JournalRef
 }
 
+// split returns one turn for each of the turn's journal parts.
 func (t turn) split() []turn {
-	pages := make([]turn, len(t.pages))
-	for i := range pages {
-		pages[i] = turn{t.system, t.pages[i : i+1 : i+1]}
+	singles := make([]turn, len(t.refs))
+	for i := range singles {
+		singles[i] = turn{t.system, t.refs[i : i+1 : i+1]}
 	}
-	return pages
+	return singles
 }
 
+// turns divides the journals of all the node's systems into turns, in the order of writing.
 func (n *Node) turns() []turn {
 	var all []turn
 	for _, s := range n.Systems {
 		all = append(all, turn{s, s.JournalParts}.split()...)
 	}
-	slices.SortStableFunc(all, func(a, b turn) int { return comparePages(a.pages[0], b.pages[0]) })
+	slices.SortStableFunc(all, func(a, b turn) int { return compareJournalRefs(a.refs[0], b.refs[0]) })
 	var turns []turn
 	for _, t := range all {
 		if last := len(turns) - 1; last >= 0 && turns[last].system == t.system {
-			turns[last].pages = append(turns[last].pages, t.pages...)
+			turns[last].refs = append(turns[last].refs, t.refs...)
 		} else {
 			turns = append(turns, t)
 		}
@@ -66,11 +68,13 @@ func (n *Node) findAway(ctx context.Context) (map[*System]Periods, error) {
 		if err != nil {
 			return nil, err
 		}
-		to, err := t.firstSignAfter(ctx, clock.Later(from, othersUntil))
+		to, err := t.firstActivityAfter(ctx, clock.Later(from, othersUntil))
 		if err != nil {
 			return nil, err
 		}
-		if from.IsZero() { // a turn without coverage adds nothing to the time before it
+		// A turn without coverage adds no time, so the system counts as away since the start
+		// of its previous absence.
+		if from.IsZero() {
 			from = lastStart(away[t.system])
 		}
 		away[t.system] = append(away[t.system], Period{from.Add(time.Microsecond), to.Add(-time.Microsecond)})
@@ -78,50 +82,53 @@ func (n *Node) findAway(ctx context.Context) (map[*System]Periods, error) {
 	return away, nil
 }
 
+// lastStart returns the start of the last period, or zero if there is none.
 func lastStart(ps Periods) time.Time {
 	last, _ := ps.Last()
 	return last.From
 }
 
-func (t turn) page(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
-	for _, l := range t.system.Branches {
-		if l.Timeline() == ref.Timeline {
-			return l.page(ctx, ref)
+// journalPart reads one of the turn's journal parts. It is empty if its timeline has no
+// branch.
+func (t turn) journalPart(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
+	for _, branch := range t.system.Branches {
+		if branch.Timeline() == ref.Timeline {
+			return branch.journalPart(ctx, ref)
 		}
 	}
 	return repo.JournalPart{}, nil
 }
 
-// lastCovered is zero for a turn without a mark.
+// lastCovered returns the time of the turn's last mark, or zero if it has none.
 func (t turn) lastCovered(ctx context.Context) (time.Time, error) {
-	for _, ref := range slices.Backward(t.pages) {
-		page, err := t.page(ctx, ref)
-		if mark, ok := page.LastMark(); ok || err != nil {
+	for _, ref := range slices.Backward(t.refs) {
+		part, err := t.journalPart(ctx, ref)
+		if mark, ok := part.LastMark(); ok || err != nil {
 			return mark.Time, err
 		}
 	}
 	return time.Time{}, nil
 }
 
-// firstSignAfter returns the first mark or transaction of the turn that is later
-// than a time, or Forever.
-func (t turn) firstSignAfter(ctx context.Context, after time.Time) (time.Time, error) {
+// firstActivityAfter returns the first time after the given one that the turn's marks and
+// spans tell of, or Forever.
+func (t turn) firstActivityAfter(ctx context.Context, after time.Time) (time.Time, error) {
 	first := Forever
-	for _, ref := range t.pages {
-		page, err := t.page(ctx, ref)
+	for _, ref := range t.refs {
+		part, err := t.journalPart(ctx, ref)
 		if err != nil {
 			return first, err
 		}
 		var times []time.Time
-		for _, span := range page.Spans {
+		for _, span := range part.Spans {
 			times = append(times, span.Earliest, span.Latest)
 		}
-		for _, mark := range page.Marks {
+		for _, mark := range part.Marks {
 			times = append(times, mark.Time)
 		}
-		for _, sign := range times {
-			if sign.After(after) {
-				first = clock.Earlier(first, sign)
+		for _, activity := range times {
+			if activity.After(after) {
+				first = clock.Earlier(first, activity)
 			}
 		}
 		if first != Forever {

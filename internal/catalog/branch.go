@@ -18,37 +18,43 @@ type Branch struct {
 	System  *System
 	History wal.History
 
-	// The newest journal page of the line's own timeline, if it has any.
+	// HeadRef and Head are the newest journal part of the branch's own timeline, if it has
+	// any.
 	HeadRef repo.JournalRef
 	Head    repo.JournalPart
 
-	// rank orders the lines: HeadRef, or without one an older timeline's.
+	// rank orders the branches by when they were last written. It is HeadRef, or else the
+	// newest journal part of an older timeline.
 	rank repo.JournalRef
 
-	mu    sync.Mutex
-	parts []part // the fewest objects that cover what is stored, in order
-	runs  []wal.Range
-	bad   map[string]bool // keys of objects that cannot be read
-	pages map[repo.JournalRef]repo.JournalPart
+	mu sync.Mutex
+	// extents cover what is stored, in order and without overlap.
+	extents []walExtent
+	// runs are the ranges that are stored without a gap or a break.
+	runs []wal.Range
+	// unreadable has the keys of the objects that are known to be damaged.
+	unreadable   map[string]bool
+	journalCache map[repo.JournalRef]repo.JournalPart
 }
 
-// part is the bytes that an object contributes to a line.
-type part struct {
+// walExtent is the range of bytes that one WAL object contributes to a branch.
+type walExtent struct {
 	wal.Range
 	object repo.WALObject
 }
 
 func newBranch(s *System, history wal.History) *Branch {
-	return &Branch{System: s, History: history, bad: map[string]bool{}, pages: map[repo.JournalRef]repo.JournalPart{}}
+	return &Branch{System: s, History: history, unreadable: map[string]bool{}, journalCache: map[repo.JournalRef]repo.JournalPart{}}
 }
 
-// Near returns a line that knows of the WAL in and around a range, and of
+// Near returns a branch that knows of the WAL in and around a range, and of
 // nothing else. It takes a few requests however large the archive is.
 func Near(ctx context.Context, system repo.System, info repo.SystemInfo, history wal.History, r wal.Range) (*Branch, error) {
 	s := &System{System: system, Info: info}
 	for _, entry := range history {
 		from := max(r.Start, entry.Start.Floor(info.SegmentSize))
 		to := min(r.End, entry.End)
+		// One listing covers 4 GiB of WAL: the positions that share their upper 32 bits.
 		for at := from; at < to; at = (at>>32 + 1) << 32 {
 			objects, err := system.ListWALNear(ctx, entry.Timeline, at)
 			if err != nil {
@@ -60,49 +66,51 @@ func Near(ctx context.Context, system repo.System, info repo.SystemInfo, history
 	return s.Branch(history), nil
 }
 
-// Timeline is the last timeline of the line's history.
-func (l *Branch) Timeline() wal.Timeline { return l.History.Timeline() }
+// Timeline is the last timeline of the branch's history.
+func (br *Branch) Timeline() wal.Timeline { return br.History.Timeline() }
 
-func (l *Branch) arrange(objects []repo.WALObject) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	clear(l.bad)
-	for _, key := range l.System.Findings.Damaged {
-		l.bad[key] = true
+// arrange works out the branch's extents and runs from the system's WAL objects. It leaves
+// out those that the last verification found damaged.
+func (br *Branch) arrange(objects []repo.WALObject) {
+	br.mu.Lock()
+	defer br.mu.Unlock()
+	clear(br.unreadable)
+	for _, key := range br.System.Findings.Damaged {
+		br.unreadable[key] = true
 	}
-	l.parts, l.runs = cover(l.History, objects, func(o repo.WALObject) bool {
-		return len(l.bad) > 0 && l.bad[l.System.WALKey(o)]
+	br.extents, br.runs = chooseExtents(br.History, objects, func(o repo.WALObject) bool {
+		return len(br.unreadable) > 0 && br.unreadable[br.System.WALKey(o)]
 	})
-	for _, at := range l.Breaks() {
-		if i := slices.IndexFunc(l.runs, func(run wal.Range) bool { return run.Contains(at) }); i >= 0 {
-			l.runs = slices.Replace(l.runs, i, i+1, wal.Range{Start: l.runs[i].Start, End: at}, wal.Range{Start: at + 1, End: l.runs[i].End})
+	for _, at := range br.Breaks() {
+		if i := slices.IndexFunc(br.runs, func(run wal.Range) bool { return run.Contains(at) }); i >= 0 {
+			br.runs = slices.Replace(br.runs, i, i+1, wal.Range{Start: br.runs[i].Start, End: at}, wal.Range{Start: at + 1, End: br.runs[i].End})
 		}
 	}
 }
 
-// Breaks returns the records on the line that no replay can pass. Each ends a
+// Breaks returns the records on the branch that no replay can pass. Each ends a
 // run, as if its first byte were missing.
-func (l *Branch) Breaks() (positions []wal.LSN) {
-	for _, b := range l.System.Breaks {
-		if l.History.At(b.LSN).Timeline == b.Timeline {
+func (br *Branch) Breaks() (positions []wal.LSN) {
+	for _, b := range br.System.Breaks {
+		if br.History.At(b.LSN).Timeline == b.Timeline {
 			positions = append(positions, b.LSN)
 		}
 	}
 	return positions
 }
 
-// cover chooses the objects to read. An object counts up to the end of its
-// timeline's history entry. It also counts before the history entry's start, because a timeline's
-// first segment begins with a copy of its parent's.
-func cover(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bool) (parts []part, runs []wal.Range) {
-	all := make([]part, 0, len(objects))
+// chooseExtents chooses the objects to read, and returns the gapless runs that they form. An
+// object counts up to where the history leaves its timeline. It also counts before that
+// timeline's start, because a timeline's first segment begins with a copy of its parent's.
+func chooseExtents(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bool) (extents []walExtent, runs []wal.Range) {
+	all := make([]walExtent, 0, len(objects))
 	for _, o := range objects {
 		if entry, ok := h.HistoryEntry(o.Timeline); ok && o.Start < entry.End && entry.Len() != 0 && !skip(o) {
-			all = append(all, part{wal.Range{Start: o.Start, End: min(o.End, entry.End)}, o})
+			all = append(all, walExtent{wal.Range{Start: o.Start, End: min(o.End, entry.End)}, o})
 		}
 	}
-	slices.SortFunc(all, func(a, b part) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(b.End, a.End)) })
-	parts = all[:0]
+	slices.SortFunc(all, func(a, b walExtent) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(b.End, a.End)) })
+	extents = all[:0]
 	for _, p := range all {
 		if n := len(runs) - 1; n < 0 || p.Start > runs[n].End {
 			runs = append(runs, p.Range)
@@ -112,21 +120,21 @@ func cover(h wal.History, objects []repo.WALObject, skip func(repo.WALObject) bo
 		} else {
 			continue
 		}
-		parts = append(parts, p)
+		extents = append(extents, p)
 	}
-	return parts, runs
+	return extents, runs
 }
 
 // Runs returns the ranges that are stored without a gap.
-func (l *Branch) Runs() []wal.Range {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.runs
+func (br *Branch) Runs() []wal.Range {
+	br.mu.Lock()
+	defer br.mu.Unlock()
+	return br.runs
 }
 
 // Reach returns how far WAL is stored without a gap from a position.
-func (l *Branch) Reach(from wal.LSN) wal.LSN {
-	for _, run := range l.Runs() {
+func (br *Branch) Reach(from wal.LSN) wal.LSN {
+	for _, run := range br.Runs() {
 		if run.Contains(from) {
 			return run.End
 		}
@@ -135,49 +143,51 @@ func (l *Branch) Reach(from wal.LSN) wal.LSN {
 }
 
 // Objects returns the objects that a reader of the range would use.
-func (l *Branch) Objects(r wal.Range) []repo.WALObject {
+func (br *Branch) Objects(r wal.Range) []repo.WALObject {
 	var objects []repo.WALObject
-	for _, p := range l.partsIn(r) {
+	for _, p := range br.extentsIn(r) {
 		objects = append(objects, p.object)
 	}
 	return objects
 }
 
-func (l *Branch) partsIn(r wal.Range) []part {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	first := sort.Search(len(l.parts), func(i int) bool { return l.parts[i].End > r.Start })
-	end := sort.Search(len(l.parts), func(i int) bool { return l.parts[i].Start >= r.End })
-	return l.parts[first:max(first, end)]
+// extentsIn returns the extents that overlap a range.
+func (br *Branch) extentsIn(r wal.Range) []walExtent {
+	br.mu.Lock()
+	defer br.mu.Unlock()
+	first := sort.Search(len(br.extents), func(i int) bool { return br.extents[i].End > r.Start })
+	end := sort.Search(len(br.extents), func(i int) bool { return br.extents[i].Start >= r.End })
+	return br.extents[first:max(first, end)]
 }
 
-// page returns a journal page. One that is damaged or gone reads as empty: the
-// index can be made again from the WAL, and lost coverage only narrows the window.
-func (l *Branch) page(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
-	l.mu.Lock()
-	page, ok := l.pages[ref]
-	l.mu.Unlock()
+// journalPart reads a journal part and caches it. One that is damaged or gone reads as
+// empty: the index can be made again from the WAL, and lost coverage only narrows the
+// window.
+func (br *Branch) journalPart(ctx context.Context, ref repo.JournalRef) (repo.JournalPart, error) {
+	br.mu.Lock()
+	part, ok := br.journalCache[ref]
+	br.mu.Unlock()
 	if ok {
-		return page, nil
+		return part, nil
 	}
-	page, _, err := l.System.JournalPart(ref).Get(ctx)
+	part, _, err := br.System.JournalPart(ref).Get(ctx)
 	if errors.Is(err, repo.ErrDamaged) || errors.Is(err, store.ErrNotFound) {
-		page = repo.JournalPart{}
+		part = repo.JournalPart{}
 		err = nil
 	}
 	if err == nil {
-		l.mu.Lock()
-		l.pages[ref] = page
-		l.mu.Unlock()
+		br.mu.Lock()
+		br.journalCache[ref] = part
+		br.mu.Unlock()
 	}
-	return page, err
+	return part, err
 }
 
-// journal returns the pages that can describe the line, oldest first.
-func (l *Branch) journal() []repo.JournalRef {
+// journal returns the journal parts that can describe the branch, oldest first.
+func (br *Branch) journal() []repo.JournalRef {
 	var refs []repo.JournalRef
-	for _, entry := range l.History {
-		for _, ref := range l.System.JournalParts {
+	for _, entry := range br.History {
+		for _, ref := range br.System.JournalParts {
 			if ref.Timeline == entry.Timeline && ref.Start <= entry.End {
 				refs = append(refs, ref)
 			}

@@ -30,16 +30,20 @@ type Formation struct {
 type Node struct {
 	repo.Node
 	Systems []*System
+	// Arrival is zero if its record is missing or damaged.
 	Arrival repo.Arrival
+	// Retired is nil unless the node has left its formation.
 	Retired *repo.Retirement
 
-	// Since is when the node became part of its formation, if that was loaded.
+	// Since is when the node became part of its formation. It is zero for a node that was
+	// loaded without its formation.
 	Since time.Time
 
 	// Chains are the node's recoverable periods, in the order in which
 	// their timelines were last written.
 	Chains []Chain
 
+	// skews are the node's clock minus the formation's, at the ends of its windows.
 	skews []knownSkew
 }
 
@@ -55,14 +59,16 @@ func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*For
 		for _, s := range n.Systems {
 			if n.Name != name {
 				s.WAL = nil
-				for _, l := range s.Branches {
-					l.parts = nil
+				for _, branch := range s.Branches {
+					branch.extents = nil
 				}
 			}
 		}
 	})
 }
 
+// loadFormation reads atOnce nodes at a time, and calls loaded for each as soon as it is
+// read.
 func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded func(*Node)) (*Formation, error) {
 	names, err := NodeNames(parent, f)
 	if err != nil {
@@ -73,7 +79,8 @@ func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded 
 	g.SetLimit(atOnce)
 	for i, name := range names {
 		g.Go(func() (err error) {
-			if out.Nodes[i], err = LoadNode(ctx, f.Node(name)); err == nil {
+			out.Nodes[i], err = LoadNode(ctx, f.Node(name))
+			if err == nil {
 				loaded(out.Nodes[i])
 			}
 			return err
@@ -82,7 +89,8 @@ func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded 
 	if err := g.Wait(); err != nil {
 		return nil, err
 	}
-	// Of a retired node whose data has expired, only the note of it is left.
+	// A retired node whose data has expired is left out: only its retirement is still
+	// stored.
 	out.Nodes = slices.DeleteFunc(out.Nodes, func(n *Node) bool { return n.Retired != nil && len(n.Systems) == 0 })
 	if err := out.findClock(parent); err != nil {
 		return nil, err
@@ -138,7 +146,7 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 	case !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged):
 		return nil, err
 	}
-	// Without the record, the node counts as having always belonged.
+	// Without an arrival record, the node counts as having always belonged.
 	var err error
 	if n.Arrival, err = node.Arrival().Need(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
@@ -157,25 +165,26 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 	return n, n.findChains(ctx)
 }
 
+// findChains sets Chains from the branches of all the node's systems.
 func (n *Node) findChains(ctx context.Context) error {
-	var lines []*Branch
+	var branches []*Branch
 	for _, s := range n.Systems {
-		lines = append(lines, s.Branches...)
+		branches = append(branches, s.Branches...)
 	}
-	slices.SortStableFunc(lines, compareLines)
+	slices.SortStableFunc(branches, compareBranches)
 	away, err := n.findAway(ctx)
 	if err != nil {
 		return fmt.Errorf("node %s: %w", n.Name, err)
 	}
 	n.Chains = nil
-	for _, l := range lines {
-		chains, err := l.chains(ctx)
+	for _, branch := range branches {
+		chains, err := branch.chains(ctx)
 		if err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}
-		for _, s := range chains {
-			s.Away = away[l.System]
-			n.Chains = append(n.Chains, s)
+		for _, chain := range chains {
+			chain.Away = away[branch.System]
+			n.Chains = append(n.Chains, chain)
 		}
 	}
 	return nil
@@ -185,27 +194,29 @@ func (n *Node) findChains(ctx context.Context) error {
 // have been changed.
 func (n *Node) Reconsider(ctx context.Context) error {
 	for _, s := range n.Systems {
-		for _, l := range s.Branches {
-			l.arrange(s.WAL)
+		for _, branch := range s.Branches {
+			branch.arrange(s.WAL)
 		}
 	}
 	return n.findChains(ctx)
 }
 
-func compareLines(a, b *Branch) int {
-	return cmp.Or(comparePages(a.rank, b.rank), cmp.Compare(a.Timeline(), b.Timeline()))
+// compareBranches orders branches by when they were last written.
+func compareBranches(a, b *Branch) int {
+	return cmp.Or(compareJournalRefs(a.rank, b.rank), cmp.Compare(a.Timeline(), b.Timeline()))
 }
 
-func comparePages(a, b repo.JournalRef) int {
+// compareJournalRefs orders journal parts by when they were started.
+func compareJournalRefs(a, b repo.JournalRef) int {
 	return cmp.Or(cmp.Compare(a.Generation, b.Generation), cmp.Compare(a.Sequence, b.Sequence))
 }
 
-// Current returns the line that was written last, or nil.
+// Current returns the branch that was written last, or nil.
 func (n *Node) Current() *Branch {
 	var current *Branch
 	for _, s := range n.Systems {
-		if l := s.Current(); l != nil && (current == nil || compareLines(l, current) > 0) {
-			current = l
+		if branch := s.Current(); branch != nil && (current == nil || compareBranches(branch, current) > 0) {
+			current = branch
 		}
 	}
 	return current

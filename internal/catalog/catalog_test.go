@@ -51,12 +51,12 @@ func TestCoverUsesEveryStoredByteOfTheHistoryAndNoOther(t *testing.T) {
 			start := wal.LSN(random.IntN(40))
 			objects = append(objects, repo.WALObject{Timeline: wal.Timeline(1 + random.IntN(3)), Range: wal.Range{Start: start, End: start + 1 + wal.LSN(random.IntN(9))}})
 		}
-		parts, runs := cover(h, objects, func(repo.WALObject) bool { return false })
+		extents, runs := chooseExtents(h, objects, func(repo.WALObject) bool { return false })
 		for lsn := range wal.LSN(50) {
 			holds := func(o repo.WALObject) bool {
 				return o.Contains(lsn) && (o.Timeline == 3 || o.Timeline == 1 && lsn < 20)
 			}
-			from := slices.DeleteFunc(slices.Clone(parts), func(p part) bool { return !p.Contains(lsn) })
+			from := slices.DeleteFunc(slices.Clone(extents), func(p walExtent) bool { return !p.Contains(lsn) })
 			stored := slices.ContainsFunc(objects, holds)
 			if stored != slices.ContainsFunc(runs, func(r wal.Range) bool { return r.Contains(lsn) }) ||
 				stored != (len(from) == 1) || len(from) > 0 && !holds(from[0].object) {
@@ -95,14 +95,14 @@ func position(n int) wal.LSN { return wal.LSN(n) << 20 / 100 }
 
 // ship stores whole segments, each with a mark.
 func (f *fixture) ship(timeline wal.Timeline, from, to int) (keys []string) {
-	var page repo.JournalPart
+	var part repo.JournalPart
 	for n := from; n < to; n += 100 {
 		o := repo.WALObject{Timeline: timeline, Range: wal.Range{Start: position(n), End: position(n + 100)}}
 		f.ok(f.system.PutWAL(f.Context(), o, nil))
-		keys, page.Stored, page.Marks = append(keys, f.system.WALKey(o)), o.End, append(page.Marks, repo.Mark{Time: at(n + 100), LSN: o.End})
+		keys, part.Stored, part.Marks = append(keys, f.system.WALKey(o)), o.End, append(part.Marks, repo.Mark{Time: at(n + 100), LSN: o.End})
 	}
 	f.sequence++
-	f.ok(f.system.JournalPart(repo.JournalRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: position(from)}).Set(f.Context(), page))
+	f.ok(f.system.JournalPart(repo.JournalRef{Generation: 1, Sequence: f.sequence, Timeline: timeline, Start: position(from)}).Set(f.Context(), part))
 	return keys
 }
 
@@ -138,8 +138,8 @@ func TestAnotherClustersTurnIsNotCovered(t *testing.T) {
 	// The first cluster's WAL goes on without a gap, at a later time.
 	f.system = first
 	f.ok(first.PutWAL(t.Context(), repo.WALObject{Timeline: 1, Range: wal.Range{Start: position(300), End: position(400)}}, nil))
-	page := repo.JournalPart{Stored: position(400), Marks: []repo.Mark{{Time: at(700), LSN: position(350)}, {Time: at(800), LSN: position(400)}}}
-	f.ok(first.JournalPart(repo.JournalRef{Generation: 2, Timeline: 1, Start: position(300)}).Set(t.Context(), page))
+	part := repo.JournalPart{Stored: position(400), Marks: []repo.Mark{{Time: at(700), LSN: position(350)}, {Time: at(800), LSN: position(400)}}}
+	f.ok(first.JournalPart(repo.JournalRef{Generation: 2, Timeline: 1, Start: position(300)}).Set(t.Context(), part))
 
 	n := f.shows([2]int{150, 300}, [2]int{450, 600}, [2]int{700, 800})
 	for moment, want := range map[int]wal.SystemID{200: 7, 500: 8, 750: 7} {

@@ -14,9 +14,10 @@ import (
 // the backups and the unbroken WAL that make it so. Times are the node's.
 type Chain struct {
 	Period
-	Branch  *Branch
-	WAL     wal.Range
-	Backups []repo.Backup // oldest first, and never empty
+	Branch *Branch
+	WAL    wal.Range
+	// Backups is never empty, and has the oldest first.
+	Backups []repo.Backup
 
 	// Mark is the chain's last coverage, if it has any.
 	Mark repo.Mark
@@ -25,50 +26,53 @@ type Chain struct {
 }
 
 // Periods returns the times that the chain covers.
-func (s Chain) Periods() Periods { return Periods{s.Period}.Intersect(s.Away.Complement()) }
+func (c Chain) Periods() Periods { return Periods{c.Period}.Intersect(c.Away.Complement()) }
 
 // Contains reports whether the chain covers a time.
-func (s Chain) Contains(t time.Time) bool { return s.Period.Contains(t) && !s.Away.Contains(t) }
+func (c Chain) Contains(t time.Time) bool { return c.Period.Contains(t) && !c.Away.Contains(t) }
 
-// Serves reports whether a backup is an ancestor of the line, and not known to
+// Serves reports whether a backup is an ancestor of the branch, and not known to
 // be damaged.
-func (l *Branch) Serves(b repo.Backup) bool {
-	return l.History.Includes(b.EndTimeline, b.WAL.End) && !slices.Contains(l.System.Findings.Backups, b.ID)
+func (br *Branch) Serves(b repo.Backup) bool {
+	return br.History.Includes(b.EndTimeline, b.WAL.End) && !slices.Contains(br.System.Findings.Backups, b.ID)
 }
 
-func (l *Branch) chains(ctx context.Context) ([]Chain, error) {
-	// What came before a restore belongs to the timeline that was then current.
+// chains returns a chain for each run of the branch's WAL that holds a usable backup.
+func (br *Branch) chains(ctx context.Context) ([]Chain, error) {
+	// If a restore began one of the timelines, the chains start no earlier than that
+	// restore. The times before it belong to the timeline that was then current.
 	var restored time.Time
-	for _, entry := range l.History {
+	for _, entry := range br.History {
 		if entry.Origin != nil && !entry.Origin.Fork {
 			restored = entry.Origin.Created
 		}
 	}
 	var out []Chain
-	for _, run := range l.Runs() {
-		s := Chain{Branch: l, WAL: run}
-		for _, b := range l.System.Backups {
-			if l.Serves(b) && run.Contains(b.WAL.Start.Floor(l.System.Info.SegmentSize)) && b.WAL.End <= run.End {
-				s.Backups = append(s.Backups, b)
+	for _, run := range br.Runs() {
+		c := Chain{Branch: br, WAL: run}
+		for _, b := range br.System.Backups {
+			if br.Serves(b) && run.Contains(b.WAL.Start.Floor(br.System.Info.SegmentSize)) && b.WAL.End <= run.End {
+				c.Backups = append(c.Backups, b)
 			}
 		}
-		if len(s.Backups) == 0 {
+		if len(c.Backups) == 0 {
 			continue
 		}
-		s.From = s.Backups[0].Finished
-		for _, b := range s.Backups {
-			s.From = clock.Earlier(s.From, b.Finished)
+		c.From = c.Backups[0].Finished
+		for _, b := range c.Backups {
+			c.From = clock.Earlier(c.From, b.Finished)
 		}
-		if err := s.findEnd(ctx); err != nil {
+		if err := c.findEnd(ctx); err != nil {
 			return nil, err
 		}
-		// A synchronous agent confirms commits before it has recorded any coverage.
-		if own := l.History[len(l.History)-1]; run.End > own.Start {
-			s.To = clock.Later(s.To, restored)
+		// The time of the restore counts as covered once the branch has WAL of its own,
+		// because a synchronous agent confirms commits before it has recorded any coverage.
+		if own := br.History[len(br.History)-1]; run.End > own.Start {
+			c.To = clock.Later(c.To, restored)
 		}
-		s.From = clock.Later(s.From, restored)
-		if !s.To.Before(s.From) {
-			out = append(out, s)
+		c.From = clock.Later(c.From, restored)
+		if !c.To.Before(c.From) {
+			out = append(out, c)
 		}
 	}
 	return out, nil
@@ -77,38 +81,38 @@ func (l *Branch) chains(ctx context.Context) ([]Chain, error) {
 // findEnd sets To from the newest evidence within the WAL: a mark, a commit or
 // a backup. It takes the newest by position, not the greatest time, so that a
 // clock which was once ahead claims no future.
-func (s *Chain) findEnd(ctx context.Context) error {
-	l := s.Branch
-	newest := s.Backups[len(s.Backups)-1]
+func (c *Chain) findEnd(ctx context.Context) error {
+	br := c.Branch
+	newest := c.Backups[len(c.Backups)-1]
 	var commit time.Time
-	for _, ref := range slices.Backward(l.journal()) {
-		if ref.Start > s.WAL.End {
+	for _, ref := range slices.Backward(br.journal()) {
+		if ref.Start > c.WAL.End {
 			continue
 		}
-		page, err := l.page(ctx, ref)
+		part, err := br.journalPart(ctx, ref)
 		if err != nil {
 			return err
 		}
 		holds := func(end wal.LSN) bool {
-			return end >= newest.WAL.End && end <= s.WAL.End && l.History.Includes(ref.Timeline, end)
+			return end >= newest.WAL.End && end <= c.WAL.End && br.History.Includes(ref.Timeline, end)
 		}
-		for _, span := range slices.Backward(page.Spans) {
+		for _, span := range slices.Backward(part.Spans) {
 			if commit.IsZero() && holds(span.End) {
 				commit = span.LatestCommit
 			}
 		}
-		for _, mark := range slices.Backward(page.Marks) {
-			if s.Mark.Time.IsZero() && holds(mark.LSN) {
-				s.Mark = mark
+		for _, mark := range slices.Backward(part.Marks) {
+			if c.Mark.Time.IsZero() && holds(mark.LSN) {
+				c.Mark = mark
 			}
 		}
-		if !s.Mark.Time.IsZero() || ref.Start < newest.WAL.Start && page.Stored != 0 {
+		if !c.Mark.Time.IsZero() || ref.Start < newest.WAL.Start && part.Stored != 0 {
 			break
 		}
 	}
-	s.To = clock.Later(s.Mark.Time, commit)
-	if s.Mark.Time.IsZero() && newest.Covered <= s.WAL.End {
-		s.To = clock.Later(s.To, newest.Finished)
+	c.To = clock.Later(c.Mark.Time, commit)
+	if c.Mark.Time.IsZero() && newest.Covered <= c.WAL.End {
+		c.To = clock.Later(c.To, newest.Finished)
 	}
 	return nil
 }
@@ -116,14 +120,14 @@ func (s *Chain) findEnd(ctx context.Context) error {
 // Window returns the periods to which the node can be recovered.
 func (n *Node) Window() Periods {
 	var all Periods
-	for _, s := range n.Chains {
-		all = append(all, s.Periods()...)
+	for _, c := range n.Chains {
+		all = append(all, c.Periods()...)
 	}
 	if len(all) == 0 {
 		return nil
 	}
-	// The newest chain ends the window, even where an abandoned timeline's
-	// clock had run further.
+	// The newest chain ends the window, even where an abandoned timeline's clock had run
+	// further.
 	return all.Merge().Intersect(Periods{{To: n.Chains[len(n.Chains)-1].To}})
 }
 
@@ -132,44 +136,44 @@ func (n *Node) Window() Periods {
 // restricts the choice.
 func (n *Node) ChainAt(ctx context.Context, t time.Time, timeline wal.Timeline) (*Chain, error) {
 	var fits []*Chain
-	for i, s := range n.Chains {
-		if s.Contains(t) && (timeline == 0 || s.Branch.Timeline() == timeline) {
+	for i, c := range n.Chains {
+		if c.Contains(t) && (timeline == 0 || c.Branch.Timeline() == timeline) {
 			fits = append(fits, &n.Chains[i])
 		}
 	}
-	for i, s := range slices.Backward(fits) {
+	for i, c := range slices.Backward(fits) {
 		if i == 0 {
-			return s, nil
+			return c, nil
 		}
-		began, err := s.Branch.began(ctx)
+		began, err := c.Branch.began(ctx)
 		if err != nil || !began.After(t) {
-			return s, err
+			return c, err
 		}
 	}
 	return nil, nil
 }
 
-// began returns the first time that is known on the line's own timeline.
-func (l *Branch) began(ctx context.Context) (time.Time, error) {
-	for _, ref := range l.System.JournalParts {
-		if ref.Timeline != l.Timeline() {
+// began returns the first time that is known on the branch's own timeline.
+func (br *Branch) began(ctx context.Context) (time.Time, error) {
+	for _, ref := range br.System.JournalParts {
+		if ref.Timeline != br.Timeline() {
 			continue
 		}
-		page, err := l.page(ctx, ref)
+		part, err := br.journalPart(ctx, ref)
 		if err != nil {
 			return time.Time{}, err
 		}
 		first := Forever
-		for _, span := range page.Spans {
+		for _, span := range part.Spans {
 			if !span.Earliest.IsZero() {
 				first = clock.Earlier(first, span.Earliest)
 			}
 		}
-		if len(page.Marks) > 0 {
-			first = clock.Earlier(first, page.Marks[0].Time)
+		if len(part.Marks) > 0 {
+			first = clock.Earlier(first, part.Marks[0].Time)
 		}
 		// A journal that starts late cannot tell when the timeline began.
-		if ref.Start > l.History[len(l.History)-1].Start {
+		if ref.Start > br.History[len(br.History)-1].Start {
 			break
 		}
 		if first != Forever {
@@ -179,24 +183,27 @@ func (l *Branch) began(ctx context.Context) (time.Time, error) {
 	return time.Time{}, nil
 }
 
-// Gaps returns the WAL that the line lacks between its oldest backup and the
+// Gaps returns the WAL that the branch lacks between its oldest backup and the
 // end of what its journal says is stored.
-func (l *Branch) Gaps() []wal.Range {
+func (br *Branch) Gaps() []wal.Range {
 	at := wal.MaxLSN
-	for _, b := range l.System.Backups {
-		if l.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
-			at = min(at, b.WAL.Start.Floor(l.System.Info.SegmentSize))
+	for _, b := range br.System.Backups {
+		if br.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
+			at = min(at, b.WAL.Start.Floor(br.System.Info.SegmentSize))
 		}
 	}
-	end := l.Head.Stored
-	for _, b := range l.System.Backups {
-		if b.EndTimeline == l.Timeline() {
+	end := br.Head.Stored
+	for _, b := range br.System.Backups {
+		if b.EndTimeline == br.Timeline() {
 			end = max(end, b.WAL.End)
 		}
 	}
 	var gaps []wal.Range
-	for _, run := range append(slices.Clone(l.Runs()), wal.Range{Start: end, End: end}) {
-		if gap := (wal.Range{Start: at, End: min(run.Start, end)}); gap.Len() > 1 || gap.Len() == 1 && !slices.Contains(l.Breaks(), at) {
+	// The empty run at the end finds the WAL that is missing after the last stored run.
+	for _, run := range append(slices.Clone(br.Runs()), wal.Range{Start: end, End: end}) {
+		gap := wal.Range{Start: at, End: min(run.Start, end)}
+		// A break leaves one byte between two runs, which is not missing WAL.
+		if gap.Len() > 1 || gap.Len() == 1 && !slices.Contains(br.Breaks(), at) {
 			gaps = append(gaps, gap)
 		}
 		at = max(at, run.End)
@@ -206,5 +213,5 @@ func (l *Branch) Gaps() []wal.Range {
 
 // Uses reports whether some recovery of the node can start from a backup.
 func (n *Node) Uses(b repo.Backup) bool {
-	return slices.ContainsFunc(n.Chains, func(s Chain) bool { return slices.Contains(s.Backups, b) })
+	return slices.ContainsFunc(n.Chains, func(c Chain) bool { return slices.Contains(c.Backups, b) })
 }

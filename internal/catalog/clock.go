@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -28,7 +29,8 @@ func (f *Formation) findClock(ctx context.Context) error {
 	since := Forever
 	for _, n := range f.Nodes {
 		first, ok := n.firstCoordinated()
-		if n.Retired != nil { // only if no other has
+		// A retired node is chosen only if no other has been a coordinator.
+		if n.Retired != nil {
 			first = Forever.Add(-time.Hour)
 		}
 		if ok && first.Before(since.Add(-sameAge)) {
@@ -46,6 +48,7 @@ func (f *Formation) findClock(ctx context.Context) error {
 	return g.Wait()
 }
 
+// firstCoordinated returns when the node first listed a worker, if it ever has.
 func (n *Node) firstCoordinated() (time.Time, bool) {
 	for _, r := range n.memberships() {
 		if len(Listed(r)) > 0 {
@@ -55,6 +58,8 @@ func (n *Node) firstCoordinated() (time.Time, bool) {
 	return time.Time{}, false
 }
 
+// findSkews measures the node's clock against the reference's at both ends of each period of
+// its window.
 func (n *Node) findSkews(ctx context.Context, reference *Node) error {
 	for _, p := range n.Window() {
 		for _, end := range []time.Time{p.From, p.To} {
@@ -68,17 +73,18 @@ func (n *Node) findSkews(ctx context.Context, reference *Node) error {
 	return nil
 }
 
+// skewNear returns the measured skew that is nearest to a time on the node's clock.
 func (n *Node) skewNear(t time.Time) Skew {
 	if len(n.skews) == 0 {
 		return Skew{}
 	}
 	return slices.MinFunc(n.skews, func(a, b knownSkew) int {
-		return int(min(max(a.at.Sub(t).Abs()-b.at.Sub(t).Abs(), -1), 1))
+		return cmp.Compare(a.at.Sub(t).Abs(), b.at.Sub(t).Abs())
 	}).Skew
 }
 
-// SharedWindow is Window on the formation's clock. A period starts when it has for
-// certain, so that a later and sharper measurement takes nothing back.
+// SharedWindow is Window on the formation's clock. Each period starts at the latest moment
+// that the skew's bounds allow, so that a later and sharper measurement takes nothing back.
 func (n *Node) SharedWindow() Periods {
 	var shared Periods
 	for _, p := range n.Window() {

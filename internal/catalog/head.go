@@ -9,15 +9,15 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Head is the newest page of a node's journal.
+// Head is the newest part of a node's journal.
 type Head struct {
 	System  wal.SystemID
 	Ref     repo.JournalRef
 	Journal repo.JournalPart
 }
 
-// ReadHead finds a node's newest page without listing its WAL. It is empty if
-// there is none, or it cannot be read.
+// ReadHead finds a node's newest journal part without listing its WAL. Journal is empty if
+// there is none, or if it is damaged.
 func ReadHead(ctx context.Context, node repo.Node) (Head, error) {
 	systems, err := node.Systems(ctx)
 	if err != nil {
@@ -25,13 +25,13 @@ func ReadHead(ctx context.Context, node repo.Node) (Head, error) {
 	}
 	var head Head
 	for _, id := range systems {
-		pages, err := node.System(id).JournalParts(ctx)
+		refs, err := node.System(id).JournalParts(ctx)
 		if err != nil {
 			return Head{}, err
 		}
-		if n := len(pages); n > 0 && pages[n-1].After(head.Ref) {
+		if n := len(refs); n > 0 && refs[n-1].After(head.Ref) {
 			head.System = id
-			head.Ref = pages[n-1]
+			head.Ref = refs[n-1]
 		}
 	}
 	if head.System == 0 {

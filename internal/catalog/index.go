@@ -12,34 +12,39 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// pagesAhead is how many journal pages are fetched together.
-const pagesAhead = 8
+// journalReadAhead is how many journal parts are fetched together.
+const journalReadAhead = 8
 
-// Index is the spans of a line from one record on, without holes. It reads the
+// Index is the spans of a branch from one record on, without holes. It reads the
 // journal only as far as it is asked to go, and where the journal is silent it
 // reads the WAL. It is not safe for concurrent use.
 type Index struct {
 	Branch *Branch
 
-	// Marks is the coverage on the pages read so far, in the order of writing.
+	// Marks is the coverage in the journal parts read so far, in the order of writing.
 	Marks []repo.Mark
 
+	// stored is the unbroken WAL from the index's start on.
 	stored wal.Range
-	spans  []wal.Span
-	next   wal.LSN           // where the next span starts
-	unread []repo.JournalRef // by position
-	ahead  []wal.Span        // from the pages read, by position
-	done   bool
+	// spans are those found so far, and next is where the one after them starts.
+	spans []wal.Span
+	next  wal.LSN
+
+	// unread are the journal parts that have not been fetched, by position.
+	unread []repo.JournalRef
+	// ahead are the spans of fetched parts that the index has not reached, by position.
+	ahead []wal.Span
+	done  bool
 }
 
 // Index starts an index at a record boundary.
-func (l *Branch) Index(from wal.LSN) *Index {
-	refs := l.journal()
+func (br *Branch) Index(from wal.LSN) *Index {
+	refs := br.journal()
 	slices.SortStableFunc(refs, func(a, b repo.JournalRef) int { return cmp.Compare(a.Start, b.Start) })
 	for len(refs) > 1 && refs[1].Start < from {
 		refs = refs[1:]
 	}
-	return &Index{Branch: l, stored: wal.Range{Start: from, End: l.Reach(from)}, next: from, unread: refs}
+	return &Index{Branch: br, stored: wal.Range{Start: from, End: br.Reach(from)}, next: from, unread: refs}
 }
 
 // Spans yields the spans in order, up to the last whole record that is stored.
@@ -59,6 +64,8 @@ func (x *Index) Spans(ctx context.Context) iter.Seq2[wal.Span, error] {
 	}
 }
 
+// extend adds the next span, or sets done. It takes the journal's span if one starts at the
+// right position, and otherwise summarises the WAL.
 func (x *Index) extend(ctx context.Context) error {
 	for {
 		for len(x.ahead) > 0 && x.ahead[0].Start < x.next {
@@ -67,7 +74,7 @@ func (x *Index) extend(ctx context.Context) error {
 		if len(x.unread) == 0 || x.unread[0].Start > x.stored.End || x.unread[0].Start > x.next && len(x.ahead) > 0 {
 			break
 		}
-		if err := x.readPages(ctx); err != nil {
+		if err := x.readJournalAhead(ctx); err != nil {
 			return err
 		}
 	}
@@ -92,27 +99,29 @@ func (x *Index) extend(ctx context.Context) error {
 	return nil
 }
 
-func (x *Index) readPages(ctx context.Context) error {
-	refs := x.unread[:min(len(x.unread), pagesAhead)]
-	pages := make([]repo.JournalPart, len(refs))
+// readJournalAhead fetches the next few journal parts, and keeps the spans and marks that
+// lie within the stored WAL of this branch.
+func (x *Index) readJournalAhead(ctx context.Context) error {
+	refs := x.unread[:min(len(x.unread), journalReadAhead)]
+	parts := make([]repo.JournalPart, len(refs))
 	g, ctx := errgroup.WithContext(ctx)
 	for i, ref := range refs {
 		g.Go(func() (err error) {
-			pages[i], err = x.Branch.page(ctx, ref)
+			parts[i], err = x.Branch.journalPart(ctx, ref)
 			return err
 		})
 	}
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	for i, page := range pages {
+	for i, part := range parts {
 		holds := func(end wal.LSN) bool { return end <= x.stored.End && x.Branch.History.Includes(refs[i].Timeline, end) }
-		for _, span := range page.Spans {
+		for _, span := range part.Spans {
 			if span.Start >= x.next && span.Len() > 0 && holds(span.End) {
 				x.ahead = append(x.ahead, span)
 			}
 		}
-		for _, mark := range page.Marks {
+		for _, mark := range part.Marks {
 			if holds(mark.LSN) {
 				x.Marks = append(x.Marks, mark)
 			}
@@ -125,7 +134,7 @@ func (x *Index) readPages(ctx context.Context) error {
 
 // Summarize makes a span from the WAL itself: of the records within r, or of
 // the first one alone if it is longer than that.
-func (l *Branch) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
+func (br *Branch) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
 	summary := wal.NewSummary(r.Start, true)
 	end := r.Start
 	add := func(record *wal.Record) error {
@@ -138,9 +147,9 @@ func (l *Branch) Summarize(ctx context.Context, r wal.Range) (wal.Span, error) {
 		}
 		return nil
 	}
-	err := l.Scan(ctx, r, add)
+	err := br.Scan(ctx, r, add)
 	if err == nil && end == r.Start {
-		err = l.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, add)
+		err = br.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, add)
 	}
 	return summary.Cut(), err
 }

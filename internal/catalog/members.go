@@ -23,8 +23,12 @@ type NodeGroup struct {
 type Worker struct {
 	NodeGroup
 	Address string
-	Nodes   []*Node // whose agents have reported sitting there; none if it is unprotected
-	Listed  Periods // on the coordinator's clock, with the doubtful moments included
+	// Nodes are those whose agents have reported being this group. A worker without any is
+	// unprotected.
+	Nodes []*Node
+	// Listed is when the coordinator listed the worker, on the coordinator's clock. It
+	// includes the moments at which that is in doubt.
+	Listed Periods
 }
 
 func (w Worker) String() string {
@@ -54,7 +58,8 @@ func (f *Formation) Workers() []Worker {
 					at = len(workers)
 					workers = append(workers, w)
 				}
-				workers[at].Address, workers[at].Listed = w.Address, append(workers[at].Listed, listed).Merge()
+				workers[at].Address = w.Address
+				workers[at].Listed = append(workers[at].Listed, listed).Merge()
 			}
 		}
 	}
@@ -62,8 +67,8 @@ func (f *Formation) Workers() []Worker {
 	return workers
 }
 
-// assignByAddress finds the nodes of the node groups that no agent has reported, as when the
-// database was dropped or renamed on the worker alone. Its address is still known
+// assignByAddress finds nodes for the groups that no agent has reported, as when the
+// database was dropped or renamed on the worker alone. The worker's address is still known
 // from another database.
 func (f *Formation) assignByAddress(workers []Worker) {
 	for i, w := range workers {
@@ -83,6 +88,8 @@ func (f *Formation) assignByAddress(workers []Worker) {
 	}
 }
 
+// coordinatesAt reports whether the node lists itself at an address, as the coordinator of a
+// database that has workers.
 func (n *Node) coordinatesAt(address string) bool {
 	membership, _ := n.Membership()
 	return slices.ContainsFunc(membership.Databases, func(db repo.CitusDatabase) bool {
@@ -106,7 +113,7 @@ func Listed(r repo.Membership) []Worker {
 	return workers
 }
 
-// membership records returns those of all the node's systems, by time.
+// memberships returns the membership records of all the node's systems, by time.
 func (n *Node) memberships() []repo.Membership {
 	var all []repo.Membership
 	for _, s := range n.Systems {
@@ -140,11 +147,11 @@ func (n *Node) NodeGroups() []NodeGroup {
 
 // MembershipsAt returns the membership records that may be in force just before a position:
 // one, or two when it is not known which side of a change the position is on.
-func (l *Branch) MembershipsAt(stop wal.LSN) []repo.Membership {
+func (br *Branch) MembershipsAt(stop wal.LSN) []repo.Membership {
 	var found []repo.Membership
-	for _, r := range l.System.Memberships {
+	for _, r := range br.System.Memberships {
 		switch {
-		case !l.History.Includes(r.Timeline, r.Since.LSN):
+		case !br.History.Includes(r.Timeline, r.Since.LSN):
 		case r.Since.LSN <= stop:
 			found = []repo.Membership{r}
 		case r.From.LSN <= stop:
@@ -170,9 +177,9 @@ func (n *Node) Required(workers []Worker) Periods {
 	return nil
 }
 
-// founding is how long after a formation's first node others still count as
-// having been part of it from the start.
-const founding = time.Hour
+// foundingPeriod is how long after a formation's first node others still count as having
+// been part of it from the start.
+const foundingPeriod = time.Hour
 
 // findSince works out from when each node belongs to the formation. Nothing in
 // a plain server says so. One whose agent came with the first ones belongs for
@@ -186,7 +193,7 @@ func (f *Formation) findSince() {
 	}
 	for _, n := range f.Nodes {
 		n.Since = n.Arrival.Created
-		if n.Arrival.Time.Sub(first) > founding {
+		if n.Arrival.Time.Sub(first) > foundingPeriod {
 			n.Since = n.Arrival.Time
 		}
 		if window := n.SharedWindow(); len(window) > 0 {
@@ -235,28 +242,30 @@ func (n *Node) Synchronous() bool {
 	return s.Mark.Sync && s.Branch == n.Current() && s.WAL.End >= s.Branch.Head.Stored
 }
 
-func (f *Formation) window(without LeftOut, of func(*Node) Periods) Periods {
+// window returns the times at which every required node and every listed worker can be
+// recovered, and at least one node is required. windowOf gives a node's own window.
+func (f *Formation) window(without LeftOut, windowOf func(*Node) Periods) Periods {
 	workers := f.Workers()
 	window := Periods{{To: Forever}}
-	var some Periods
+	var anyRequired Periods
 	for _, n := range f.Nodes {
 		if !without.Node(n) {
-			own := of(n)
+			own := windowOf(n)
 			required := n.Required(workers)
 			window = window.Intersect(append(required.Complement(), own...))
-			some = append(some, own.Intersect(required)...)
+			anyRequired = append(anyRequired, own.Intersect(required)...)
 		}
 	}
 	for _, w := range workers {
 		if !without.Worker(w) {
 			served := w.Listed.Complement()
 			for _, n := range w.Nodes {
-				served = append(served, of(n)...)
+				served = append(served, windowOf(n)...)
 			}
 			window = window.Intersect(served)
 		}
 	}
-	return window.Intersect(some)
+	return window.Intersect(anyRequired)
 }
 
 // IsMember reports whether a node is part of the formation now.

@@ -15,7 +15,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file reads a line's WAL.
+// This file reads a branch's WAL.
 
 // GapError means that WAL is not stored.
 type GapError struct {
@@ -29,60 +29,65 @@ func (e *GapError) Error() string {
 
 // Read returns a range that lies within one unit, as a part of buf, which must
 // be the size of a unit.
-func (l *Branch) Read(ctx context.Context, buf []byte, r wal.Range) ([]byte, error) {
-	base := r.Start.Floor(l.System.Info.Unit())
-	parts := l.partsIn(r)
+func (br *Branch) Read(ctx context.Context, buf []byte, r wal.Range) ([]byte, error) {
+	base := r.Start.Floor(br.System.Info.Unit())
+	extents := br.extentsIn(r)
 	var firstErr error
 	for {
-		err := l.readParts(ctx, buf, base, r, parts)
+		err := br.readExtents(ctx, buf, base, r, extents)
 		var damage *repo.DamageError
 		if err == nil {
 			return buf[r.Start-base : r.End-base], nil
 		} else if !errors.As(err, &damage) {
 			return nil, cmp.Or(firstErr, err)
 		}
-		// Pieces give way to their whole segment, and a whole one may have
-		// pieces left. Look again for another way to the same bytes.
+		// The same bytes may be in another object: pieces are deleted once their whole
+		// segment is stored, and a damaged segment may still have its pieces.
 		firstErr = cmp.Or(firstErr, err)
-		if parts, err = l.detour(ctx, r, damage.Key); err != nil {
+		if extents, err = br.extentsAvoiding(ctx, r, damage.Key); err != nil {
 			return nil, err
 		}
 	}
 }
 
-func (l *Branch) detour(ctx context.Context, r wal.Range, failed string) ([]part, error) {
-	near, err := Near(ctx, l.System.System, l.System.Info, l.History, r)
+// extentsAvoiding notes that an object is unreadable, lists the WAL around the range again,
+// and returns the extents of the objects that are left.
+func (br *Branch) extentsAvoiding(ctx context.Context, r wal.Range, failed string) ([]walExtent, error) {
+	near, err := Near(ctx, br.System.System, br.System.Info, br.History, r)
 	if err != nil {
 		return nil, err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.bad[failed] = true
-	parts, _ := cover(l.History, near.System.WAL, func(o repo.WALObject) bool {
-		return o.Clip(r).Len() == 0 || l.bad[l.System.WALKey(o)]
+	br.mu.Lock()
+	defer br.mu.Unlock()
+	br.unreadable[failed] = true
+	extents, _ := chooseExtents(br.History, near.System.WAL, func(o repo.WALObject) bool {
+		return o.Clip(r).Len() == 0 || br.unreadable[br.System.WALKey(o)]
 	})
-	return parts, nil
+	return extents, nil
 }
 
-func (l *Branch) readParts(ctx context.Context, buf []byte, base wal.LSN, r wal.Range, parts []part) error {
+// readExtents fills buf, whose first byte is the position base, with a range. It returns a
+// GapError if the extents do not cover the range.
+func (br *Branch) readExtents(ctx context.Context, buf []byte, base wal.LSN, r wal.Range, extents []walExtent) error {
 	next := r.Start
-	for _, p := range parts {
+	for _, p := range extents {
 		if p.Start <= next {
 			next = p.End
 		}
 	}
 	if next < r.End {
-		return &GapError{l.History.At(next).Timeline, next}
+		return &GapError{br.History.At(next).Timeline, next}
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(16)
-	for _, p := range parts {
+	for _, p := range extents {
 		g.Go(func() error {
+			// An object that is used whole is decompressed straight into its place.
 			if p.Range == p.object.Range && p.Start >= base && int(p.End-base) <= len(buf) {
-				_, err := l.System.ReadWAL(ctx, buf[p.Start-base:p.Start-base:p.End-base], p.object)
+				_, err := br.System.ReadWAL(ctx, buf[p.Start-base:p.Start-base:p.End-base], p.object)
 				return err
 			}
-			plain, err := l.System.ReadWAL(ctx, nil, p.object)
+			plain, err := br.System.ReadWAL(ctx, nil, p.object)
 			if want := p.Clip(r); err == nil {
 				copy(buf[want.Start-base:], plain[want.Start-p.object.Start:want.End-p.object.Start])
 			}
@@ -92,17 +97,18 @@ func (l *Branch) readParts(ctx context.Context, buf []byte, base wal.LSN, r wal.
 	return g.Wait()
 }
 
+// unitBuffers keeps Copy from allocating a buffer of up to 16 MiB for each call.
 var unitBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Copy reads a range of any length and hands it over one unit at a time.
-func (l *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
-	unit := l.System.Info.Unit()
+func (br *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
+	unit := br.System.Info.Unit()
 	buf := unitBuffers.Get().(*[]byte)
 	defer unitBuffers.Put(buf)
 	*buf = slices.Grow((*buf)[:0], int(unit))[:unit]
 	for at := r.Start; at < r.End; {
 		end := min(r.End, at.Floor(unit)+wal.LSN(unit))
-		data, err := l.Read(ctx, *buf, wal.Range{Start: at, End: end})
+		data, err := br.Read(ctx, *buf, wal.Range{Start: at, End: end})
 		if err == nil {
 			err = take(at, data)
 		}
@@ -116,25 +122,25 @@ func (l *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, da
 
 // WriteSegment fills a file with a segment. r starts where the segment does;
 // what lies past r.End is left zero.
-func (l *Branch) WriteSegment(ctx context.Context, f *os.File, r wal.Range) error {
-	err := l.Copy(ctx, r, func(at wal.LSN, data []byte) error {
+func (br *Branch) WriteSegment(ctx context.Context, f *os.File, r wal.Range) error {
+	err := br.Copy(ctx, r, func(at wal.LSN, data []byte) error {
 		_, err := f.WriteAt(data, int64(at-r.Start))
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	return f.Truncate(int64(l.System.Info.SegmentSize))
+	return f.Truncate(int64(br.System.Info.SegmentSize))
 }
 
 // ErrStop ends a Scan early, and is not passed on.
 var ErrStop = errors.New("stop")
 
 // Scan visits the records that lie within a range, as far as they are stored.
-func (l *Branch) Scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
+func (br *Branch) Scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
 	start := r.Start.Floor(wal.PageSize)
-	d := wal.NewDecoder(l.System.Info.SegmentSize, start)
-	err := l.Copy(ctx, wal.Range{Start: start, End: min(r.End, l.Reach(start))}, func(_ wal.LSN, data []byte) error {
+	d := wal.NewDecoder(br.System.Info.SegmentSize, start)
+	err := br.Copy(ctx, wal.Range{Start: start, End: min(r.End, br.Reach(start))}, func(_ wal.LSN, data []byte) error {
 		return d.Feed(data, func(record *wal.Record) error {
 			if record.LSN < r.Start {
 				return nil

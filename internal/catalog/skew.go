@@ -32,9 +32,9 @@ func (s Skew) minus(other Skew) Skew {
 	return Skew{s.Estimate - other.Estimate, repo.Offset{Min: s.Min - other.Max, Max: s.Max - other.Min}}
 }
 
-// SkewFrom returns the node's clock minus another's, when that one showed t. A
-// worker's own measurement of its coordinator comes first, and else both go by the
-// store. Clocks that cannot be shown to differ are taken to agree, as most do.
+// SkewFrom returns the node's clock minus another's, when that one showed t. It prefers a
+// worker's own measurement of its coordinator, and otherwise compares both with the store's
+// clock. Clocks that cannot be shown to differ are taken to agree, as most do.
 func (n *Node) SkewFrom(ctx context.Context, other *Node, t time.Time) (Skew, error) {
 	if other == nil || other.Name == n.Name {
 		return Skew{}, nil
@@ -69,14 +69,17 @@ func (n *Node) SkewFrom(ctx context.Context, other *Node, t time.Time) (Skew, er
 	return s, nil
 }
 
+// onStoresClock estimates a mark's time on the store's clock.
 func onStoresClock(m repo.Mark) time.Time { return m.Time.Add(-m.Offset.Middle()) }
 
-// measure picks an offset out of a mark.
-type measure func(repo.Mark) (repo.Offset, bool)
+// offsetSource picks one of a mark's clock offsets, and reports whether the mark has it.
+type offsetSource func(repo.Mark) (repo.Offset, bool)
 
+// fromStore picks the offset from the store's clock.
 func fromStore(m repo.Mark) (repo.Offset, bool) { return m.Offset, true }
 
-func fromCoordinator(n *Node) measure {
+// fromCoordinator picks the offset from the clock of a given coordinator.
+func fromCoordinator(n *Node) offsetSource {
 	return func(m repo.Mark) (repo.Offset, bool) {
 		for _, c := range m.Coordinators {
 			if slices.ContainsFunc(n.Systems, func(s *System) bool { return s.ID == c.System }) {
@@ -90,22 +93,23 @@ func fromCoordinator(n *Node) measure {
 // surroundings are the marks on either side of a moment, the nearest first.
 type surroundings struct{ before, after []distantMark }
 
+// distantMark is a mark with its distance from the moment in question.
 type distantMark struct {
 	repo.Mark
 	distance time.Duration
 }
 
-// skew goes by the best mark on each side. A clock drifts or is set between them,
-// so the truth lies within what the two allow together.
-func (s surroundings) skew(of measure) (Skew, bool) {
+// skew works out the offset at the moment from the best mark on each side. A clock may drift
+// or be set between them, so the bounds hold both, unless one is much the sharper.
+func (s surroundings) skew(of offsetSource) (Skew, bool) {
 	a, okA := sharpest(s.before, of)
 	b, okB := sharpest(s.after, of)
 	switch {
 	case !okA && !okB:
 		return Skew{}, false
-	case !okA, okB && b.betters(a):
+	case !okA, okB && b.sharperThan(a):
 		return Skew{b.Middle(), b.widened()}, true
-	case !okB, a.betters(b):
+	case !okB, a.sharperThan(b):
 		return Skew{a.Middle(), a.widened()}, true
 	}
 	share := float64(a.distance) / float64(max(1, a.distance+b.distance))
@@ -118,23 +122,24 @@ type reading struct {
 	distance time.Duration
 }
 
-// widened allows for drift. A node whose archive ended long ago is not made
-// uncertain without limit, since it has nothing left to stop before.
+// widened returns the offset with room for the drift over its distance. That room is capped:
+// a node whose archive ended long ago has nothing left to stop before.
 func (r reading) widened() repo.Offset {
 	drift := min(r.distance, nearbyMarks) / maxDrift
 	return repo.Offset{Min: r.Min - drift, Max: r.Max + drift}
 }
 
-// betters reports whether a reading agrees with another, and is much the sharper.
-func (r reading) betters(other reading) bool {
+// sharperThan reports whether a reading agrees with another, and is less than half as wide.
+func (r reading) sharperThan(other reading) bool {
 	w := r.widened()
 	return w.Min <= other.Max && other.Min <= w.Max && 2*w.Width() < other.Width()
 }
 
-func sharpest(marks []distantMark, of measure) (best reading, found bool) {
+// sharpest returns the nearest mark's reading, unless a further one is much sharper.
+func sharpest(marks []distantMark, of offsetSource) (best reading, found bool) {
 	for _, m := range marks {
 		offset, ok := of(m.Mark)
-		if r := (reading{offset, m.distance}); ok && (!found || r.betters(best)) {
+		if r := (reading{offset, m.distance}); ok && (!found || r.sharperThan(best)) {
 			best = r
 			found = true
 		}
@@ -142,18 +147,20 @@ func sharpest(marks []distantMark, of measure) (best reading, found bool) {
 	return best, found
 }
 
-// marksAround searches the journal, with a few requests however long it is.
+// marksAround returns the marks on either side of a time. It bisects the journal, so it
+// takes few requests however long that is.
 func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Mark) time.Time) (surroundings, error) {
-	var pages []turn // of one page each
+	// Each of these turns has a single journal part.
+	var parts []turn
 	for _, turn := range n.turns() {
-		pages = append(pages, turn.split()...)
+		parts = append(parts, turn.split()...)
 	}
-	// The search ends on the first page that has a mark after the moment.
+	// The search ends on the first part that has a mark after the moment.
 	low := 0
-	high := len(pages)
+	high := len(parts)
 	for low < high {
 		middle := (low + high) / 2
-		marks, at, err := firstMarks(ctx, pages[:high], middle)
+		marks, at, err := firstMarks(ctx, parts[:high], middle)
 		if err != nil {
 			return surroundings{}, err
 		}
@@ -165,10 +172,10 @@ func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Ma
 	}
 
 	var s surroundings
-	marks, _, err := firstMarks(ctx, pages, low)
+	marks, _, err := firstMarks(ctx, parts, low)
 	for at := low - 1; err == nil && at >= 0 && (len(marks) == 0 || timeOf(marks[0]).After(t)); at-- {
 		var earlier repo.JournalPart
-		earlier, err = pages[at].page(ctx, pages[at].pages[0])
+		earlier, err = parts[at].journalPart(ctx, parts[at].refs[0])
 		marks = slices.Concat(earlier.Marks, marks)
 	}
 	for _, m := range marks {
@@ -184,12 +191,13 @@ func (n *Node) marksAround(ctx context.Context, t time.Time, timeOf func(repo.Ma
 	return s, err
 }
 
-// firstMarks returns the marks of the first page from one on that has any.
-func firstMarks(ctx context.Context, pages []turn, from int) (marks []repo.Mark, at int, err error) {
-	for at = from; at < len(pages); at++ {
-		page, err := pages[at].page(ctx, pages[at].pages[0])
-		if err != nil || len(page.Marks) > 0 {
-			return page.Marks, at, err
+// firstMarks returns the marks and the index of the first journal part, from a given one on,
+// that has any.
+func firstMarks(ctx context.Context, parts []turn, from int) (marks []repo.Mark, at int, err error) {
+	for at = from; at < len(parts); at++ {
+		part, err := parts[at].journalPart(ctx, parts[at].refs[0])
+		if err != nil || len(part.Marks) > 0 {
+			return part.Marks, at, err
 		}
 	}
 	return nil, at, nil

@@ -10,7 +10,7 @@ import (
 )
 
 // marked loads a node whose journal has a mark every ten seconds of the store's
-// clock, six to a page.
+// clock, six to a journal part.
 func marked(t *testing.T, name repo.NodeName, id wal.SystemID, mark func(now time.Time) repo.Mark) *Node {
 	t.Helper()
 	f := newFixture(t)

@@ -16,8 +16,9 @@ import (
 // System is what the repository holds for one cluster of a node.
 type System struct {
 	repo.System
-	Info         repo.SystemInfo
-	Backups      []repo.Backup // oldest first
+	Info repo.SystemInfo
+	// Backups has the oldest first.
+	Backups      []repo.Backup
 	JournalParts []repo.JournalRef
 	WAL          []repo.WALObject
 	Memberships  []repo.Membership
@@ -30,10 +31,11 @@ type System struct {
 	// Opaque is set when some of the damage hides which WAL is of use.
 	Opaque bool
 
-	timelines []wal.Timeline // whose lines have been loaded, or tried
+	// timelines are those whose branches have been loaded, or have failed to load.
+	timelines []wal.Timeline
 }
 
-// Current returns the system's line that was written last, or nil.
+// Current returns the system's branch that was written last, or nil.
 func (s *System) Current() *Branch {
 	if len(s.Branches) == 0 {
 		return nil
@@ -49,30 +51,47 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	var backups []repo.Entry[repo.Backup]
 	var memberships []repo.Entry[repo.Membership]
 	var infoErr, findingsErr error
-	g.Go(func() (err error) { backups, err = system.Backups().All(gctx); return err })
-	g.Go(func() (err error) { memberships, err = system.Memberships().All(gctx); return err })
-	g.Go(func() (err error) { s.JournalParts, err = system.JournalParts(gctx); return err })
-	g.Go(func() error { s.Info, infoErr = system.Info().Need(gctx); return nil })
-	g.Go(func() error { s.Findings, _, findingsErr = system.Findings().Get(gctx); return nil })
+	g.Go(func() (err error) {
+		backups, err = system.Backups().All(gctx)
+		return err
+	})
+	g.Go(func() (err error) {
+		memberships, err = system.Memberships().All(gctx)
+		return err
+	})
+	g.Go(func() (err error) {
+		s.JournalParts, err = system.JournalParts(gctx)
+		return err
+	})
+	g.Go(func() error {
+		s.Info, infoErr = system.Info().Need(gctx)
+		return nil
+	})
+	g.Go(func() error {
+		s.Findings, _, findingsErr = system.Findings().Get(gctx)
+		return nil
+	})
 	if err := g.Wait(); err != nil {
 		return nil, err
 	}
 	if !errors.Is(findingsErr, store.ErrNotFound) {
-		if err := s.tolerate(findingsErr); err != nil {
+		if err := s.noteDamage(findingsErr); err != nil {
 			return nil, err
 		}
 	}
-	s.Backups, s.Memberships = values(s, backups), values(s, memberships)
+	s.Backups = readableValues(s, backups)
+	s.Memberships = readableValues(s, memberships)
 	slices.SortStableFunc(s.Backups, func(a, b repo.Backup) int { return cmp.Compare(a.WAL.End, b.WAL.End) })
 	if infoErr == nil && !s.Info.SegmentSize.ValidSegment() {
 		infoErr = &repo.DamageError{Key: system.Info().Key(), Reason: "its segment size is impossible"}
 	}
 	if infoErr != nil {
 		if len(s.JournalParts)+len(s.Backups) == 0 && repo.IsMissing(infoErr) {
-			return s, nil // expiry is removing it
+			// Expiry is in the middle of removing the system.
+			return s, nil
 		}
 		s.Opaque = true
-		return s, s.tolerate(infoErr)
+		return s, s.noteDamage(infoErr)
 	}
 
 	if err := s.loadBranches(ctx); err != nil {
@@ -86,8 +105,9 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.Breaks = values(s, breaks)
-	// A timeline whose journal is lost must not pass for one that never was.
+	s.Breaks = readableValues(s, breaks)
+	// A timeline that has only WAL gets a branch too, so that one whose journal is lost does
+	// not pass for one that never was.
 	for i, o := range s.WAL {
 		if i == 0 || s.WAL[i-1].Timeline != o.Timeline {
 			if err := s.addBranch(ctx, o.Timeline); err != nil {
@@ -95,9 +115,9 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 			}
 		}
 	}
-	slices.SortFunc(s.Branches, compareLines)
-	for _, l := range s.Branches {
-		l.arrange(s.WAL)
+	slices.SortFunc(s.Branches, compareBranches)
+	for _, branch := range s.Branches {
+		branch.arrange(s.WAL)
 	}
 	return s, s.forgetExpired(ctx)
 }
@@ -105,7 +125,7 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 // forgetExpired drops the backups that expiry has deleted since they were read,
 // whose WAL would seem to have a gap.
 func (s *System) forgetExpired(ctx context.Context) error {
-	if !slices.ContainsFunc(s.Branches, func(l *Branch) bool { return len(l.Gaps()) > 0 }) {
+	if !slices.ContainsFunc(s.Branches, func(branch *Branch) bool { return len(branch.Gaps()) > 0 }) {
 		return nil
 	}
 	names, err := s.System.Backups().Names(ctx)
@@ -113,8 +133,8 @@ func (s *System) forgetExpired(ctx context.Context) error {
 	return err
 }
 
-// tolerate notes damage, and returns any other error.
-func (s *System) tolerate(err error) error {
+// noteDamage adds damage to the system's list, and returns any other error.
+func (s *System) noteDamage(err error) error {
 	if errors.Is(err, repo.ErrDamaged) {
 		s.Damage = append(s.Damage, err)
 		return nil
@@ -122,7 +142,9 @@ func (s *System) tolerate(err error) error {
 	return err
 }
 
-func values[T any](s *System, entries []repo.Entry[T]) []T {
+// readableValues returns the values of the entries that could be read, and adds the others
+// to the system's damage.
+func readableValues[T any](s *System, entries []repo.Entry[T]) []T {
 	var out []T
 	for _, e := range entries {
 		if e.Damage != nil {
@@ -134,7 +156,7 @@ func values[T any](s *System, entries []repo.Entry[T]) []T {
 	return out
 }
 
-// loadBranches makes a line of every timeline that has a journal or a backup.
+// loadBranches makes a branch of every timeline that has a journal or a backup.
 func (s *System) loadBranches(ctx context.Context) error {
 	for _, b := range s.Backups {
 		if err := s.addBranch(ctx, b.EndTimeline); err != nil {
@@ -149,6 +171,8 @@ func (s *System) loadBranches(ctx context.Context) error {
 	return nil
 }
 
+// addBranch loads a timeline's history and its newest journal part, unless that has been
+// done. A damaged history file leaves the timeline without a branch.
 func (s *System) addBranch(ctx context.Context, timeline wal.Timeline) error {
 	if slices.Contains(s.timelines, timeline) {
 		return nil
@@ -157,27 +181,27 @@ func (s *System) addBranch(ctx context.Context, timeline wal.Timeline) error {
 	history, err := s.History(ctx, timeline)
 	if err != nil {
 		s.Opaque = true
-		return s.tolerate(err)
+		return s.noteDamage(err)
 	}
-	l := newBranch(s, history)
+	branch := newBranch(s, history)
 	for _, p := range s.JournalParts {
 		if p.Timeline == timeline {
-			l.HeadRef = p
-			l.rank = p
-		} else if p.Timeline < timeline && l.HeadRef.Timeline == 0 {
-			l.rank = p
+			branch.HeadRef = p
+			branch.rank = p
+		} else if p.Timeline < timeline && branch.HeadRef.Timeline == 0 {
+			branch.rank = p
 		}
 	}
-	if l.HeadRef.Timeline != 0 {
-		l.Head, err = l.page(ctx, l.HeadRef)
+	if branch.HeadRef.Timeline != 0 {
+		branch.Head, err = branch.journalPart(ctx, branch.HeadRef)
 	}
-	s.Branches = append(s.Branches, l)
+	s.Branches = append(s.Branches, branch)
 	return err
 }
 
 // Branch returns the system's WAL as a server with the given history sees it.
 func (s *System) Branch(history wal.History) *Branch {
-	l := newBranch(s, history)
-	l.arrange(s.WAL)
-	return l
+	branch := newBranch(s, history)
+	branch.arrange(s.WAL)
+	return branch
 }

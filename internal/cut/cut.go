@@ -21,7 +21,9 @@ type Kind uint8
 // The kinds of event.
 const (
 	Prepare Kind = iota
-	Decide       // Citus's decision: the commit that recorded the gid on the origin
+	// Decide is Citus's decision: the commit that recorded the gid on the node where the
+	// transaction began.
+	Decide
 	Commit
 	Abort
 )
@@ -31,26 +33,34 @@ const (
 type Event struct {
 	Kind Kind
 	GID  wal.GID
-	XID  wal.XID // of the prepared transaction
-	LSN  wal.LSN // zero for an event that only a backup tells of
-	Prev wal.LSN // the record before, which is the last one if the stop moves here
+	// XID is the number of the prepared transaction.
+	XID wal.XID
+	// LSN is zero for an event that only a backup tells of.
+	LSN wal.LSN
+	// Prev is where the record before starts. That is the last one replayed if the stop
+	// moves here.
+	Prev wal.LSN
 
-	End wal.LSN // where the log goes on after the record, if it was read
+	// End is where the log goes on after the record, or zero if the record was not read.
+	End wal.LSN
 	// Early and Late bound the moment of the record's timestamp.
 	Early, Late time.Time
 }
 
 // Stop is where a node's replay ends: before the record at LSN.
 type Stop struct {
-	LSN  wal.LSN
-	Last wal.LSN   // the last record replayed
-	Time time.Time // nothing from LSN on was written before this
+	LSN wal.LSN
+	// Last is where the last record that is replayed starts.
+	Last wal.LSN
+	// Time is a moment before which nothing from LSN on was written.
+	Time time.Time
 }
 
 // Node is what is known of one node.
 type Node struct {
-	Stop   Stop
-	Events []Event // by position
+	Stop Stop
+	// Events are in the order of their positions.
+	Events []Event
 
 	// Horizon is the time up to which Events lacks nothing. It is early when
 	// the node's archive ends early.
@@ -62,9 +72,11 @@ type Outcome string
 
 // The outcomes.
 const (
+	// MustCommit and MustRollBack are carried out by the recovery.
 	MustCommit   Outcome = "commit"
 	MustRollBack Outcome = "rollback"
-	Undecided    Outcome = "leave" // its transaction manager owns it
+	// Undecided leaves the transaction prepared, because its transaction manager owns it.
+	Undecided Outcome = "leave"
 )
 
 // InDoubt is a transaction that is prepared, and not finished, at a stop.
@@ -127,15 +139,20 @@ func Solve(nodes []Node, partial bool) (Cut, error) {
 	return c, nil
 }
 
+// solver holds the stops while they are being moved.
 type solver struct {
 	nodes []Node
 	stops []Stop
+	// since is the time of the earliest stop.
 	since time.Time
+	// moved is set when the current pass has moved a stop, so that another is needed.
 	moved bool
 
+	// partial means that some of the formation's nodes are knowingly left out.
 	partial bool
 }
 
+// inside reports whether an event is known and lies before its node's stop.
 func (s *solver) inside(e *event) bool { return e != nil && e.LSN < s.stops[e.node].LSN }
 
 // pastAHorizon reports whether some node's archive may end before the event.
@@ -146,7 +163,8 @@ func (s *solver) pastAHorizon(e *event) bool {
 // recent reports whether a cause of the event could lie outside the cut.
 func (s *solver) recent(e *event) bool {
 	if s.partial && !s.pastAHorizon(e) {
-		return false // its cause would be known, were it on one of these nodes
+		// If the cause were on one of these nodes, it would have been read.
+		return false
 	}
 	return e.LSN != 0 && !e.Late.Before(s.since)
 }
@@ -171,12 +189,17 @@ func (s *solver) require(effect, cause *event) {
 	}
 }
 
+// enforce moves stops back until each of a transaction's events that is inside the cut has
+// its causes inside too.
 func (s *solver) enforce(t *transaction) {
 	switch {
 	case t.gid == "":
+		// Without a gid, the PREPARE is older than anything that was read.
 		s.require(t.parts[0].commit(), nil)
 	case t.gid.IsCitus():
-		var p part // a Citus gid has one participant
+		// A Citus gid has one participant. Its commit follows the decision, and the decision
+		// follows its PREPARE.
+		var p part
 		if len(t.parts) > 0 {
 			p = t.parts[0]
 		}
@@ -222,6 +245,8 @@ func (s *solver) divides(t *transaction) bool {
 	return in && out
 }
 
+// outcome says what to do with the parts of a transaction that are still prepared at the
+// stops.
 func (s *solver) outcome(t *transaction) Outcome {
 	if t.gid.IsCitus() {
 		if s.inside(t.decision) {

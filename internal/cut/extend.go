@@ -11,6 +11,8 @@ func Extend(nodes []Node, flexible []bool) []Stop {
 	for _, n := range nodes {
 		s.stops = append(s.stops, n.Stop)
 	}
+	// include moves a flexible node's stop to just after the cause of an effect that is
+	// inside.
 	include := func(effect, cause *event) {
 		if s.inside(effect) && cause != nil && cause.End != 0 && !s.inside(cause) && flexible[cause.node] {
 			s.stops[cause.node] = Stop{LSN: cause.End, Last: cause.LSN, Time: cause.Early}

@@ -11,6 +11,7 @@ import (
 // transactions when no node has it twice.
 const reuseMargin = 10 * time.Second
 
+// event is an Event with the index of its node.
 type event struct {
 	Event
 	node int
@@ -19,6 +20,7 @@ type event struct {
 // part is one node's share in a transaction. Either event may be unknown.
 type part struct{ prepare, finish *event }
 
+// first returns the earlier of the part's known events.
 func (p part) first() *event {
 	if p.prepare != nil {
 		return p.prepare
@@ -28,6 +30,7 @@ func (p part) first() *event {
 
 func (p part) node() int { return p.first().node }
 
+// commit returns the part's COMMIT PREPARED, or nil if none is known.
 func (p part) commit() *event {
 	if p.finish != nil && p.finish.Kind == Commit {
 		return p.finish
@@ -35,13 +38,18 @@ func (p part) commit() *event {
 	return nil
 }
 
+// transaction is the events that all nodes have of one use of a gid.
 type transaction struct {
-	gid       wal.GID
-	parts     []part
-	decision  *event
-	ambiguous bool // it is several transactions that cannot be told apart
+	gid   wal.GID
+	parts []part
+	// decision is Citus's decision to commit, if one is known.
+	decision *event
+	// ambiguous means that this is several transactions which cannot be told apart.
+	ambiguous bool
 }
 
+// began returns the time by which transactions are sorted: that of the first part, or else
+// of the decision.
 func (t *transaction) began() time.Time {
 	if len(t.parts) == 0 {
 		return t.decision.Early
@@ -90,6 +98,7 @@ func group(nodes []Node) []*transaction {
 	return out
 }
 
+// repeatsOnANode reports whether some node has more than one part.
 func (t *transaction) repeatsOnANode() bool {
 	seen := map[int]bool{}
 	for _, p := range t.parts {
@@ -121,8 +130,9 @@ func (t *transaction) split(nodes []Node) []*transaction {
 		}
 		use := uses[len(uses)-1]
 		use.parts = append(use.parts, p)
-		// Of a part whose archive ends first, nothing is known after that. A
-		// later commit is then excluded for want of that node's word.
+		// If a node's archive ends before its part does, the part counts as lasting until
+		// then. A later commit is excluded anyway, because that node may have taken part in
+		// it.
 		until := nodes[p.node()].Horizon
 		if p.finish != nil {
 			until = p.finish.Late
@@ -134,7 +144,8 @@ func (t *transaction) split(nodes []Node) []*transaction {
 	var out []*transaction
 	for _, use := range uses {
 		alone := !slices.ContainsFunc(use.parts, func(p part) bool { return p.node() != use.parts[0].node() })
-		if alone && !t.gid.IsCitus() { // one node orders its own uses
+		// The uses of a gid on a single node are never ambiguous, since its log orders them.
+		if alone && !t.gid.IsCitus() {
 			for _, p := range use.parts {
 				out = append(out, &transaction{gid: t.gid, parts: []part{p}})
 			}
