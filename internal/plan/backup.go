@@ -35,6 +35,7 @@ func (p *planner) findNamed() error {
 	return nil
 }
 
+// findBackup looks for a backup among all the formation's nodes and systems.
 func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBackup, bool) {
 	for _, n := range f.Nodes {
 		for _, s := range n.Systems {
@@ -49,7 +50,7 @@ func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBac
 // checkNamedUsed refuses a named backup whose node is not recovered.
 func (p *planner) checkNamedUsed() error {
 	for name, b := range p.named {
-		if !slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return m.node.Name == name }) {
+		if !slices.ContainsFunc(p.nodes, func(np *nodePlanner) bool { return np.node.Name == name }) {
 			return fmt.Errorf("--backup: %s is of node %s, which is not part of this recovery", b.ID, name)
 		}
 	}
@@ -66,18 +67,18 @@ func (e *unreachableError) Unwrap() error { return errTooEarly }
 
 func (e *unreachableError) Error() string {
 	b := e.backup
-	for _, s := range slices.Backward(e.node.Chains) {
-		if slices.Contains(s.Backups, b.Backup) {
+	for _, chain := range slices.Backward(e.node.Chains) {
+		if slices.Contains(chain.Backups, b.Backup) {
 			return fmt.Sprintf("backup %s does not lead to the target; it recovers from %s to %s on timeline %d, so choose such a time, or another backup",
-				b.ID, Stamp(b.Finished), Stamp(s.To), s.Branch.Timeline())
+				b.ID, Stamp(b.Finished), Stamp(chain.To), chain.Branch.Timeline())
 		}
 	}
 	return fmt.Sprintf("backup %s cannot be used: it is damaged, or its WAL is not all stored; run `tidemark verify`, or choose another backup", b.ID)
 }
 
 // newest returns the newest of the chain's backups that passes a test.
-func (m *nodePlanner) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
-	for _, b := range slices.Backward(m.chain.Backups) {
+func (np *nodePlanner) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
+	for _, b := range slices.Backward(np.chain.Backups) {
 		if test(b) {
 			return b, true
 		}
@@ -85,29 +86,32 @@ func (m *nodePlanner) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
 	return repo.Backup{}, false
 }
 
-// chooseBackup takes the newest sound backup that ends by a position. Replay
-// from an earlier one makes good a page that was corrupt in a later one.
-func (m *nodePlanner) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
-	if b := m.named; b.ID != "" {
-		if b.WAL.End > by || !slices.Contains(m.chain.Backups, b.Backup) {
-			return b.Backup, &unreachableError{b, m.node}
+// chooseBackup returns the backup that the request names, or else the newest that ends by a
+// position. It prefers one without corrupt pages, because replay from an earlier backup
+// makes good a page that was corrupt in a later one. It passes over a backup whose source
+// info is damaged, if there is another.
+func (np *nodePlanner) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
+	if b := np.named; b.ID != "" {
+		if b.WAL.End > by || !slices.Contains(np.chain.Backups, b.Backup) {
+			return b.Backup, &unreachableError{b, np.node}
 		}
 		return b.Backup, nil
 	}
 	for {
-		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(m.avoid, b.ID) }
-		b, ok := m.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
+		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(np.avoid, b.ID) }
+		b, ok := np.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
 		if !ok {
-			b, ok = m.newest(usable)
+			b, ok = np.newest(usable)
 		}
 		if !ok {
 			return b, fmt.Errorf("%w to stop at %s", errTooEarly, by)
 		}
-		_, err := m.sourceInfoOf(ctx, b)
-		if _, other := m.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID }); !other || !errors.Is(err, repo.ErrDamaged) {
+		_, err := np.sourceInfoOf(ctx, b)
+		_, hasOther := np.newest(func(o repo.Backup) bool { return usable(o) && o.ID != b.ID })
+		if !hasOther || !errors.Is(err, repo.ErrDamaged) {
 			return b, err
 		}
-		m.avoid = append(slices.Clone(m.avoid), b.ID)
-		m.notes = append(m.notes, fmt.Sprintf("using an earlier backup, because %v", err))
+		np.avoid = append(slices.Clone(np.avoid), b.ID)
+		np.notes = append(np.notes, fmt.Sprintf("using an earlier backup, because %v", err))
 	}
 }

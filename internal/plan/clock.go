@@ -17,7 +17,7 @@ const (
 	// onePhaseGap allows for the time between a worker's commit in one phase and the
 	// commit on the node that the transaction began on, which waits for its answer.
 	onePhaseGap = 100 * time.Millisecond
-	// syncGap takes its place where that answer waits for the store.
+	// syncGap replaces onePhaseGap on a synchronous node, whose commits wait for the store.
 	syncGap = time.Second
 )
 
@@ -38,39 +38,42 @@ func (p *planner) toClock(ctx context.Context, n *catalog.Node, t time.Time) (ti
 	if p.clock == nil {
 		return t, 0, nil
 	}
-	s, err := p.clock.SkewFrom(ctx, n, t)
-	return t.Add(s.Estimate), s.Uncertainty(), err
+	skew, err := p.clock.SkewFrom(ctx, n, t)
+	return t.Add(skew.Estimate), skew.Uncertainty(), err
 }
 
+// measureSkews finds how far each node's clock was from the target's clock at the target.
 func (p *planner) measureSkews(ctx context.Context) error {
 	p.skews = map[repo.NodeName]catalog.Skew{}
 	for _, n := range p.candidates() {
-		s, err := n.SkewFrom(ctx, p.clock, p.time)
+		skew, err := n.SkewFrom(ctx, p.clock, p.time)
 		if err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}
-		p.skews[n.Name] = s
+		p.skews[n.Name] = skew
 	}
 	return nil
 }
 
-// timeFor returns the target on a node's clock.
+// timeFor returns the target on a node's clock. For an untied transaction it is early enough
+// to be before that transaction for certain.
 func (p *planner) timeFor(n *catalog.Node) time.Time {
-	s := p.skews[n.Name]
-	t := p.time.Add(s.Estimate)
+	skew := p.skews[n.Name]
+	t := p.time.Add(skew.Estimate)
 	if p.untied {
-		t = p.time.Add(s.Min - p.doubt - commitGap(n)).Truncate(time.Microsecond)
+		t = p.time.Add(skew.Min - p.uncertainty - commitGap(n)).Truncate(time.Microsecond)
 	}
 	present, _ := p.request.Target.(Present)
 	if covered, ok := present.Covered[n.Name]; ok {
 		t = clock.Earlier(t, covered)
 	}
-	if s == (catalog.Skew{}) {
+	if skew == (catalog.Skew{}) {
 		return t
 	}
-	// A time that the formation's window has is in the node's, as far as can be told.
+	// The skew is an estimate, so a time in the formation's window can fall just outside the
+	// node's. A time that misses by no more than the uncertainty moves to the window's edge.
 	window := n.Window()
-	slack := s.Uncertainty() + time.Millisecond
+	slack := skew.Uncertainty() + time.Millisecond
 	for _, period := range window {
 		switch {
 		case window.Contains(t):
@@ -83,6 +86,8 @@ func (p *planner) timeFor(n *catalog.Node) time.Time {
 	return t
 }
 
+// commitGap returns how much earlier than the rest of a transaction its part on a node may
+// have been committed.
 func commitGap(n *catalog.Node) time.Duration {
 	if n.Synchronous() {
 		return syncGap
@@ -95,20 +100,21 @@ func (p *planner) noteClock() {
 	if p.formation.Clock == nil || p.clock == nil || len(p.nodes) < 2 {
 		return
 	}
-	var doubt, early time.Duration
-	for _, m := range p.nodes {
-		if m.byTime {
-			doubt = max(doubt, p.skews[m.node.Name].Uncertainty()+p.doubt)
-			early = max(early, p.time.Add(p.skews[m.node.Name].Estimate).Sub(m.time))
+	var uncertainty, early time.Duration
+	for _, np := range p.nodes {
+		if np.byTime {
+			uncertainty = max(uncertainty, p.skews[np.node.Name].Uncertainty()+p.uncertainty)
+			early = max(early, p.time.Add(p.skews[np.node.Name].Estimate).Sub(np.time))
 		}
 	}
-	switch milliseconds := func(d time.Duration) int64 { return (d + time.Millisecond - 1).Milliseconds() }; {
+	milliseconds := func(d time.Duration) int64 { return (d + time.Millisecond - 1).Milliseconds() }
+	switch {
 	case p.untied && early > 0:
 		p.notes = append(p.notes, fmt.Sprintf("a part of the transaction that Citus committed in one phase would leave no trace, so the nodes that show none stop %d ms before it; another such transaction in that moment can be on one node only",
 			milliseconds(early)))
-	case doubt > 0:
+	case uncertainty > 0:
 		p.notes = append(p.notes, fmt.Sprintf("the time is on the clock of node %s, and the others go by it to within %d ms. A two-phase transaction is on all nodes or on none; one that Citus committed in one phase as the nodes stop can be on one node only",
-			p.clock.Name, milliseconds(doubt)))
+			p.clock.Name, milliseconds(uncertainty)))
 	default:
 		p.notes = append(p.notes, "a two-phase transaction is on all nodes or on none; one that Citus committed in one phase as the nodes stop can be on one node only")
 	}
@@ -124,10 +130,10 @@ func (p *planner) noteOwnClock(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s, err := p.formation.ToClock(ctx, n, p.time)
-	if s.Estimate.Abs() >= time.Millisecond {
+	skew, err := p.formation.ToClock(ctx, n, p.time)
+	if skew.Estimate.Abs() >= time.Millisecond {
 		p.notes = append(p.notes, fmt.Sprintf("a node that is restored alone reads the time on its own clock; that of node %s, which `tidemark drops` goes by, then showed %s",
-			p.formation.Clock.Name, Stamp(p.time.Add(s.Estimate))))
+			p.formation.Clock.Name, Stamp(p.time.Add(skew.Estimate))))
 	}
 	return err
 }

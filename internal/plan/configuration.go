@@ -11,15 +11,16 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// findConfiguration names the last configuration that a member's agent stored between
+// findConfiguration names the last configuration that a node's agent stored between
 // its backup and its target, if there is one.
-func (p *planner) findConfiguration(ctx context.Context, m *nodePlanner) (string, error) {
-	branch := m.chain.Branch
-	until := p.time.Add(p.skews[m.node.Name].Estimate)
-	if p.present() { // the agent's look may have come a moment after its last mark
+func (p *planner) findConfiguration(ctx context.Context, np *nodePlanner) (string, error) {
+	branch := np.chain.Branch
+	until := p.time.Add(p.skews[np.node.Name].Estimate)
+	// The agent may have read the configuration a moment after its last mark.
+	if p.present() {
 		until = until.Add(time.Minute)
 	}
-	names, err := branch.System.ConfigurationsBetween(ctx, m.backup.Began(), until)
+	names, err := branch.System.ConfigurationsBetween(ctx, np.backup.Began(), until)
 	if err != nil {
 		return "", err
 	}
@@ -27,7 +28,7 @@ func (p *planner) findConfiguration(ctx context.Context, m *nodePlanner) (string
 		c, _, err := branch.System.Configurations().Record(name).Get(ctx)
 		switch {
 		case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
-			m.notes = append(m.notes, fmt.Sprintf("its settings and pg_hba.conf may be from before the target, because %v", err))
+			np.notes = append(np.notes, fmt.Sprintf("its settings and pg_hba.conf may be from before the target, because %v", err))
 		case err != nil:
 			return "", err
 		case !c.Since.After(until) && branch.History.Includes(c.Timeline, c.LSN):

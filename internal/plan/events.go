@@ -14,38 +14,50 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// reader finds one node's two-phase events. It follows the index from a backup,
-// which together tell what is prepared at any position, and reads the WAL only
+// eventReader finds one node's two-phase events. A backup's source info and the index from
+// that backup on tell what is prepared at any position, so it reads the WAL itself only
 // within the scope.
-type reader struct {
+type eventReader struct {
 	*nodePlanner
+	// offset bounds the node's clock minus the store's, around the stop.
 	offset repo.Offset
 	// settledMax stands in for the offset's Max up to the stop. No later mark
 	// changes it, so a cut that has been proved once stays proved.
 	settledMax time.Duration
 
+	// from is the backup that the reading starts at.
 	from repo.Backup
 
-	scope     scope
-	open      map[wal.XID]wal.Prepared
+	scope readScope
+	// open has the transactions that are prepared at the position reached.
+	open map[wal.XID]wal.Prepared
+	// decisions has the rows for pg_dist_transaction whose transactions have not ended.
 	decisions map[wal.XID][]wal.CommitDecision
-	ends      map[wal.LSN]wal.LSN // of the PREPARE records that were read
-	events    []cut.Event
-	added     map[wal.XID]bool // the open transactions whose Prepare is in events
-	all       bool             // the floor has been passed
-	latest    time.Time
+	// ends maps the start of each PREPARE record that was read to its end.
+	ends   map[wal.LSN]wal.LSN
+	events []cut.Event
+	// added has the open transactions whose Prepare is in events.
+	added map[wal.XID]bool
+	// pastFloor is set once the reading has passed the scope's floor.
+	pastFloor bool
+	// latest is the greatest transaction time in the spans passed so far.
+	latest time.Time
 }
 
-func (r *reader) early(t time.Time) time.Time {
+// early returns the earliest that the store's clock can have shown at a time on the node's.
+func (r *eventReader) early(t time.Time) time.Time {
 	if t.After(r.stop.Time) {
 		return t.Add(-max(r.offset.Max, r.settledMax))
 	}
 	return t.Add(-r.settledMax)
 }
 
-func (r *reader) late(t time.Time) time.Time { return t.Add(-r.offset.Min) }
+// late returns the latest that the store's clock can have shown at a time on the node's.
+func (r *eventReader) late(t time.Time) time.Time { return t.Add(-r.offset.Min) }
 
-func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
+// read returns the node's stop and its events within a scope. Each call starts afresh, from
+// the newest backup that is old enough, or else from the oldest.
+func (r *eventReader) read(ctx context.Context, s readScope) (cut.Node, error) {
 	if s.wanted == nil {
 		s.depth = s.floor
 		s.foreign = s.floor
@@ -66,7 +78,7 @@ func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	}
 	r.scope = s
 	r.events = nil
-	r.all = false
+	r.pastFloor = false
 	r.latest = time.Time{}
 	r.open = map[wal.XID]wal.Prepared{}
 	r.decisions = map[wal.XID][]wal.CommitDecision{}
@@ -96,8 +108,9 @@ func (r *reader) read(ctx context.Context, s scope) (cut.Node, error) {
 	return n, nil
 }
 
-// walk reports whether it got as far as the ceiling.
-func (r *reader) walk(ctx context.Context, sourceInfo repo.SourceInfo) (bool, error) {
+// walk follows the index from the backup, and gathers the events. It reports whether the
+// stored WAL went as far as the ceiling.
+func (r *eventReader) walk(ctx context.Context, sourceInfo repo.SourceInfo) (bool, error) {
 	index := r.index(r.from)
 	for span, err := range index.Spans(ctx) {
 		if err != nil {
@@ -110,7 +123,7 @@ func (r *reader) walk(ctx context.Context, sourceInfo repo.SourceInfo) (bool, er
 		if span.End > r.stop.LSN || timed && !r.late(span.Latest).Before(r.scope.floor) {
 			r.passFloor()
 		}
-		inScope := r.all || timed && !r.late(span.Latest).Before(r.scope.depth)
+		inScope := r.pastFloor || timed && !r.late(span.Latest).Before(r.scope.depth)
 		// A backup can hold the file of a transaction that its own WAL prepares
 		// and finishes, which a summary leaves no trace of.
 		hidden := span.Start < r.from.WAL.End && slices.ContainsFunc(sourceInfo.Prepared, func(p wal.Prepared) bool {
@@ -121,21 +134,25 @@ func (r *reader) walk(ctx context.Context, sourceInfo repo.SourceInfo) (bool, er
 				return done, err
 			}
 		} else {
-			r.fold(span)
+			r.applySummary(span)
 		}
 		r.latest = clock.Later(r.latest, span.Latest)
 	}
 	return false, nil
 }
 
-func (r *reader) pastCeiling(index *catalog.Index, span wal.Span) bool {
+// pastCeiling reports whether a transaction's time or a mark shows that a span begins after
+// the ceiling.
+func (r *eventReader) pastCeiling(index *catalog.Index, span wal.Span) bool {
 	if r.early(clock.Later(r.latest, span.Earliest)).After(r.scope.ceiling) {
 		return true
 	}
 	return slices.ContainsFunc(index.Marks, func(m repo.Mark) bool { return m.LSN <= span.Start && r.early(m.Flushed).After(r.scope.ceiling) })
 }
 
-func (r *reader) fold(span wal.Span) {
+// applySummary updates the open transactions and the decisions from a span, without reading
+// its WAL.
+func (r *eventReader) applySummary(span wal.Span) {
 	for _, xid := range span.Closed {
 		delete(r.open, xid)
 	}
@@ -148,24 +165,25 @@ func (r *reader) fold(span wal.Span) {
 }
 
 // passFloor starts taking every event, beginning with what is prepared.
-func (r *reader) passFloor() {
-	if !r.all {
-		r.all = true
+func (r *eventReader) passFloor() {
+	if !r.pastFloor {
+		r.pastFloor = true
 		for _, xid := range slices.Sorted(maps.Keys(r.open)) {
 			r.addPrepareEvent(r.open[xid])
 		}
 	}
 }
 
-func (r *reader) addPrepareEvent(p wal.Prepared) {
-	if !r.added[p.XID] && (r.all || r.scope.wanted[p.GID]) {
+// addPrepareEvent adds the event of a prepared transaction once, if the scope wants it.
+func (r *eventReader) addPrepareEvent(p wal.Prepared) {
+	if !r.added[p.XID] && (r.pastFloor || r.scope.wanted[p.GID]) {
 		r.added[p.XID] = true
 		r.events = append(r.events, cut.Event{Kind: cut.Prepare, GID: p.GID, XID: p.XID, LSN: p.LSN, End: r.ends[p.LSN], Early: r.early(p.Time), Late: r.late(p.Time)})
 	}
 }
 
 // scan reads a span's records, and reports whether they passed the ceiling.
-func (r *reader) scan(ctx context.Context, span wal.Span) (done bool, err error) {
+func (r *eventReader) scan(ctx context.Context, span wal.Span) (done bool, err error) {
 	err = r.chain.Branch.Scan(ctx, span.Range, func(record *wal.Record) error {
 		if p, ok, err := record.CommitDecision(); ok || err != nil {
 			r.decisions[p.XID] = append(r.decisions[p.XID], p)
@@ -179,15 +197,16 @@ func (r *reader) scan(ctx context.Context, span wal.Span) (done bool, err error)
 		if done {
 			return catalog.ErrStop
 		}
-		r.take(record, x)
+		r.addXact(record, x)
 		return nil
 	})
 	return done, err
 }
 
-func (r *reader) take(record *wal.Record, x wal.Xact) {
+// addXact follows a record that prepares or ends a transaction, and adds its events.
+func (r *eventReader) addXact(record *wal.Record, x wal.Xact) {
 	add := func(kind cut.Kind, gid wal.GID) {
-		if r.all || r.scope.wanted[gid] {
+		if r.pastFloor || r.scope.wanted[gid] {
 			r.events = append(r.events, cut.Event{Kind: kind, GID: gid, XID: x.XID, LSN: record.LSN, Prev: record.Prev, End: record.End, Early: r.early(x.Time), Late: r.late(x.Time)})
 		}
 	}
@@ -212,16 +231,17 @@ func (r *reader) take(record *wal.Record, x wal.Xact) {
 	case wal.Commit, wal.Abort:
 	}
 	for _, p := range r.decisions[x.XID] {
-		if x.Commits() && r.genuine(p, record.LSN) {
+		if x.Commits() && r.isRealDecision(p, record.LSN) {
 			add(cut.Decide, p.GID)
 		}
 	}
 	delete(r.decisions, x.XID)
 }
 
-// genuine tells a row of pg_dist_transaction from one that only looks like it.
-// The table's files are known up to where the agent last read the membership record.
-func (r *reader) genuine(p wal.CommitDecision, at wal.LSN) bool {
+// isRealDecision tells a row of pg_dist_transaction from one that only looks like it. The
+// table's files are known only up to where the agent last checked the membership, so any
+// later row counts as real.
+func (r *eventReader) isRealDecision(p wal.CommitDecision, at wal.LSN) bool {
 	branch := r.chain.Branch
 	known := false
 	for _, membership := range branch.System.Memberships {

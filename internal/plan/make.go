@@ -19,27 +19,36 @@ import (
 // errTooEarly means that a consistent stop would lie before a node's first backup.
 var errTooEarly = errors.New("no backup is old enough")
 
+// planner holds the state of one attempt to make a plan.
 type planner struct {
 	formation *catalog.Formation
 	request   Request
 	workers   []catalog.Worker
 	named     map[repo.NodeName]namedBackup
 
-	// The target is a time on one node's clock, which is known to within doubt.
-	clock *catalog.Node
-	time  time.Time
-	doubt time.Duration
+	// The target is a time on the clock of one node, known to within uncertainty. If clock
+	// is nil, each node reads the time on its own.
+	clock       *catalog.Node
+	time        time.Time
+	uncertainty time.Duration
+	// skews has each node's clock minus the target's.
 	skews map[repo.NodeName]catalog.Skew
 
-	untied   bool // the nodes that go by time must stop before it for certain
+	// untied means that the nodes which go by time must stop before the target for certain.
+	// See Position.Untied.
+	untied bool
+	// extended is set once cut.Extend has been applied, which happens only once.
 	extended bool
-	toEnds   bool // each node goes to the end of its WAL
-	nodes    []*nodePlanner
-	vacant   []catalog.NodeGroup
-	notes    []string
+	// toEndOfWAL means that each node goes to the end of its stored WAL.
+	toEndOfWAL bool
+	// nodes are those that the recovery has, sorted by name.
+	nodes  []*nodePlanner
+	vacant []catalog.NodeGroup
+	notes  []string
 }
 
-// Make plans a recovery.
+// Make plans a recovery. If the target is outside the window, the error says which times are
+// inside it.
 func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	plan, err := attempt(ctx, f, r)
 	var unreachable *unreachableError
@@ -49,6 +58,8 @@ func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	return plan, err
 }
 
+// attempt is Make without the window in its errors. Window itself calls it, to try times
+// out.
 func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
 	if err := target.Check(r.Target); err != nil {
 		return nil, err
@@ -89,9 +100,10 @@ func attempt(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error
 	if err := p.noteOwnClock(ctx); err != nil {
 		return nil, err
 	}
-	return p.write(ctx)
+	return p.buildPlan(ctx)
 }
 
+// checkNames refuses a request that names a node or a worker which the formation lacks.
 func (p *planner) checkNames() error {
 	if p.request.Only != "" {
 		if _, err := p.formation.Node(p.request.Only); err != nil {
@@ -108,14 +120,15 @@ func (p *planner) checkNames() error {
 	return nil
 }
 
-// each runs a step on every member, a few at a time: a step holds a segment.
+// each runs a step on every node. It runs only a few at a time, because a step holds a
+// segment in memory.
 func (p *planner) each(ctx context.Context, step func(context.Context, *nodePlanner) error) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(4)
-	for _, m := range p.nodes {
+	for _, np := range p.nodes {
 		g.Go(func() error {
-			if err := step(ctx, m); err != nil {
-				return fmt.Errorf("node %s: %w", m.node.Name, err)
+			if err := step(ctx, np); err != nil {
+				return fmt.Errorf("node %s: %w", np.node.Name, err)
 			}
 			return nil
 		})
@@ -125,32 +138,36 @@ func (p *planner) each(ctx context.Context, step func(context.Context, *nodePlan
 
 // findStops starts from the target and moves stops back until none needs to.
 func (p *planner) findStops(ctx context.Context) error {
-	err := p.each(ctx, func(ctx context.Context, m *nodePlanner) (err error) {
+	err := p.each(ctx, func(ctx context.Context, np *nodePlanner) (err error) {
 		switch {
-		case m.asked.LSN != 0:
-		case p.toEnds:
-			m.asked, err = m.stopAtEnd(ctx)
+		case np.asked.LSN != 0:
+		case p.toEndOfWAL:
+			np.asked, err = np.stopAtEnd(ctx)
 		default:
-			m.byTime = true
-			m.asked, err = m.stopAtTime(ctx)
+			np.byTime = true
+			np.asked, err = np.stopAtTime(ctx)
 		}
-		m.stop = m.asked
+		np.stop = np.asked
 		return err
 	})
-	for _, m := range p.nodes {
-		if p.toEnds {
-			p.time = clock.Later(p.time, m.asked.Time.Add(-p.skews[m.node.Name].Estimate))
+	for _, np := range p.nodes {
+		if p.toEndOfWAL {
+			p.time = clock.Later(p.time, np.asked.Time.Add(-p.skews[np.node.Name].Estimate))
 		}
 	}
 	for moved := true; moved && err == nil; {
-		if err = p.each(ctx, func(ctx context.Context, m *nodePlanner) error { return m.spareDatabases(ctx, p.present()) }); err == nil {
+		err = p.each(ctx, func(ctx context.Context, np *nodePlanner) error {
+			return np.chooseBackupAndAvoidDrops(ctx, p.present())
+		})
+		if err == nil {
 			moved, err = p.makeConsistent(ctx)
 		}
 	}
 	return err
 }
 
-func (p *planner) write(ctx context.Context) (*Plan, error) {
+// buildPlan turns the planner's state into the Plan.
+func (p *planner) buildPlan(ctx context.Context) (*Plan, error) {
 	plan := &Plan{
 		Format: Format, Repository: p.formation.Repo.ID(), Formation: p.formation.Name, TargetTime: p.time.UTC(),
 		Alone: p.alone(), Vacant: p.vacant, Notes: p.notes,
@@ -158,32 +175,32 @@ func (p *planner) write(ctx context.Context) (*Plan, error) {
 	if p.clock != nil {
 		plan.Clock = p.clock.Name
 	}
-	for _, m := range p.nodes {
-		branch := m.chain.Branch
-		skew := p.skews[m.node.Name]
+	for _, np := range p.nodes {
+		branch := np.chain.Branch
+		skew := p.skews[np.node.Name]
 		timelines, err := branch.System.Timelines(ctx)
 		if err != nil {
 			return nil, err
 		}
 		n := Node{
-			Name: m.node.Name, System: branch.System.ID, SystemInfo: branch.System.Info,
-			Backup: m.backup.ID, BackupTimeline: m.backup.Timeline, BackupSize: m.backup.Size,
-			Timeline: branch.History.At(m.stop.Last).Timeline, History: branch.History, NewTimeline: slices.Max(append(timelines, branch.Timeline())) + 1,
-			Start: m.backup.WAL.Start, LastRecord: m.stop.Last, Stop: m.stop.LSN, Stored: min(m.stop.LSN, m.chain.WAL.End),
-			MovedBytes: int64(m.asked.LSN - m.stop.LSN),
-			Settled:    m.settled, InDoubt: m.inDoubt,
-			Limits: m.past.limits, Tablespaces: m.past.tablespaces, Revive: m.revive, Libraries: m.past.custom, NodeGroups: m.nodeGroups(p.workers),
-			ClockOffset: skew.Estimate.Seconds(), ClockError: skew.Uncertainty().Seconds(), Sequences: m.sequences, EndsEarly: m.endsEarly,
+			Name: np.node.Name, System: branch.System.ID, SystemInfo: branch.System.Info,
+			Backup: np.backup.ID, BackupTimeline: np.backup.Timeline, BackupSize: np.backup.Size,
+			Timeline: branch.History.At(np.stop.Last).Timeline, History: branch.History, NewTimeline: slices.Max(append(timelines, branch.Timeline())) + 1,
+			Start: np.backup.WAL.Start, LastRecord: np.stop.Last, Stop: np.stop.LSN, Stored: min(np.stop.LSN, np.chain.WAL.End),
+			MovedBytes: int64(np.asked.LSN - np.stop.LSN),
+			Settled:    np.settled, InDoubt: np.inDoubt,
+			Limits: np.replayed.limits, Tablespaces: np.replayed.tablespaces, Revive: np.revive, Libraries: np.replayed.custom, NodeGroups: np.nodeGroups(p.workers),
+			ClockOffset: skew.Estimate.Seconds(), ClockError: skew.Uncertainty().Seconds(), Sequences: np.sequences, EndsEarly: np.endsEarly,
 		}
-		if n.Configuration, err = p.findConfiguration(ctx, m); err != nil {
+		if n.Configuration, err = p.findConfiguration(ctx, np); err != nil {
 			return nil, err
 		}
 		if n.MovedBytes > 0 {
-			n.MovedSeconds = max(0, m.asked.Time.Sub(m.stop.Time).Seconds())
+			n.MovedSeconds = max(0, np.asked.Time.Sub(np.stop.Time).Seconds())
 		}
 		plan.Nodes = append(plan.Nodes, n)
-		for _, note := range append(m.notes, m.remarks(p)...) {
-			note = fmt.Sprintf("node %s: %s", m.node.Name, note)
+		for _, note := range append(np.notes, np.caveats(p)...) {
+			note = fmt.Sprintf("node %s: %s", np.node.Name, note)
 			if !slices.Contains(plan.Notes, note) {
 				plan.Notes = append(plan.Notes, note)
 			}
@@ -213,32 +230,32 @@ func (p *planner) before() Before {
 	return positions
 }
 
-// remarks tells of what a user might wrongly expect the node to have.
-func (m *nodePlanner) remarks(p *planner) []string {
+// caveats returns notes on what a user might wrongly expect the node to have.
+func (np *nodePlanner) caveats(p *planner) []string {
 	var notes []string
-	if m.backup.Corrupt > 0 && m.named.ID != "" {
-		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source", m.backup.ID))
-	} else if m.backup.Corrupt > 0 {
-		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", m.backup.ID))
+	if np.backup.Corrupt > 0 && np.named.ID != "" {
+		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source", np.backup.ID))
+	} else if np.backup.Corrupt > 0 {
+		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", np.backup.ID))
 	}
-	for _, s := range m.node.Chains {
-		if s.Branch.System != m.chain.Branch.System && s.Away.Contains(m.time) && s.Period.Contains(m.time) {
-			notes = append(notes, fmt.Sprintf("it was another cluster at the target than before and after, as when an upgrade is rolled back; for the cluster that it went back to, pass --backup %s", s.Backups[0].ID))
+	for _, chain := range np.node.Chains {
+		if chain.Branch.System != np.chain.Branch.System && chain.Away.Contains(np.time) && chain.Period.Contains(np.time) {
+			notes = append(notes, fmt.Sprintf("it was another cluster at the target than before and after, as when an upgrade is rolled back; for the cluster that it went back to, pass --backup %s", chain.Backups[0].ID))
 		}
 	}
 	if !p.latest() {
 		return notes
 	}
-	own := p.time.Add(p.skews[m.node.Name].Estimate)
-	if ahead := m.chain.To.Sub(own); ahead > 2*time.Minute && !p.toEnds {
+	own := p.time.Add(p.skews[np.node.Name].Estimate)
+	if ahead := np.chain.To.Sub(own); ahead > 2*time.Minute && !p.toEndOfWAL {
 		notes = append(notes, fmt.Sprintf("its archive goes on for %s after the formation's latest moment; `restore --node %s --pgdata` recovers all of it",
-			ahead.Round(time.Second), m.node.Name))
+			ahead.Round(time.Second), np.node.Name))
 	}
-	if behind := own.Sub(m.asked.Time); behind > 2*time.Minute {
+	if behind := own.Sub(np.asked.Time); behind > 2*time.Minute {
 		notes = append(notes, fmt.Sprintf("its archive ends %s before the target; its commits were synchronous then, so that is taken to be all of them",
 			behind.Round(time.Second)))
 	}
-	if current := m.node.Current(); current != nil && (current.System != m.chain.Branch.System || current.Head.Stored > m.chain.WAL.End) {
+	if current := np.node.Current(); current != nil && (current.System != np.chain.Branch.System || current.Head.Stored > np.chain.WAL.End) {
 		notes = append(notes, "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable")
 	}
 	return notes

@@ -12,26 +12,29 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-func (p *planner) addNode(n *catalog.Node, s *catalog.Chain) *nodePlanner {
-	m := &nodePlanner{node: n, chain: s, time: p.timeFor(n), avoid: p.request.Avoid, named: p.named[n.Name]}
-	p.nodes = append(p.nodes, m)
+// addNode makes a node part of the recovery, along one of its chains.
+func (p *planner) addNode(n *catalog.Node, chain *catalog.Chain) *nodePlanner {
+	np := &nodePlanner{node: n, chain: chain, time: p.timeFor(n), avoid: p.request.Avoid, named: p.named[n.Name]}
+	p.nodes = append(p.nodes, np)
 	slices.SortFunc(p.nodes, func(a, b *nodePlanner) int { return strings.Compare(string(a.node.Name), string(b.node.Name)) })
-	return m
+	return np
 }
 
+// has reports whether a node is part of the recovery.
 func (p *planner) has(n *catalog.Node) bool {
-	return slices.ContainsFunc(p.nodes, func(m *nodePlanner) bool { return m.node == n })
+	return slices.ContainsFunc(p.nodes, func(np *nodePlanner) bool { return np.node == n })
 }
 
-// join adds a node if it can be recovered to the target's time.
-func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
+// addIfRecoverable adds a node if it can be recovered to the target's time, and reports
+// whether the recovery has it.
+func (p *planner) addIfRecoverable(ctx context.Context, n *catalog.Node) (bool, error) {
 	if p.has(n) {
 		return true, nil
 	}
 	t := p.timeFor(n)
 	if last := len(n.Chains) - 1; last >= 0 && p.latest() && p.request.Timeline == 0 {
-		if s := &n.Chains[last]; s.Contains(t) || n.Synchronous() && t.After(s.To) {
-			p.addNode(n, s)
+		if chain := &n.Chains[last]; chain.Contains(t) || n.Synchronous() && t.After(chain.To) {
+			p.addNode(n, chain)
 			return true, nil
 		}
 	}
@@ -42,17 +45,17 @@ func (p *planner) join(ctx context.Context, n *catalog.Node) (bool, error) {
 	if !among.Window().Contains(t) && p.request.Timeline == 0 {
 		return false, nil
 	}
-	s, err := among.ChainAt(ctx, t, p.request.Timeline)
-	if s != nil {
-		p.addNode(n, s)
+	chain, err := among.ChainAt(ctx, t, p.request.Timeline)
+	if chain != nil {
+		p.addNode(n, chain)
 	}
-	return s != nil, err
+	return chain != nil, err
 }
 
 // gatherNodes adds the nodes that belonged to the formation at the target.
 func (p *planner) gatherNodes(ctx context.Context) error {
-	for _, m := range p.nodes {
-		m.time = p.time.Add(p.skews[m.node.Name].Estimate)
+	for _, np := range p.nodes {
+		np.time = p.time.Add(p.skews[np.node.Name].Estimate)
 	}
 	for _, n := range p.candidates() {
 		if required := n.Required(p.workers); p.request.Only == "" && !required.Contains(p.time) {
@@ -61,15 +64,15 @@ func (p *planner) gatherNodes(ctx context.Context) error {
 			}
 			continue
 		}
-		if ok, err := p.join(ctx, n); err != nil {
+		if ok, err := p.addIfRecoverable(ctx, n); err != nil {
 			return err
 		} else if !ok {
-			return p.lacks(n)
+			return p.outsideWindowError(n)
 		}
 	}
 	for _, w := range p.workers {
 		if p.request.Only == "" && w.Listed.Contains(p.time) {
-			if _, err := p.nodeGroup(ctx, w, false); err != nil {
+			if _, err := p.addWorker(ctx, w, false); err != nil {
 				return err
 			}
 		}
@@ -77,14 +80,14 @@ func (p *planner) gatherNodes(ctx context.Context) error {
 	if len(p.nodes) == 0 {
 		return &outsideError{fmt.Sprintf("%s is outside the window: no node was being archived then", Stamp(p.time))}
 	}
-	// One node is one moment, so it can have all that is stored.
-	p.toEnds = p.toEnds || p.latest() && len(p.nodes) == 1
+	// A single node has no other to agree with, so its latest moment is all that is stored.
+	p.toEndOfWAL = p.toEndOfWAL || p.latest() && len(p.nodes) == 1
 	return nil
 }
 
-// node group finds a node for a worker's node group, and reports whether it added one.
-// With ended set, a node whose archive ends before the target will do.
-func (p *planner) nodeGroup(ctx context.Context, w catalog.Worker, ended bool) (added bool, err error) {
+// addWorker finds a node for a Citus worker, and reports whether it added one. With
+// acceptEnded, a node whose archive ends before the target will do.
+func (p *planner) addWorker(ctx context.Context, w catalog.Worker, acceptEnded bool) (added bool, err error) {
 	if p.request.Without.Worker(w) {
 		if !slices.Contains(p.vacant, w.NodeGroup) {
 			p.vacant = append(p.vacant, w.NodeGroup)
@@ -96,7 +99,7 @@ func (p *planner) nodeGroup(ctx context.Context, w catalog.Worker, ended bool) (
 		return false, nil
 	}
 	for _, n := range w.Nodes {
-		if ok, err := p.join(ctx, n); ok || err != nil {
+		if ok, err := p.addIfRecoverable(ctx, n); ok || err != nil {
 			return ok, err
 		}
 	}
@@ -104,29 +107,31 @@ func (p *planner) nodeGroup(ctx context.Context, w catalog.Worker, ended bool) (
 		return false, &outsideError{fmt.Sprintf("%s has no agent, so the formation cannot be rebuilt whole; start one beside it, or pass --without %s to do without its shards", w, w.Address)}
 	}
 	n := w.Nodes[len(w.Nodes)-1]
-	if last := len(n.Chains) - 1; ended && last >= 0 && n.Chains[last].To.Before(p.timeFor(n)) {
-		p.addNode(n, &n.Chains[last]).time = n.Chains[last].To
+	if last := len(n.Chains) - 1; acceptEnded && last >= 0 && n.Chains[last].To.Before(p.timeFor(n)) {
+		np := p.addNode(n, &n.Chains[last])
+		np.time = n.Chains[last].To
 		return true, nil
 	}
-	return false, p.lacks(n)
+	return false, p.outsideWindowError(n)
 }
 
-// reviseNodes checks the members against what the coordinators list at their
-// stops, which the cut may have moved across a change. If it adds a member, the
+// reviseNodes checks the nodes against what the coordinators list at their
+// stops, which the cut may have moved across a change. If it adds a node, the
 // stops must be found again.
 func (p *planner) reviseNodes(ctx context.Context) (again bool, err error) {
 	if p.request.Only != "" {
 		return false, nil
 	}
 	var listed []*catalog.Node
-	for _, m := range slices.Clone(p.nodes) {
-		for _, membership := range m.chain.Branch.MembershipsAt(m.stop.LSN) {
-			if membership.Since.LSN > m.stop.LSN && m.time.Before(membership.From.Time) {
-				continue // the position leaves it open, but the time does not
+	for _, np := range slices.Clone(p.nodes) {
+		for _, membership := range np.chain.Branch.MembershipsAt(np.stop.LSN) {
+			if membership.Since.LSN > np.stop.LSN && np.time.Before(membership.From.Time) {
+				// By position the change may have come before the stop, but its time rules that out.
+				continue
 			}
-			for _, nodeGroup := range catalog.Listed(membership) {
-				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.NodeGroup == nodeGroup.NodeGroup })]
-				added, err := p.nodeGroup(ctx, w, true)
+			for _, entry := range catalog.Listed(membership) {
+				w := p.workers[slices.IndexFunc(p.workers, func(w catalog.Worker) bool { return w.NodeGroup == entry.NodeGroup })]
+				added, err := p.addWorker(ctx, w, true)
 				if err != nil {
 					return false, err
 				}
@@ -136,8 +141,8 @@ func (p *planner) reviseNodes(ctx context.Context) (again bool, err error) {
 		}
 	}
 	if !again {
-		p.nodes = slices.DeleteFunc(p.nodes, func(m *nodePlanner) bool {
-			return !slices.Contains(listed, m.node) && m.node.Required(p.workers) == nil
+		p.nodes = slices.DeleteFunc(p.nodes, func(np *nodePlanner) bool {
+			return !slices.Contains(listed, np.node) && np.node.Required(p.workers) == nil
 		})
 	}
 	if len(p.nodes) == 0 {
@@ -147,7 +152,7 @@ func (p *planner) reviseNodes(ctx context.Context) (again bool, err error) {
 }
 
 // checkComplete keeps "latest" from quietly meaning the last moment before a
-// member joined that cannot be recovered.
+// node joined that cannot be recovered.
 func (p *planner) checkComplete() error {
 	if !p.latest() || p.request.Only != "" {
 		return nil
@@ -166,8 +171,8 @@ func (p *planner) checkComplete() error {
 	return nil
 }
 
-// lacks explains why a needed node cannot be recovered to the target.
-func (p *planner) lacks(n *catalog.Node) error {
+// outsideWindowError explains why a needed node cannot be recovered to the target.
+func (p *planner) outsideWindowError(n *catalog.Node) error {
 	own := n.Window()
 	last, ok := own.Last()
 	subject := "the target, " + Stamp(p.time) + ","
@@ -188,24 +193,26 @@ func (p *planner) lacks(n *catalog.Node) error {
 	case own.Contains(t):
 		return &outsideError{fmt.Sprintf("%s is not on timeline %d%s", subject, p.request.Timeline, of)}
 	}
-	if slices.ContainsFunc(n.Chains, func(s catalog.Chain) bool { return s.Away.Contains(t) }) {
+	if slices.ContainsFunc(n.Chains, func(chain catalog.Chain) bool { return chain.Away.Contains(t) }) {
 		return &outsideError{subject + " is a time at which another cluster may have served, as when an upgrade is rolled back, and that one's archive does not cover it" + of}
 	}
 	return &outsideError{subject + " falls in a gap in the archive" + of}
 }
 
-// node groups returns where the member sits in Citus's clusters at its stop.
-func (m *nodePlanner) nodeGroups(workers []catalog.Worker) []catalog.NodeGroup {
+// nodeGroups returns the node's group in each Citus database at its stop.
+func (np *nodePlanner) nodeGroups(workers []catalog.Worker) []catalog.NodeGroup {
 	groups := map[string]repo.Group{}
 	for _, w := range workers {
-		if slices.Contains(w.Nodes, m.node) {
+		if slices.Contains(w.Nodes, np.node) {
 			groups[w.Database] = w.Group
 		}
 	}
-	for _, nodeGroup := range m.node.NodeGroups() { // a worker learns its group a little after it is listed
+	// A worker learns its group a little after it is listed, so a group that it reported at
+	// any time counts.
+	for _, nodeGroup := range np.node.NodeGroups() {
 		groups[nodeGroup.Database] = nodeGroup.Group
 	}
-	for _, membership := range m.chain.Branch.MembershipsAt(m.stop.LSN) {
+	for _, membership := range np.chain.Branch.MembershipsAt(np.stop.LSN) {
 		for _, db := range membership.Databases {
 			if _, worker := groups[db.Name]; db.Group != 0 || !worker || len(db.Members) > 1 {
 				groups[db.Name] = db.Group

@@ -9,29 +9,37 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// past is what happens between a backup's start and a stop.
-type past struct {
-	limits      wal.Limits
+// replayed is what the WAL does between a backup's start and a stop.
+type replayed struct {
+	// limits are the greatest that the server had.
+	limits wal.Limits
+	// tablespaces are those that are created.
 	tablespaces []wal.Event
-	removals    []wal.Removal
-	condemned   []wal.Event
-	deleted     []wal.OID // databases
-	custom      bool
+	// removals delete a directory in a transaction that may not end before the stop.
+	removals []wal.Removal
+	// condemned are the databases that DROP DATABASE has marked invalid and not deleted.
+	condemned []wal.Event
+	// deleted are the databases that lose a directory.
+	deleted []wal.OID
+	// custom means that some records can be replayed only by an extension.
+	custom bool
 }
 
-func (m *nodePlanner) readPast(ctx context.Context) error {
-	sourceInfo, err := m.sourceInfoOf(ctx, m.backup)
+// readReplayed sums up the spans from the chosen backup to the stop. A span that crosses the
+// stop is made again from the WAL, if it has anything of concern.
+func (np *nodePlanner) readReplayed(ctx context.Context) error {
+	sourceInfo, err := np.sourceInfoOf(ctx, np.backup)
 	if err != nil {
 		return err
 	}
-	p := past{limits: sourceInfo.Limits}
-	for span, err := range m.index(m.backup).Spans(ctx) {
-		if err == nil && span.Start > m.stop.Last {
+	p := replayed{limits: sourceInfo.Limits}
+	for span, err := range np.index(np.backup).Spans(ctx) {
+		if err == nil && span.Start > np.stop.Last {
 			break
 		}
 		eventful := len(span.Tablespaces) > 0 || span.Drops || span.Limits != wal.Limits{}
-		if err == nil && span.End > m.stop.LSN && eventful {
-			span, err = m.chain.Branch.Summarize(ctx, wal.Range{Start: span.Start, End: m.stop.LSN})
+		if err == nil && span.End > np.stop.LSN && eventful {
+			span, err = np.chain.Branch.Summarize(ctx, wal.Range{Start: span.Start, End: np.stop.LSN})
 		}
 		if err != nil {
 			return err
@@ -45,52 +53,53 @@ func (m *nodePlanner) readPast(ctx context.Context) error {
 		p.limits = p.limits.Max(span.Limits)
 		p.tablespaces = append(p.tablespaces, span.Tablespaces...)
 		p.custom = p.custom || span.Custom
-		if span.End >= m.stop.LSN {
+		if span.End >= np.stop.LSN {
 			break
 		}
 	}
-	m.past = p
+	np.replayed = p
 	return nil
 }
 
-// spareDatabases chooses the backup, and keeps a DROP DATABASE or DROP
-// TABLESPACE that commits after the stop from doing harm before it.
-func (m *nodePlanner) spareDatabases(ctx context.Context, present bool) error {
-	for by := m.stop.LSN; ; {
+// chooseBackupAndAvoidDrops chooses the backup, and keeps a DROP DATABASE or DROP TABLESPACE
+// that commits after the stop from doing harm before it. Moving the stop can call for
+// another backup, so it repeats until neither changes.
+func (np *nodePlanner) chooseBackupAndAvoidDrops(ctx context.Context, present bool) error {
+	for by := np.stop.LSN; ; {
 		var err error
-		if m.backup, err = m.chooseBackup(ctx, min(by, m.stop.LSN)); err != nil {
+		if np.backup, err = np.chooseBackup(ctx, min(by, np.stop.LSN)); err != nil {
 			return err
 		}
-		if err := m.readPast(ctx); err != nil {
+		if err := np.readReplayed(ctx); err != nil {
 			return err
 		}
-		if moved, err := m.stopBeforeRemoval(ctx); err != nil {
+		if moved, err := np.stopBeforeRemoval(ctx); err != nil {
 			return err
 		} else if moved {
 			continue
 		}
 
-		if earlier, err := m.avoidStaleDatabases(ctx, present); err != nil {
+		if earlier, err := np.avoidStaleDatabases(ctx, present); err != nil {
 			return err
 		} else if earlier != 0 {
 			by = earlier
 			continue
 		}
-		m.revive = nil
-		before := m.stop
+		np.revive = nil
+		before := np.stop
 		again := false
-		for _, e := range m.past.condemned {
+		for _, e := range np.replayed.condemned {
 			// If nothing commits after the mark, stopping before it loses
 			// nothing. Otherwise it is replayed and then taken back.
-			if _, err := m.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, _ wal.Xact, ok bool) bool { return ok }); err != nil {
+			if _, err := np.moveBackUnless(ctx, e.LSN, func(_ *wal.Record, _ wal.Xact, ok bool) bool { return ok }); err != nil {
 				return err
 			}
-			again = m.stop != before
+			again = np.stop != before
 			if again {
 				break
 			}
-			if !slices.Contains(m.revive, e.OID) {
-				m.revive = append(m.revive, e.OID)
+			if !slices.Contains(np.revive, e.OID) {
+				np.revive = append(np.revive, e.OID)
 			}
 		}
 		if !again {
@@ -101,9 +110,9 @@ func (m *nodePlanner) spareDatabases(ctx context.Context, present bool) error {
 
 // stopBeforeRemoval moves the stop before a directory's removal whose
 // transaction has not ended by then.
-func (m *nodePlanner) stopBeforeRemoval(ctx context.Context) (bool, error) {
-	for _, removal := range m.past.removals {
-		moved, err := m.moveBackUnless(ctx, removal.LSN, func(r *wal.Record, x wal.Xact, ok bool) bool {
+func (np *nodePlanner) stopBeforeRemoval(ctx context.Context) (bool, error) {
+	for _, removal := range np.replayed.removals {
+		moved, err := np.moveBackUnless(ctx, removal.LSN, func(r *wal.Record, x wal.Xact, ok bool) bool {
 			return ok && x.XID == removal.XID || r.Restarts()
 		})
 		if moved || err != nil {
@@ -115,10 +124,10 @@ func (m *nodePlanner) stopBeforeRemoval(ctx context.Context) (bool, error) {
 
 // moveBackUnless moves the stop to before the record at a position, unless a
 // record between there and the stop passes the test.
-func (m *nodePlanner) moveBackUnless(ctx context.Context, at wal.LSN, test func(r *wal.Record, x wal.Xact, isXact bool) bool) (bool, error) {
-	stop := cut.Stop{LSN: at, Time: m.stop.Time}
+func (np *nodePlanner) moveBackUnless(ctx context.Context, at wal.LSN, test func(r *wal.Record, x wal.Xact, isXact bool) bool) (bool, error) {
+	stop := cut.Stop{LSN: at, Time: np.stop.Time}
 	found := false
-	err := m.chain.Branch.Scan(ctx, wal.Range{Start: at, End: m.stop.LSN}, func(r *wal.Record) error {
+	err := np.chain.Branch.Scan(ctx, wal.Range{Start: at, End: np.stop.LSN}, func(r *wal.Record) error {
 		if r.LSN == at {
 			stop.Last = r.Prev
 		}
@@ -135,6 +144,6 @@ func (m *nodePlanner) moveBackUnless(ctx context.Context, at wal.LSN, test func(
 	if err != nil || found {
 		return false, err
 	}
-	m.stop = stop
+	np.stop = stop
 	return true, nil
 }

@@ -19,8 +19,9 @@ const Format = 1
 // Plan is everything that a recovery does. It is a plain value: it can be
 // printed, saved, and carried out on another host.
 type Plan struct {
-	Format     int                `json:"format"`
-	Repository string             `json:"repository"` // its ID
+	Format int `json:"format"`
+	// Repository is the ID of the repository that the plan was made from.
+	Repository string             `json:"repository"`
 	Formation  repo.FormationName `json:"formation"`
 	TargetTime time.Time          `json:"target_time"`
 	// Clock is the node whose clock that time is on. Without one, each goes by its own.
@@ -33,8 +34,8 @@ type Plan struct {
 	// Vacant are the Citus node groups that are knowingly left without a node.
 	Vacant []catalog.NodeGroup `json:"vacant,omitempty"`
 
-	// Disks are those that the nodes go on, and Foreseen is what else their hosts
-	// say of the plan. Each run finds both out afresh.
+	// Disks are the file systems that the nodes go on, and Foreseen is what else their hosts
+	// have to say about the plan. Each run finds both out afresh.
 	Disks    []Disk   `json:"disks,omitempty"`
 	Foreseen []string `json:"foreseen,omitempty"`
 
@@ -91,11 +92,13 @@ type Node struct {
 	Stop       wal.LSN `json:"stop_lsn"`
 	Stored     wal.LSN `json:"stored_lsn"`
 
-	// The node's clock minus the plan's, and how far off that may be.
+	// ClockOffset is the node's clock minus the plan's, and ClockError is how far off that
+	// may be.
 	ClockOffset float64 `json:"clock_offset_seconds"`
 	ClockError  float64 `json:"clock_error_seconds"`
 
-	// How far the stop moved back from the target's, to be consistent.
+	// MovedBytes and MovedSeconds say how far the stop moved back from the target's, to be
+	// consistent.
 	MovedBytes   int64   `json:"moved_back_bytes"`
 	MovedSeconds float64 `json:"moved_back_seconds"`
 
@@ -104,11 +107,15 @@ type Node struct {
 	Settled bool          `json:"settled"`
 	InDoubt []cut.InDoubt `json:"in_doubt,omitempty"`
 
-	Limits      wal.Limits          `json:"limits"`
-	Tablespaces []wal.Event         `json:"created_tablespaces,omitempty"`
-	Revive      []wal.OID           `json:"revive_databases,omitempty"` // marked invalid by a DROP that is not replayed
-	Libraries   bool                `json:"needs_libraries,omitempty"`  // an extension must be loaded to replay its own records
-	NodeGroups  []catalog.NodeGroup `json:"seats,omitempty"`
+	Limits      wal.Limits  `json:"limits"`
+	Tablespaces []wal.Event `json:"created_tablespaces,omitempty"`
+	// Revive are the databases that are marked invalid by a DROP DATABASE whose end is not
+	// replayed.
+	Revive []wal.OID `json:"revive_databases,omitempty"`
+	// Libraries means that an extension must be loaded to replay its own records.
+	Libraries bool `json:"needs_libraries,omitempty"`
+	// NodeGroups are the node's group in each Citus database.
+	NodeGroups []catalog.NodeGroup `json:"seats,omitempty"`
 
 	// Sequences must be moved on, since other nodes may have rows with these values.
 	Sequences []Sequence `json:"sequences,omitempty"`

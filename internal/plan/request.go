@@ -38,7 +38,8 @@ type Scope struct {
 // Present is a target that stands for the formation as its servers have it now. It differs
 // from target.AtTime in that a database which they have invalid is not worth an earlier backup.
 type Present struct {
-	Time time.Time // on the formation's clock
+	// Time is on the formation's clock.
+	Time time.Time
 	// Covered is how far each node is known to be stored, on its own clock. A node whose
 	// clock is behind stops there, and not at Time.
 	Covered map[repo.NodeName]time.Time

@@ -22,24 +22,26 @@ type Sequence struct {
 	High int64 `json:"high"`
 }
 
-// findSequences reads each member's WAL from its stop to the last stop of the others.
+// findSequences reads each node's WAL from its stop to the last stop of the others.
 func (p *planner) findSequences(ctx context.Context) error {
 	if p.formation.Clock == nil || p.clock == nil || p.request.lasting || len(p.nodes) < 2 {
 		return nil
 	}
-	return p.each(ctx, func(ctx context.Context, m *nodePlanner) error {
+	return p.each(ctx, func(ctx context.Context, np *nodePlanner) error {
 		var last time.Time
 		for _, other := range p.nodes {
-			if other != m {
+			if other != np {
 				last = clock.Later(last, other.stop.Time.Add(-p.skews[other.node.Name].Min))
 			}
 		}
-		return m.readSequences(ctx, last.Add(p.skews[m.node.Name].Max))
+		return np.readSequences(ctx, last.Add(p.skews[np.node.Name].Max))
 	})
 }
 
-func (m *nodePlanner) readSequences(ctx context.Context, until time.Time) error {
-	index := m.index(m.backup)
+// readSequences gathers the values that the node's sequences reserved from its stop until a
+// time on its clock. It sets endsEarly if the archive ends before that time.
+func (np *nodePlanner) readSequences(ctx context.Context, until time.Time) error {
+	index := np.index(np.backup)
 	places := map[wal.Relation]int{}
 	passed := false
 	take := func(r *wal.Record) error {
@@ -49,12 +51,12 @@ func (m *nodePlanner) readSequences(ctx context.Context, until time.Time) error 
 		}
 		relation, value, ok := r.SequenceValue()
 		if at, seen := places[relation]; ok && seen {
-			s := &m.sequences[at]
+			s := &np.sequences[at]
 			s.Low = min(s.Low, value)
 			s.High = max(s.High, value)
 		} else if ok {
-			places[relation] = len(m.sequences)
-			m.sequences = append(m.sequences, Sequence{relation, value, value})
+			places[relation] = len(np.sequences)
+			np.sequences = append(np.sequences, Sequence{relation, value, value})
 		}
 		return nil
 	}
@@ -62,16 +64,16 @@ func (m *nodePlanner) readSequences(ctx context.Context, until time.Time) error 
 		if err != nil {
 			return err
 		}
-		if span.End <= m.stop.LSN {
+		if span.End <= np.stop.LSN {
 			continue
 		}
 		if slices.ContainsFunc(index.Marks, func(mark repo.Mark) bool { return mark.LSN <= span.Start && mark.Time.After(until) }) {
 			return nil
 		}
-		if err := m.chain.Branch.Scan(ctx, wal.Range{Start: max(span.Start, m.stop.LSN), End: span.End}, take); err != nil || passed {
+		if err := np.chain.Branch.Scan(ctx, wal.Range{Start: max(span.Start, np.stop.LSN), End: span.End}, take); err != nil || passed {
 			return err
 		}
 	}
-	m.endsEarly = m.chain.Mark.Flushed.Before(until)
+	np.endsEarly = np.chain.Mark.Flushed.Before(until)
 	return nil
 }

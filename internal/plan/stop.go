@@ -13,77 +13,85 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// wrongClock is how far ahead of the target a commit must be stamped before
-// later, earlier-stamped coverage is believed instead of it.
-const wrongClock = time.Minute
+// wrongClockMargin is how far after the target a commit must be stamped before it is put
+// down to a wrong clock. That also takes a mark which is later in the log and earlier in
+// time.
+const wrongClockMargin = time.Minute
 
-// nodePlanner is a node being planned.
+// nodePlanner holds the state of planning for one node.
 type nodePlanner struct {
-	node   *catalog.Node
-	chain  *catalog.Chain
-	time   time.Time // the target, on its own clock
-	byTime bool      // and not by a position
-	avoid  []repo.BackupID
-	named  namedBackup // the only one to use, if the request names one
-	// unprepare is a prepared transaction whose commit the stop is just before.
-	unprepare wal.XID
+	node  *catalog.Node
+	chain *catalog.Chain
+	// time is the target on the node's own clock.
+	time time.Time
+	// byTime means that the stop was found from that time, and not from a position.
+	byTime bool
+	// avoid are the backups that must not be used.
+	avoid []repo.BackupID
+	// named is the only backup to use, if the request names one.
+	named namedBackup
+	// undoneXID is the prepared transaction whose commit the stop is just before, or zero.
+	undoneXID wal.XID
 
-	// Stops here carry the node's own time.
+	// asked is the stop that the target gives, and stop is where that has been moved back
+	// to. Their times are on the node's own clock.
 	asked, stop cut.Stop
 
-	backup  repo.Backup
-	past    past
-	revive  []wal.OID
-	settled bool
-	inDoubt []cut.InDoubt
-	notes   []string
+	backup   repo.Backup
+	replayed replayed
+	revive   []wal.OID
+	settled  bool
+	inDoubt  []cut.InDoubt
+	notes    []string
 
 	sequences []Sequence
 	endsEarly bool
 
+	// indexes and sourceInfo cache what has been read for each backup.
 	indexes    map[repo.BackupID]*catalog.Index
 	sourceInfo map[repo.BackupID]repo.SourceInfo
 }
 
 // index returns the index from a backup's start.
-func (m *nodePlanner) index(b repo.Backup) *catalog.Index {
-	if m.indexes[b.ID] == nil {
-		if m.indexes == nil {
-			m.indexes = map[repo.BackupID]*catalog.Index{}
+func (np *nodePlanner) index(b repo.Backup) *catalog.Index {
+	if np.indexes[b.ID] == nil {
+		if np.indexes == nil {
+			np.indexes = map[repo.BackupID]*catalog.Index{}
 		}
-		m.indexes[b.ID] = m.chain.Branch.Index(b.WAL.Start)
+		np.indexes[b.ID] = np.chain.Branch.Index(b.WAL.Start)
 	}
-	return m.indexes[b.ID]
+	return np.indexes[b.ID]
 }
 
-func (m *nodePlanner) sourceInfoOf(ctx context.Context, b repo.Backup) (repo.SourceInfo, error) {
-	sourceInfo, ok := m.sourceInfo[b.ID]
+// sourceInfoOf reads a backup's source info, and caches it.
+func (np *nodePlanner) sourceInfoOf(ctx context.Context, b repo.Backup) (repo.SourceInfo, error) {
+	sourceInfo, ok := np.sourceInfo[b.ID]
 	if ok {
 		return sourceInfo, nil
 	}
-	sourceInfo, err := m.chain.Branch.System.SourceInfo(b.ID).Need(ctx)
-	if m.sourceInfo == nil {
-		m.sourceInfo = map[repo.BackupID]repo.SourceInfo{}
+	sourceInfo, err := np.chain.Branch.System.SourceInfo(b.ID).Need(ctx)
+	if np.sourceInfo == nil {
+		np.sourceInfo = map[repo.BackupID]repo.SourceInfo{}
 	}
 	if err == nil {
-		m.sourceInfo[b.ID] = sourceInfo
+		np.sourceInfo[b.ID] = sourceInfo
 	}
 	return sourceInfo, err
 }
 
 // stopAtTime stops before the first transaction that commits or is prepared
-// after the member's time.
-func (m *nodePlanner) stopAtTime(ctx context.Context) (cut.Stop, error) {
-	b, ok := m.newest(func(b repo.Backup) bool { return !b.Finished.After(m.time) })
+// after the node's time.
+func (np *nodePlanner) stopAtTime(ctx context.Context) (cut.Stop, error) {
+	b, ok := np.newest(func(b repo.Backup) bool { return !b.Finished.After(np.time) })
 	if !ok {
 		return cut.Stop{}, errTooEarly
 	}
-	index := m.index(b)
+	index := np.index(b)
 	from := b.WAL.End
 	for span, err := range index.Spans(ctx) {
-		for err == nil && span.End > from && span.Latest.After(m.time) {
+		for err == nil && span.End > from && span.Latest.After(np.time) {
 			var stop cut.Stop
-			stop, err = m.firstAfter(ctx, wal.Range{Start: max(span.Start, from), End: span.End})
+			stop, err = np.firstAfter(ctx, wal.Range{Start: max(span.Start, from), End: span.End})
 			if stop.LSN == 0 {
 				break
 			}
@@ -92,35 +100,37 @@ func (m *nodePlanner) stopAtTime(ctx context.Context) (cut.Stop, error) {
 			var back wal.LSN
 			for i, mark := range index.Marks {
 				// A mark's time is read before its own position, and after the last one's.
-				if i > 0 && index.Marks[i-1].LSN > stop.LSN && mark.Flushed.Before(m.time) {
+				if i > 0 && index.Marks[i-1].LSN > stop.LSN && mark.Flushed.Before(np.time) {
 					back = max(back, mark.LSN)
 				}
 			}
-			if back == 0 || stop.Time.Sub(m.time) < wrongClock {
-				stop.Time = m.time
+			if back == 0 || stop.Time.Sub(np.time) < wrongClockMargin {
+				stop.Time = np.time
 				if back != 0 {
-					m.notes = append(m.notes, "its clock was set back across the target, which therefore came twice; the first is used")
+					np.notes = append(np.notes, "its clock was set back across the target, which therefore came twice; the first is used")
 				}
 				return stop, nil
 			}
-			m.notes = append(m.notes, "its clock was ahead for a while; commits stamped then count as before the target")
+			np.notes = append(np.notes, "its clock was ahead for a while; commits stamped then count as before the target")
 			from = back
 		}
 		if err != nil {
 			return cut.Stop{}, err
 		}
 	}
-	stop, err := m.endOf(ctx, index)
-	if stop.Time.After(m.time) {
-		stop.Time = m.time
+	stop, err := np.endOf(ctx, index)
+	if stop.Time.After(np.time) {
+		stop.Time = np.time
 	}
 	return stop, err
 }
 
-func (m *nodePlanner) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, err error) {
-	err = m.chain.Branch.Scan(ctx, r, func(record *wal.Record) error {
+// firstAfter returns a stop before the first commit or PREPARE in a range that is stamped
+// after the node's time. The stop is zero if there is none.
+func (np *nodePlanner) firstAfter(ctx context.Context, r wal.Range) (stop cut.Stop, err error) {
+	err = np.chain.Branch.Scan(ctx, r, func(record *wal.Record) error {
 		x, ok, err := record.Xact()
-		if ok && x.Time.After(m.time) && (x.Commits() || x.Kind == wal.Prepare) {
+		if ok && x.Time.After(np.time) && (x.Commits() || x.Kind == wal.Prepare) {
 			stop = cut.Stop{LSN: record.LSN, Last: record.Prev, Time: x.Time}
 			return catalog.ErrStop
 		}
@@ -130,11 +140,12 @@ func (m *nodePlanner) firstAfter(ctx context.Context, r wal.Range) (stop cut.Sto
 }
 
 // stopAtEnd stops after the last whole record that is stored.
-func (m *nodePlanner) stopAtEnd(ctx context.Context) (cut.Stop, error) {
-	return m.endOf(ctx, m.index(m.chain.Backups[len(m.chain.Backups)-1]))
+func (np *nodePlanner) stopAtEnd(ctx context.Context) (cut.Stop, error) {
+	return np.endOf(ctx, np.index(np.chain.Backups[len(np.chain.Backups)-1]))
 }
 
-func (m *nodePlanner) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
+// endOf follows an index to its end, and returns a stop after its last record.
+func (np *nodePlanner) endOf(ctx context.Context, index *catalog.Index) (stop cut.Stop, err error) {
 	var last wal.Span
 	var commit time.Time
 	for last, err = range index.Spans(ctx) {
@@ -143,8 +154,8 @@ func (m *nodePlanner) endOf(ctx context.Context, index *catalog.Index) (stop cut
 		}
 		commit = cmp.Or(last.LatestCommit, commit)
 	}
-	err = m.chain.Branch.Scan(ctx, last.Range, func(record *wal.Record) error {
-		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: clock.Later(commit, m.chain.To)}
+	err = np.chain.Branch.Scan(ctx, last.Range, func(record *wal.Record) error {
+		stop = cut.Stop{LSN: record.End, Last: record.LSN, Time: clock.Later(commit, np.chain.To)}
 		return nil
 	})
 	if err == nil && (stop.LSN == 0 || stop.LSN != last.End) {
@@ -154,12 +165,12 @@ func (m *nodePlanner) endOf(ctx context.Context, index *catalog.Index) (stop cut
 }
 
 // stopBefore stops after the last record that starts before a position.
-func (m *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, err error) {
-	b, ok := m.newest(func(b repo.Backup) bool { return b.WAL.End <= lsn })
+func (np *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Stop, err error) {
+	b, ok := np.newest(func(b repo.Backup) bool { return b.WAL.End <= lsn })
 	if !ok {
 		return stop, errTooEarly
 	}
-	index := m.index(b)
+	index := np.index(b)
 	var known time.Time
 	for span, err := range index.Spans(ctx) {
 		if err != nil {
@@ -169,7 +180,7 @@ func (m *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Sto
 			known = clock.Later(known, span.Latest)
 			continue
 		}
-		err = m.chain.Branch.Scan(ctx, span.Range, func(record *wal.Record) error {
+		err = np.chain.Branch.Scan(ctx, span.Range, func(record *wal.Record) error {
 			if record.LSN >= lsn {
 				stop = cut.Stop{LSN: record.LSN, Last: record.Prev}
 				return catalog.ErrStop
@@ -186,7 +197,7 @@ func (m *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Sto
 		}
 	}
 	if stop.LSN == 0 {
-		stop, err = m.endOf(ctx, index)
+		stop, err = np.endOf(ctx, index)
 	}
 	// The first mark at the position tells when it was reached. Later ones
 	// only tell that the node was idle.
@@ -195,6 +206,6 @@ func (m *nodePlanner) stopBefore(ctx context.Context, lsn wal.LSN) (stop cut.Sto
 			known = clock.Later(known, mark.Time)
 		}
 	}
-	stop.Time = clock.Later(known, b.Started.Add(m.chain.Mark.Offset.Min))
+	stop.Time = clock.Later(known, b.Started.Add(np.chain.Mark.Offset.Min))
 	return stop, err
 }

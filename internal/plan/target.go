@@ -20,7 +20,7 @@ func (p *planner) candidates() []*catalog.Node {
 	})
 }
 
-// resolveTarget sets the time, and adds the members whose stop is a position.
+// resolveTarget sets the time, and adds the nodes whose stop is a position.
 func (p *planner) resolveTarget(ctx context.Context) error {
 	switch t := p.request.Target.(type) {
 	case target.Latest:
@@ -42,6 +42,8 @@ func (p *planner) resolveTarget(ctx context.Context) error {
 	}
 }
 
+// resolveLatest sets the time to the end of the window. It goes further where the nodes that
+// end sooner are synchronous, since those have stored every commit that they acknowledged.
 func (p *planner) resolveLatest() error {
 	last, ok := window(p.formation, p.request.Scope).Last()
 	if !ok {
@@ -49,19 +51,21 @@ func (p *planner) resolveLatest() error {
 	}
 	p.time = last.To
 	if further, ok := p.formation.Latest(p.request.Without); ok && further.After(p.time) && p.request.Only == "" && p.request.Timeline == 0 {
-		p.toEnds = further.Equal(catalog.Forever)
-		if !p.toEnds {
+		p.toEndOfWAL = further.Equal(catalog.Forever)
+		if !p.toEndOfWAL {
 			p.time = further
 		}
 	}
 	for _, n := range p.candidates() {
-		if own, ok := n.SharedWindow().Last(); ok && p.toEnds {
+		if own, ok := n.SharedWindow().Last(); ok && p.toEndOfWAL {
 			p.time = clock.Later(p.time, own.To)
 		}
 	}
 	return nil
 }
 
+// resolveLSN adds the node that the position belongs to, along its newest chain that reaches
+// the position, and sets the time at which the others stop.
 func (p *planner) resolveLSN(ctx context.Context, t target.BeforeLSN) error {
 	nodes := p.candidates()
 	lsn := t.LSN
@@ -72,24 +76,24 @@ func (p *planner) resolveLSN(ctx context.Context, t target.BeforeLSN) error {
 		return fmt.Errorf("an LSN belongs to one node, and formation %q has several; name it with --node", p.formation.Name)
 	}
 	var ranges []string
-	for i, s := range slices.Backward(nodes[0].Chains) {
-		if p.request.Timeline != 0 && s.Branch.Timeline() != p.request.Timeline {
+	for i, chain := range slices.Backward(nodes[0].Chains) {
+		if p.request.Timeline != 0 && chain.Branch.Timeline() != p.request.Timeline {
 			continue
 		}
-		reach := wal.Range{Start: s.Backups[0].WAL.End, End: s.WAL.End}
+		reach := wal.Range{Start: chain.Backups[0].WAL.End, End: chain.WAL.End}
 		// A position read from a server can lie just past a page's header.
 		if lsn < reach.Start || lsn > reach.End && (reach.End%wal.PageSize != 0 || lsn > reach.End+40) {
-			ranges = append(ranges, fmt.Sprintf("%s on timeline %d", reach, s.Branch.Timeline()))
+			ranges = append(ranges, fmt.Sprintf("%s on timeline %d", reach, chain.Branch.Timeline()))
 			continue
 		}
-		m := p.addNode(nodes[0], &nodes[0].Chains[i])
+		np := p.addNode(nodes[0], &nodes[0].Chains[i])
 		var err error
-		if m.asked, err = m.stopBefore(ctx, lsn); err != nil {
+		if np.asked, err = np.stopBefore(ctx, lsn); err != nil {
 			return err
 		}
 		p.time = t.OthersAt
 		if p.time.IsZero() {
-			p.time, p.doubt, err = p.toClock(ctx, m.node, m.asked.Time)
+			p.time, p.uncertainty, err = p.toClock(ctx, np.node, np.asked.Time)
 		}
 		return err
 	}
@@ -99,12 +103,16 @@ func (p *planner) resolveLSN(ctx context.Context, t target.BeforeLSN) error {
 	return &outsideError{fmt.Sprintf("%s is outside what node %s can reach (%s)", lsn, nodes[0].Name, strings.Join(ranges, "; "))}
 }
 
+// foundPoint is a restore point with the chain that leads to it.
 type foundPoint struct {
 	wal.RestorePoint
 	chain *catalog.Chain
-	key   string
+	// key identifies the record, which several chains can share.
+	key string
 }
 
+// resolvePoint adds the nodes that have the named restore point, and sets the time to that
+// of the earliest. The other nodes stop at that time.
 func (p *planner) resolvePoint(ctx context.Context, name string) error {
 	var known []string
 	var lacking []repo.NodeName
@@ -130,18 +138,18 @@ func (p *planner) resolvePoint(ctx context.Context, name string) error {
 			return fmt.Errorf("node %s has several restore points named %q (%s); choose one with --target-lsn or --target-time",
 				n.Name, name, strings.Join(choices, ", "))
 		}
-		m := p.addNode(n, points[0].chain)
-		if m.asked, err = m.stopBefore(ctx, points[0].LSN+1); err != nil {
+		np := p.addNode(n, points[0].chain)
+		if np.asked, err = np.stopBefore(ctx, points[0].LSN+1); err != nil {
 			return err
 		}
-		m.asked.Time = points[0].Time
-		t, doubt, err := p.toClock(ctx, n, points[0].Time)
+		np.asked.Time = points[0].Time
+		t, uncertainty, err := p.toClock(ctx, n, points[0].Time)
 		if err != nil {
 			return err
 		}
 		if p.time.IsZero() || t.Before(p.time) {
 			p.time = t
-			p.doubt = doubt
+			p.uncertainty = uncertainty
 		}
 	}
 	if len(p.nodes) == 0 {
@@ -162,17 +170,17 @@ func (p *planner) resolvePoint(ctx context.Context, name string) error {
 // restorePoints lists a node's recoverable points, each with its newest chain.
 func (p *planner) restorePoints(ctx context.Context, n *catalog.Node) ([]foundPoint, error) {
 	var found []foundPoint
-	for i, s := range slices.Backward(n.Chains) {
-		if p.request.Timeline != 0 && s.Branch.Timeline() != p.request.Timeline {
+	for i, chain := range slices.Backward(n.Chains) {
+		if p.request.Timeline != 0 && chain.Branch.Timeline() != p.request.Timeline {
 			continue
 		}
-		for span, err := range s.Branch.Index(s.Backups[0].WAL.Start).Spans(ctx) {
+		for span, err := range chain.Branch.Index(chain.Backups[0].WAL.Start).Spans(ctx) {
 			if err != nil {
 				return nil, err
 			}
 			for _, point := range span.Points {
-				key := fmt.Sprint(s.Branch.System.ID, s.Branch.History.At(point.LSN).Timeline, point.LSN)
-				if point.LSN >= s.Backups[0].WAL.End && !slices.ContainsFunc(found, func(f foundPoint) bool { return f.key == key }) {
+				key := fmt.Sprint(chain.Branch.System.ID, chain.Branch.History.At(point.LSN).Timeline, point.LSN)
+				if point.LSN >= chain.Backups[0].WAL.End && !slices.ContainsFunc(found, func(f foundPoint) bool { return f.key == key }) {
 					found = append(found, foundPoint{point, &n.Chains[i], key})
 				}
 			}

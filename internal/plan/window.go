@@ -38,9 +38,9 @@ func window(f *catalog.Formation, r Scope) catalog.Periods {
 	if r.Timeline != 0 {
 		var on catalog.Periods
 		for _, n := range f.Nodes {
-			for _, s := range n.Chains {
-				if s.Branch.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
-					on = append(on, s.Periods()...)
+			for _, chain := range n.Chains {
+				if chain.Branch.Timeline() == r.Timeline && (r.Only == "" || r.Only == n.Name) {
+					on = append(on, chain.Periods()...)
 				}
 			}
 		}
@@ -89,8 +89,8 @@ func maySpanNodes(ctx context.Context, f *catalog.Formation) (bool, error) {
 		return false, nil
 	}
 	for _, n := range f.Nodes {
-		for _, s := range n.Chains {
-			sourceInfo, err := s.Branch.System.SourceInfo(s.Backups[0].ID).Need(ctx)
+		for _, chain := range n.Chains {
+			sourceInfo, err := chain.Branch.System.SourceInfo(chain.Backups[0].ID).Need(ctx)
 			if errors.Is(err, repo.ErrDamaged) {
 				continue
 			}
