@@ -14,16 +14,21 @@ import (
 // Liveness is what a node's agent shows of its server.
 type Liveness int
 
-// The signs.
+// The values of Liveness.
 const (
-	Gone    Liveness = iota // there is no agent, or it has no server
-	Stalled                 // it streams from a standby that gets nothing from its primary
+	// Gone means that there is no agent, or that it has no server.
+	Gone Liveness = iota
+	// Stalled means that the agent streams from a standby that gets nothing from its
+	// primary.
+	Stalled
+	// Alive means that the agent has answered, or has renewed its lease while streaming.
 	Alive
 )
 
 // CheckAlive asks a node's agent about its server. An agent that has just died still
 // holds its lease, so this waits for an answer, a renewal or the lapse.
 func CheckAlive(ctx context.Context, node repo.Node, ask func() (*Request, error), log *slog.Logger) (Liveness, repo.Lease, error) {
+	// The agent has this long to answer before a renewal or a stall decides instead.
 	const answerTime = 5 * time.Second
 	first, held, err := lease.Read(ctx, node)
 	if err != nil || !held || first.State == repo.Starting {
@@ -33,24 +38,25 @@ func CheckAlive(ctx context.Context, node repo.Node, ask func() (*Request, error
 	if err != nil {
 		return Gone, first, err
 	}
-	sign := Alive
+	liveness := Alive
+	// The check returns this error to end the wait once the lease has told enough.
 	decided := errors.New("decided")
-	told := false
+	logged := false
 	_, err = request.Await(ctx, node.Name, func(_ catalog.Head, waited time.Duration) error {
-		l, held, err := lease.Read(ctx, node)
+		current, held, err := lease.Read(ctx, node)
 		switch {
 		case err != nil:
 			return err
-		case !held || l.State == repo.Starting:
-			sign = Gone
+		case !held || current.State == repo.Starting:
+			liveness = Gone
 		case waited < answerTime:
 			return nil
-		case l.Stalled:
-			sign = Stalled
-		case !l.Expires.After(first.Expires):
-			if !told {
-				told = true
-				log.Info("waiting to see whether the agent is alive", "node", node.Name, "until", l.Expires.Round(time.Second))
+		case current.Stalled:
+			liveness = Stalled
+		case !current.Expires.After(first.Expires):
+			if !logged {
+				logged = true
+				log.Info("waiting to see whether the agent is alive", "node", node.Name, "until", current.Expires.Round(time.Second))
 			}
 			return nil
 		}
@@ -59,5 +65,5 @@ func CheckAlive(ctx context.Context, node repo.Node, ask func() (*Request, error
 	if errors.Is(err, decided) {
 		err = nil
 	}
-	return sign, first, err
+	return liveness, first, err
 }

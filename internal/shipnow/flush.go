@@ -18,6 +18,8 @@ import (
 func Flush(ctx context.Context, f repo.Formation, limit time.Duration) (fresh []repo.NodeName, asked bool) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
+	// An agent may answer if it is running without a stall or a problem in starting, or if
+	// another is just taking its place.
 	mayAnswer := func(name repo.NodeName) bool {
 		l, held, _ := lease.Read(ctx, f.Node(name))
 		return held && !l.Stalled && (l.State != repo.Starting || l.Problem == "") || lease.ChangingHands(f.Node(name), l)

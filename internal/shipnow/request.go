@@ -30,8 +30,9 @@ type Request struct {
 
 	formation repo.Formation
 
-	mu     sync.Mutex
-	tokens map[string]bool // of this request and of later ones
+	mu sync.Mutex
+	// tokens has the token of this request, and those of the later ones that have been seen.
+	tokens map[string]bool
 }
 
 // NewRequest asks a formation's agents to ship what their nodes have.
@@ -52,8 +53,8 @@ func Unasked(f repo.Formation) *Request {
 	return &Request{formation: f, Made: now}
 }
 
-// Await waits for a node's answer: the mark that ends the returned head. Now
-// and then it calls check, which ends the wait by returning an error.
+// Await waits for a node's answer, which is the last mark of the returned head. About once a
+// second it calls check, if that is not nil, which can end the wait by returning an error.
 func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head catalog.Head, waited time.Duration) error) (catalog.Head, error) {
 	start := time.Now()
 	var checked time.Time
@@ -79,6 +80,8 @@ func (r *Request) Await(ctx context.Context, name repo.NodeName, check func(head
 	}
 }
 
+// answeredBy reports whether a head's last mark was made after the request. A written
+// request knows that by its token, and any other by the store's clock.
 func (r *Request) answeredBy(ctx context.Context, head catalog.Head) (bool, error) {
 	mark, ok := head.Journal.LastMark()
 	if !ok {

@@ -24,7 +24,7 @@ func (l Level) String() string { return [...]string{"OK", "WARNING", "CRITICAL",
 // MarshalText implements encoding.TextMarshaler.
 func (l Level) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
 
-// Limit is the ages from which something is a warning, and critical.
+// Limit is the two ages beyond which something is a warning, and is critical.
 type Limit struct{ Warning, Critical time.Duration }
 
 func (l Limit) level(age time.Duration) Level {
@@ -37,7 +37,8 @@ func (l Limit) level(age time.Duration) Level {
 	return OK
 }
 
-// Limits are a check's thresholds. Those that are single are off when zero.
+// Limits are a check's thresholds. Window, VerifyAge and DrillAge only warn, and are off
+// when zero.
 type Limits struct {
 	Lag, BackupAge              Limit
 	Window, VerifyAge, DrillAge time.Duration
@@ -45,17 +46,20 @@ type Limits struct {
 
 // Verdict is the result of a check.
 type Verdict struct {
-	Level   Level    `json:"level"`
-	Reasons []string `json:"reasons"` // the critical ones first
+	Level Level `json:"level"`
+	// Reasons has the critical ones first.
+	Reasons []string `json:"reasons"`
 
-	// The worst of the nodes that count.
+	// Lag and BackupAge are the worst among the nodes that count.
 	Lag       float64 `json:"lag_seconds"`
 	BackupAge float64 `json:"backup_age_seconds"`
 	Window    float64 `json:"window_seconds"`
 }
 
+// add raises the verdict to a level and records the reason. With OK it does nothing.
 func (v *Verdict) add(level Level, format string, args ...any) {
-	switch reason := fmt.Sprintf(format, args...); level {
+	reason := fmt.Sprintf(format, args...)
+	switch level {
 	case Critical:
 		v.Reasons = append([]string{reason}, v.Reasons...)
 	case Warning:
@@ -68,10 +72,11 @@ func (v *Verdict) add(level Level, format string, args ...any) {
 // Check judges a formation. A node in maintenance, or one that has left, does not count.
 func (s *Formation) Check(limits Limits) Verdict {
 	v := Verdict{Reasons: []string{}}
-	planned := time.Duration(0)
+	// While a node is in maintenance, a mirror may be behind by that much more.
+	maintenanceAllowance := time.Duration(0)
 	for _, n := range s.Nodes {
 		if n.Maintenance != nil {
-			planned = max(planned, s.Time.Sub(n.Maintenance.Since)+limits.Lag.Critical)
+			maintenanceAllowance = max(maintenanceAllowance, s.Time.Sub(n.Maintenance.Since)+limits.Lag.Critical)
 		} else if n.Member {
 			v.checkNode(n, s.Time, limits)
 		}
@@ -100,13 +105,14 @@ func (s *Formation) Check(limits Limits) Verdict {
 			v.add(Warning, "mirror %s: %s", m.Repository, m.Error)
 		case m.Damaged:
 			v.add(Warning, "mirror %s is damaged; run `tidemark verify --repair`", m.Repository)
-		case s.Latest != nil && (m.Latest == nil || s.Latest.Sub(*m.Latest) > limits.Lag.Critical+planned):
+		case s.Latest != nil && (m.Latest == nil || s.Latest.Sub(*m.Latest) > limits.Lag.Critical+maintenanceAllowance):
 			v.add(Warning, "mirror %s is behind", m.Repository)
 		}
 	}
 	return v
 }
 
+// checkNode adds what is wrong with one member of the formation.
 func (v *Verdict) checkNode(n Node, now time.Time, limits Limits) {
 	if n.Lag == nil {
 		v.add(Critical, "node %s cannot be recovered", n.Name)
@@ -121,7 +127,8 @@ func (v *Verdict) checkNode(n Node, now time.Time, limits Limits) {
 			last = b.Finished
 		}
 	}
-	if age := max(0, now.Sub(last)); !last.IsZero() {
+	if !last.IsZero() {
+		age := max(0, now.Sub(last))
 		v.BackupAge = max(v.BackupAge, age.Seconds())
 		v.add(limits.BackupAge.level(age), "the last backup of node %s is %s old", n.Name, human.Duration(age))
 	}

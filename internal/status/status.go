@@ -28,10 +28,13 @@ type Window struct {
 type Formation struct {
 	Repository string             `json:"repository"`
 	Name       repo.FormationName `json:"formation"`
-	Time       time.Time          `json:"time"`           // of the reading, on the store's clock
-	AsOf       time.Time          `json:"as_of,omitzero"` // if the repository was read as it was then
+	// Time is when the status was read, on the store's clock.
+	Time time.Time `json:"time"`
+	// AsOf is set if the repository was read as it was at that earlier time.
+	AsOf time.Time `json:"as_of,omitzero"`
 	Window
-	// Clock is the node whose clock the window is on. Each node's own is on its own.
+	// Clock is the node whose clock the formation's window is on. Each node's window is on
+	// that node's own clock.
 	Clock repo.NodeName `json:"clock_node,omitempty"`
 	// Retention is the shortest that a member's agent has stored.
 	Retention *float64 `json:"retention_seconds"`
@@ -42,7 +45,8 @@ type Formation struct {
 	Problems    []string `json:"problems"`
 
 	LastDrill *repo.Drill `json:"last_drill"`
-	// LastCrossCheck stays when a plain drill follows, which could not find what it did.
+	// LastCrossCheck is kept when a plain drill follows it, because a plain drill cannot
+	// find what a cross-check does.
 	LastCrossCheck *repo.Drill `json:"last_cross_check"`
 	Mirrors        []Mirror    `json:"mirrors"`
 }
@@ -59,11 +63,13 @@ func (w Window) Periods() catalog.Periods {
 type Mirror struct {
 	Repository string `json:"repository"`
 	Window
-	Error   string `json:"error,omitempty"`
-	Damaged bool   `json:"damaged,omitempty"` // as its last verification found
+	Error string `json:"error,omitempty"`
+	// Damaged means that the mirror's last verification found damage.
+	Damaged bool `json:"damaged,omitempty"`
 }
 
-// ReadMirror works out a mirror's window, unless it is given a failure to tell of.
+// ReadMirror works out a mirror's window. If err is not nil, it only reports that error as
+// the mirror's.
 func ReadMirror(ctx context.Context, name string, formation repo.Formation, err error) Mirror {
 	var f *catalog.Formation
 	var periods catalog.Periods
@@ -90,10 +96,11 @@ type Worker struct {
 
 // Node is the state of a node.
 type Node struct {
-	Name   repo.NodeName   `json:"name"`
-	State  repo.AgentState `json:"state"`
-	Member bool            `json:"member"` // of the formation, now
-	Role   string          `json:"role,omitempty"`
+	Name  repo.NodeName   `json:"name"`
+	State repo.AgentState `json:"state"`
+	// Member means that the node is part of the formation now.
+	Member bool   `json:"member"`
+	Role   string `json:"role,omitempty"`
 	Window
 
 	// Retention is what the node's agent has stored, if it has.
@@ -105,7 +112,8 @@ type Node struct {
 	Timeline wal.Timeline `json:"timeline,omitempty"`
 	Stored   wal.LSN      `json:"stored_lsn,omitempty"`
 	Sync     bool         `json:"sync"`
-	Slot     string       `json:"slot"` // the name of the agent's
+	// Slot is the name of the agent's replication slot.
+	Slot string `json:"slot"`
 
 	Maintenance *repo.Maintenance `json:"maintenance"`
 
@@ -178,8 +186,14 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
-	g.Go(func() (err error) { s.LastDrill, err = formation.Drills().Last(ctx); return err })
-	g.Go(func() (err error) { s.LastCrossCheck, err = formation.LastCrossCheck(ctx); return err })
+	g.Go(func() (err error) {
+		s.LastDrill, err = formation.Drills().Last(ctx)
+		return err
+	})
+	g.Go(func() (err error) {
+		s.LastCrossCheck, err = formation.LastCrossCheck(ctx)
+		return err
+	})
 	for i, n := range f.Nodes {
 		g.Go(func() (err error) {
 			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers))
@@ -195,6 +209,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	return s, err
 }
 
+// window splits merged periods into the latest and those before it.
 func window(periods catalog.Periods) Window {
 	last, ok := periods.Last()
 	if !ok {
@@ -203,12 +218,13 @@ func window(periods catalog.Periods) Window {
 	return Window{&last.From, &last.To, periods[:len(periods)-1]}
 }
 
+// readNode works out a node's state from its catalog, its lease and its small records.
 func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	s := Node{
 		Name: n.Name, State: repo.Offline, Member: member, Role: role(n), Window: window(n.Window()), Slot: n.SlotName(),
 		Backups: []Backup{}, Gaps: []wal.Range{}, Problems: []string{},
 	}
-	l, held, err := lease.Read(ctx, n.Node)
+	current, held, err := lease.Read(ctx, n.Node)
 	if err != nil {
 		return s, err
 	}
@@ -224,26 +240,33 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 		s.Retention = new(retention.Seconds())
 	}
 	if held {
-		s.State = l.State
+		s.State = current.State
 	}
-	if l.Generation != 0 {
-		s.Agent = &Agent{l.Holder.Host, l.Holder.PID, l.Generation, l.Start, l.Since}
+	if current.Generation != 0 {
+		s.Agent = &Agent{current.Holder.Host, current.Holder.PID, current.Generation, current.Start, current.Since}
 	}
-	if l.Problem != "" && member {
-		s.Problems = append(s.Problems, l.Problem)
+	if current.Problem != "" && member {
+		s.Problems = append(s.Problems, current.Problem)
 	}
 
-	if line := n.Current(); line != nil {
-		mark, _ := line.Head.LastMark()
-		s.System, s.Version, s.Timeline, s.Stored, s.Sync = line.System.ID, line.System.Info.Version, line.Timeline(), line.Head.Stored, mark.Sync
+	if branch := n.Current(); branch != nil {
+		mark, _ := branch.Head.LastMark()
+		s.System = branch.System.ID
+		s.Version = branch.System.Info.Version
+		s.Timeline = branch.Timeline()
+		s.Stored = branch.Head.Stored
+		s.Sync = mark.Sync
 		if s.Latest != nil {
-			s.Lag = new(max(0, n.Repo.Clock().Now().Sub(s.Latest.Add(-mark.Offset.Min))).Round(time.Millisecond).Seconds())
+			// The window is on the node's clock, and the lag is measured on the store's.
+			covered := s.Latest.Add(-mark.Offset.Min)
+			lag := max(0, n.Repo.Clock().Now().Sub(covered))
+			s.Lag = new(lag.Round(time.Millisecond).Seconds())
 		}
-		for _, gap := range line.Gaps() {
+		for _, gap := range branch.Gaps() {
 			s.Gaps = append(s.Gaps, gap)
 			s.Problems = append(s.Problems, fmt.Sprintf("the WAL from %s is missing; no recovery can cross that gap", gap))
 		}
-		if t := line.System.Findings.Time; !t.IsZero() {
+		if t := branch.System.Findings.Time; !t.IsZero() {
 			s.Verified = &t
 		}
 	}
@@ -265,6 +288,8 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	return s, nil
 }
 
+// role returns the node's part in Citus by its newest membership record, or "" if it has
+// none.
 func role(n *catalog.Node) string {
 	membership, _ := n.Membership()
 	switch {

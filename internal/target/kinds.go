@@ -27,8 +27,10 @@ type Definition struct {
 
 // Modifiers are the options that go with a target's own.
 type Modifiers struct {
-	Node  repo.NodeName // --node
-	Since time.Time     // --since
+	// Node and Since are the values of --node and --since.
+	Node  repo.NodeName
+	Since time.Time
+
 	// ParseTime reads a time in the user's zone.
 	ParseTime func(string) (time.Time, error)
 }
@@ -91,6 +93,7 @@ type storedForm struct {
 	decode func([]byte) (Target, error)
 }
 
+// formOf returns the stored form of the target type T.
 func formOf[T Target]() storedForm {
 	var zero T
 	return storedForm{kind: zero.Kind(), decode: func(data []byte) (Target, error) {

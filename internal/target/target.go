@@ -65,8 +65,9 @@ func (Now) String() string { return "now" }
 type AtTime struct {
 	// Time is on the formation's clock, which in Citus is the coordinator's.
 	Time time.Time `json:"time"`
-	// Text is how a person wrote the time, if one did. Words such as "5 minutes ago" mean
-	// a later time on a second run, which by them finds the replay that the first one left.
+	// Text is how a person wrote the time, if one did. Words such as "5 minutes ago" mean a
+	// later time on a second run, so that run uses the text to find the replay that the
+	// first one left.
 	Text string `json:"text,omitempty"`
 }
 

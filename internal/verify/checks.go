@@ -18,12 +18,14 @@ import (
 // chunksPerRead is about 4 MiB of a pack.
 const chunksPerRead = 16
 
+// always is the period for damage that cannot be narrowed down to some times.
 var always = catalog.Period{To: catalog.Forever}
 
 func missing(key, reason string) error {
 	return &repo.DamageError{Key: key, Reason: reason, Missing: true}
 }
 
+// group returns an error group that runs as many reads at once as the options allow.
 func (c *checker) group(ctx context.Context) (*errgroup.Group, context.Context) {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(max(4, c.Jobs))
@@ -33,7 +35,7 @@ func (c *checker) group(ctx context.Context) (*errgroup.Group, context.Context) 
 // records reports what loading could not read, and reads the history files.
 func (c *checker) records(ctx context.Context) error {
 	for _, damage := range c.system.Damage {
-		if err := c.found(damage, always); err != nil {
+		if err := c.noteDamage(damage, always); err != nil {
 			return err
 		}
 	}
@@ -41,15 +43,15 @@ func (c *checker) records(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, l := range c.system.Branches {
-		for _, entry := range l.History {
+	for _, branch := range c.system.Branches {
+		for _, entry := range branch.History {
 			timelines = append(timelines, entry.Timeline)
 		}
 	}
 	slices.Sort(timelines)
 	for _, t := range slices.Compact(timelines) {
 		_, err := c.system.History(ctx, t)
-		if err := c.found(err, always); err != nil {
+		if err := c.noteDamage(err, always); err != nil {
 			return err
 		}
 	}
@@ -57,42 +59,43 @@ func (c *checker) records(ctx context.Context) error {
 	return nil
 }
 
-// journal reads every page, and looks for holes in their numbering. Expiry
-// removes pages from the front only.
+// journal reads every journal part, and looks for holes in their numbering. Expiry removes
+// parts from the front only.
 func (c *checker) journal(ctx context.Context) error {
-	pages := c.system.JournalParts
+	refs := c.system.JournalParts
 	g, ctx := c.group(ctx)
-	for i, ref := range pages {
+	for i, ref := range refs {
 		g.Go(func() error {
-			if before := pages[max(i, 1)-1]; before.Generation == ref.Generation && before.Timeline == ref.Timeline &&
-				before.Sequence+1 < ref.Sequence && c.needs(before.Start) {
-				_ = c.found(missing(c.system.JournalPart(ref).Key(), "the journal page before it is missing"), always)
+			if before := refs[max(i, 1)-1]; before.Generation == ref.Generation && before.Timeline == ref.Timeline &&
+				before.Sequence+1 < ref.Sequence && c.afterOldestBackup(before.Start) {
+				_ = c.noteDamage(missing(c.system.JournalPart(ref).Key(), "the journal page before it is missing"), always)
 			}
-			page, err := c.system.JournalPart(ref).Need(ctx)
+			part, err := c.system.JournalPart(ref).Need(ctx)
 			c.mu.Lock()
-			c.membershipCount = max(c.membershipCount, page.Memberships)
+			c.membershipCount = max(c.membershipCount, part.Memberships)
 			c.mu.Unlock()
-			return c.found(err, always)
+			return c.noteDamage(err, always)
 		})
 	}
-	// A backup's WAL is shipped while it runs, so some page begins before it ends.
+	// A backup's WAL is shipped while it runs, so some journal part begins before it ends.
 	for _, b := range c.system.Backups {
-		if len(pages) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(pages, func(p repo.JournalRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
-			_ = c.found(missing(c.system.JournalPart(pages[0]).Key(), "the journal page before it is missing"), always)
+		if len(refs) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(refs, func(p repo.JournalRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
+			_ = c.noteDamage(missing(c.system.JournalPart(refs[0]).Key(), "the journal page before it is missing"), always)
 		}
 	}
-	c.count(len(pages), 0)
+	c.count(len(refs), 0)
 	return g.Wait()
 }
 
-// needs reports whether a position is after the start of the oldest backup that
-// is kept for the window.
-func (c *checker) needs(at wal.LSN) bool {
+// afterOldestBackup reports whether a position is after the start of the oldest backup that
+// is kept for the window. It is always true unless some backup has a KeepUntil.
+func (c *checker) afterOldestBackup(at wal.LSN) bool {
 	held := slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return !b.KeepUntil.IsZero() })
 	return !held || slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return b.KeepUntil.IsZero() && b.WAL.Start <= at })
 }
 
-// checkLease uses the lease's note of the newest page to find that page missing.
+// checkLease reports a damaged or missing lease. The lease names the newest journal part, so
+// it also shows when that part is missing.
 func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 	l, _, err := n.ReadLease(ctx)
 	var d *repo.DamageError
@@ -100,7 +103,7 @@ func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 	case errors.As(err, &d):
 		report.Damage = append(report.Damage, Damage{Object: d.Key, Reason: d.Reason + "; the next agent replaces it"})
 	case errors.Is(err, store.ErrNotFound):
-		// No page is written without a lease, and a lease is never deleted.
+		// No journal part is written without a lease, and a lease is never deleted.
 		if slices.ContainsFunc(n.Systems, func(s *catalog.System) bool { return len(s.JournalParts) > 0 }) {
 			report.Damage = append(report.Damage, Damage{Object: n.Lease().Key(), Reason: "it is missing; the next agent replaces it"})
 		}
@@ -117,9 +120,13 @@ func checkLease(ctx context.Context, n *catalog.Node, report *Report) error {
 	return nil
 }
 
-// from returns the time from which a recovery may use a backup.
-func from(b repo.Backup) catalog.Period { return catalog.Period{From: b.Finished, To: catalog.Forever} }
+// usableFrom returns the times for which a recovery may use a backup.
+func usableFrom(b repo.Backup) catalog.Period {
+	return catalog.Period{From: b.Finished, To: catalog.Forever}
+}
 
+// backups reads each backup's manifest, and checks that its packs are there with the right
+// sizes. A pack that several backups share is checked once.
 func (c *checker) backups(ctx context.Context) error {
 	s := c.system
 	objects, err := s.ListData(ctx)
@@ -135,7 +142,7 @@ func (c *checker) backups(ctx context.Context) error {
 	for _, b := range s.Backups {
 		manifest, err := c.manifest(ctx, b)
 		if err != nil {
-			if err := c.found(err, from(b), b.ID); err != nil {
+			if err := c.noteDamage(err, usableFrom(b), b.ID); err != nil {
 				return err
 			}
 			continue
@@ -164,7 +171,7 @@ func (c *checker) backups(ctx context.Context) error {
 			for _, b := range users[key] {
 				ids = append(ids, b.ID)
 			}
-			return c.found(err, from(users[key][0]), ids...)
+			return c.noteDamage(err, usableFrom(users[key][0]), ids...)
 		})
 	}
 	if err := g.Wait(); err != nil {
@@ -173,6 +180,7 @@ func (c *checker) backups(ctx context.Context) error {
 	return c.lostRecords(ctx, objects)
 }
 
+// manifest reads a backup's source info and every entry of its manifest.
 func (c *checker) manifest(ctx context.Context, b repo.Backup) (*repo.Manifest, error) {
 	if _, err := c.system.SourceInfo(b.ID).Need(ctx); err != nil {
 		return nil, err
@@ -189,6 +197,7 @@ func (c *checker) manifest(ctx context.Context, b repo.Backup) (*repo.Manifest, 
 	return manifest, nil
 }
 
+// readPack reads a whole pack, and compares each page with its hash.
 func (c *checker) readPack(ctx context.Context, p repo.Pack) error {
 	index, err := c.system.ReadIndex(ctx, p)
 	for first := 0; err == nil && first < index.Chunks(); first += chunksPerRead {
@@ -206,9 +215,9 @@ func (c *checker) readPack(ctx context.Context, p repo.Pack) error {
 	return err
 }
 
-// lostRecords looks for backups that have everything but their record. The
-// source info are written just before it, and expiry deletes them just after. A backup
-// that failed in between is still marked as pending.
+// lostRecords looks for backups that have everything but their record. The source info is
+// written just before the record, and expiry deletes it just after. A backup that failed in
+// between is still marked as pending.
 func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) error {
 	s := c.system
 	holds, err := s.Holds().All(ctx)
@@ -222,7 +231,7 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 			slices.ContainsFunc(objects, func(p repo.DataObject) bool { return p.Key == s.Pending(o.Backup).Key() }) {
 			continue
 		}
-		_ = c.found(missing(s.System.Backups().Record(string(o.Backup)).Key(),
+		_ = c.noteDamage(missing(s.System.Backups().Record(string(o.Backup)).Key(),
 			"it is missing, though the backup's data is there; if expiry was interrupted, `tidemark expire` finishes it"), always)
 	}
 	return err
@@ -232,16 +241,18 @@ func (c *checker) lostRecords(ctx context.Context, objects []repo.DataObject) er
 func (c *checker) wal(ctx context.Context) error {
 	s := c.system
 	used := map[repo.WALObject]bool{}
-	for _, l := range s.Branches {
-		for _, gap := range l.Gaps() {
-			o := repo.WALObject{Range: gap, Timeline: l.History.At(gap.Start).Timeline}
-			if l == s.Current() || len(l.Objects(wal.Range{Start: gap.End, End: wal.MaxLSN})) > 0 { // an old timeline may have expired
+	for _, branch := range s.Branches {
+		for _, gap := range branch.Gaps() {
+			o := repo.WALObject{Range: gap, Timeline: branch.History.At(gap.Start).Timeline}
+			// A gap at the end of an old timeline is not reported, because that WAL may have
+			// expired.
+			if branch == s.Current() || len(branch.Objects(wal.Range{Start: gap.End, End: wal.MaxLSN})) > 0 {
 				c.report.Damage = append(c.report.Damage, Damage{
-					Object: s.WALKey(o), Reason: fmt.Sprintf("the WAL from %s on timeline %d is missing", gap, o.Timeline), suspect: c.around(gap.Start),
+					Object: s.WALKey(o), Reason: fmt.Sprintf("the WAL from %s on timeline %d is missing", gap, o.Timeline), suspect: c.timesReplaying(gap.Start),
 				})
 			}
 		}
-		for _, o := range l.Objects(wal.Range{End: wal.MaxLSN}) {
+		for _, o := range branch.Objects(wal.Range{End: wal.MaxLSN}) {
 			used[o] = true
 		}
 	}
@@ -263,17 +274,18 @@ func (c *checker) wal(ctx context.Context) error {
 			buffers <- buf
 			c.count(0, int64(o.Size))
 			if repo.IsMissing(err) && !used[o] {
-				return nil // a piece that its segment has replaced
+				// The object was a piece, which its whole segment has replaced.
+				return nil
 			}
-			return c.found(err, c.around(o.Start))
+			return c.noteDamage(err, c.timesReplaying(o.Start))
 		})
 	}
 	return g.Wait()
 }
 
-// around returns the times whose recovery may replay a position: from the
-// backup before it to the backup after.
-func (c *checker) around(at wal.LSN) catalog.Period {
+// timesReplaying returns the times whose recovery may replay a position: from the backup
+// before it to the backup after.
+func (c *checker) timesReplaying(at wal.LSN) catalog.Period {
 	p := always
 	for _, b := range c.system.Backups {
 		if b.WAL.Start > at {

@@ -23,8 +23,8 @@ func (r *Report) note(err error, remedy string) error {
 	return nil
 }
 
-// checkNotes reads the records that loading passes over when they are damaged.
-func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
+// checkSmallRecords reads the records that loading passes over when they are damaged.
+func checkSmallRecords(ctx context.Context, n *catalog.Node, report *Report) error {
 	optional := func(err error, remedy string) error {
 		if repo.IsMissing(err) {
 			return nil
@@ -51,17 +51,19 @@ func checkNotes(ctx context.Context, n *catalog.Node, report *Report) error {
 		optional(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
 }
 
-// membership records looks for those that only a mirror has, or that the journal counts. None
-// is deleted before its system is, and both are read first because they are
-// written last.
+// memberships looks for lost membership records: those that only a mirror has, or that the
+// journal counts. None is deleted before its system is. The mirrors and the journal are read
+// before the records, because they are written after them.
 func (c *checker) memberships(ctx context.Context) error {
 	s := c.system
 	if len(s.JournalParts) == 0 {
-		return nil // expiry is removing it
+		// Expiry is in the middle of removing the system.
+		return nil
 	}
 	known := repo.Listing{}
 	for _, m := range c.Mirrors {
-		theirs, _ := m.Formation(c.Formation.Name).Node(s.Node.Name).System(s.ID).Memberships().List(ctx) // its own verification tells of a failure
+		// A mirror that cannot be read is passed over. Its own verification reports that.
+		theirs, _ := m.Formation(c.Formation.Name).Node(s.Node.Name).System(s.ID).Memberships().List(ctx)
 		maps.Copy(known, theirs)
 	}
 	if len(known) == 0 && c.membershipCount == 0 {
@@ -73,22 +75,24 @@ func (c *checker) memberships(ctx context.Context) error {
 	}
 	for key := range known {
 		if _, ok := ours[key]; !ok {
-			_ = c.found(missing(key, "it is missing, and a mirror has it"), always)
+			_ = c.noteDamage(missing(key, "it is missing, and a mirror has it"), always)
 		}
 	}
 	maps.Copy(known, ours)
 	if len(known) < c.membershipCount {
 		reason := fmt.Sprintf("%d of its %d records of the Citus membership are missing", c.membershipCount-len(known), c.membershipCount)
-		_ = c.found(missing(s.System.Memberships().Record("").Key(), reason), always)
+		_ = c.noteDamage(missing(s.System.Memberships().Record("").Key(), reason), always)
 	}
 	return nil
 }
 
-// lostNodes reports the nodes that only a mirror has. Expiry never removes all of one.
+// lostNodes reports the nodes that only a mirror has. Expiry never removes all of a node's
+// objects, so such a node has been lost.
 func lostNodes(ctx context.Context, o Options) (reports []Report, err error) {
 	var known []repo.NodeName
 	for _, m := range o.Mirrors {
-		theirs, _ := m.Formation(o.Formation.Name).Nodes(ctx) // its own verification tells of a failure
+		// A mirror that cannot be read is passed over. Its own verification reports that.
+		theirs, _ := m.Formation(o.Formation.Name).Nodes(ctx)
 		known = append(known, theirs...)
 	}
 	slices.Sort(known)

@@ -19,11 +19,15 @@ import (
 // Options say what to verify.
 type Options struct {
 	Formation repo.Formation
-	Node      repo.NodeName // empty for all
-	Deep      bool          // read every byte
-	Jobs      int
+	// Node is the one node to verify, or empty for all.
+	Node repo.NodeName
+	// Deep reads every byte of the packs and the WAL.
+	Deep bool
+	// Jobs is how many objects are read at once. Fewer than four count as four.
+	Jobs int
 
-	// Mirrors bear witness to objects whose loss leaves no other trace.
+	// Mirrors are compared with the repository, to find objects whose loss leaves no other
+	// trace.
 	Mirrors []*repo.Repo
 }
 
@@ -42,10 +46,12 @@ type Report struct {
 
 // Damage is one damaged or missing object.
 type Damage struct {
-	Object  string          `json:"object"`
-	Reason  string          `json:"reason"`
-	Backups []repo.BackupID `json:"backups,omitempty"` // that cannot be restored
-	Lost    catalog.Periods `json:"unrecoverable"`
+	Object string `json:"object"`
+	Reason string `json:"reason"`
+	// Backups are those that cannot be restored without the object.
+	Backups []repo.BackupID `json:"backups,omitempty"`
+	// Lost is the times that cannot be recovered, and that may have needed the object.
+	Lost catalog.Periods `json:"unrecoverable"`
 
 	// suspect is when a recovery might have needed the object.
 	suspect catalog.Period
@@ -72,18 +78,20 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 	}
 	for _, n := range nodes {
 		report, err := verifyNode(ctx, o, n)
-		// Expiry beside this can pull an object away. Real damage is still
-		// there at a second look.
+		// An expiry that runs at the same time can delete an object that was just listed. So
+		// anything missing is looked for again: real damage is still there.
 		if err == nil && slices.ContainsFunc(report.Damage, func(d Damage) bool { return strings.Contains(d.Reason, "missing") }) {
 			if n, err = catalog.LoadNode(ctx, n.Node); err == nil {
 				report, err = verifyNode(ctx, o, n)
 			}
 		}
-		if err == nil && n.Name == nodes[0].Name { // it is no node's, so the first tells of it
+		// The spare copy of the repository's marker belongs to no node, so damage to it goes
+		// into the first node's report.
+		if err == nil && n.Name == nodes[0].Name {
 			err = report.note(f.Repo.CheckSpare(ctx), "the next agent or backup writes it again")
 		}
 		if err == nil {
-			err = record(ctx, n, &report)
+			err = storeFindings(ctx, n, &report)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("node %s: %w", n.Name, err)
@@ -97,19 +105,26 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 type checker struct {
 	Options
 	system *catalog.System
-	known  []string // damaged at the last look, and so read in full
+	// known has the keys that the last verification found damaged. They are read in full
+	// even without Deep.
+	known []string
 
-	mu              sync.Mutex
-	report          *Report
-	membershipCount int // the most that a journal page tells of
+	mu     sync.Mutex
+	report *Report
+	// membershipCount is the greatest number of membership records that a journal part tells
+	// of.
+	membershipCount int
 }
 
+// verifyNode checks a node afresh, and replaces its systems' Findings in memory. What the
+// damage has cost is the window that the node should have, less the one that is left.
 func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error) {
 	report := Report{Node: n.Name, Damage: []Damage{}}
-	var promised catalog.Periods
+	var expected catalog.Periods
 	known := map[*catalog.System][]string{}
 	for _, s := range n.Systems {
-		known[s], s.Findings = s.Findings.Damaged, repo.Findings{Time: n.Repo.Clock().Now(), Deep: o.Deep}
+		known[s] = s.Findings.Damaged
+		s.Findings = repo.Findings{Time: n.Repo.Clock().Now(), Deep: o.Deep}
 	}
 	if err := n.Reconsider(ctx); err != nil {
 		return report, err
@@ -121,21 +136,21 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 				return report, err
 			}
 		}
-		period, err := c.promised(ctx)
+		period, err := c.expectedWindow(ctx)
 		if err != nil {
 			return report, err
 		}
-		promised = append(promised, period...)
+		expected = append(expected, period...)
 	}
-	if err := errors.Join(checkLease(ctx, n, &report), checkNotes(ctx, n, &report)); err != nil {
+	if err := errors.Join(checkLease(ctx, n, &report), checkSmallRecords(ctx, n, &report)); err != nil {
 		return report, err
 	}
-	promised = append(promised, n.Window()...)
+	expected = append(expected, n.Window()...)
 	if err := n.Reconsider(ctx); err != nil {
 		return report, err
 	}
 	report.Window = append(catalog.Periods{}, n.Window()...)
-	lost := promised.Intersect(report.Window.Complement())
+	lost := expected.Intersect(report.Window.Complement())
 	for i, d := range report.Damage {
 		report.Damage[i].Lost = append(catalog.Periods{}, lost.Intersect(catalog.Periods{d.suspect})...)
 	}
@@ -146,13 +161,13 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 	return report, nil
 }
 
-// promised is what the system's newest timeline would cover if nothing were lost.
-func (c *checker) promised(ctx context.Context) (catalog.Periods, error) {
+// expectedWindow is what the system's newest timeline would cover if nothing were lost.
+func (c *checker) expectedWindow(ctx context.Context) (catalog.Periods, error) {
 	s := c.system
-	line := s.Current()
+	branch := s.Current()
 	var p catalog.Period
 	for _, b := range s.Backups {
-		if line == nil || line.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
+		if branch == nil || branch.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
 			if p.From.IsZero() {
 				p.From = b.Finished
 			}
@@ -168,13 +183,13 @@ func (c *checker) promised(ctx context.Context) (catalog.Periods, error) {
 			p.From = started
 		}
 	}
-	// The journal tells the end even where damage has left it without a line.
+	// The journal tells the end even where damage has left it without a branch.
 	for _, ref := range slices.Backward(s.JournalParts) {
-		page, err := s.JournalPart(ref).Need(ctx)
+		part, err := s.JournalPart(ref).Need(ctx)
 		if err != nil && !errors.Is(err, repo.ErrDamaged) {
 			return nil, err
 		}
-		if mark, ok := page.LastMark(); ok {
+		if mark, ok := part.LastMark(); ok {
 			if mark.Time.After(p.To) {
 				p.To = mark.Time
 			}
@@ -187,8 +202,10 @@ func (c *checker) promised(ctx context.Context) (catalog.Periods, error) {
 	return catalog.Periods{p}, nil
 }
 
-// found notes damage, and returns any other error.
-func (c *checker) found(err error, suspect catalog.Period, backups ...repo.BackupID) error {
+// noteDamage adds damage to the report and to the system's findings, and returns any other
+// error. Suspect is when a recovery might need the object, and the backups are those that
+// use it.
+func (c *checker) noteDamage(err error, suspect catalog.Period, backups ...repo.BackupID) error {
 	var d *repo.DamageError
 	if !errors.As(err, &d) {
 		return err
@@ -204,16 +221,20 @@ func (c *checker) found(err error, suspect catalog.Period, backups ...repo.Backu
 	return nil
 }
 
+// count adds to the report's totals of objects checked and bytes read.
 func (c *checker) count(objects int, read int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.report.Objects = c.report.Objects + objects
-	c.report.Read = c.report.Read + read
+	c.report.Objects += objects
+	c.report.Read += read
 }
 
+// readsAll reports whether every byte of an object is to be read.
 func (c *checker) readsAll(key string) bool { return c.Deep || slices.Contains(c.known, key) }
 
-func record(ctx context.Context, n *catalog.Node, report *Report) error {
+// storeFindings writes each system's findings to the repository. A read-only repository is
+// not an error.
+func storeFindings(ctx context.Context, n *catalog.Node, report *Report) error {
 	for _, s := range n.Systems {
 		s.Findings.Time = s.Findings.Time.Truncate(time.Second)
 		s.Findings.Failed = len(report.Damage) > 0
