@@ -377,3 +377,31 @@ func TestASavedPlanIsReadBackAndChecked(t *testing.T) {
 		}
 	}
 }
+
+func TestAClockThatWasSetBack(t *testing.T) {
+	for name, c := range map[string]struct {
+		stamped int // the time on a commit that really came before the target
+		held    bool
+		note    string
+	}{
+		"a little": {40, false, "came twice; the first is used"},
+		"a lot":    {4000, true, "its clock was ahead for a while"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			a := archivetest.New(t)
+			n := a.Node("main")
+			n.Backup(at(10))
+			want := n.Commit(at(c.stamped))
+			n.Ship(at(20))
+			n.Ship(at(21))
+			late := n.Commit(at(35))
+			if c.held {
+				want = late
+			}
+			n.Ship(at(50))
+			p := mustPlan(t, a, atTime(30))
+			wantStops(t, p, want.LSN)
+			wantNote(t, p, c.note)
+		})
+	}
+}
