@@ -61,3 +61,15 @@ func wholeLog(log []*record, stop int) cut.Node {
 	}
 	return n
 }
+
+func TestExtendMovesOnlyAFlexibleStop(t *testing.T) {
+	nodes := []cut.Node{
+		{Stop: cut.Stop{LSN: 100}, Events: []cut.Event{{Kind: cut.Prepare, GID: "a", LSN: 10, End: 20}, {Kind: cut.Commit, GID: "a", LSN: 30, End: 40}}},
+		{Stop: cut.Stop{LSN: 5}, Events: []cut.Event{{Kind: cut.Prepare, GID: "a", LSN: 50, End: 60}}},
+	}
+	for flexible, want := range map[bool]wal.LSN{true: 60, false: 5} {
+		if stops := cut.Extend(nodes, []bool{false, flexible}); stops[0].LSN != 100 || stops[1].LSN != want {
+			t.Errorf("flexible %t: the stops are %v, want the second at %s", flexible, stops, want)
+		}
+	}
+}

@@ -145,6 +145,10 @@ func TestCheck(t *testing.T) {
 		"failed check":     {func(s *Formation, _ *Node) { s.LastCrossCheck = &repo.Drill{} }, Warning, []string{"cross-check failed"}},
 		"mirror behind":    {func(s *Formation, _ *Node) { s.Mirrors[0].Latest = new(at(-301)) }, Warning, []string{"is behind"}},
 		"mirror damaged":   {func(s *Formation, _ *Node) { s.Mirrors[0].Damaged = true }, Warning, []string{"is damaged"}},
+		"mirror behind in maintenance": {func(s *Formation, n *Node) {
+			n.Maintenance = &repo.Maintenance{Since: at(-1000)}
+			s.Mirrors[0].Latest = new(at(-1000))
+		}, OK, nil},
 		"critical first": {func(s *Formation, n *Node) {
 			n.Problems = []string{"slight"}
 			s.Problems = []string{"grave"}

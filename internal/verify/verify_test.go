@@ -187,3 +187,13 @@ func TestAMirrorTellsOfALostNode(t *testing.T) {
 		t.Errorf("got %+v, %v", reports, err)
 	}
 }
+
+func TestAPackOfTheWrongSizeIsFoundWithoutReadingIt(t *testing.T) {
+	f := newFixture(t)
+	_, err := f.Memory.Put(t.Context(), f.node.PackKey(f.first), []byte("short"), store.Condition{})
+	f.Must(err)
+	r := f.verify(t, false)
+	if len(r.Damage) != 1 || !slices.Equal(r.Damage[0].Backups, []repo.BackupID{f.first.ID}) || r.Read != 0 {
+		t.Errorf("got %+v", r)
+	}
+}
