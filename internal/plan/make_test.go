@@ -43,8 +43,13 @@ func mustPlan(t archivetest.T, a *archivetest.Archive, r Request) *Plan {
 	return p
 }
 
-// mustRefuse returns the error of a request, which must contain a text.
-func mustRefuse(t *testing.T, a *archivetest.Archive, r Request, text string) error {
+func mustRefuse(t *testing.T, a *archivetest.Archive, r Request, text string) {
+	t.Helper()
+	_ = refusal(t, a, r, text)
+}
+
+// refusal returns the error of a request, which must contain a text.
+func refusal(t *testing.T, a *archivetest.Archive, r Request, text string) error {
 	t.Helper()
 	p, err := Make(t.Context(), load(t, a), r)
 	if p != nil || err == nil || !strings.Contains(err.Error(), text) {
@@ -72,7 +77,7 @@ func wantNote(t *testing.T, p *Plan, text string) {
 }
 
 func position(n *archivetest.Node, r archivetest.Record, second int) Position {
-	return Position{Node: n.System.Node.Name, System: n.System.ID, Timeline: 1, LSN: r.LSN, Time: at(second)}
+	return Position{Node: n.System.Name, System: n.System.ID, Timeline: 1, LSN: r.LSN, Time: at(second)}
 }
 
 func TestEachKindOfTarget(t *testing.T) {
@@ -139,7 +144,7 @@ func TestRequestsThatAreRefused(t *testing.T) {
 		{Request{Target: target.Latest{}, Scope: Scope{Without: catalog.LeftOut{"other"}}}, "--without: "},
 		{Request{Target: target.Latest{}, Backups: []repo.BackupID{"other"}}, `has no backup "other"`},
 	} {
-		if err := mustRefuse(t, a, c.request, c.text); IsOutside(err) {
+		if err := refusal(t, a, c.request, c.text); IsOutside(err) {
 			t.Errorf("%q counts as outside the window", err)
 		}
 	}
@@ -175,7 +180,7 @@ func TestTargetsOutsideTheWindow(t *testing.T) {
 		{target.AtRestorePoint{Name: "lost"}, `it has "kept"`},
 		{Before{position(n, early, 5)}, "no backup is old enough"},
 	} {
-		err := mustRefuse(t, a, Request{Target: c.target}, c.text)
+		err := refusal(t, a, Request{Target: c.target}, c.text)
 		if !IsOutside(err) || !strings.HasSuffix(err.Error(), window) {
 			t.Errorf("%v: %v does not give the window", c.target, err)
 		}
