@@ -39,6 +39,13 @@ func (s *session) readSettings(ctx context.Context) error {
 	if err := s.readRunning(ctx, filesApply); err != nil {
 		return err
 	}
+	s.mergeSettings(written, filesApply)
+	return nil
+}
+
+// mergeSettings works out the configuration from the running settings and the files' lines.
+// A line that applies overrides the running value, and the command line overrides both.
+func (s *session) mergeSettings(written []fileSetting, filesApply bool) {
 	switch {
 	case filesApply:
 		s.Reach = pgconf.AllFiles
@@ -70,7 +77,6 @@ func (s *session) readSettings(ctx context.Context) error {
 		}
 	}
 	s.written = written
-	return nil
 }
 
 func (s *session) setting(name, value, file string) pgconf.Setting {
