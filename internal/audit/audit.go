@@ -19,11 +19,11 @@ import (
 )
 
 const (
-	// Kept is how long records are.
+	// Kept is how long audit records are kept.
 	Kept = 90 * 24 * time.Hour
 
-	// patience bounds the wait for a store, which must not hold up a recovery.
-	patience = 5 * time.Second
+	// storeTimeout bounds the wait for a store, which must not hold up a recovery.
+	storeTimeout = 5 * time.Second
 )
 
 // Self describes this process.
@@ -58,9 +58,11 @@ func (p Parent) Is(other Parent) bool {
 // cannot be written to, in a directory on this host.
 type Trail struct {
 	Parent Parent
-	Repo   *repo.Repo // nil if it is out of reach
-	Dir    string     // empty for none
-	Log    *slog.Logger
+	// Repo is nil if the repository is out of reach. Only Record can do without it.
+	Repo *repo.Repo
+	// Dir is the directory on this host, or empty for none.
+	Dir string
+	Log *slog.Logger
 }
 
 // Of returns a formation's trail.
@@ -68,41 +70,46 @@ func Of(f repo.Formation, dir string, log *slog.Logger) Trail {
 	return Trail{ParentOf(f), f.Repo, dir, log}
 }
 
-func (t Trail) local() string {
+// localDir is where the formation's records go on this host.
+func (t Trail) localDir() string {
 	return filepath.Join(t.Dir, "audit", t.Parent.RepositoryID, string(t.Parent.Formation))
 }
 
-// Record writes a record, even though ctx has ended. If it cannot, it warns: the
-// action has been taken all the same.
+// Record writes a record, even if ctx has ended. If it cannot, it only warns, since the action
+// has been taken all the same.
 func (t Trail) Record(ctx context.Context, action repo.Action, subject, format string, args ...any) {
 	entry := repo.Audit{Time: time.Now().UTC().Truncate(time.Microsecond), Actor: Self(), Action: action, Subject: subject, Detail: fmt.Sprintf(format, args...)}
 	name := repo.TimeName(entry.Time)
 	err := errors.New("the repository is out of reach")
 	if t.Repo != nil {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
 		defer cancel()
 		err = t.Repo.Formation(t.Parent.Formation).Audits().Record(name).Create(ctx, entry)
 	}
 	if err != nil && t.Dir != "" {
-		err = t.keep(name, entry)
+		err = t.writeLocal(name, entry)
 	}
 	if err != nil {
 		t.Log.Warn("could not write an audit record", "action", action, "of", subject, "error", err)
 	}
 }
 
-func (t Trail) keep(name string, entry repo.Audit) error {
+// writeLocal writes a record on this host, and removes the ones there that have expired.
+func (t Trail) writeLocal(name string, entry repo.Audit) error {
 	data, err := json.Marshal(entry)
-	if err = errors.Join(err, os.MkdirAll(t.local(), 0o700)); err != nil {
+	if err != nil {
 		return err
 	}
-	old, _ := os.ReadDir(t.local())
+	if err := os.MkdirAll(t.localDir(), 0o700); err != nil {
+		return err
+	}
+	old, _ := os.ReadDir(t.localDir())
 	for _, file := range old {
 		if file.Name() < repo.TimeName(time.Now().Add(-Kept)) {
-			_ = os.Remove(filepath.Join(t.local(), file.Name()))
+			_ = os.Remove(filepath.Join(t.localDir(), file.Name()))
 		}
 	}
-	return os.WriteFile(filepath.Join(t.local(), name), append(data, '\n'), 0o600)
+	return os.WriteFile(filepath.Join(t.localDir(), name), append(data, '\n'), 0o600)
 }
 
 // Read returns the records since a time, oldest first, from both places.
@@ -125,11 +132,15 @@ func (t Trail) Read(ctx context.Context, since time.Time) ([]repo.Audit, error) 
 			entries = append(entries, e.Value)
 		}
 	}
-	files, _ := os.ReadDir(t.local())
+	files, _ := os.ReadDir(t.localDir())
 	for _, file := range files {
+		// A write to the repository that timed out may have arrived all the same.
+		if slices.Contains(names, file.Name()) {
+			continue
+		}
 		var entry repo.Audit
-		// A write that timed out may have arrived too.
-		if data, err := smallfile.Read(filepath.Join(t.local(), file.Name()), smallfile.Note); err == nil && json.Unmarshal(data, &entry) == nil && !slices.Contains(names, file.Name()) {
+		data, err := smallfile.Read(filepath.Join(t.localDir(), file.Name()), smallfile.Note)
+		if err == nil && json.Unmarshal(data, &entry) == nil {
 			entries = append(entries, entry)
 		}
 	}

@@ -70,7 +70,7 @@ func TestEachRecordIsReadOnceAndInOrderWhereverItWent(t *testing.T) {
 
 		f.expect(t, time.Time{}, "stored local both interrupted")
 		f.expect(t, since, "local both interrupted")
-		if files, _ := os.ReadDir(f.local()); len(files) != 2 || f.log.Len() > 0 {
+		if files, _ := os.ReadDir(f.localDir()); len(files) != 2 || f.log.Len() > 0 {
 			t.Errorf("%d records are local, want 2; the log has %q", len(files), f.log.String())
 		}
 	})

@@ -22,7 +22,8 @@ var ErrNoLook = errors.New("cannot read the server's settings")
 // Look is the configuration at one moment.
 type Look struct {
 	pgconf.Captured
-	Time time.Time // on the server's clock
+	// Time is when the configuration was read, on the server's clock.
+	Time time.Time
 
 	// Partial says what was out of the role's reach, if anything was.
 	Partial error
@@ -30,18 +31,22 @@ type Look struct {
 	Checked bool
 }
 
-// session is one look in progress.
+// session holds the state of one reading of the configuration.
 type session struct {
 	Look
 	host pg.Host
 	db   *pg.SQL
 
-	// What the role may read. Asking anyway would put errors in the server's log.
+	// These say what the role may read. Asking for more would put errors in the server's log.
 	seesFileSettings, readsFiles, superuser bool
 
+	// written has the lines of the configuration files, in the order in which the server reads
+	// them.
 	written []fileSetting
+	// running has the settings in force, by their names in lower case.
 	running map[string]runningSetting
-	files   pgconf.Files // nil if the server's files are out of reach
+	// files is nil if the server's files are out of reach.
+	files pgconf.Files
 }
 
 // Configuration reads as much of a server's configuration as the role may. Debian keeps
@@ -64,6 +69,7 @@ func Configuration(ctx context.Context, host pg.Host, system wal.SystemID) (Look
 	return s.Look, context.Cause(ctx)
 }
 
+// begin reads the server's time, and finds out what the role may read.
 func (s *session) begin(ctx context.Context) error {
 	row, err := s.db.Row(ctx, `SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8, (extract(epoch FROM pg_conf_load_time()) * 1e6)::int8,
 		has_table_privilege('pg_file_settings', 'SELECT') AND has_function_privilege('pg_show_all_file_settings()', 'EXECUTE'),
@@ -100,6 +106,7 @@ func (s *session) readLocales(ctx context.Context) error {
 	return ignoreDenied(err)
 }
 
+// ignoreDenied turns a lack of privilege into no error.
 func ignoreDenied(err error) error {
 	if pg.Code(err) == "42501" {
 		return nil
@@ -107,12 +114,12 @@ func ignoreDenied(err error) error {
 	return err
 }
 
-// place returns the file that a setting names, or nothing.
-func (s *session) place(setting string) string {
+// pathOf returns the absolute path of the file that a setting names, or "" if it names none.
+func (s *session) pathOf(setting string) string {
 	return s.resolve(s.running[setting].value)
 }
 
-// resolve makes a path that is relative to the data directory a whole one.
+// resolve makes a path that is relative to the data directory absolute.
 func (s *session) resolve(file string) string {
 	if file == "" || path.IsAbs(file) {
 		return file
@@ -122,25 +129,29 @@ func (s *session) resolve(file string) string {
 
 // readAccess reads the files that decide who gets in.
 func (s *session) readAccess() error {
-	if s.place("hba_file") == "" {
+	if s.pathOf("hba_file") == "" {
 		return errors.New("the role lacks pg_read_all_settings")
 	}
 	if s.files == nil {
-		return fmt.Errorf("neither the role nor this user can read %s", s.place("hba_file"))
+		return fmt.Errorf("neither the role nor this user can read %s", s.pathOf("hba_file"))
 	}
-	hba, errHBA := pgconf.FlattenAuth(s.files, s.place("hba_file"))
-	ident, _ := pgconf.FlattenAuth(s.files, s.place("ident_file")) // without it, fewer get in
+	hba, errHBA := pgconf.FlattenAuth(s.files, s.pathOf("hba_file"))
+	// An unreadable pg_ident.conf is no error, since without it fewer users get in, and never
+	// more.
+	ident, _ := pgconf.FlattenAuth(s.files, s.pathOf("ident_file"))
 	if errHBA == nil {
+		// An empty file is kept as one empty line, so that it differs from none having been
+		// captured.
 		s.HBA = []byte(cmp.Or(hba, "\n"))
 		s.Ident = []byte(ident)
 	}
-	if file := s.place("ssl_ca_file"); file != "" {
+	if file := s.pathOf("ssl_ca_file"); file != "" {
 		s.CA, _ = s.files.ReadFile(file)
 	}
-	if file := s.place("ssl_crl_file"); file != "" {
+	if file := s.pathOf("ssl_crl_file"); file != "" {
 		s.CRL, _ = s.files.ReadFile(file)
 	}
-	if dir := s.place("ssl_crl_dir"); dir != "" {
+	if dir := s.pathOf("ssl_crl_dir"); dir != "" {
 		s.CRLDir = readRevocations(s.files, dir)
 	}
 	return errHBA

@@ -8,8 +8,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
-// maxDatabases is how many databases are connected to. A recovery looks into the
-// others all the same, though only after its download.
+// maxDatabases is how many databases are connected to. A recovery checks the others too, but
+// only after its download.
 const maxDatabases = 100
 
 // LibrariesQuery lists the libraries of a database's functions, with their extensions.
@@ -34,14 +34,16 @@ func Databases(ctx context.Context, host pg.Host) []pgconf.Database {
 	for i, row := range rows {
 		d := pgconf.Database{Name: row[0], Locales: slices.Compact(row[1:3])}
 		if row[3] == "t" && i < maxDatabases {
-			lookInside(ctx, host, &d)
+			readDatabaseNeeds(ctx, host, &d)
 		}
 		databases = append(databases, d)
 	}
 	return databases
 }
 
-func lookInside(ctx context.Context, host pg.Host, d *pgconf.Database) {
+// readDatabaseNeeds adds the libraries and the column locales that a database uses, as far as
+// they can be read.
+func readDatabaseNeeds(ctx context.Context, host pg.Host, d *pgconf.Database) {
 	db, err := host.SQL(ctx, d.Name)
 	if err != nil {
 		return

@@ -16,9 +16,11 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// chooseFiles returns a way to the server's files, or nil.
+// chooseFiles returns a way to read the server's files: through the server if the role may, or
+// else directly if the data directory on this host is the server's. It returns nil if there is
+// none.
 func (s *session) chooseFiles(ctx context.Context, system wal.SystemID) pgconf.Files {
-	hba := s.place("hba_file")
+	hba := s.pathOf("hba_file")
 	if hba == "" {
 		return nil
 	}
@@ -31,7 +33,7 @@ func (s *session) chooseFiles(ctx context.Context, system wal.SystemID) pgconf.F
 			return remote
 		}
 	}
-	if id, err := pg.ReadSystemID(s.place("data_directory")); err == nil && id == system {
+	if id, err := pg.ReadSystemID(s.pathOf("data_directory")); err == nil && id == system {
 		return pgconf.LocalFiles{Open: os.Open}
 	}
 	return nil
@@ -40,7 +42,8 @@ func (s *session) chooseFiles(ctx context.Context, system wal.SystemID) pgconf.F
 // revocationName is how OpenSSL names a revocation list in a directory of them.
 var revocationName = regexp.MustCompile(`^[0-9a-f]{8}\.r\d+$`)
 
-// readRevocations returns all of a directory's revocation lists, or else nil.
+// readRevocations returns a directory's revocation lists. It returns nil if any cannot be
+// read, or if together they are too large.
 func readRevocations(files pgconf.Files, dir string) map[string][]byte {
 	names, err := files.ReadDir(dir)
 	if err != nil {

@@ -9,7 +9,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
-// This file finds what a running server ignores, and a starting one does not.
+// This file finds the mistakes in the configuration that a running server ignores, and
+// that would keep it from starting again.
 
 const maxProblems = 20
 
@@ -19,6 +20,7 @@ func (s *session) problemf(format string, args ...any) {
 	}
 }
 
+// findProblems fills in Problems, with as many checks as the role's privileges allow.
 func (s *session) findProblems(ctx context.Context) {
 	s.checkLines()
 	if !s.Checked {
@@ -44,10 +46,13 @@ func (s *session) atStart(name string) string {
 	return s.running[name].value
 }
 
+// checkLines reports the errors in pg_file_settings, but for the values that only await a
+// restart.
 func (s *session) checkLines() {
 	for _, w := range s.written {
 		switch {
-		case w.problem == "", w.file == "": // the latter is a line that was removed
+		// An error without a file is about a line that has been removed.
+		case w.problem == "", w.file == "":
 		case w.name == "":
 			s.problemf("%s, line %s: %s", w.file, w.line, w.problem)
 		case !s.running[w.name].awaitsRestart:
@@ -56,12 +61,12 @@ func (s *session) checkLines() {
 	}
 }
 
-// checkSyntax is what can be done for a role that may not see pg_file_settings.
+// checkSyntax parses the two main files itself, for a role that may not see pg_file_settings.
 func (s *session) checkSyntax() {
 	if s.files == nil {
 		return
 	}
-	for _, file := range []string{s.place("config_file"), s.resolve(pgconf.AutoFile)} {
+	for _, file := range []string{s.pathOf("config_file"), s.resolve(pgconf.AutoFile)} {
 		text, _ := s.files.ReadFile(file)
 		for _, line := range pgconf.Unreadable(file, string(text)) {
 			s.problemf("%s, line %d: syntax error", file, line.Number)
@@ -69,20 +74,23 @@ func (s *session) checkSyntax() {
 	}
 }
 
+// checkRules reports the lines of pg_hba.conf that the server cannot parse, and a file with no
+// rule.
 func (s *session) checkRules(ctx context.Context) {
 	// A rule that has a type has been understood, and its error is only a warning.
 	rows, err := s.db.Query(ctx, `SELECT line_number, error FROM pg_hba_file_rules WHERE error IS NOT NULL AND type IS NULL`)
 	if err != nil && ctx.Err() == nil {
-		s.problemf("%s: %v", s.place("hba_file"), err)
+		s.problemf("%s: %v", s.pathOf("hba_file"), err)
 	}
 	for _, row := range rows {
-		s.problemf("%s, line %s: %s", s.place("hba_file"), row[0], row[1])
+		s.problemf("%s, line %s: %s", s.pathOf("hba_file"), row[0], row[1])
 	}
 	if len(s.HBA) > 0 && pgconf.HasNoRule(string(s.HBA)) {
-		s.problemf("%s has no rule", s.place("hba_file"))
+		s.problemf("%s has no rule", s.pathOf("hba_file"))
 	}
 }
 
+// checkLibraries reports the libraries that are to be preloaded and are not installed.
 func (s *session) checkLibraries(ctx context.Context) {
 	search := pgconf.LibraryPath{Search: s.atStart("dynamic_library_path")}
 	for _, setting := range pgconf.Preloads {
@@ -101,6 +109,7 @@ func (s *session) checkLibraries(ctx context.Context) {
 	}
 }
 
+// checkTLS reports the files that the TLS settings name and that do not exist.
 func (s *session) checkTLS(ctx context.Context) {
 	if !pgconf.On(s.atStart("ssl")) {
 		return
@@ -112,7 +121,8 @@ func (s *session) checkTLS(ctx context.Context) {
 	}
 }
 
-// exists gives a file the benefit of any doubt.
+// exists reports whether the server has a file. If the query fails, the file is taken to
+// exist.
 func (s *session) exists(ctx context.Context, file string) bool {
 	row, err := s.db.Row(ctx, `SELECT (pg_stat_file($1, true)).size IS NOT NULL`, file)
 	return err != nil || row[0] == "t"

@@ -23,6 +23,7 @@ type fileSetting struct {
 	applied                          bool
 }
 
+// readSettings reads the settings in force and, if the role may, the lines of the files.
 func (s *session) readSettings(ctx context.Context) error {
 	// The files have the settings that this session overrides, and those of libraries
 	// that are not loaded. They are read first, since that sets pending_restart.
@@ -79,6 +80,7 @@ func (s *session) mergeSettings(written []fileSetting, filesApply bool) {
 	s.written = written
 }
 
+// setting describes a setting that comes from a file.
 func (s *session) setting(name, value, file string) pgconf.Setting {
 	inside := strings.HasPrefix(file, s.running["data_directory"].value+"/")
 	return pgconf.Setting{Name: name, Value: value, Outside: file != "" && !inside, Auto: path.Base(file) == pgconf.AutoFile}
@@ -87,7 +89,7 @@ func (s *session) setting(name, value, file string) pgconf.Setting {
 // readRunning reads pg_settings. Unless the files tell of the settings that Tidemark's
 // sessions override, it does so in a session that overrides none.
 func (s *session) readRunning(ctx context.Context, filesApply bool) error {
-	// That session has the role's search_path, so the query leaves nothing to it.
+	// That session has the role's search_path, so the query names its schema.
 	const query = `SELECT name, setting, source, sourcefile, pending_restart FROM pg_catalog.pg_settings`
 	var rows [][]string
 	if !filesApply {
@@ -106,7 +108,8 @@ func (s *session) readRunning(ctx context.Context, filesApply bool) error {
 	return nil
 }
 
-// plainQuery returns nil if the query fails, as it may by a role's statement_timeout.
+// plainQuery runs a query in a session that overrides no setting. It returns nil if the query
+// fails, as it may by a role's statement_timeout.
 func plainQuery(ctx context.Context, host pg.Host, query string) [][]string {
 	db, err := host.PlainSQL(ctx)
 	if err != nil {

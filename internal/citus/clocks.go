@@ -32,14 +32,15 @@ type Clocks struct {
 	expiry time.Time
 }
 
+// coordinatorClock is what has been measured of one coordinator's clock.
 type coordinatorClock struct {
 	system wal.SystemID
 	clock  *store.Clock
 }
 
-// Follow measures the coordinators that a watcher's membership record names, until ctx ends.
-// It logs in to each as the agent does to its own server, and tells failed of the
-// first failure in a row.
+// Follow measures the clocks of the coordinators in a watcher's membership record, until ctx
+// ends. It logs in to each as the agent does to its own server. Of several failures in a row,
+// only the first is passed to failed.
 func (c *Clocks) Follow(ctx context.Context, w *Watcher, interval time.Duration, failed func(error)) {
 	every := min(max(interval/2, time.Second), 30*time.Second)
 	for failing := false; ; {
@@ -55,9 +56,11 @@ func (c *Clocks) Follow(ctx context.Context, w *Watcher, interval time.Duration,
 		failing = err != nil
 
 		pause := every
-		if len(hosts) == 0 { // which costs nothing to look at again
+		// With no coordinator known, looking again costs nothing, so it is done soon.
+		if len(hosts) == 0 {
 			pause = 100 * time.Millisecond
 		} else if code := pg.Code(err); len(known) == 0 && (code == "28000" || code == "28P01") {
+			// The coordinator has refused the login.
 			pause = refusedPause
 		}
 		if clock.Sleep(ctx, pause) != nil {
@@ -66,7 +69,8 @@ func (c *Clocks) Follow(ctx context.Context, w *Watcher, interval time.Duration,
 	}
 }
 
-// Offsets bounds a node's clock minus each coordinator's.
+// Offsets bounds a node's clock minus each coordinator's. It returns nothing once the
+// measurements are too old.
 func (c *Clocks) Offsets(node *store.Clock) []repo.CoordinatorOffset {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -81,6 +85,7 @@ func (c *Clocks) Offsets(node *store.Clock) []repo.CoordinatorOffset {
 	return offsets
 }
 
+// readClocks returns the clocks that it could measure, and the errors of the others.
 func readClocks(ctx context.Context, hosts []pg.Host) (known []coordinatorClock, failures error) {
 	for _, host := range hosts {
 		k, err := readClock(ctx, host)
@@ -92,6 +97,7 @@ func readClocks(ctx context.Context, hosts []pg.Host) (known []coordinatorClock,
 	return known, failures
 }
 
+// readClock measures a primary's clock, and reads its system identifier.
 func readClock(ctx context.Context, host pg.Host) (coordinatorClock, error) {
 	ctx, cancel := context.WithTimeout(ctx, refreshLimit)
 	defer cancel()

@@ -15,27 +15,29 @@ const nowhere = "/nonexistent/left-out-by-tidemark"
 
 // Address is where a recovered node listens.
 type Address struct {
-	Host string
-	Port int
+	Host string `json:"Host"`
+	Port int    `json:"Port"`
 }
 
 // Placement puts a recovered node in a node group.
 type Placement struct {
 	catalog.NodeGroup
 	Address
-	// State is what the node found in the database. It is nil where only the plan
-	// node groups the node: another run rebuilds it, or it no longer has the database.
-	State *State
-	// Lost is set in the second case.
-	Lost bool
+	// State is what the node found in the database. It is nil where only the plan puts the
+	// node in the group: another run rebuilds the node, or it no longer has the database.
+	State *State `json:"State"`
+	// Lost is set if the node no longer has the database.
+	Lost bool `json:"Lost"`
 }
 
 // Addresses is where the nodes of a recovered formation are.
 type Addresses []Placement
 
-// of returns the nodes that may be a member. A node's own word beats the plan's, and
-// of several that say so, one may only have a stale copy of the database.
-func (all Addresses) of(database string, m repo.Member) Addresses {
+// candidates returns the nodes that may be a member of a database's cluster. Several can be in
+// the member's group, since a node may have a stale copy of the database. A node that still
+// has the database is preferred, and then one whose own metadata lists the member at the same
+// address.
+func (all Addresses) candidates(database string, m repo.Member) Addresses {
 	found := slices.DeleteFunc(slices.Clone(all), func(p Placement) bool { return p.NodeGroup != catalog.NodeGroup{Database: database, Group: m.Group} })
 	for _, better := range []func(Placement) bool{
 		func(p Placement) bool { return !p.Lost },
@@ -77,7 +79,7 @@ func (s State) Detach(addresses Addresses, self Address, vacant []catalog.NodeGr
 	}}
 	for _, m := range s.Members {
 		worker := catalog.Worker{NodeGroup: catalog.NodeGroup{Database: s.Database, Group: m.Group}, Address: catalog.Address(m)}
-		found := addresses.of(s.Database, m)
+		found := addresses.candidates(s.Database, m)
 		if m.Group == s.Group {
 			found = Addresses{{NodeGroup: s.NodeGroup, Address: self, State: &s}}
 		}
@@ -88,7 +90,7 @@ func (s State) Detach(addresses Addresses, self Address, vacant []catalog.NodeGr
 			d.Statements = append(d.Statements, fmt.Sprintf("UPDATE pg_dist_node SET nodename = %s, nodeport = %d WHERE groupid = %d",
 				pg.QuoteLiteral(found[0].Host), found[0].Port, m.Group))
 			if s.Group == 0 {
-				s.lookAfter(&d, worker, found[0])
+				s.handleMember(&d, worker, found[0])
 			}
 		case s.Group == 0 && !slices.Contains(vacant, worker.NodeGroup):
 			return d, fmt.Errorf("%s was part of the formation at the target, and no agent protected it; choose another time, or pass --without %s", worker, worker.Address)
@@ -101,19 +103,20 @@ func (s State) Detach(addresses Addresses, self Address, vacant []catalog.NodeGr
 	}
 	d.Statements = append(d.Statements, "COMMIT")
 
-	// A node's metadata and its tables are in one log, so the source was like this too.
+	// A node's metadata and its tables are in one log, so the source lacked these shards too.
 	if len(s.Missing) > 0 {
 		d.notef("database %s lacks %d shards that Citus places on it, such as %s, as its source did; queries that need them will fail", s.Database, len(s.Missing), s.Missing[0])
 	}
-	coordinator := addresses.of(s.Database, repo.Member{})
+	coordinator := addresses.candidates(s.Database, repo.Member{})
 	if len(s.Leftovers) > 0 && s.Group != 0 && (len(coordinator) == 0 || coordinator[0].State == nil) {
 		d.notef("database %s has what a shard move or split has left: %s; drop whatever of it citus_cleanup_orphaned_resources() does not", s.Database, nameLeftovers(s.Leftovers))
 	}
 	return d, nil
 }
 
-// lookAfter is a coordinator's part for one of its members.
-func (s State) lookAfter(d *Detachment, worker catalog.Worker, p Placement) {
+// handleMember adds what a coordinator does about one of its members: a note if the member has
+// lost the database, and the clean-up of its leftovers if it has any.
+func (s State) handleMember(d *Detachment, worker catalog.Worker, p Placement) {
 	switch {
 	case p.Lost:
 		d.notef("%s did not have that database, or Citus in it, at the target; queries that need its shards will fail, as they did on the source", worker)

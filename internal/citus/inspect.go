@@ -16,21 +16,25 @@ import (
 const membersQuery = `SELECT groupid AS "group", nodename AS host, nodeport AS port FROM pg_dist_node n WHERE noderole = 'primary' ` +
 	`AND (isactive OR EXISTS (SELECT FROM pg_dist_placement p WHERE p.groupid = n.groupid)) ORDER BY 1`
 
-// Runner runs statements in one database of a closed node.
+// Runner runs statements in one database of a node that is not open for connections, and
+// returns the output.
 type Runner func(statements ...string) ([]byte, error)
 
 // State is one database of a recovered node, before it is readdressed.
 type State struct {
 	catalog.NodeGroup
-	Members []repo.Member
-	// Which of these tables this version of Citus has.
-	HasJobs, HasCleanup bool
+	Members []repo.Member `json:"Members"`
+	// HasJobs and HasCleanup say whether this version of Citus has the tables
+	// pg_dist_background_task and pg_dist_cleanup.
+	HasJobs    bool `json:"HasJobs"`
+	HasCleanup bool `json:"HasCleanup"`
 
 	// Missing are the shards that its metadata places on it, and that it does not have.
-	Missing   []string
-	Leftovers []Leftover
+	Missing []string `json:"Missing"`
+	// Leftovers are what a shard move or split has left on the node.
+	Leftovers []Leftover `json:"Leftovers"`
 	// Used is what InspectRows found.
-	Used []Used
+	Used []Used `json:"Used"`
 }
 
 // Coordinates reports whether the node is the database's coordinator and has
@@ -39,8 +43,8 @@ func (s State) Coordinates() bool {
 	return s.Group == 0 && slices.ContainsFunc(s.Members, func(m repo.Member) bool { return m.Group != 0 })
 }
 
-// Inspect reads a closed database's state, and checks that it has no decision to
-// commit what the plan rolls back.
+// Inspect reads the Citus metadata of one database of a recovered node. It fails if the
+// database has decided to commit a transaction that the plan rolls back.
 func Inspect(database string, rolledBack []wal.GID, run Runner) (State, error) {
 	gids := []string{"''"}
 	for _, gid := range rolledBack {

@@ -16,8 +16,10 @@ import (
 
 // Leftover is a shard, a subscription, a publication or a role that Citus should remove.
 type Leftover struct {
-	Kind  int    `json:"kind"` // as pg_dist_cleanup numbers them
-	Name  string `json:"name"` // in hex, since it may not be UTF-8
+	// Kind is the object_type of pg_dist_cleanup.
+	Kind int `json:"kind"`
+	// Name is in hex, since it may not be UTF-8.
+	Name  string `json:"name"`
 	Shard int64  `json:"shard"`
 }
 
@@ -44,16 +46,20 @@ var leftoversQuery = fmt.Sprintf(`SELECT 1 AS kind, %s AS name, s.id AS shard FR
 	pg.Hex(`format('%s.%I', s.relnamespace::regnamespace, s.relname)`), shardsQuery, schema.FirstShard, schema.ShardsAhead,
 	columnsOf("s.oid"), columnsOf("s.shell"), pg.Hex("subname"), pg.Hex("pubname"), pg.Hex("rolname"))
 
+// columnsOf returns SQL for the sorted names of a table's columns.
 func columnsOf(table string) string {
 	return `ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = ` + table + ` AND attnum > 0 AND NOT attisdropped ORDER BY attname)`
 }
 
+// text returns the leftover's name, decoded.
 func (l Leftover) text() string {
 	var name pg.Bytes
-	_ = name.UnmarshalText([]byte(l.Name)) // the server has encoded it
+	// The server has encoded the name, so decoding cannot fail.
+	_ = name.UnmarshalText([]byte(l.Name))
 	return string(name)
 }
 
+// nameLeftovers lists the first few leftovers for a message.
 func nameLeftovers(all []Leftover) string {
 	const most = 5
 	var names []string
@@ -69,7 +75,9 @@ func nameLeftovers(all []Leftover) string {
 // recordLeftovers returns the statement by which a coordinator has a group's leftovers
 // cleaned up. It is the coordinator that knows for certain where a shard belongs.
 func recordLeftovers(group repo.Group, all []Leftover) string {
-	const always = 0 // the policy
+	// always is the policy_type by which Citus removes an object whatever became of its
+	// operation.
+	const always = 0
 	var rows []string
 	for _, l := range all {
 		rows = append(rows, fmt.Sprintf("(%d, %s, %d)", l.Kind, pg.QuoteLiteral(l.text()), l.Shard))

@@ -33,10 +33,12 @@ func eachDatabase(ctx context.Context, host pg.Host, visit func(name string, db 
 	return err
 }
 
+// visitDatabase connects to a database, and visits it if it has Citus.
 func visitDatabase(ctx context.Context, host pg.Host, name string, visit func(name string, db *pg.SQL) error) error {
 	db, err := host.SQL(ctx, name)
 	if code := pg.Code(err); code == "3D000" || code == "55000" {
-		return nil // dropped or closed since it was listed
+		// The database has been dropped or closed since it was listed.
+		return nil
 	} else if err != nil {
 		return fmt.Errorf("%w; on a Citus node the agent's role must be able to connect to every database", err)
 	}
@@ -47,6 +49,7 @@ func visitDatabase(ctx context.Context, host pg.Host, name string, visit func(na
 	return visit(name, db)
 }
 
+// readDatabase reads a database's part of the membership record.
 func readDatabase(ctx context.Context, name string, db *pg.SQL) (repo.CitusDatabase, error) {
 	row, err := db.Row(ctx, `SELECT g.groupid, d.dattablespace, d.oid,
 		pg_relation_filenode('pg_dist_transaction'), pg_relation_filenode('pg_dist_node')
@@ -84,8 +87,9 @@ func Decided(ctx context.Context, host pg.Host) ([]wal.GID, error) {
 	return gids, err
 }
 
-// now returns a position before which lies every commit that is visible.
-func now(ctx context.Context, host pg.Host) (repo.Moment, error) {
+// currentMoment returns the server's time, and a position before which lies every commit that
+// is visible.
+func currentMoment(ctx context.Context, host pg.Host) (repo.Moment, error) {
 	db, err := host.SQL(ctx, "")
 	if err != nil {
 		return repo.Moment{}, err

@@ -15,14 +15,15 @@ import (
 // syncLimit is how long Citus has to pass a new address on to its workers.
 const syncLimit = 2 * time.Minute
 
-// Move tells a live cluster that one of its nodes, which is reached at host, has
-// a new address. It returns the databases that this concerned. Without a source
-// for the coordinator, that is where the node's own metadata says.
+// Move tells a live cluster that one of its nodes, which is reached at host, has a new
+// address. It returns the databases that this concerned. If coordinator is nil, the
+// coordinator is looked for where the node's own metadata says.
 func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address) (databases []string, err error) {
 	err = eachDatabase(ctx, host, func(name string, own *pg.SQL) error {
 		row, err := own.Row(ctx, `SELECT g.groupid, n.nodename, n.nodeport FROM pg_dist_local_group g
 			LEFT JOIN pg_dist_node n ON n.groupid = 0 AND n.noderole = 'primary'`)
-		if err != nil || row[0] == "0" && row[1] == "" { // a coordinator that no one needs to reach
+		// A coordinator that is not listed in pg_dist_node has no address to change.
+		if err != nil || row[0] == "0" && row[1] == "" {
 			return err
 		}
 		databases = append(databases, name)
@@ -41,15 +42,16 @@ func Move(ctx context.Context, host pg.Host, coordinator *pg.Source, to Address)
 	return databases, err
 }
 
-// connectPrimary passes over the hosts that are down or standbys, since the
-// coordinator may have failed over too.
+// connectPrimary connects to the first host that is a primary. It passes over those that are
+// down or standbys, since the coordinator may have failed over too.
 func connectPrimary(ctx context.Context, hosts []pg.Host, database string) (*pg.SQL, error) {
 	var failures error
 	for _, host := range hosts {
 		db, err := host.SQL(ctx, database)
 		if err == nil {
 			var row []string
-			if row, err = db.Row(ctx, `SELECT pg_is_in_recovery()`); err == nil && row[0] == "f" {
+			row, err = db.Row(ctx, `SELECT pg_is_in_recovery()`)
+			if err == nil && row[0] == "f" {
 				return db, nil
 			}
 			db.Close()
@@ -59,6 +61,7 @@ func connectPrimary(ctx context.Context, hosts []pg.Host, database string) (*pg.
 	return nil, failures
 }
 
+// moveWorker connects to the coordinator, and gives a worker's group its new address there.
 func moveWorker(ctx context.Context, coordinator []pg.Host, database, group string, to Address) error {
 	db, err := connectPrimary(ctx, coordinator, database)
 	if err != nil {
@@ -85,8 +88,11 @@ func moveGroup(ctx context.Context, db *pg.SQL, group string, to Address) error 
 	rows, err := db.Query(ctx, `SELECT citus_update_node(nodeid, $2, $3, force => true, lock_cooldown => 1000) FROM pg_dist_node
 		WHERE groupid = $1 AND noderole = 'primary'`, group, to.Host, strconv.Itoa(to.Port))
 	if err == nil && len(rows) == 0 {
-		return nil // the node has left this database's cluster
+		// The node has left this database's cluster.
+		return nil
 	}
+	// Citus passes the address on in the background, so this waits until the workers concerned
+	// have it.
 	for start := time.Now(); err == nil; {
 		rows, err = db.Query(ctx, `SELECT nodename, nodeport FROM pg_dist_node
 			WHERE $1 IN (0, groupid) AND groupid <> 0 AND noderole = 'primary' AND isactive AND hasmetadata AND NOT metadatasynced`, group)

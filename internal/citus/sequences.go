@@ -12,7 +12,8 @@ import (
 )
 
 // This file moves a node's sequences past the values that other nodes have stored.
-// The plan has them from the node's own WAL. Where that ends too soon, the rows tell.
+// The plan has those values from the node's own WAL. Where that WAL ends too soon, they
+// are read from the other nodes' rows.
 
 const (
 	// groupShift is where a node's group is in the values of a bigint sequence.
@@ -23,15 +24,16 @@ const (
 
 // Used is the range of a column's values that one group's sequence can have given out.
 type Used struct {
-	Sequence string     `json:"sequence"` // in hex, since it may not be UTF-8
+	// Sequence is the sequence's name in hex, since it may not be UTF-8.
+	Sequence string     `json:"sequence"`
 	Group    repo.Group `json:"group"`
 	Low      int64      `json:"low"`
 	High     int64      `json:"high"`
 }
 
-// servedColumns lists the columns of the local shards that a sequence fills, as a
+// sequenceColumnsQuery lists the columns of the local shards that a sequence fills, as a
 // default or as an identity, and whether their extremes are cheap to find.
-var servedColumns = fmt.Sprintf(`SELECT DISTINCT %s AS shard, %s AS "table", %s AS "column", %s AS sequence, `+
+var sequenceColumnsQuery = fmt.Sprintf(`SELECT DISTINCT %s AS shard, %s AS "table", %s AS "column", %s AS sequence, `+
 	`pg_relation_size(s.oid) <= pg_size_bytes('%s') OR EXISTS (SELECT FROM pg_index i WHERE i.indrelid = s.oid AND i.indkey[0] = own.attnum AND i.indpred IS NULL) AS cheap `+
 	`FROM (%s) s JOIN pg_class c ON c.oid = s.oid AND c.relkind = 'r' AND c.relam = (SELECT oid FROM pg_am WHERE amname = 'heap') `+
 	`JOIN (SELECT adrelid AS shell, adnum AS attnum, refobjid AS sequence FROM pg_attrdef JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid `+
@@ -43,7 +45,7 @@ var servedColumns = fmt.Sprintf(`SELECT DISTINCT %s AS shard, %s AS "table", %s 
 // InspectRows finds the values in the node's shards. It returns notes on the tables
 // that would take too long to read.
 func (s *State) InspectRows(run Runner) (notes []string, err error) {
-	out, err := run(pg.Ask(servedColumns))
+	out, err := run(pg.Ask(sequenceColumnsQuery))
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +72,8 @@ func (s *State) InspectRows(run Runner) (notes []string, err error) {
 			}
 			continue
 		}
-		if strings.ContainsAny(string(c.Shard+c.Column), "\n\r") { // a statement must be one line
+		// A statement for single-user mode must be one line, so such a name cannot be used.
+		if strings.ContainsAny(string(c.Shard+c.Column), "\n\r") {
 			continue
 		}
 		queries = append(queries, pg.Ask(fmt.Sprintf(`SELECT '%[1]s' AS sequence, g AS "group", low, high FROM (SELECT DISTINCT unnest(ARRAY[%[2]s]::int8[])) groups (g), `+
@@ -87,8 +90,8 @@ func (s *State) InspectRows(run Runner) (notes []string, err error) {
 	return notes, err
 }
 
-// MoveSequences returns the question that moves the database's sequences on, and
-// answers with the names of those that it moved. It is empty if there is nothing to do.
+// MoveSequences returns the query that advances the database's sequences, and whose result is
+// the names of those that it advanced. It is empty if there is nothing to do.
 func (s State) MoveSequences(planned []plan.Sequence, addresses Addresses) string {
 	var rows []string
 	for _, q := range planned {

@@ -15,6 +15,7 @@ import (
 )
 
 const (
+	// refreshLimit bounds one reading of the membership or of a coordinator's clock.
 	refreshLimit = 10 * time.Second
 
 	// minRefresh spaces the readings that nothing has prompted.
@@ -25,27 +26,35 @@ const (
 	visibleAfter = 50 * time.Millisecond
 )
 
-// Watcher keeps the history of a node's membership record. SQL tells it what the membership record
-// is, and the WAL tells it exactly when pg_dist_node changed.
+// Watcher keeps the history of a node's Citus membership. SQL tells it what the membership is,
+// and the WAL tells it exactly when pg_dist_node changed.
 type Watcher struct {
 	host     pg.Host
 	system   repo.System
 	timeline wal.Timeline
 	every    time.Duration
 
-	// Only Refresh uses these.
-	current   []repo.CitusDatabase
-	confirmed repo.Moment // when current was last seen to hold
+	// current is the newest membership. It and the next three fields belong to the goroutine
+	// that calls Refresh.
+	current []repo.CitusDatabase
+	// confirmed is when current was last seen to hold.
+	confirmed repo.Moment
 	refreshed time.Time
-	stored    int // how many membership records the system has
+	// stored is how many membership records the system has.
+	stored int
 
+	// touched and failing are what Touched and Failing report. stale makes the next Refresh read.
 	touched, stale, failing atomic.Bool
-	tables                  atomic.Pointer[[]wal.Relation]
-	addresses               atomic.Pointer[[]pg.Host] // of the coordinators
-	writers                 map[wal.XID]bool          // only Observe uses this
+	// tables has the file of pg_dist_node in each database.
+	tables atomic.Pointer[[]wal.Relation]
+	// addresses has the coordinators of the databases in which the node is a worker.
+	addresses atomic.Pointer[[]pg.Host]
+	// writers has the open transactions that have changed pg_dist_node. Only Observe uses it.
+	writers map[wal.XID]bool
 
-	mu      sync.Mutex
-	commits []repo.Moment // that changed pg_dist_node since the last membership record
+	mu sync.Mutex
+	// commits has the commits that changed pg_dist_node since the last membership record.
+	commits []repo.Moment
 }
 
 // NewWatcher carries on from the membership records that are stored. confirmed is the
@@ -68,6 +77,7 @@ func NewWatcher(host pg.Host, system repo.System, history wal.History, stored []
 	return w
 }
 
+// adopt makes a membership the current one, and publishes what Observe and Clocks need of it.
 func (w *Watcher) adopt(databases []repo.CitusDatabase) {
 	var tables []wal.Relation
 	var coordinators []pg.Host
@@ -91,7 +101,8 @@ func (w *Watcher) Observe(r *wal.Record) {
 	if relation, ok := r.Changes(); ok {
 		if slices.Contains(*w.tables.Load(), relation) {
 			w.writers[r.XID] = true
-			w.stale.Store(true) // in case it commits as part of another
+			// The writer may be a subtransaction, whose commit would not be recognised below.
+			w.stale.Store(true)
 		}
 		return
 	}
@@ -137,8 +148,10 @@ func (w *Watcher) Refresh(ctx context.Context, urgent bool) error {
 	return err
 }
 
+// refresh reads the membership, and stores a record if it has changed. The record says between
+// which two moments the change happened, as narrowly as the commits seen in the stream allow.
 func (w *Watcher) refresh(ctx context.Context) error {
-	before, err := now(ctx, w.host)
+	before, err := currentMoment(ctx, w.host)
 	if err != nil {
 		return err
 	}
@@ -157,11 +170,12 @@ func (w *Watcher) refresh(ctx context.Context) error {
 		return nil
 	}
 
-	after, err := now(ctx, w.host)
+	after, err := currentMoment(ctx, w.host)
 	if err != nil {
 		return err
 	}
-	time.Sleep(visibleAfter) // for the stream to bring what the query saw
+	// This gives the stream time to bring the commits that the query saw.
+	time.Sleep(visibleAfter)
 	membership := repo.Membership{Timeline: w.timeline, From: w.confirmed, Since: after, Databases: databases}
 	commits := w.commitsUpTo(after.LSN)
 	if n := len(commits); n > 0 && commits[n-1].LSN <= before.LSN && sameTables(databases, w.current) {
@@ -174,7 +188,7 @@ func (w *Watcher) refresh(ctx context.Context) error {
 	}
 	w.adopt(databases)
 	w.confirmed = before
-	w.stored = w.stored + 1
+	w.stored++
 	return nil
 }
 

@@ -1,4 +1,5 @@
-// Package clock has what the time package lacks.
+// Package clock has helpers that the time package lacks: a sleep that can be cancelled, and
+// the earlier or later of two times.
 package clock
 
 import (

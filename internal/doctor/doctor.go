@@ -18,8 +18,9 @@ type Level string
 
 // The levels.
 const (
-	OK      Level = "ok"
-	Warning Level = "warning" // it works, and is a risk
+	OK Level = "ok"
+	// Warning is for something that works, and is a risk.
+	Warning Level = "warning"
 	Failure Level = "failure"
 )
 
@@ -33,36 +34,44 @@ type Finding struct {
 
 // Copy is one copy of the repository, as far as it could be opened.
 type Copy struct {
-	Name  string
-	Dir   string      // if it is a directory
-	Store store.Store // nil if that could not be had
-	Repo  *repo.Repo  // nil if that could not be opened
-	Err   error
+	Name string
+	// Dir is set if the copy is a directory.
+	Dir string
+	// Store is nil if the store could not be opened.
+	Store store.Store
+	// Repo is nil if the repository could not be opened.
+	Repo *repo.Repo
+	// Err says why either of them could not.
+	Err error
 }
 
 // Options are the settings that the agent would run with.
 type Options struct {
-	Copies    []Copy // the first, and its mirrors
+	// Copies has the repository first, and then its mirrors.
+	Copies    []Copy
 	Formation repo.FormationName
 	Node      repo.NodeName
 	Source    *pg.Source
 	KeyFile   string
-	KeyErr    error // why the keys could not be read
-	NoSlot    bool
-	Sync      bool
+	// KeyErr says why the keys could not be read, if they could not.
+	KeyErr error
+	NoSlot bool
+	Sync   bool
 
 	PGBin, OSUser string
 }
 
-type exam struct {
+// checker gathers the findings of one run.
+type checker struct {
 	Options
 	findings []Finding
-	versions []wal.Version // whose server programs a recovery would need
+	// versions has the versions of PostgreSQL whose programs a recovery would need.
+	versions []wal.Version
 }
 
-// Run makes every check that the ones before it leave possible.
+// Run makes every check that the failures of earlier ones leave possible.
 func Run(ctx context.Context, o Options) []Finding {
-	e := &exam{Options: o}
+	e := &checker{Options: o}
 	for i, c := range o.Copies {
 		e.checkCopy(ctx, c, i == 0)
 	}
@@ -73,20 +82,20 @@ func Run(ctx context.Context, o Options) []Finding {
 	return e.findings
 }
 
-func (e *exam) ok(check, format string, args ...any) {
+func (e *checker) ok(check, format string, args ...any) {
 	e.findings = append(e.findings, Finding{Check: check, Level: OK, Message: fmt.Sprintf(format, args...)})
 }
 
-func (e *exam) find(level Level, check, message, fix string) {
+func (e *checker) report(level Level, check, message, fix string) {
 	e.findings = append(e.findings, Finding{check, level, message, fix})
 }
 
 // explain makes a finding of an error. The program's errors end with the next
 // step, after a semicolon; the fallback is for one that does not.
-func (e *exam) explain(level Level, check string, err error, fallback string) {
+func (e *checker) explain(level Level, check string, err error, fallback string) {
 	message, fix, ok := strings.Cut(strings.ReplaceAll(err.Error(), "\n", " "), "; ")
 	if !ok {
 		fix = fallback
 	}
-	e.find(level, check, message, fix)
+	e.report(level, check, message, fix)
 }

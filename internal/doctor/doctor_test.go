@@ -18,7 +18,7 @@ import (
 )
 
 // expect checks that the findings which are not OK begin as wanted, and that each has a fix.
-func expect(t *testing.T, e *exam, want ...string) {
+func expect(t *testing.T, e *checker, want ...string) {
 	t.Helper()
 	var got []string
 	for _, f := range e.findings {
@@ -68,7 +68,7 @@ func TestSettings(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			all := settings{"max_wal_senders": "4", "archive_mode": "off"}
 			maps.Copy(all, c.settings)
-			e := &exam{Options: c.options}
+			e := &checker{Options: c.options}
 			e.checkSettings(&pg.Conn{Application: "agent", Standby: c.standby}, all)
 			expect(t, e, c.want...)
 		})
@@ -104,7 +104,7 @@ func TestStores(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			memory := new(storetest.Memory)
 			c.store.Store = memory
-			e := new(exam)
+			e := new(checker)
 			e.checkCopy(t.Context(), Copy{Name: "bucket", Store: &c.store, Err: c.err}, !c.mirror)
 			expect(t, e, c.want...)
 			if left := memory.Keys(); len(left) > 0 {
@@ -115,14 +115,14 @@ func TestStores(t *testing.T) {
 }
 
 func TestAnEmptyStoreBesideAFullMirrorIsAFailure(t *testing.T) {
-	e := &exam{Options: Options{Copies: []Copy{{Name: "bucket", Err: repo.ErrNoRepository}, {Repo: new(repo.Repo)}}}}
+	e := &checker{Options: Options{Copies: []Copy{{Name: "bucket", Err: repo.ErrNoRepository}, {Repo: new(repo.Repo)}}}}
 	e.checkCopy(t.Context(), e.Copies[0], true)
 	expect(t, e, "failure: bucket has no repository, and a mirror has one")
 }
 
 func TestADirectoryThatIsMissingIsNotTestedByWriting(t *testing.T) {
 	memory := new(storetest.Memory)
-	e := new(exam)
+	e := new(checker)
 	e.checkRights(t.Context(), Copy{Dir: filepath.Join(t.TempDir(), "a", "b"), Store: memory}, Failure)
 	expect(t, e)
 	if writes := memory.Writes(); len(writes) > 0 {
@@ -141,7 +141,7 @@ func TestAKeyFileThatAllCanReadIsAWarning(t *testing.T) {
 	must(t, os.WriteFile(file, []byte(text), 0o600))
 	for mode, want := range map[os.FileMode][]string{0o640: nil, 0o604: {"warning: every user"}} {
 		must(t, os.Chmod(file, mode))
-		e := &exam{Options: Options{Copies: []Copy{{Repo: r}}, KeyFile: file}}
+		e := &checker{Options: Options{Copies: []Copy{{Repo: r}}, KeyFile: file}}
 		e.checkKey()
 		expect(t, e, want...)
 	}
@@ -173,7 +173,7 @@ func TestObjectLock(t *testing.T) {
 		{lockingVersions{rule: store.LockRule{Possible: true}}, []string{"warning: bucket has Object Lock and no default retention"}},
 		{lockingVersions{err: errors.New("denied")}, []string{"warning: cannot read the lock"}},
 	} {
-		e := new(exam)
+		e := new(checker)
 		e.checkLock(t.Context(), Copy{Name: "bucket", Store: lockingStore{versions: c.versions}})
 		expect(t, e, c.want...)
 	}
@@ -184,7 +184,7 @@ func TestAnErrorsOwnAdviceIsTheFix(t *testing.T) {
 		"it\nbroke; mend it; now": {"check", Failure, "it broke", "mend it; now"},
 		"it broke":                {"check", Failure, "it broke", "fallback"},
 	} {
-		e := new(exam)
+		e := new(checker)
 		e.explain(Failure, "check", errors.New(text), "fallback")
 		if e.findings[0] != want {
 			t.Errorf("got %+v, want %+v", e.findings[0], want)

@@ -8,12 +8,14 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
-// checkConfiguration looks for what the running server ignores, and would not start with.
-func (e *exam) checkConfiguration(ctx context.Context, conn *pg.Conn) {
+// checkConfiguration looks for mistakes that the running server ignores, and would not start
+// with.
+func (e *checker) checkConfiguration(ctx context.Context, conn *pg.Conn) {
 	const check = "configuration"
-	look, _ := capture.Configuration(ctx, conn.Host, conn.System) // the check of the privileges tells of a failure
+	// The error is ignored here, since checkPrivileges reports it.
+	look, _ := capture.Configuration(ctx, conn.Host, conn.System)
 	for _, problem := range look.Problems {
-		e.find(Failure, check, "the server would not start again: "+problem, "correct that, and reload the server")
+		e.report(Failure, check, "the server would not start again: "+problem, "correct that, and reload the server")
 	}
 	switch {
 	case len(look.Problems) > 0:
@@ -25,7 +27,7 @@ func (e *exam) checkConfiguration(ctx context.Context, conn *pg.Conn) {
 }
 
 // checkFiles looks for what a backup would lack, or fail on.
-func (e *exam) checkFiles(ctx context.Context, conn *pg.Conn) {
+func (e *checker) checkFiles(ctx context.Context, conn *pg.Conn) {
 	const (
 		check = "data directory"
 		fix   = "move that out of the data directory, or let the server's user read it"
@@ -35,6 +37,6 @@ func (e *exam) checkFiles(ctx context.Context, conn *pg.Conn) {
 		e.explain(Failure, check, err, fix)
 	}
 	for _, warning := range warnings {
-		e.find(Warning, check, warning, "if a recovered server needs it, make it a plain file that the server's user can read")
+		e.report(Warning, check, warning, "if a recovered server needs it, make it a plain file that the server's user can read")
 	}
 }

@@ -18,11 +18,12 @@ const (
 	// packsExamined is how many of a backup's packs have their locks read.
 	packsExamined = 32
 
+	// allowLocks is the fix for locks that cannot be read.
 	allowLocks = "allow what the agent's policy in the manual has"
 )
 
 // checkLock says what a bucket keeps when someone with the agent's rights deletes it all.
-func (e *exam) checkLock(ctx context.Context, c Copy) {
+func (e *checker) checkLock(ctx context.Context, c Copy) {
 	versions := c.Store.Versioning()
 	if versions == nil {
 		return
@@ -32,11 +33,11 @@ func (e *exam) checkLock(ctx context.Context, c Copy) {
 	case !versions.Seen() && !rule.Possible:
 		e.ok(lockCheck, "%s keeps no versions, so what is deleted there is gone", c.Name)
 	case err != nil:
-		e.find(Warning, lockCheck, fmt.Sprintf("cannot read the lock of %s, so no backup there is locked as a whole: %v", c.Name, err), allowLocks)
+		e.report(Warning, lockCheck, fmt.Sprintf("cannot read the lock of %s, so no backup there is locked as a whole: %v", c.Name, err), allowLocks)
 	case !rule.Possible:
 		e.ok(lockCheck, "%s keeps versions for --as-of, and has no lock against their deletion", c.Name)
 	case rule.Period == 0:
-		e.find(Warning, lockCheck, c.Name+" has Object Lock and no default retention, so nothing is locked", "give the bucket a default retention")
+		e.report(Warning, lockCheck, c.Name+" has Object Lock and no default retention, so nothing is locked", "give the bucket a default retention")
 	case c.Repo == nil:
 		e.ok(lockCheck, "%s %s", c.Name, describeRule(rule))
 	default:
@@ -49,9 +50,10 @@ func describeRule(rule store.LockRule) string {
 }
 
 // checkProtection finds the time from which every node can be recovered from locked objects alone.
-func (e *exam) checkProtection(ctx context.Context, c Copy, rule store.LockRule) {
+func (e *checker) checkProtection(ctx context.Context, c Copy, rule store.LockRule) {
 	f, err := catalog.LoadFormation(ctx, c.Repo.Formation(e.Formation))
-	if err != nil { // which the formation's check reports
+	// checkFormation reports this error.
+	if err != nil {
 		e.ok(lockCheck, "%s %s", c.Name, describeRule(rule))
 		return
 	}
@@ -63,10 +65,10 @@ func (e *exam) checkProtection(ctx context.Context, c Copy, rule store.LockRule)
 		since, exposed, err := protectedSince(ctx, n)
 		switch {
 		case err != nil:
-			e.find(Warning, lockCheck, fmt.Sprintf("cannot read the locks in %s: %v", c.Name, err), allowLocks)
+			e.report(Warning, lockCheck, fmt.Sprintf("cannot read the locks in %s: %v", c.Name, err), allowLocks)
 			return
 		case since.IsZero():
-			e.find(Warning, lockCheck, fmt.Sprintf("%s %s, but no backup of node %s is locked as a whole%s", c.Name, describeRule(rule), n.Name, exposed),
+			e.report(Warning, lockCheck, fmt.Sprintf("%s %s, but no backup of node %s is locked as a whole%s", c.Name, describeRule(rule), n.Name, exposed),
 				"take a backup, which locks all that it needs; backups must come more often than the lock lasts")
 			return
 		}
@@ -76,8 +78,9 @@ func (e *exam) checkProtection(ctx context.Context, c Copy, rule store.LockRule)
 		from.UTC().Add(time.Second).Format(time.RFC3339), human.Duration(max(0, c.Repo.Clock().Now().Sub(from))))
 }
 
-// protectedSince returns the end of a node's oldest backup from which on all are locked
-// as a whole. The WAL after a backup is younger, and so keeps its lock for longer.
+// protectedSince returns the end of the oldest backup such that it and all later ones are
+// wholly locked. The WAL after a backup is younger, and so keeps its lock for longer. If some
+// backup is not wholly locked, exposed is the end of a message that names an object of it.
 func protectedSince(ctx context.Context, n *catalog.Node) (since time.Time, exposed string, err error) {
 	if len(n.Chains) == 0 {
 		return since, "", nil

@@ -15,7 +15,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
+// checkCopy checks the repository or one of its mirrors. Most faults of a mirror are only
+// warnings.
+func (e *checker) checkCopy(ctx context.Context, c Copy, first bool) {
 	check := "repository"
 	level := Failure
 	if !first {
@@ -26,9 +28,9 @@ func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
 	case c.Err == nil:
 		e.ok(check, "%s can be read", c.Name)
 	case errors.Is(c.Err, repo.ErrNoRepository) && first && slices.ContainsFunc(e.Copies, func(m Copy) bool { return m.Repo != nil }):
-		e.find(Failure, check, c.Name+" has no repository, and a mirror has one", "check the URL; if the repository is lost, fill it again with `tidemark verify --repair`")
+		e.report(Failure, check, c.Name+" has no repository, and a mirror has one", "check the URL; if the repository is lost, fill it again with `tidemark verify --repair`")
 	case errors.Is(c.Err, repo.ErrNoRepository):
-		e.find(Warning, check, c.Name+" has no repository yet", "start `tidemark agent`, which creates it; or check the URL")
+		e.report(Warning, check, c.Name+" has no repository yet", "start `tidemark agent`, which creates it; or check the URL")
 	case errors.Is(c.Err, repo.ErrKey), e.KeyErr != nil:
 		if first {
 			e.explain(Failure, "key", c.Err, "name one of its keys with --key-file or --passphrase-file")
@@ -43,15 +45,19 @@ func (e *exam) checkCopy(ctx context.Context, c Copy, first bool) {
 	}
 }
 
-func (e *exam) checkRights(ctx context.Context, c Copy, level Level) {
+// checkRights writes, replaces, lists and deletes a test object, to check the user's rights
+// and the store's conditional writes.
+func (e *checker) checkRights(ctx context.Context, c Copy, level Level) {
 	const fix = "give the agent list, read, write and delete under the repository's prefix; a host that only makes forks can do without"
-	if _, err := os.Stat(c.Dir); c.Dir != "" && err != nil { // a test there would create it
+	// A test object would create a directory that is missing, so only its nearest existing
+	// parent is checked.
+	if _, err := os.Stat(c.Dir); c.Dir != "" && err != nil {
 		parent := c.Dir
 		for ; err != nil && parent != "/"; _, err = os.Stat(parent) {
 			parent = filepath.Dir(parent)
 		}
 		if syscall.Access(parent, 0o2) != nil {
-			e.find(level, "store rights", fmt.Sprintf("this user cannot create %s", c.Name), "make the directory, and give it to the user who runs the agent")
+			e.report(level, "store rights", fmt.Sprintf("this user cannot create %s", c.Name), "make the directory, and give it to the user who runs the agent")
 		} else {
 			e.ok("store rights", "this user can create %s", c.Name)
 		}
@@ -63,39 +69,43 @@ func (e *exam) checkRights(ctx context.Context, c Copy, level Level) {
 	if err == nil && !ignores {
 		errReplace = repo.CheckReplace(ctx, c.Store, key)
 	}
-	if err == nil && !ignores && errReplace == nil { // again, in the form that the store has now taken
+	// The store may have switched to another form of condition for the replacement, so the
+	// first test is repeated.
+	if err == nil && !ignores && errReplace == nil {
 		ignores, err = repo.IgnoresConditions(ctx, c.Store, key)
 	}
 	if err != nil {
 		_ = c.Store.Delete(ctx, []string{key})
-		e.find(level, "store rights", fmt.Sprintf("cannot write to %s: %v", c.Name, err), fix)
+		e.report(level, "store rights", fmt.Sprintf("cannot write to %s: %v", c.Name, err), fix)
 		return
 	}
 	listing, errList := c.Store.List(ctx, key)
 	locked, errDelete := store.Locked(c.Store.Delete(ctx, []string{key}))
 	switch {
 	case errList != nil || errDelete != nil:
-		e.find(level, "store rights", fmt.Sprintf("cannot list or delete in %s: %v", c.Name, errors.Join(errList, errDelete)), fix)
+		e.report(level, "store rights", fmt.Sprintf("cannot list or delete in %s: %v", c.Name, errors.Join(errList, errDelete)), fix)
 	case len(listing) == 0:
-		e.find(level, "store rights", c.Name+" does not list what has just been written", "use a store that is strongly consistent")
+		e.report(level, "store rights", c.Name+" does not list what has just been written", "use a store that is strongly consistent")
 	case len(locked) > 0:
-		e.find(Warning, "store rights", c.Name+" locks new objects against deletion", "turn versioning on, so that the lease and the journal can be replaced")
+		e.report(Warning, "store rights", c.Name+" locks new objects against deletion", "turn versioning on, so that the lease and the journal can be replaced")
 	default:
 		e.ok("store rights", "%s can be written, listed and deleted from", c.Name)
 	}
 	switch {
 	case errReplace != nil:
-		e.find(level, "conditional writes", fmt.Sprintf("%s does not let an object be replaced, so no agent can renew or take over its lease: %v", c.Name, errReplace),
+		e.report(level, "conditional writes", fmt.Sprintf("%s does not let an object be replaced, so no agent can renew or take over its lease: %v", c.Name, errReplace),
 			"use a store that has If-Match, and keep any proxy from changing that header or the ETag")
 	case ignores:
-		e.find(Warning, "conditional writes", c.Name+" ignores them, so its leases cannot keep a second writer out",
+		e.report(Warning, "conditional writes", c.Name+" ignores them, so its leases cannot keep a second writer out",
 			"run only one agent and one watcher for each node, or use a store that has If-None-Match and If-Match")
 	default:
 		e.ok("conditional writes", "%s honours them", c.Name)
 	}
 }
 
-func (e *exam) checkKey() {
+// checkKey says whether the repository is encrypted, and warns of a key file that every user
+// can read.
+func (e *checker) checkKey() {
 	r := e.Copies[0].Repo
 	if r == nil {
 		return
@@ -106,13 +116,15 @@ func (e *exam) checkKey() {
 	case len(keys) == 0:
 		e.ok("key", "the repository is not encrypted by Tidemark")
 	case err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o007 != 0:
-		e.find(Warning, "key", "every user of this host can read "+e.KeyFile, "chmod 600 "+e.KeyFile)
+		e.report(Warning, "key", "every user of this host can read "+e.KeyFile, "chmod 600 "+e.KeyFile)
 	default:
 		e.ok("key", "key %s opens the repository", used)
 	}
 }
 
-func (e *exam) checkFormation(ctx context.Context) {
+// checkFormation reports the problems that `tidemark status` would, and the nodes without an
+// agent.
+func (e *checker) checkFormation(ctx context.Context) {
 	r := e.Copies[0].Repo
 	if r == nil {
 		return
@@ -131,7 +143,7 @@ func (e *exam) checkFormation(ctx context.Context) {
 			e.versions = append(e.versions, n.Version)
 		}
 		if n.Member && n.State == repo.Offline && n.Maintenance == nil {
-			e.find(Failure, "formation", fmt.Sprintf("node %s has no running agent", n.Name),
+			e.report(Failure, "formation", fmt.Sprintf("node %s has no running agent", n.Name),
 				fmt.Sprintf("start it; if the node is gone for good, run `tidemark expire --retire %s`", n.Name))
 		}
 		for _, problem := range n.Problems {
@@ -143,7 +155,8 @@ func (e *exam) checkFormation(ctx context.Context) {
 	}
 }
 
-func (e *exam) checkPrograms(ctx context.Context) {
+// checkPrograms looks on this host for the PostgreSQL programs that a recovery would run.
+func (e *checker) checkPrograms(ctx context.Context) {
 	user, err := pg.FindUser(e.OSUser)
 	if err != nil {
 		e.explain(Warning, "server programs", err, "name the servers' user with --os-user")

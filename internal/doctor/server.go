@@ -16,14 +16,16 @@ import (
 )
 
 const (
-	// sendersNeeded is the agent's stream, its probe, a backup and a passing look.
+	// sendersNeeded counts the agent's stream, its probe, a backup and one short-lived
+	// connection.
 	sendersNeeded = 4
 
 	// skewWarning allows for a store that tells the time only to the second.
 	skewWarning = 3 * time.Second
 )
 
-func (e *exam) checkServer(ctx context.Context) {
+// checkServer makes the checks that need a connection to the server.
+func (e *checker) checkServer(ctx context.Context) {
 	conn, err := e.Source.Connect(ctx)
 	if err != nil {
 		e.explain(Failure, "connection", err, "check --source")
@@ -31,8 +33,11 @@ func (e *exam) checkServer(ctx context.Context) {
 	}
 	defer conn.Close()
 	e.versions = append(e.versions, conn.Version)
-	e.ok("connection", "role %s can replicate from PostgreSQL %d at %s, a %s", conn.User, conn.Version, conn.Host,
-		map[bool]string{true: "standby", false: "primary"}[conn.Standby])
+	kind := "primary"
+	if conn.Standby {
+		kind = "standby"
+	}
+	e.ok("connection", "role %s can replicate from PostgreSQL %d at %s, a %s", conn.User, conn.Version, conn.Host, kind)
 	rows, err := conn.Command(ctx, "SHOW ALL")
 	if err != nil {
 		e.explain(Failure, "settings", err, "see the server's log")
@@ -55,7 +60,7 @@ func (e *exam) checkServer(ctx context.Context) {
 	e.checkFiles(ctx, conn)
 	db, err := conn.Host.SQL(ctx, "")
 	if err != nil {
-		e.find(Warning, "slots", "without an ordinary connection, the free slots and the server's clock cannot be checked", "let the role connect to a database too")
+		e.report(Warning, "slots", "without an ordinary connection, the free slots and the server's clock cannot be checked", "let the role connect to a database too")
 		return
 	}
 	defer db.Close()
@@ -66,20 +71,22 @@ func (e *exam) checkServer(ctx context.Context) {
 	}
 }
 
-func (e *exam) checkArchiver(ctx context.Context, db *pg.SQL) {
+// checkArchiver reports an archive_command whose last attempt failed.
+func (e *checker) checkArchiver(ctx context.Context, db *pg.SQL) {
 	rows, err := db.Query(ctx, `SELECT last_failed_wal FROM pg_stat_archiver WHERE last_failed_time > coalesce(last_archived_time, '-infinity')`)
 	if err != nil {
 		e.explain(Warning, "archiver", err, "let the role read pg_stat_archiver")
 	} else if len(rows) > 0 {
-		e.find(Failure, "archiver", "archive_command fails on "+rows[0][0]+", and the server keeps all WAL from there on", "see the server's log for the reason")
+		e.report(Failure, "archiver", "archive_command fails on "+rows[0][0]+", and the server keeps all WAL from there on", "see the server's log for the reason")
 	}
 }
 
-func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
+// checkSettings judges the server's settings by the options that the agent would run with.
+func (e *checker) checkSettings(conn *pg.Conn, s map[string]string) {
 	before := len(e.findings)
 	flag := func(wrong bool, level Level, message, fix string) {
 		if wrong {
-			e.find(level, "settings", message, fix)
+			e.report(level, "settings", message, fix)
 		}
 	}
 	senders, _ := strconv.Atoi(s["max_wal_senders"])
@@ -111,11 +118,13 @@ func (e *exam) checkSettings(conn *pg.Conn, s map[string]string) {
 	}
 }
 
-func (e *exam) checkPrivileges(ctx context.Context, conn *pg.Conn, hasCitus bool) {
+// checkPrivileges checks that the role can read the configuration and, with Citus, its
+// metadata.
+func (e *checker) checkPrivileges(ctx context.Context, conn *pg.Conn, hasCitus bool) {
 	configuration, direct := basebackup.Abilities(ctx, conn)
 	switch {
 	case configuration != nil:
-		e.find(Warning, "privileges", fmt.Sprintf("the server's configuration cannot be read (%v), so any that is outside its data directory is not backed up", configuration),
+		e.report(Warning, "privileges", fmt.Sprintf("the server's configuration cannot be read (%v), so any that is outside its data directory is not backed up", configuration),
 			fmt.Sprintf("GRANT pg_read_all_settings TO %s, let it connect to a database, and run the agent as the server's system user", pg.QuoteIdent(conn.User)))
 	case direct != nil:
 		e.ok("privileges", "the configuration can be read; backups come over the connection, because %v", direct)
@@ -132,7 +141,9 @@ func (e *exam) checkPrivileges(ctx context.Context, conn *pg.Conn, hasCitus bool
 	}
 }
 
-func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]string) {
+// checkSlots checks that the agent has or can get a replication slot, that none of Tidemark's
+// is abandoned, and that the WAL which a slot keeps has a sensible limit.
+func (e *checker) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]string) {
 	rows, err := db.Query(ctx, `SELECT slot_name, active, coalesce(wal_status, ''), coalesce(
 		CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END - restart_lsn, 0) FROM pg_replication_slots`)
 	if err != nil {
@@ -150,9 +161,9 @@ func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]s
 		has = has || row[0] == own
 		switch {
 		case row[0] == own && row[2] == "lost":
-			e.find(Failure, "slots", "the server has dropped WAL that the agent's slot kept", "start the agent, which records the gap and takes a backup")
+			e.report(Failure, "slots", "the server has dropped WAL that the agent's slot kept", "start the agent, which records the gap and takes a backup")
 		case strings.HasPrefix(row[0], "tidemark_") && row[1] == "f" && row[0] != own:
-			e.find(Warning, "slots", fmt.Sprintf("slot %s has no agent, and keeps %s of WAL", row[0], progress.Bytes(kept)),
+			e.report(Warning, "slots", fmt.Sprintf("slot %s has no agent, and keeps %s of WAL", row[0], progress.Bytes(kept)),
 				fmt.Sprintf("start its agent, or SELECT pg_drop_replication_slot('%s')", row[0]))
 		}
 	}
@@ -162,13 +173,13 @@ func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]s
 	switch {
 	case e.NoSlot:
 	case !has && len(rows) >= most:
-		e.find(Failure, "slots", fmt.Sprintf("all %d replication slots are in use, and the agent needs one", most),
+		e.report(Failure, "slots", fmt.Sprintf("all %d replication slots are in use, and the agent needs one", most),
 			fmt.Sprintf("ALTER SYSTEM SET max_replication_slots = %d, and restart the server; or drop one", most+4))
 	case settings["max_slot_wal_keep_size"] == "-1":
-		e.find(Warning, "slots", "max_slot_wal_keep_size is not set, so a long outage of the agent or the store can fill the server's disk",
+		e.report(Warning, "slots", "max_slot_wal_keep_size is not set, so a long outage of the agent or the store can fill the server's disk",
 			"ALTER SYSTEM SET max_slot_wal_keep_size to the disk that you can spare, such as '50GB', and reload")
 	case limit < 16*segment:
-		e.find(Warning, "slots", "max_slot_wal_keep_size is only "+settings["max_slot_wal_keep_size"]+", so a short outage leaves a gap in the window",
+		e.report(Warning, "slots", "max_slot_wal_keep_size is only "+settings["max_slot_wal_keep_size"]+", so a short outage leaves a gap in the window",
 			"raise max_slot_wal_keep_size to some hours of WAL, and reload")
 	}
 	if len(e.findings) == before {
@@ -176,7 +187,8 @@ func (e *exam) checkSlots(ctx context.Context, db *pg.SQL, settings map[string]s
 	}
 }
 
-func (e *exam) checkClock(ctx context.Context, db *pg.SQL) {
+// checkClock compares the server's clock with the store's.
+func (e *checker) checkClock(ctx context.Context, db *pg.SQL) {
 	asked := time.Now()
 	row, err := db.Row(ctx, `SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8`)
 	if err != nil || e.Copies[0].Store == nil {
@@ -187,7 +199,7 @@ func (e *exam) checkClock(ctx context.Context, db *pg.SQL) {
 	_, hi := e.Copies[0].Store.Clock().Bounds(time.Now())
 	server := time.UnixMicro(micros)
 	if off := max(lo.Sub(server), server.Sub(hi)); off > skewWarning {
-		e.find(Warning, "clock", fmt.Sprintf("the server's clock is %s off the store's, and target times go by the server's", human.Duration(off)),
+		e.report(Warning, "clock", fmt.Sprintf("the server's clock is %s off the store's, and target times go by the server's", human.Duration(off)),
 			"run NTP on the server, as with `timedatectl set-ntp true`")
 	} else {
 		e.ok("clock", "the server's is within %s of the store's", skewWarning)

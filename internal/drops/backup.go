@@ -18,19 +18,25 @@ import (
 
 var databaseDir = regexp.MustCompile(`^(?:base|pg_tblspc/\d+/PG_[^/]+)/(\d+)$`)
 
-// backupFiles reads single files out of a backup. Damage only costs names, so it
-// is noted and passed over.
+// backupFiles implements schema.Backup by reading single files out of a stored backup. Damage
+// costs only names, so it is noted and passed over.
 type backupFiles struct {
-	ctx    context.Context //nolint:containedctx // for the methods whose interface has none
+	ctx    context.Context //nolint:containedctx // most methods of schema.Backup take no context
 	reader *repo.FileReader
-	files  map[wal.OID]map[string]repo.File
-	status map[string]func() []byte // pg_xact, by file
+	// files has each database's files by name, with the shared catalogs under zero.
+	files map[wal.OID]map[string]repo.File
+	// status has a function for each file of pg_xact, which reads it on first use.
+	status map[string]func() []byte
 
-	mu      sync.Mutex
-	damage  error
-	failure error // of a read for those methods
+	mu sync.Mutex
+	// damage is the last damage that was met.
+	damage error
+	// failure is the first error of a read for a method that cannot return one.
+	failure error
 }
 
+// openBackup reads a backup's manifest. If that is damaged, the result lacks some or all
+// files.
 func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*backupFiles, error) {
 	b := &backupFiles{ctx: ctx, files: map[wal.OID]map[string]repo.File{}, status: map[string]func() []byte{}}
 	manifest, err := system.ReadManifest(ctx, id)
@@ -47,13 +53,14 @@ func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*bac
 	return b, nil
 }
 
+// add remembers a file if it is a database's, a shared catalog's or part of pg_xact.
 func (b *backupFiles) add(f repo.File) {
 	dir := path.Dir(string(f.Path))
 	name := path.Base(string(f.Path))
 	var database uint64
 	switch m := databaseDir.FindStringSubmatch(dir); {
 	case dir == "pg_xact":
-		b.status[name] = sync.OnceValue(func() []byte { return b.readLater(f) })
+		b.status[name] = sync.OnceValue(func() []byte { return b.readDeferringError(f) })
 		return
 	case m != nil:
 		database, _ = strconv.ParseUint(m[1], 10, 32)
@@ -66,6 +73,7 @@ func (b *backupFiles) add(f repo.File) {
 	b.files[wal.OID(database)][name] = f
 }
 
+// tolerate notes damage, and returns any other error.
 func (b *backupFiles) tolerate(err error) error {
 	if !errors.Is(err, repo.ErrDamaged) {
 		return err
@@ -92,11 +100,12 @@ func (b *backupFiles) Pages(database, file wal.OID, first uint32, count int) []b
 	if part := first / pagesPerFile; part > 0 {
 		name = fmt.Sprint(file, ".", part)
 	}
-	return b.readLater(b.files[database][name].Part(int(first%pagesPerFile), count))
+	return b.readDeferringError(b.files[database][name].Part(int(first%pagesPerFile), count))
 }
 
-// readLater is read for a caller that takes no error.
-func (b *backupFiles) readLater(f repo.File) []byte {
+// readDeferringError reads a file for a method that cannot return an error, and keeps any in
+// b.failure.
+func (b *backupFiles) readDeferringError(f repo.File) []byte {
 	data, err := b.read(b.ctx, f)
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -110,6 +119,7 @@ func (b *backupFiles) Committed(xid wal.XID) bool {
 	if read == nil {
 		return false
 	}
+	// pg_xact has two bits for each transaction.
 	data := read()
 	at := int(xid % perFile / 4)
 	return at < len(data) && data[at]>>(xid%4*2)&3 == committed

@@ -13,12 +13,12 @@ import (
 // This file finds the deletes and updates to list. The index has the large ones. Of the
 // others, it says enough to tell which spans must be read.
 
-// routine is in how many spans or transactions most of a table can be changed before that
-// is taken for what the table is for, as with a queue.
-const routine = 20
+// routineChanges is how many spans or transactions may change most of a table before that is
+// taken for the table's normal use, as with a queue.
+const routineChanges = 20
 
 // mayChangeRows reports whether a span may have a delete or an update to list.
-func (r *reading) mayChangeRows(span wal.Span) bool {
+func (r *intervalSearch) mayChangeRows(span wal.Span) bool {
 	if r.MinRows == 0 || !r.concerns(span) {
 		return false
 	}
@@ -31,13 +31,15 @@ func (r *reading) mayChangeRows(span wal.Span) bool {
 	return span.Census.MostRows >= r.MinRows || r.wantsSmall() && span.Census.MostRows > 1
 }
 
-// findChanges fills in the transactions that may be listed, and the tables' sizes.
-func (r *reading) findChanges(ctx context.Context, spans []wal.Span) error {
-	r.sizes = newSizes(r.mirror)
+// findChanges fills r.bulk with the transactions that may be listed, and r.sizes with the
+// tables' sizes.
+func (r *intervalSearch) findChanges(ctx context.Context, spans []wal.Span) error {
+	r.sizes = newSizes(r.tracker)
 	if r.MinRows == 0 {
 		return nil
 	}
 	toRead := r.chooseSpans(spans)
+	// chooseSpans has counted rows by whole spans. They are counted again here, more exactly.
 	r.sizes.steps = map[tableFile][]step{}
 	counter := wal.NewCounter()
 	counted := wal.LSN(0)
@@ -77,6 +79,8 @@ func (r *reading) findChanges(ctx context.Context, spans []wal.Span) error {
 	return nil
 }
 
+// firstChange returns where reading must begin to see every change of the span's smaller
+// transactions.
 func firstChange(span wal.Span) wal.LSN {
 	if span.Census == nil || span.Census.From == 0 {
 		return span.Start
@@ -84,8 +88,9 @@ func firstChange(span wal.Span) wal.LSN {
 	return min(span.Start, span.Census.From)
 }
 
-// chooseSpans says which must be read.
-func (r *reading) chooseSpans(spans []wal.Span) []bool {
+// chooseSpans says for each span whether its WAL must be read, because the index says too
+// little.
+func (r *intervalSearch) chooseSpans(spans []wal.Span) []bool {
 	toRead := make([]bool, len(spans))
 	if r.indexedOnly {
 		return toRead
@@ -98,15 +103,15 @@ func (r *reading) chooseSpans(spans []wal.Span) []bool {
 		case r.MinRows < wal.BulkRows:
 			toRead[i] = true
 		case r.wantsSmall():
-			r.remarks = append(r.remarks, "the first release indexed some of this WAL, so small tables are not looked at there; a lower --min-rows reads it")
+			r.omissions = append(r.omissions, "the first release indexed some of this WAL, so small tables are not looked at there; a lower --min-rows reads it")
 		}
 	}
 	if !r.wantsSmall() {
 		return toRead
 	}
 	for f, suspects := range r.suspectSpans(spans) {
-		if len(suspects) > routine && r.Name == "" {
-			r.routine = append(r.routine, f)
+		if len(suspects) > routineChanges && r.Name == "" {
+			r.routineFiles = append(r.routineFiles, f)
 			continue
 		}
 		for _, i := range suspects {
@@ -117,7 +122,7 @@ func (r *reading) chooseSpans(spans []wal.Span) []bool {
 }
 
 // suspectSpans returns for each table the spans in which a transaction may have hit most of it.
-func (r *reading) suspectSpans(spans []wal.Span) map[tableFile][]int {
+func (r *intervalSearch) suspectSpans(spans []wal.Span) map[tableFile][]int {
 	peaks := map[tableFile][]int{}
 	for i, span := range spans {
 		r.countSpan(span)
@@ -126,7 +131,7 @@ func (r *reading) suspectSpans(spans []wal.Span) map[tableFile][]int {
 		}
 		for _, t := range span.Census.Small {
 			// The names are still the backup's, so a newer table is not known.
-			owner, known := r.mirror.Owner(t.Database, t.File)
+			owner, known := r.tracker.Owner(t.Database, t.File)
 			if t.Peak > 0 && !owner.Internal && (t.Peak > 1 || owner.Part || !known) {
 				f := tableFile{t.Database, t.File}
 				peaks[f] = append(peaks[f], i)
@@ -144,7 +149,8 @@ func (r *reading) suspectSpans(spans []wal.Span) map[tableFile][]int {
 	return peaks
 }
 
-func (r *reading) countSpan(span wal.Span) {
+// countSpan adds the rows that the small tables gained or lost in a span to their sizes.
+func (r *intervalSearch) countSpan(span wal.Span) {
 	if span.Census == nil {
 		return
 	}
@@ -153,8 +159,9 @@ func (r *reading) countSpan(span wal.Span) {
 	}
 }
 
-// takeIndexed takes a span that is not read.
-func (r *reading) takeIndexed(span wal.Span) {
+// takeIndexed takes the sizes and the large transactions of a span that is not read from the
+// index.
+func (r *intervalSearch) takeIndexed(span wal.Span) {
 	r.countSpan(span)
 	for _, b := range span.Bulk {
 		r.offer(b)
@@ -163,7 +170,7 @@ func (r *reading) takeIndexed(span wal.Span) {
 
 // takeCounted takes a transaction of a span that is read. The index's count of a large
 // one is the whole of it, however early it began.
-func (r *reading) takeCounted(b wal.Bulk, indexed map[wal.LSN]wal.Bulk) {
+func (r *intervalSearch) takeCounted(b wal.Bulk, indexed map[wal.LSN]wal.Bulk) {
 	whole, isIndexed := indexed[b.LSN]
 	suspect := false
 	for _, t := range b.Tables {
@@ -181,7 +188,9 @@ func (r *reading) takeCounted(b wal.Bulk, indexed map[wal.LSN]wal.Bulk) {
 	}
 }
 
-func (r *reading) offer(b wal.Bulk) {
+// offer queues a transaction for addBulk, if it committed within the interval and the period
+// searched.
+func (r *intervalSearch) offer(b wal.Bulk) {
 	if r.within.Contains(b.LSN) && !b.Time.Before(r.Since) {
 		r.bulk = append(r.bulk, b)
 	}
@@ -189,7 +198,7 @@ func (r *reading) offer(b wal.Bulk) {
 
 // addBulk makes an event for each table and verb. The names are those that the
 // commit left.
-func (r *reading) addBulk(b wal.Bulk) {
+func (r *intervalSearch) addBulk(b wal.Bulk) {
 	type change struct {
 		kind schema.Kind
 		name schema.Name
@@ -202,7 +211,7 @@ func (r *reading) addBulk(b wal.Bulk) {
 	places := map[change]int{}
 	extents := []extent{}
 	for _, tally := range b.Tables {
-		owner, known := r.mirror.Owner(tally.Database, tally.File)
+		owner, known := r.tracker.Owner(tally.Database, tally.File)
 		for i, rows := range []int64{tally.Deleted, tally.Updated} {
 			if owner.Internal || rows == 0 {
 				continue
@@ -228,8 +237,9 @@ func (r *reading) addBulk(b wal.Bulk) {
 	}
 }
 
-// leaveOutRoutine takes the small changes of some tables off the list, and says which.
-func (r *reading) leaveOutRoutine(events []Event) []Event {
+// leaveOutRoutine removes the small changes of the tables that have them all the time, and
+// notes which tables those are. A search by name leaves nothing out.
+func (r *intervalSearch) leaveOutRoutine(events []Event) []Event {
 	if r.Name != "" {
 		return events
 	}
@@ -240,15 +250,15 @@ func (r *reading) leaveOutRoutine(events []Event) []Event {
 			counts[label(e.Loss)]++
 		}
 	}
-	for _, f := range r.routine {
-		if owner, known := r.mirror.Owner(f.database, f.file); known && !owner.Internal {
-			counts[label(schema.Loss{Table: owner.Table})] += routine + 1
+	for _, f := range r.routineFiles {
+		if owner, known := r.tracker.Owner(f.database, f.file); known && !owner.Internal {
+			counts[label(schema.Loss{Table: owner.Table})] += routineChanges + 1
 		}
 	}
 	for name, count := range counts {
-		if count > routine {
-			r.remarks = append(r.remarks, fmt.Sprintf("most of %s is changed so often that this is left out; give its name to list it", name))
+		if count > routineChanges {
+			r.omissions = append(r.omissions, fmt.Sprintf("most of %s is changed so often that this is left out; give its name to list it", name))
 		}
 	}
-	return slices.DeleteFunc(events, func(e Event) bool { return isSmall(e) && counts[label(e.Loss)] > routine })
+	return slices.DeleteFunc(events, func(e Event) bool { return isSmall(e) && counts[label(e.Loss)] > routineChanges })
 }

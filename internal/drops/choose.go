@@ -28,7 +28,7 @@ type Query struct {
 	XID   wal.XID
 	Since time.Time
 
-	// These narrow it, unless they are zero.
+	// Node and Timeline narrow the query, unless they are zero.
 	Node     repo.NodeName
 	Timeline wal.Timeline
 }
@@ -47,14 +47,16 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 	}
 	// Reading the WAL for small changes takes longer, so it is done only if need be.
 	report, err := Find(ctx, f, o)
-	if found := q.matches(report.Events); err == nil && (len(found) == 0 || q.Name != "" && (found[0].isBulk() || !found[0].isNamed(q.Name, false))) {
+	if err == nil && !q.isAnswered(report.Events) {
 		o.indexedOnly = false
 		o.Name = q.Name
 		err = report.add(Find(ctx, f, o))
 	}
 	if err == nil && q.Name != "" && len(q.matches(report.Events)) == 0 {
 		o.MinRows = 1
-		if o.Since.IsZero() { // or a misspelt name would have the whole window read
+		// This search is limited to the last hour, so that a misspelt name does not have the
+		// whole window read.
+		if o.Since.IsZero() {
 			o.Since = f.Repo.Clock().Now().Add(-time.Hour)
 		}
 		err = report.add(Find(ctx, f, o))
@@ -66,13 +68,25 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 	if len(q.matches(all)) == 0 {
 		all = append(all, commits...)
 	}
-	if report.Events, err = q.Choose(all); err == nil && q.Name != "" {
+	report.Events, err = q.Choose(all)
+	if err == nil && q.Name != "" {
 		report.Notes = append(report.Notes, q.passedOver(all, report.Events[len(report.Events)-1])...)
 	}
 	return report, err
 }
 
-// add takes the changes of rows from a closer look, in place of those of the same commits.
+// isAnswered reports whether some events have a match that no small change of rows could
+// outrank: the transaction with the query's number, or the drop or truncation of what it names.
+func (q Query) isAnswered(events []Event) bool {
+	found := q.matches(events)
+	if len(found) == 0 {
+		return false
+	}
+	return q.Name == "" || !found[0].isBulk() && found[0].isNamed(q.Name, false)
+}
+
+// add merges in the deletes and updates that a more thorough search has found. They replace
+// those of the same commits. It passes that search's error on.
 func (r *Report) add(closer Report, err error) error {
 	closer.Events = slices.DeleteFunc(closer.Events, func(e Event) bool { return !e.isBulk() })
 	commits := map[commit]bool{}
@@ -85,6 +99,7 @@ func (r *Report) add(closer Report, err error) error {
 	return err
 }
 
+// passedOver returns a note if the name could also mean a loss that came after the chosen one.
 func (q Query) passedOver(all []Event, chosen Event) []string {
 	for _, e := range slices.Backward(all) {
 		if e.Time.After(chosen.Time) && !e.sameCommit(chosen) && q.admits(e) && e.isNamed(q.Name, false) && (!e.isBulk() || e.Most || e.Rows >= wal.BulkRows) {
@@ -94,6 +109,7 @@ func (q Query) passedOver(all []Event, chosen Event) []string {
 	return nil
 }
 
+// admits reports whether an event is on the query's node and timeline.
 func (q Query) admits(e Event) bool {
 	return (q.Node == "" || q.Node == e.Node) && (q.Timeline == 0 || q.Timeline == e.Timeline)
 }
@@ -103,7 +119,7 @@ func (q Query) admits(e Event) bool {
 // rows, and last the loss of a table's column or index.
 func (q Query) matches(events []Event) []Event {
 	ranks := []func(e Event, exact bool) bool{
-		func(e Event, _ bool) bool { return q.XID != 0 && (e.XID == q.XID || e.part == q.XID) },
+		func(e Event, _ bool) bool { return q.XID != 0 && (e.XID == q.XID || e.askedXID == q.XID) },
 		func(e Event, exact bool) bool { return !e.Kind.IsObject() && !e.isBulk() && e.isNamed(q.Name, exact) },
 		func(e Event, exact bool) bool { return e.Kind.IsObject() && e.isNamed(q.Name, exact) },
 		func(e Event, exact bool) bool { return e.isNamed(q.Name, exact) },
@@ -125,16 +141,18 @@ func (q Query) matches(events []Event) []Event {
 	return nil
 }
 
-// Choose returns those of some events that are of the one transaction that the query means.
+// Choose picks the events of the one transaction that the query means. If it could mean
+// several, the error is an AmbiguousError.
 func (q Query) Choose(events []Event) ([]Event, error) {
 	found := q.matches(events)
 	if len(found) == 0 {
-		return nil, q.nothing(events)
+		return nil, q.notFoundError(events)
 	}
-	var firsts []Event // of each commit
+	// firsts has the first event of each commit.
+	var firsts []Event
 	for _, e := range found {
-		if slices.ContainsFunc(firsts, func(other Event) bool { return !q.together(other, e) }) {
-			return nil, q.several(found)
+		if slices.ContainsFunc(firsts, func(other Event) bool { return !q.sameAccident(other, e) }) {
+			return nil, q.ambiguousError(found)
 		}
 		if !slices.ContainsFunc(firsts, e.sameCommit) {
 			firsts = append(firsts, e)
@@ -143,16 +161,21 @@ func (q Query) Choose(events []Event) ([]Event, error) {
 	return found, nil
 }
 
-func (q Query) together(earlier, later Event) bool {
+// sameAccident reports whether two events may be undone as one: they are of one commit, or are
+// the same loss on two nodes at nearly the same time.
+func (q Query) sameAccident(earlier, later Event) bool {
 	if earlier.Node == later.Node {
 		return earlier.LSN == later.LSN && earlier.Timeline == later.Timeline
 	}
-	plain := !earlier.Distributed && !later.Distributed // or it would be one event already
+	// If they were parts of one statement on a distributed table, they would be one event
+	// already.
+	plain := !earlier.Distributed && !later.Distributed
 	return q.Name != "" && plain && earlier.Label == later.Label && earlier.Kind == later.Kind && later.Time.Sub(earlier.Time) < oneAccident
 }
 
-// isNamed takes a name as SQL or the list writes it, or else without its quotes
-// and in any case.
+// isNamed reports whether a name is that of what was lost, or of one of its partitions. With
+// exact, it must be written as SQL or the list writes it. Without, quotes and case do not
+// matter.
 func (e Event) isNamed(name string, exact bool) bool {
 	return name != "" && name == e.Label || e.isNamedAs(name, exact, fullName(e.Loss)...) ||
 		slices.ContainsFunc(e.Partitions, func(p schema.Name) bool { return !e.isBulk() && e.isNamedAs(name, exact, p.Schema, p.Table) })
@@ -169,7 +192,8 @@ func (e Event) isNamedAs(name string, exact bool, within ...string) bool {
 	return false
 }
 
-// readable takes a name whose encoding is not known for Latin-1, which is the likeliest.
+// readable returns a name in UTF-8. One that is not valid as that is read as Latin-1, which is
+// the likeliest.
 func readable(name string) string {
 	if utf8.ValidString(name) {
 		return name
@@ -183,7 +207,8 @@ func (e Event) concerns(name string) bool {
 	return e.isNamed(name, false) || e.isNamedAs(name, false, e.Schema, e.Table.Table) || e.isNamedAs(name, false, e.Schema) || e.isNamedAs(name, false)
 }
 
-func (q Query) nothing(events []Event) error {
+// notFoundError says that no event matches, and suggests the nearest name.
+func (q Query) notFoundError(events []Event) error {
 	if q.Name == "" {
 		return q.notCommitted()
 	}
@@ -211,7 +236,9 @@ type AmbiguousError struct {
 
 func (e *AmbiguousError) Error() string { return e.advice }
 
-func (q Query) several(found []Event) error {
+// ambiguousError says that several transactions match, and which options would choose the
+// last.
+func (q Query) ambiguousError(found []Event) error {
 	last := found[len(found)-1]
 	option := fmt.Sprint("--before-xid ", last.XID)
 	if slices.ContainsFunc(found, func(e Event) bool { return e.Node != last.Node }) {

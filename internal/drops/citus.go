@@ -29,14 +29,22 @@ type joiner struct {
 	// complete is when every node's events are known.
 	complete catalog.Periods
 
-	parts  map[wal.GID][]Event // of two-phase transactions
-	shards []*Event            // lost in plain commits, and nil once they are accounted for
+	// parts has the events of Citus's prepared transactions, by their names.
+	parts map[wal.GID][]Event
+	// shards has the losses of shards in one-phase commits. Each becomes nil once an event has
+	// taken it.
+	shards []*Event
 }
 
+// joinCitus merges the events that one statement caused on several nodes, and removes those of
+// Citus's housekeeping. A loss of shards that no statement accounts for, as in a shard move,
+// is left out.
 func joinCitus(f *catalog.Formation, complete catalog.Periods, events []Event) []Event {
 	j := &joiner{formation: f, complete: complete, parts: map[wal.GID][]Event{}}
 	var own []Event
-	syncs := map[commit]bool{} // which take a distributed table's views and the like with it
+	// syncs has the commits of housekeeping. A metadata sync drops a distributed table's views
+	// and the like with it, and those are no losses either.
+	syncs := map[commit]bool{}
 	for _, e := range events {
 		if j.isHousekeeping(e) {
 			syncs[e.commit()] = true
@@ -54,10 +62,11 @@ func joinCitus(f *catalog.Formation, complete catalog.Periods, events []Event) [
 		}
 	}
 
-	// From the last on, so that of two statements in a row each gets its own part.
+	// The events are taken from the last to the first, so that of two statements in a row each
+	// gets its own part.
 	var joined []Event
 	for _, e := range slices.Backward(own) {
-		if j.tie(&e) {
+		if j.attachParts(&e) {
 			joined = append(joined, e)
 		}
 	}
@@ -67,12 +76,13 @@ func joinCitus(f *catalog.Formation, complete catalog.Periods, events []Event) [
 	return j.joinDatabases(joined)
 }
 
-// tie finds an event's parts on other nodes, and reports whether a user lost anything by it.
-func (j *joiner) tie(e *Event) bool {
+// attachParts finds an event's parts on other nodes, and reports whether a user lost anything by it.
+func (j *joiner) attachParts(e *Event) bool {
 	if j.isHousekeeping(*e) {
 		return false
 	}
-	// With the decision left out, the cut rolls the parts back.
+	// The stop on this node leaves out the decision to commit, so the cut rolls the prepared
+	// parts back.
 	emptiesShards := false
 	for _, gid := range e.decided {
 		for _, part := range j.parts[gid] {
@@ -88,15 +98,17 @@ func (j *joiner) tie(e *Event) bool {
 		found, remote = j.takeShards(e)
 		emptiesShards = emptiesShards || found
 	}
-	// A transaction has one part in one phase at most, and then no other.
+	// Citus commits a remote part in one phase only if there is no other. So there may be a
+	// part that has not been found only if none has been.
 	e.before[0].Untied = j.formation.Clock != nil && e.Kind != schema.DropDatabase && len(e.decided) == 0 && !remote
 
 	// truncate_local_data_after_distributing_table empties only the table itself.
 	return e.Kind != schema.Truncate || !e.Distributed || emptiesShards || !j.complete.Contains(e.Time)
 }
 
-// isHousekeeping knows what only Citus does: users cannot drop a distributed table
-// through a worker, where a metadata sync drops each and makes it again.
+// isHousekeeping reports whether an event is one that only Citus causes: the drop of its
+// temporary database, or of a distributed table on a worker. Users cannot do the latter, and a
+// metadata sync drops each such table and makes it again.
 func (j *joiner) isHousekeeping(e Event) bool {
 	if e.Kind == schema.DropDatabase {
 		return j.formation.Clock != nil && strings.HasPrefix(e.Database, "citus_temp_database_")
@@ -129,7 +141,7 @@ func (j *joiner) takeShards(e *Event) (found, remote bool) {
 		if !fits(s) || s.Node == e.Node {
 			continue
 		}
-		if early := e.Time.Sub(s.Time); early >= -(e.doubt+s.doubt) && early <= onePhaseReach {
+		if early := e.Time.Sub(s.Time); early >= -(e.uncertainty+s.uncertainty) && early <= onePhaseReach {
 			e.before = append(slices.Clip(e.before), s.before...)
 			if early > 0 {
 				e.Time = s.Time
@@ -162,7 +174,8 @@ func (j *joiner) addBulkParts(joined, events []Event) []Event {
 		database    string
 		name        schema.Name
 	}
-	// A gid ends in the number of the connection that it was prepared on.
+	// A gid ends in the number of the connection that it was prepared on. Without that, it is
+	// the same for all parts of a transaction.
 	changeOf := func(gid wal.GID, e Event) change {
 		return change{string(gid[:max(0, strings.LastIndexByte(string(gid), '_'))]), e.Kind, e.Database, e.Name}
 	}
@@ -221,7 +234,7 @@ func (j *joiner) joinDatabases(events []Event) []Event {
 
 // findDecisions reads which prepared parts each bulk change decided on, if it was
 // begun on this node. Citus notes them just before the commit.
-func (r *reading) findDecisions(ctx context.Context, events []Event) error {
+func (r *intervalSearch) findDecisions(ctx context.Context, events []Event) error {
 	for i, e := range events {
 		switch {
 		case !e.isBulk() || !e.inCitus || e.gid != "":
@@ -250,7 +263,7 @@ func (r *reading) findDecisions(ctx context.Context, events []Event) error {
 
 // role reports whether the node has had Citus in a database, and whether it was a
 // worker there at a position.
-func (r *reading) role(database string, at wal.LSN) (inCitus, worker bool) {
+func (r *intervalSearch) role(database string, at wal.LSN) (inCitus, worker bool) {
 	for _, membership := range r.branch.System.Memberships {
 		for _, db := range membership.Databases {
 			inCitus = inCitus || db.Name == database

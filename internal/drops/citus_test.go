@@ -52,7 +52,7 @@ func TestJoinCitus(t *testing.T) {
 			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard),
 		}},
 		{name: "afterwards only by an uncertain clock", want: "DROP TABLE c@10 w1@11", events: []Event{
-			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard, func(e *Event) { e.doubt = time.Second }),
+			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard, func(e *Event) { e.uncertainty = time.Second }),
 		}},
 		{name: "shards on the coordinator", want: "TRUNCATE c@10?", events: []Event{
 			on("c", 10, schema.Truncate), on("c", 10, schema.Truncate, shard),

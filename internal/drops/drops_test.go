@@ -110,7 +110,7 @@ func TestAQueueIsLeftOutUnlessItIsNamed(t *testing.T) {
 		a.spanEvery = spanEvery
 		queue := a.table("queue", 2)
 		a.backup()
-		for range routine + 1 {
+		for range routineChanges + 1 {
 			a.Run(func(tx *tx) { tx.UpdateRows(queue, 0, 2) })
 		}
 		f := a.ship()
@@ -118,8 +118,8 @@ func TestAQueueIsLeftOutUnlessItIsNamed(t *testing.T) {
 		if len(report.Events) != 0 || len(report.Notes) != 1 || !strings.Contains(report.Notes[0], "most of public.queue") {
 			t.Errorf("got %d events and the notes %q", len(report.Events), report.Notes)
 		}
-		if got := len(find(t, f, Options{MinRows: wal.BulkRows, Name: "queue"}).Events); got != routine+1 {
-			t.Errorf("its name finds %d events, want %d", got, routine+1)
+		if got := len(find(t, f, Options{MinRows: wal.BulkRows, Name: "queue"}).Events); got != routineChanges+1 {
+			t.Errorf("its name finds %d events, want %d", got, routineChanges+1)
 		}
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 var plainName = regexp.MustCompile(`^[a-z_][a-z0-9_]*$`)
 
+// label is the name by which a loss is listed.
 func label(loss schema.Loss) string {
 	switch {
 	case loss.Kind == schema.DropDatabase && loss.Database != "":

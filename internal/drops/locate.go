@@ -23,12 +23,12 @@ func (q Query) locate(ctx context.Context, f *catalog.Formation) ([]Event, error
 		s := &search{node: n}
 		for _, chain := range n.Chains {
 			first := chain.Backups[0]
-			r := &reading{search: s, branch: chain.Branch, backup: first, reach: first.WAL.End, within: wal.Range{Start: first.WAL.End, End: chain.WAL.End}}
+			r := &intervalSearch{search: s, branch: chain.Branch, backup: first, earliestStop: first.WAL.End, within: wal.Range{Start: first.WAL.End, End: chain.WAL.End}}
 			if err := r.findCommits(ctx, q.XID); err != nil {
 				return nil, fmt.Errorf("node %s: %w", n.Name, err)
 			}
 		}
-		if err := s.putOnClock(ctx, f); err != nil {
+		if err := s.convertTimes(ctx, f); err != nil {
 			return nil, err
 		}
 		for _, e := range s.events {
@@ -50,8 +50,8 @@ func (q Query) notCommitted() error {
 }
 
 // findCommits reads the spans in which a transaction or a subtransaction may commit.
-func (r *reading) findCommits(ctx context.Context, xid wal.XID) error {
-	spans, err := r.survey(ctx)
+func (r *intervalSearch) findCommits(ctx context.Context, xid wal.XID) error {
+	spans, err := r.loadSpans(ctx)
 	if err != nil {
 		return err
 	}
@@ -67,7 +67,7 @@ func (r *reading) findCommits(ctx context.Context, xid wal.XID) error {
 		ending, err := record.Ending()
 		if (x.XID == xid || slices.Contains(ending.Subs, xid)) && r.within.Contains(record.LSN) {
 			e := r.event(wal.Bulk{XID: x.XID, LSN: record.LSN, Time: x.Time, Prepared: prepared[x.XID]}, schema.Loss{Kind: schema.Commit})
-			e.part = xid
+			e.askedXID = xid
 			r.events = append(r.events, e)
 		}
 		delete(prepared, x.XID)

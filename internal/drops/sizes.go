@@ -16,7 +16,7 @@ type tableFile struct{ database, file wal.OID }
 // sizes tells how many rows the small tables had at a position: those in the backup,
 // and those that the index has counted since.
 type sizes struct {
-	mirror   *schema.Tracker
+	tracker  *schema.Tracker
 	inBackup map[tableFile]int64
 	steps    map[tableFile][]step
 }
@@ -30,17 +30,20 @@ type step struct {
 // large stands for the rows of a table that is not small.
 const large = 1 << 40
 
-func newSizes(mirror *schema.Tracker) *sizes {
-	return &sizes{mirror: mirror, inBackup: map[tableFile]int64{}, steps: map[tableFile][]step{}}
+func newSizes(tracker *schema.Tracker) *sizes {
+	return &sizes{tracker: tracker, inBackup: map[tableFile]int64{}, steps: map[tableFile][]step{}}
 }
 
-// add takes changes in the order of their positions.
+// add notes that a file gained or lost rows. For each file, the calls must come in the order
+// of position.
 func (s *sizes) add(f tableFile, at wal.LSN, net int64) {
 	if net != 0 {
 		s.steps[f] = append(s.steps[f], step{at, s.gained(f, wal.MaxLSN) + net})
 	}
 }
 
+// gained returns how many rows a file gained between the backup and a position. It can be
+// negative.
 func (s *sizes) gained(f tableFile, before wal.LSN) int64 {
 	steps := s.steps[f]
 	n := sort.Search(len(steps), func(i int) bool { return steps[i].at >= before })
@@ -50,18 +53,22 @@ func (s *sizes) gained(f tableFile, before wal.LSN) int64 {
 	return steps[n-1].gained
 }
 
-// load counts the rows that some files have in the backup.
+// load counts the rows that some files have in the backup, unless they have been counted.
 func (s *sizes) load(files []tableFile) {
-	files = slices.DeleteFunc(files, func(f tableFile) bool { _, known := s.inBackup[f]; return known })
+	files = slices.DeleteFunc(files, func(f tableFile) bool {
+		_, known := s.inBackup[f]
+		return known
+	})
 	counts := make([]int64, len(files))
 	var g errgroup.Group
 	g.SetLimit(8)
 	for i, f := range files {
 		g.Go(func() error {
-			var whole bool
-			if counts[i], whole = s.mirror.RowsInBackup(f.database, f.file); !whole {
-				counts[i] = large
+			rows, whole := s.tracker.RowsInBackup(f.database, f.file)
+			if !whole {
+				rows = large
 			}
+			counts[i] = rows
 			return nil
 		})
 	}
@@ -71,15 +78,16 @@ func (s *sizes) load(files []tableFile) {
 	}
 }
 
+// rows estimates how many rows a file had just before a position.
 func (s *sizes) rows(f tableFile, before wal.LSN) int64 {
 	s.load([]tableFile{f})
-	return s.inBackup[f] + s.mirror.Inherited(f.database, f.file) + s.gained(f, before)
+	return s.inBackup[f] + s.tracker.Inherited(f.database, f.file) + s.gained(f, before)
 }
 
 // isMost reports whether some rows were most of a file's table, with all of its partitions and shards.
 func (s *sizes) isMost(rows int64, f tableFile, before wal.LSN) bool {
 	var all int64
-	for _, file := range s.mirror.Family(f.database, f.file) {
+	for _, file := range s.tracker.Family(f.database, f.file) {
 		all += s.rows(tableFile{f.database, file}, before)
 		if all >= 2*rows {
 			return false

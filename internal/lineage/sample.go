@@ -70,6 +70,7 @@ func (l Log) scan(ctx context.Context, r wal.Range, visit func(*wal.Record) erro
 // had removed them.
 type Sample []sampled
 
+// sampled is one record of a Sample: where it is, and a hash of its bytes.
 type sampled struct {
 	wal.Range
 	digest wal.Digest
@@ -98,11 +99,12 @@ func (l Log) Tail(ctx context.Context, r wal.Range) (Sample, error) {
 	if r.Len() == 0 {
 		return nil, nil
 	}
-	// The segment before the last is the first that a server removes.
+	// The sample keeps to the last segment, since the server may have removed the one before.
 	segment := r.Clip(wal.Range{Start: (r.End - 1).Floor(l.SegmentSize), End: r.End})
 	last := segment.Clip(wal.Range{Start: r.End - min(r.End, sampleBytes), End: r.End})
 	err := l.scan(ctx, last, take)
-	if err == nil && len(s) == 0 && last != segment { // it was the padding after a switch
+	// The end of the range was all padding after a switch, so the whole segment is read.
+	if err == nil && len(s) == 0 && last != segment {
 		err = l.scan(ctx, segment, take)
 	}
 	return s, err
@@ -127,10 +129,11 @@ func (l Log) Checkpoint(ctx context.Context, redo wal.LSN) (first, own Sample, c
 
 // Compare returns how many of the sample's records the archive has too. Where it
 // has other records in their place, the error is repo.ErrDiverged.
-func (s Sample) Compare(ctx context.Context, line *catalog.Branch) (same int, err error) {
-	for _, run := range line.Runs() {
-		run.Start = run.Start.Ceil(wal.PageSize) // records can be found only from a page's header
-		n, err := s.compareWithin(ctx, line, run.Clip(s.Range()))
+func (s Sample) Compare(ctx context.Context, branch *catalog.Branch) (same int, err error) {
+	for _, run := range branch.Runs() {
+		// Records can be found only from a page's header on.
+		run.Start = run.Start.Ceil(wal.PageSize)
+		n, err := s.compareWithin(ctx, branch, run.Clip(s.Range()))
 		if err != nil {
 			return 0, err
 		}
@@ -139,7 +142,8 @@ func (s Sample) Compare(ctx context.Context, line *catalog.Branch) (same int, er
 	return same, nil
 }
 
-func (s Sample) compareWithin(ctx context.Context, line *catalog.Branch, stored wal.Range) (same int, err error) {
+// compareWithin is Compare for one range that the archive has without a gap.
+func (s Sample) compareWithin(ctx context.Context, branch *catalog.Branch, stored wal.Range) (same int, err error) {
 	if stored.Len() == 0 {
 		return 0, nil
 	}
@@ -147,7 +151,7 @@ func (s Sample) compareWithin(ctx context.Context, line *catalog.Branch, stored 
 		s = s[1:]
 	}
 	differs := func(at wal.LSN) error { return fmt.Errorf("%w at %s", repo.ErrDiverged, at) }
-	err = line.Scan(ctx, stored, func(record *wal.Record) error {
+	err = branch.Scan(ctx, stored, func(record *wal.Record) error {
 		if same == len(s) || s[same] != sample(record) {
 			return differs(record.LSN)
 		}

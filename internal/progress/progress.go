@@ -46,11 +46,13 @@ type Display struct {
 	out      io.Writer
 	terminal bool
 
-	mu    sync.Mutex
-	bars  *mpb.Progress
-	tasks map[Update]*task // by node and phase
+	mu   sync.Mutex
+	bars *mpb.Progress
+	// tasks is keyed by an Update that has only its node and its phase.
+	tasks map[Update]*task
 }
 
+// task is the state of one phase of one node.
 type task struct {
 	started, printed time.Time
 	finished         bool
@@ -82,7 +84,8 @@ func (d *Display) Update(u Update) {
 	}
 	key := Update{Node: u.Node, Phase: u.Phase}
 	t := d.tasks[key]
-	if t == nil || t.finished && u.Done == 0 { // a phase can start over
+	// A finished phase can start over, which an update with nothing done shows.
+	if t == nil || t.finished && u.Done == 0 {
 		t = &task{started: time.Now(), printed: time.Now()}
 		d.tasks[key] = t
 	}
@@ -99,11 +102,13 @@ func (d *Display) Update(u Update) {
 	}
 }
 
+// draw updates a task's bar, and creates the bar if this is its first update.
 func (d *Display) draw(t *task, u Update) {
 	if d.bars == nil {
 		d.bars = mpb.New(mpb.WithOutput(d.out), mpb.WithWidth(24))
 	}
 	if t.bar == nil {
+		// A finished bar keeps its text, so that its time and rate stop changing.
 		var final string
 		t.bar = d.bars.AddBar(0,
 			mpb.PrependDecorators(decor.Name(u.Node, decor.WCSyncSpaceR), decor.Name(string(u.Phase), decor.WC{W: 8, C: decor.DindentRight})),
@@ -141,6 +146,7 @@ func (d *Display) Close() {
 	d.tasks = map[Update]*task{}
 }
 
+// describe returns the amount and the rate, with the time left or, at the end, the time taken.
 func describe(done, total int64, elapsed time.Duration) string {
 	rate := float64(done) / max(elapsed.Seconds(), 0.001)
 	if done >= total {

@@ -22,6 +22,7 @@ const (
 	keptName = 32
 )
 
+// splitShardName splits a name such as orders_102008 at its last underscore.
 func splitShardName(name string) (stem string, id ShardID, ok bool) {
 	cut := strings.LastIndexByte(name, '_')
 	number, err := strconv.ParseUint(name[cut+1:], 10, 64)
@@ -31,13 +32,15 @@ func splitShardName(name string) (stem string, id ShardID, ok bool) {
 	return name[:cut], ShardID(number), true
 }
 
+// sameStem compares a table's name with the stem of a shard's, as far as Citus never shortens
+// it.
 func sameStem(table, stem string) bool {
 	return table[:min(len(table), keptName)] == stem[:min(len(stem), keptName)]
 }
 
-// shell returns the distributed table of which a class is a shard. That table
+// distributedTableOf returns the distributed table of which a class is a shard. That table
 // is zero if this node no longer has it.
-func (db *database) shell(c class) (class, ShardID, bool) {
+func (db *database) distributedTableOf(c class) (class, ShardID, bool) {
 	stem, id, ok := splitShardName(c.name)
 	if !ok || db.distributed[c.oid] {
 		return class{}, 0, false
@@ -59,8 +62,9 @@ func (db *database) shell(c class) (class, ShardID, bool) {
 	return class{}, 0, false
 }
 
+// addShard notes a row of pg_dist_shard.
 func (db *database) addShard(id ShardID, table wal.OID) {
-	db.changed()
+	db.clearCaches()
 	db.shards[id] = table
 	db.distributed[table] = true
 	db.lastShard = max(db.lastShard, id)
@@ -84,8 +88,8 @@ func (d *delta) converted(c class) bool {
 	})
 }
 
-// hashName is PostgreSQL's hash of bytes on a little-endian machine, which is Bob
-// Jenkins's lookup3 with a seed of its own, and the last word's bytes one place up.
+// hashName is PostgreSQL's hash_bytes on a little-endian machine. That is Bob Jenkins's
+// lookup3, but with another seed, and with the last word shifted up by one byte.
 func hashName(name string) uint32 {
 	seed := 0x9e3779b9 + uint32(len(name)) + 3923095
 	state := [3]uint32{seed, seed, seed}

@@ -13,8 +13,10 @@ type heap struct {
 	db      *database
 	catalog wal.OID
 	file    wal.OID
-	order   int
-	pages   map[uint32]map[uint16]wal.Tuple
+	// order is the file's place among those of its database, by when each became known.
+	order int
+	// pages has the tuples by block and item.
+	pages map[uint32]map[uint16]wal.Tuple
 }
 
 // sparse lists the catalogs that are large, and of which only the pages that change are read.
@@ -22,46 +24,62 @@ var sparse = []wal.OID{wal.AttributeCatalog, wal.FunctionCatalog, wal.IndexCatal
 
 func (h *heap) isSparse() bool { return slices.Contains(sparse, h.catalog) }
 
-func (h *heap) at(slot wal.TID) (wal.Tuple, bool) {
-	t, ok := h.pages[slot.Block][slot.Item]
+func (h *heap) at(tid wal.TID) (wal.Tuple, bool) {
+	t, ok := h.pages[tid.Block][tid.Item]
 	return t, ok
 }
 
-func (h *heap) put(slot wal.TID, t wal.Tuple) {
-	if h.pages[slot.Block] == nil {
-		h.pages[slot.Block] = map[uint16]wal.Tuple{}
+func (h *heap) put(tid wal.TID, t wal.Tuple) {
+	if h.pages[tid.Block] == nil {
+		h.pages[tid.Block] = map[uint16]wal.Tuple{}
 	}
-	h.pages[slot.Block][slot.Item] = t
+	h.pages[tid.Block][tid.Item] = t
 }
 
 // database is one database's catalogs, and what exists according to them.
 type database struct {
-	oid   wal.OID
-	heaps map[wal.OID]*heap // by file
+	oid wal.OID
+	// heaps has the catalogs' files by their numbers.
+	heaps map[wal.OID]*heap
 	// origin is the database in the backup whose files this one started with.
 	origin wal.OID
 
-	classes   map[wal.OID]class
-	files     map[wal.OID]wal.OID // the class of each file
-	names     map[wal.OID]string  // of schemas; or, if this is shared, of databases
-	parents   map[wal.OID]wal.OID
-	encodings map[wal.OID]encodingID // of the databases, if this is shared
-	inherited map[wal.OID]int64      // the rows that a rewrite put in a file
-	shards    map[ShardID]wal.OID    // every one that a distributed table has had
+	// classes has the rows of pg_class by OID.
+	classes map[wal.OID]class
+	// files has the OID of each file's class.
+	files map[wal.OID]wal.OID
+	// names has the schemas' names by OID. In the shared catalogs, it has the databases'
+	// instead.
+	names map[wal.OID]string
+	// parents has the parent of each class that is in pg_inherits.
+	parents map[wal.OID]wal.OID
+	// encodings has each database's encoding. It has meaning only in the shared catalogs.
+	encodings map[wal.OID]encodingID
+	// inherited has, by file, the estimated number of rows that a rewrite put there.
+	inherited map[wal.OID]int64
+	// shards has the distributed table of every shard that has been seen, dropped or not.
+	shards map[ShardID]wal.OID
 
-	distributed map[wal.OID]bool // the tables that have had shards
-	lastShard   ShardID
+	// distributed has the tables that have had shards.
+	distributed map[wal.OID]bool
+	// lastShard is the greatest number in shards.
+	lastShard ShardID
 
-	// These are worked out on demand, until the catalogs next change.
+	// These cache the results of partitions, describe and Family until the catalogs next
+	// change.
 	children map[wal.OID][]class
 	tables   map[wal.OID]Table
 	family   map[wal.OID][]wal.OID
 }
 
+// newDatabase returns empty catalogs, each in the file that initdb gives it.
 func newDatabase(oid wal.OID) *database {
-	db := &database{oid: oid, origin: oid, inherited: map[wal.OID]int64{}, heaps: map[wal.OID]*heap{}, shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{}}
-	db.forget()
-	db.track(db.root(), db.root())
+	db := &database{
+		oid: oid, origin: oid, heaps: map[wal.OID]*heap{}, inherited: map[wal.OID]int64{},
+		shards: map[ShardID]wal.OID{}, distributed: map[wal.OID]bool{},
+	}
+	db.clearDerived()
+	db.track(db.rootCatalog(), db.rootCatalog())
 	if oid != shared {
 		db.track(wal.NamespaceCatalog, wal.NamespaceCatalog)
 		db.track(wal.InheritsCatalog, wal.InheritsCatalog)
@@ -72,18 +90,26 @@ func newDatabase(oid wal.OID) *database {
 	return db
 }
 
-// root is the catalog whose file only pg_filenode.map tells.
-func (db *database) root() wal.OID {
+// rootCatalog is the catalog that is read first. Only pg_filenode.map tells which file it is
+// in.
+func (db *database) rootCatalog() wal.OID {
 	if db.oid == shared {
 		return wal.DatabaseCatalog
 	}
 	return wal.ClassCatalog
 }
 
-func (db *database) changed() { db.children, db.tables, db.family = nil, nil, nil }
+// clearCaches must be called whenever the catalogs change.
+func (db *database) clearCaches() {
+	db.children = nil
+	db.tables = nil
+	db.family = nil
+}
 
-func (db *database) forget() {
-	db.changed()
+// clearDerived forgets what exists, but keeps the pages from which that can be worked out
+// again.
+func (db *database) clearDerived() {
+	db.clearCaches()
 	db.encodings = map[wal.OID]encodingID{}
 	db.classes = map[wal.OID]class{}
 	db.files = map[wal.OID]wal.OID{}
@@ -91,16 +117,20 @@ func (db *database) forget() {
 	db.parents = map[wal.OID]wal.OID{}
 }
 
+// track starts following a file of a catalog, unless it is followed already.
 func (db *database) track(file, catalog wal.OID) {
 	if file != 0 && db.heaps[file] == nil {
 		db.heaps[file] = &heap{db: db, catalog: catalog, file: file, order: len(db.heaps), pages: map[uint32]map[uint16]wal.Tuple{}}
 	}
 }
 
+// inOrder returns the catalogs' files in the order in which they became known.
 func (db *database) inOrder() []*heap {
 	return slices.SortedFunc(maps.Values(db.heaps), func(a, b *heap) int { return cmp.Compare(a.order, b.order) })
 }
 
+// clone copies the catalogs' pages for a database that is created with this one as its
+// template.
 func (db *database) clone(oid wal.OID) *database {
 	clone := newDatabase(oid)
 	clone.origin = db.origin

@@ -27,13 +27,14 @@ var encodings = map[encodingID]encoding.Encoding{
 	34: charmap.KOI8U,
 }
 
-func (m *Tracker) encoding(db *database) encoding.Encoding {
-	return encodings[m.database(shared).encodings[db.oid]]
+// encoding returns the encoding of a database's names, or nil if they are not converted.
+func (tr *Tracker) encoding(db *database) encoding.Encoding {
+	return encodings[tr.database(shared).encodings[db.oid]]
 }
 
 // text returns a name from a database's catalogs in UTF-8, where that can be done.
-func (m *Tracker) text(db *database, name string) string {
-	if e := m.encoding(db); e != nil {
+func (tr *Tracker) text(db *database, name string) string {
+	if e := tr.encoding(db); e != nil {
 		if text, err := e.NewDecoder().String(name); err == nil && !strings.ContainsRune(text, utf8.RuneError) {
 			return text
 		}

@@ -33,7 +33,7 @@ const (
 
 	// Commit is any other transaction, which only its number finds.
 	Commit Kind = "COMMIT"
-	// Unknown deleted files, and what they belonged to cannot be told.
+	// Unknown is a transaction that deleted files whose table cannot be told.
 	Unknown Kind = "UNKNOWN"
 )
 
@@ -54,13 +54,14 @@ type Table struct {
 	Recoded bool `json:"-"`
 }
 
-// Loss is something that a transaction removed, or a table whose rows it did.
+// Loss is an object that a transaction dropped, or a table whose rows it removed or changed.
 type Loss struct {
 	Kind Kind `json:"kind"`
 	Table
 	// Object is the name of a column, an index or a function. The first two have a Table too.
-	Object     string `json:"object,omitempty"`
-	WithSchema bool   `json:"schema_dropped,omitempty"`
+	Object string `json:"object,omitempty"`
+	// WithSchema is set if the same transaction dropped the schema.
+	WithSchema bool `json:"schema_dropped,omitempty"`
 	// Partition is set for a partition whose parent did not share its fate.
 	Partition bool `json:"partition,omitempty"`
 	// Shard means that it was shards of the table that were lost, and not the table itself.
@@ -69,23 +70,31 @@ type Loss struct {
 
 // delta is what one transaction did to one database's catalogs.
 type delta struct {
-	db             *database
+	db *database
+	// removed and added leave out the rows that the transaction both made and removed.
 	removed, added []row
-	versions       []class // that it wrote to pg_class
-	cut            []wal.OID
+	// versions has every row that the transaction wrote to pg_class, even if it removed it
+	// again.
+	versions []class
+	// emptiedFiles are the files that the transaction truncated in place to no pages.
+	emptiedFiles []wal.OID
 }
 
+// row is a tuple's data, with the catalog file that it is in.
 type row struct {
 	heap *heap
 	data []byte
 }
 
-func (m *Tracker) deltas(changes []change, ours map[wal.XID]bool) []*delta {
+// deltas sorts a transaction's changes by database. ours has its number and its
+// subtransactions'.
+func (tr *Tracker) deltas(changes []change, ours map[wal.XID]bool) []*delta {
 	var deltas []*delta
 	seen := map[change]bool{}
 	for _, c := range changes {
+		// A tuple counts once, however often it was touched.
 		c.sequence = 0
-		t, ok := c.heap.at(c.slot)
+		t, ok := c.heap.at(c.tid)
 		if !ok || seen[c] {
 			continue
 		}
@@ -103,7 +112,7 @@ func (m *Tracker) deltas(changes []change, ours map[wal.XID]bool) []*delta {
 		} else if made && !unmade {
 			d.added = append(d.added, row{c.heap, t.Data})
 		}
-		if class, ok := parseClass(m.version, t.Data); ok && made && c.heap.catalog == wal.ClassCatalog {
+		if class, ok := parseClass(tr.version, t.Data); ok && made && c.heap.catalog == wal.ClassCatalog {
 			d.versions = append(d.versions, class)
 		}
 	}
@@ -126,25 +135,27 @@ func (d *delta) gone(catalog wal.OID) map[wal.OID][]byte {
 	return rows
 }
 
-func (m *Tracker) adopt(d *delta) {
+// applyDelta brings a database's names up to date with a commit.
+func (tr *Tracker) applyDelta(d *delta) {
 	for oid := range d.gone(wal.DatabaseCatalog) {
-		delete(m.databases, oid)
+		delete(tr.databases, oid)
 	}
-	d.noteRewrites(m.version)
+	d.noteRewrites(tr.version)
 	for _, r := range d.removed {
-		m.unlearn(r.heap, r.data)
+		tr.removeRow(r.heap, r.data)
 	}
-	d.db.changed()
-	if d.db.oid == shared { // a database may have a new name
-		for _, db := range m.databases {
-			db.changed()
+	d.db.clearCaches()
+	// A database may have been renamed, and its cached tables have the old name.
+	if d.db.oid == shared {
+		for _, db := range tr.databases {
+			db.clearCaches()
 		}
 	}
 	for _, r := range d.added {
-		m.learn(r.heap, r.data)
+		tr.addRow(r.heap, r.data)
 		// A new database's rows come with its pages, and with no transaction.
-		if oid := firstOID(r.data); r.heap.catalog == wal.DatabaseCatalog && len(m.database(oid).classes) == 0 {
-			m.rebuild(m.database(oid))
+		if oid := firstOID(r.data); r.heap.catalog == wal.DatabaseCatalog && len(tr.database(oid).classes) == 0 {
+			tr.rebuild(tr.database(oid))
 		}
 	}
 }
@@ -159,8 +170,9 @@ func (d *delta) noteRewrites(v wal.Version) {
 	}
 }
 
-// losses must be asked before the delta is adopted, so that names are the old ones.
-func (m *Tracker) losses(d *delta) []Loss {
+// losses returns the databases and tables that a commit dropped or truncated. It must be
+// called before applyDelta, so that the names are the old ones.
+func (tr *Tracker) losses(d *delta) []Loss {
 	var losses []Loss
 	for _, data := range d.gone(wal.DatabaseCatalog) {
 		_, name, _ := parseName(data)
@@ -175,13 +187,16 @@ func (m *Tracker) losses(d *delta) []Loss {
 	shards := map[shardLoss]class{}
 	gone := d.gone(wal.ClassCatalog)
 	schemasGone := d.gone(wal.NamespaceCatalog)
-	emptied := d.emptied(m.version)
+	emptied := d.emptied(tr.version)
 	for _, r := range d.removed {
-		c, ok := parseClass(m.version, r.data)
-		if !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || c.rewrites() != 0 || gone[c.oid] == nil && !emptied[c.oid] {
+		c, ok := parseClass(tr.version, r.data)
+		if !ok || r.heap.catalog != wal.ClassCatalog || !c.isTable() || c.rewrites() != 0 {
 			continue
 		}
-		switch table, _, isShard := d.db.shell(c); {
+		if gone[c.oid] == nil && !emptied[c.oid] {
+			continue
+		}
+		switch table, _, isShard := d.db.distributedTableOf(c); {
 		case isShard && gone[c.oid] != nil:
 			shards[shardLoss{DropTable, table.oid}] = table
 		case isShard:
@@ -193,7 +208,7 @@ func (m *Tracker) losses(d *delta) []Loss {
 		}
 	}
 	for loss, table := range shards {
-		losses = append(losses, Loss{Kind: loss.kind, Table: m.name(d.db, table), Shard: true})
+		losses = append(losses, Loss{Kind: loss.kind, Table: tr.name(d.db, table), Shard: true})
 	}
 	if len(dropped)+len(truncated) == 0 {
 		return losses
@@ -202,8 +217,9 @@ func (m *Tracker) losses(d *delta) []Loss {
 	addEmptiedParents(d.db, truncated, partitions)
 	for kind, classes := range map[Kind]map[wal.OID]class{DropTable: dropped, Truncate: truncated} {
 		for _, c := range classes {
+			// A partition is not listed if its parent is.
 			if parent, ok := d.db.parent(c); !ok || classes[parent.oid].oid == 0 {
-				losses = append(losses, Loss{Kind: kind, Table: m.describe(d.db, c), WithSchema: schemasGone[c.schema] != nil, Partition: c.partition})
+				losses = append(losses, Loss{Kind: kind, Table: tr.describe(d.db, c), WithSchema: schemasGone[c.schema] != nil, Partition: c.partition})
 			}
 		}
 	}
@@ -215,9 +231,10 @@ func compareNames(a, b Name) int {
 	return cmp.Or(strings.Compare(a.Schema, b.Schema), strings.Compare(a.Table, b.Table))
 }
 
-// emptied returns the tables that were given a new file with nothing copied
-// into it. A rewrite fills a stand-in's file first, SET TABLESPACE copies, and
-// pg_repack swaps. A file that is new in the transaction is emptied where it is.
+// emptied returns the tables that were truncated: those that were given a new file with
+// nothing copied into it. Three other things give a table a new file, and keep its rows. A
+// rewrite fills a transient table's file first, SET TABLESPACE copies, and pg_repack swaps the
+// files of two tables. A file that is new in the transaction is truncated in place.
 func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 	last := map[wal.OID]class{}
 	filled := map[wal.OID]bool{}
@@ -228,12 +245,13 @@ func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 		}
 	}
 	for _, c := range d.versions {
-		if c.rewrites() != 0 { // a stand-in's first file has its own number
+		// A transient table's first file has the same number as the table.
+		if c.rewrites() != 0 {
 			filled[c.oid] = true
 		}
 	}
-	// What a backup holds of an open transaction comes in the order of the pages.
-	// Files are numbered in the order of their making.
+	// What a backup holds of an open transaction comes in the order of the pages, and not of
+	// writing. Files are numbered in the order of their making, so that sorts the versions.
 	versions := slices.Clone(d.versions)
 	age := func(c class) int64 {
 		if c.file == last[c.oid].file {
@@ -245,7 +263,7 @@ func (d *delta) emptied(v wal.Version) map[wal.OID]bool {
 	for _, c := range versions {
 		before, existed := last[c.oid]
 		switch {
-		case existed && slices.Contains(d.cut, c.file):
+		case existed && slices.Contains(d.emptiedFiles, c.file):
 			emptied[c.oid] = true
 		case existed && c.file != before.file && c.tablespace == before.tablespace && !filled[c.file] && d.db.files[c.file] == 0:
 			emptied[c.oid] = true

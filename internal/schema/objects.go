@@ -15,26 +15,30 @@ import (
 var (
 	relationKinds = map[byte]Kind{'v': DropView, 'm': DropMaterializedView, 'f': DropForeignTable, 'S': DropSequence, 'i': DropIndex, 'I': DropIndex}
 
-	// passingIndex is the name of one that REINDEX CONCURRENTLY or pg_repack has finished with.
-	passingIndex = regexp.MustCompile(`_cc(?:old|new)\d*$|^index_\d+$`)
-	// passingSchema is the name of one for a session's temporary objects, or for pg_repack's.
-	passingSchema = regexp.MustCompile(`^pg_(?:toast_)?temp_\d+$|^repack$`)
+	// transientIndex matches an index that REINDEX CONCURRENTLY or pg_repack has finished
+	// with.
+	transientIndex = regexp.MustCompile(`_cc(?:old|new)\d*$|^index_\d+$`)
+	// transientSchema matches the schemas of sessions' temporary objects, and pg_repack's.
+	transientSchema = regexp.MustCompile(`^pg_(?:toast_)?temp_\d+$|^repack$`)
 )
 
+// droppedColumn begins the name that PostgreSQL gives to the row of a dropped column.
 const droppedColumn = "........pg.dropped."
 
-// IsObject reports whether the kind is one that this file finds.
+// IsObject reports whether the kind is the drop of something other than a table or a database.
 func (k Kind) IsObject() bool {
 	return !slices.Contains([]Kind{DropTable, Truncate, DropDatabase, Delete, Update, Commit, Unknown}, k)
 }
 
-// objectLosses must be asked before the delta is adopted, like losses.
-func (m *Tracker) objectLosses(d *delta) []Loss {
+// objectLosses returns the other objects that a commit dropped. Like losses, it must be called
+// before applyDelta.
+func (tr *Tracker) objectLosses(d *delta) []Loss {
 	if len(d.removed) == 0 {
 		return nil
 	}
-	o := objects{Tracker: m, delta: d, classesGone: d.gone(wal.ClassCatalog), schemasGone: d.gone(wal.NamespaceCatalog)}
+	o := objects{Tracker: tr, delta: d, classesGone: d.gone(wal.ClassCatalog), schemasGone: d.gone(wal.NamespaceCatalog)}
 	o.findSchemas()
+	// Columns come before relations, since a dropped column explains a dropped sequence or index.
 	o.findColumns()
 	o.findRelations()
 	o.findFunctions()
@@ -44,6 +48,7 @@ func (m *Tracker) objectLosses(d *delta) []Loss {
 	return o.found
 }
 
+// objects gathers the objects that one commit dropped in one database.
 type objects struct {
 	*Tracker
 	*delta
@@ -51,12 +56,13 @@ type objects struct {
 	found                    []Loss
 }
 
-// add takes an object in the schema of a class, which is its table if it has a name.
+// add lists a loss, unless it is of something temporary, of PostgreSQL's own or of a shard. c
+// gives the schema. If c has a name, it is the dropped relation or the object's table.
 func (o *objects) add(kind Kind, c class, object string) {
-	if c.temporary || c.schema == systemSchema || c.schema == toastSchema || passingSchema.MatchString(o.db.names[c.schema]) {
+	if c.temporary || c.schema == systemSchema || c.schema == toastSchema || transientSchema.MatchString(o.db.names[c.schema]) {
 		return
 	}
-	if _, _, isShard := o.db.shell(c); !isShard {
+	if _, _, isShard := o.db.distributedTableOf(c); !isShard {
 		o.found = append(o.found, Loss{Kind: kind, Table: o.name(o.db, c), Object: o.text(o.db, object), WithSchema: o.schemasGone[c.schema] != nil})
 	}
 }
@@ -69,6 +75,7 @@ func (o *objects) findSchemas() {
 	}
 }
 
+// findColumns finds the rows of pg_attribute that were renamed to mark them as dropped.
 func (o *objects) findColumns() {
 	dropped := map[column]bool{}
 	for _, r := range o.added {
@@ -88,6 +95,8 @@ func (o *objects) findColumns() {
 	}
 }
 
+// findRelations finds views, foreign tables, sequences and indexes. pg_depend is not followed,
+// so a sequence is taken to have gone with its owner if any table or column was dropped too.
 func (o *objects) findRelations() {
 	type fullName struct {
 		schema wal.OID
@@ -119,10 +128,14 @@ func (o *objects) findRelations() {
 	}
 }
 
+// addIndex lists an index, unless it went with its table or its parent index, or is transient.
+// row is its row of pg_index, or nil if that is not known.
 func (o *objects) addIndex(index class, row []byte, ownerGone bool) {
-	_, tableOID, known := parseInherits(row) // pg_index begins as pg_inherits does
+	// A row of pg_index begins with two OIDs, as one of pg_inherits does.
+	_, tableOID, known := parseInherits(row)
 	withParent := index.partition && o.classesGone[o.db.parents[index.oid]] != nil
-	if known && o.classesGone[tableOID] != nil || !known && ownerGone || withParent || index.temporary || passingIndex.MatchString(index.name) {
+	withTable := known && o.classesGone[tableOID] != nil || !known && ownerGone
+	if withTable || withParent || index.temporary || transientIndex.MatchString(index.name) {
 		return
 	}
 	table := o.db.classes[tableOID]
@@ -130,6 +143,8 @@ func (o *objects) addIndex(index class, row []byte, ownerGone bool) {
 	o.add(DropIndex, table, index.name)
 }
 
+// findFunctions finds the functions and procedures that were dropped, and not created again
+// under the same name.
 func (o *objects) findFunctions() {
 	made := map[function]bool{}
 	replaced := map[wal.OID]bool{}

@@ -9,28 +9,31 @@ import (
 // This file names tables as their users know them.
 
 // name describes a table without its partitions.
-func (m *Tracker) name(db *database, c class) Table {
+func (tr *Tracker) name(db *database, c class) Table {
 	return Table{
-		Database: m.database(shared).names[db.oid], Name: m.nameOf(db, c), Distributed: db.distributed[c.oid],
-		Recoded: m.encoding(db) != nil,
+		Database: tr.database(shared).names[db.oid], Name: tr.nameOf(db, c), Distributed: db.distributed[c.oid],
+		Recoded: tr.encoding(db) != nil,
 	}
 }
 
-func (m *Tracker) nameOf(db *database, c class) Name {
-	return Name{m.text(db, db.names[c.schema]), m.text(db, c.name)}
+func (tr *Tracker) nameOf(db *database, c class) Name {
+	return Name{tr.text(db, db.names[c.schema]), tr.text(db, c.name)}
 }
 
-func (m *Tracker) describe(db *database, c class) Table {
+// describe describes a table with its partitions, at every depth.
+func (tr *Tracker) describe(db *database, c class) Table {
 	if t, known := db.tables[c.oid]; known {
 		return t
 	}
-	t := m.name(db, c)
+	t := tr.name(db, c)
 	if c.kind != kindPartitioned {
 		return t
 	}
 	partitions := db.partitions()
-	for queue := slices.Clone(partitions[c.oid]); len(queue) > 0; queue = append(queue[1:], partitions[queue[0].oid]...) {
-		t.Partitions = append(t.Partitions, m.nameOf(db, queue[0]))
+	queue := slices.Clone(partitions[c.oid])
+	for len(queue) > 0 {
+		t.Partitions = append(t.Partitions, tr.nameOf(db, queue[0]))
+		queue = append(queue[1:], partitions[queue[0].oid]...)
 	}
 	slices.SortFunc(t.Partitions, compareNames)
 	if db.tables == nil {
@@ -40,9 +43,9 @@ func (m *Tracker) describe(db *database, c class) Table {
 	return t
 }
 
-// whole returns the table of which a class is a shard or a partition, or else the class.
-func (db *database) whole(c class) (table class, shard ShardID) {
-	if shell, id, ok := db.shell(c); ok && shell.oid != 0 {
+// topTable returns the table of which a class is a shard or a partition, or else the class.
+func (db *database) topTable(c class) (table class, shard ShardID) {
+	if shell, id, ok := db.distributedTableOf(c); ok && shell.oid != 0 {
 		c = shell
 		shard = id
 	}
@@ -53,8 +56,8 @@ func (db *database) whole(c class) (table class, shard ShardID) {
 }
 
 // peek returns a database without making it known, since it may be one that is yet to be created.
-func (m *Tracker) peek(oid wal.OID) *database {
-	if db := m.databases[oid]; db != nil {
+func (tr *Tracker) peek(oid wal.OID) *database {
+	if db := tr.databases[oid]; db != nil {
 		return db
 	}
 	return &database{oid: oid}
@@ -63,7 +66,8 @@ func (m *Tracker) peek(oid wal.OID) *database {
 // Owner is the table that a file holds rows of.
 type Owner struct {
 	Table
-	Shard ShardID // zero unless the file is a shard's
+	// Shard is zero unless the file is a shard's.
+	Shard ShardID
 	// Part is set if the file is a shard's or a partition's.
 	Part bool
 
@@ -72,27 +76,28 @@ type Owner struct {
 }
 
 // Owner names the table of a file, or returns false if it cannot be known.
-func (m *Tracker) Owner(database, file wal.OID) (Owner, bool) {
-	db := m.peek(database)
+func (tr *Tracker) Owner(database, file wal.OID) (Owner, bool) {
+	db := tr.peek(database)
 	c, ok := db.classes[db.files[file]]
 	if !ok {
-		return Owner{Table: Table{Database: m.database(shared).names[db.oid]}}, false
+		return Owner{Table: Table{Database: tr.database(shared).names[db.oid]}}, false
 	}
-	table, shard := db.whole(c)
-	return Owner{Table: m.describe(db, table), Shard: shard, Part: table.oid != c.oid, Internal: !c.isTable() || db.isColumnarMetadata(c)}, true
+	table, shard := db.topTable(c)
+	return Owner{Table: tr.describe(db, table), Shard: shard, Part: table.oid != c.oid, Internal: !c.isTable() || db.isColumnarMetadata(c)}, true
 }
 
 // Family returns all of the node's files that hold rows of the same table as one does.
-func (m *Tracker) Family(database, file wal.OID) []wal.OID {
-	db := m.peek(database)
-	table, _ := db.whole(db.classes[db.files[file]])
+func (tr *Tracker) Family(database, file wal.OID) []wal.OID {
+	db := tr.peek(database)
+	table, _ := db.topTable(db.classes[db.files[file]])
 	if table.file == file && !db.distributed[table.oid] {
 		return []wal.OID{file}
 	}
 	if db.family == nil {
 		db.family = map[wal.OID][]wal.OID{}
 		for _, c := range db.classes {
-			if whole, _ := db.whole(c); c.isTable() && c.file != 0 {
+			if c.isTable() && c.file != 0 {
+				whole, _ := db.topTable(c)
 				db.family[whole.oid] = append(db.family[whole.oid], c.file)
 			}
 		}
@@ -101,4 +106,4 @@ func (m *Tracker) Family(database, file wal.OID) []wal.OID {
 }
 
 // Inherited is how many rows a rewrite since the backup is thought to have put in a file.
-func (m *Tracker) Inherited(database, file wal.OID) int64 { return m.peek(database).inherited[file] }
+func (tr *Tracker) Inherited(database, file wal.OID) int64 { return tr.peek(database).inherited[file] }

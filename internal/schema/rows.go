@@ -23,7 +23,9 @@ const (
 	// shardCatalog stands for pg_dist_shard, whose real OID differs between nodes.
 	shardCatalog wal.OID = 1
 
-	nameEnd = 68 // an OID and a name begin most of the rows
+	// nameEnd is where the name ends in the many catalogs whose rows begin with an OID and a
+	// name.
+	nameEnd = 68
 )
 
 var le = binary.LittleEndian
@@ -37,11 +39,13 @@ type class struct {
 	name                          string
 	kind                          byte
 	temporary, partition          bool
-	rows                          int64 // as last estimated
+	// rows is reltuples, the last estimate of the number of rows.
+	rows int64
 }
 
 func oidAt(row []byte, at int) wal.OID { return wal.OID(le.Uint32(row[at:])) }
 
+// firstOID returns the OID with which a row begins, or zero if the row is too short.
 func firstOID(row []byte) wal.OID {
 	if len(row) < 4 {
 		return 0
@@ -49,6 +53,7 @@ func firstOID(row []byte) wal.OID {
 	return oidAt(row, 0)
 }
 
+// parseName reads the OID and the name with which a row begins.
 func parseName(row []byte) (wal.OID, string, bool) {
 	if len(row) < nameEnd {
 		return 0, "", false
@@ -57,8 +62,10 @@ func parseName(row []byte) (wal.OID, string, bool) {
 	return oidAt(row, 0), string(name), true
 }
 
+// parseClass reads a row of pg_class.
 func parseClass(v wal.Version, row []byte) (class, bool) {
-	flags := 112 // where relhasindex is
+	// flags is the offset of relhasindex, the first of the one-byte columns.
+	flags := 112
 	if v >= 18 {
 		flags += 4
 	}
@@ -86,7 +93,8 @@ type column struct {
 }
 
 func parseColumn(v wal.Version, row []byte) (c column, name string, ok bool) {
-	at := nameEnd + 6 // after the type and its length
+	// The column's number comes after its type and that type's length.
+	at := nameEnd + 6
 	if v < 16 {
 		at += 4
 	}
@@ -127,8 +135,8 @@ func (c class) isTable() bool {
 	return (c.kind == kindTable || c.kind == kindPartitioned) && !c.temporary && c.schema != systemSchema
 }
 
-// rewrites returns the table that this one is a passing stand-in for, as during
-// VACUUM FULL, CLUSTER and some forms of ALTER TABLE.
+// rewrites returns the table for whose rewrite this transient one was made, as during VACUUM
+// FULL, CLUSTER and some forms of ALTER TABLE. It returns zero for any other class.
 func (c class) rewrites() wal.OID {
 	digits, ok := strings.CutPrefix(c.name, "pg_temp_")
 	if oid, err := strconv.ParseUint(digits, 10, 32); ok && err == nil && c.kind == kindTable {
@@ -137,6 +145,7 @@ func (c class) rewrites() wal.OID {
 	return 0
 }
 
+// parseInherits reads a row of pg_inherits.
 func parseInherits(row []byte) (child, parent wal.OID, ok bool) {
 	if len(row) < 8 {
 		return 0, 0, false
@@ -144,6 +153,7 @@ func parseInherits(row []byte) (child, parent wal.OID, ok bool) {
 	return oidAt(row, 0), oidAt(row, 4), true
 }
 
+// parseShard reads a row of pg_dist_shard.
 func parseShard(row []byte) (table wal.OID, id ShardID, ok bool) {
 	if len(row) < 16 {
 		return 0, 0, false

@@ -13,103 +13,115 @@ import (
 // shared is the database of the catalogs that belong to the whole server.
 const shared wal.OID = 0
 
-// Tracker is a copy of the catalogs that hold names.
+// Tracker keeps a copy of the catalogs that hold names, and applies a node's WAL to it.
 type Tracker struct {
 	version   wal.Version
 	backup    Backup
 	databases map[wal.OID]*database
 
-	committed map[wal.XID]bool      // since the backup, of those that changed a catalog
-	touched   map[wal.XID][]change  // by transactions that have not been seen to end
-	open      map[wal.XID]bool      // those of them that the WAL has shown at work
-	blind     map[wal.XID]bool      // and those that removed a row of pg_class that is not known
-	cut       map[wal.XID][]wal.OID // the files that they have cut to nothing
-	sequence  int
-	moved     bool // some catalog has left the file that it starts in
+	// committed has the outcome of each transaction that changed a catalog and has ended since
+	// the backup.
+	committed map[wal.XID]bool
+	// touched has the changes of the transactions that have not been seen to end.
+	touched map[wal.XID][]change
+	// open has the transactions that have changed a catalog in the WAL, and have not ended.
+	// Unlike touched, it lacks those that only the backup's pages tell of.
+	open map[wal.XID]bool
+	// removedUnknown has the transactions that removed a row of pg_class that the Tracker
+	// lacks.
+	removedUnknown map[wal.XID]bool
+	// emptiedFiles has the files that each transaction has truncated in place to no pages.
+	emptiedFiles map[wal.XID][]wal.OID
+	// sequence numbers the changes, so that those of subtransactions can be put in order.
+	sequence int
+	// moved is set once some catalog is in another file than the one that initdb gave it.
+	moved bool
 }
 
-// change is a slot that a transaction has written.
+// change is the place of a tuple that a transaction has inserted or removed.
 type change struct {
 	heap     *heap
-	slot     wal.TID
+	tid      wal.TID
 	sequence int
 }
 
 // Moved reports whether a catalog has been rewritten. Spans do not tell of
-// changes to it then, so the Mirror must be given every record.
-func (m *Tracker) Moved() bool { return m.moved }
+// changes to it then, so the Tracker must be given every record.
+func (tr *Tracker) Moved() bool { return tr.moved }
 
 // Busy reports whether a transaction is changing the catalogs. Until it ends,
-// the Mirror should be given every record.
-func (m *Tracker) Busy() bool { return len(m.open) > 0 }
+// the Tracker should be given every record.
+func (tr *Tracker) Busy() bool { return len(tr.open) > 0 }
 
-func (m *Tracker) database(oid wal.OID) *database {
-	if m.databases[oid] == nil {
-		m.databases[oid] = newDatabase(oid)
+// database returns a database's catalogs, and starts empty ones if it is new.
+func (tr *Tracker) database(oid wal.OID) *database {
+	if tr.databases[oid] == nil {
+		tr.databases[oid] = newDatabase(oid)
 	}
-	return m.databases[oid]
+	return tr.databases[oid]
 }
 
 // Apply takes the next record. For a commit it returns what was lost by it.
-func (m *Tracker) Apply(r *wal.Record) ([]Loss, error) {
+func (tr *Tracker) Apply(r *wal.Record) ([]Loss, error) {
 	if relation, ok := r.Touches(); ok {
-		if m.databases[relation.Database] == nil && !relation.Names() {
+		if tr.databases[relation.Database] == nil && !relation.Names() {
 			return nil, nil
 		}
-		if h := m.database(relation.Database).heaps[relation.File]; h != nil {
-			return nil, m.write(h, r)
+		if h := tr.database(relation.Database).heaps[relation.File]; h != nil {
+			return nil, tr.write(h, r)
 		}
 		return nil, nil
 	}
 	if database, files, ok := r.Relmap(); ok {
-		if m.databases[database] == nil {
-			m.expectCopy(database)
+		if tr.databases[database] == nil {
+			tr.expectCopy(database)
 		}
-		m.remap(m.database(database), files)
+		tr.remap(tr.database(database), files)
 	} else if template, database, ok := r.ClonesDatabase(); ok {
-		m.databases[database] = m.database(template).clone(database)
-	} else if file, ok := r.Empties(); ok && m.touched[r.XID] != nil {
-		m.cut[r.XID] = append(m.cut[r.XID], file.File)
+		tr.databases[database] = tr.database(template).clone(database)
+	} else if file, ok := r.Empties(); ok && tr.touched[r.XID] != nil {
+		tr.emptiedFiles[r.XID] = append(tr.emptiedFiles[r.XID], file.File)
 	} else if r.Restarts() {
-		clear(m.open)
+		clear(tr.open)
 	}
 	x, ok, err := r.Xact()
-	if !ok || x.Kind == wal.Prepare || len(m.touched) == 0 {
+	if !ok || x.Kind == wal.Prepare || len(tr.touched) == 0 {
 		return nil, err
 	}
 	ending, err := r.Ending()
 	if err != nil {
 		return nil, err
 	}
-	return m.end(x, ending), nil
+	return tr.end(x, ending), nil
 }
 
 // expectCopy begins a database that is written page by page. Its files keep the
 // template's numbers, and may come before the pg_class that says what they are.
 // No record names the template, so any database's catalogs are looked out for.
-func (m *Tracker) expectCopy(oid wal.OID) {
+func (tr *Tracker) expectCopy(oid wal.OID) {
 	db := newDatabase(oid)
-	for _, other := range m.databases {
+	for _, other := range tr.databases {
 		for _, h := range other.heaps {
-			if h.catalog != other.root() {
+			if h.catalog != other.rootCatalog() {
 				db.track(h.file, h.catalog)
 			}
 		}
 	}
-	m.databases[oid] = db
+	tr.databases[oid] = db
 }
 
-func (m *Tracker) remap(db *database, files map[wal.OID]wal.OID) {
-	for _, catalog := range []wal.OID{db.root(), wal.AttributeCatalog, wal.FunctionCatalog} {
+// remap follows the catalogs to the files that a pg_filenode.map gives them.
+func (tr *Tracker) remap(db *database, files map[wal.OID]wal.OID) {
+	for _, catalog := range []wal.OID{db.rootCatalog(), wal.AttributeCatalog, wal.FunctionCatalog} {
 		if file := files[catalog]; file != 0 {
 			db.track(file, catalog)
-			m.moved = m.moved || file != catalog
+			tr.moved = tr.moved || file != catalog
 		}
 	}
 }
 
 // write does to a catalog what replay would.
-func (m *Tracker) write(h *heap, r *wal.Record) error {
+func (tr *Tracker) write(h *heap, r *wal.Record) error {
 	row, isRow, err := r.RowChange()
 	if err != nil {
 		return err
@@ -122,66 +134,70 @@ func (m *Tracker) write(h *heap, r *wal.Record) error {
 		rows = append(rows, row)
 	}
 	for _, row := range rows {
-		m.need(h, r, row.Old)
+		tr.loadSparsePage(h, r, row.Old)
 		if !row.FreshPage {
-			m.need(h, r, row.New)
+			tr.loadSparsePage(h, r, row.New)
 		}
-		m.writeRow(h, r.XID, row)
+		tr.writeRow(h, r.XID, row)
 	}
 	return r.Images(func(block uint32, page []byte) {
 		h.pages[block] = wal.Tuples(page)
 		for item, t := range h.pages[block] {
-			m.notice(h, t)
-			// A rewrite carries the changes of its own transaction to new slots.
+			tr.discover(h, t)
+			// A rewrite carries the changes of its own transaction to new places.
 			for _, xid := range []wal.XID{t.Xmin, t.Xmax} {
-				if m.open[xid] && !isRow && r.Rmgr == wal.RmgrXLog {
-					m.touch(xid, h, wal.TID{Block: block, Item: item})
+				if tr.open[xid] && !isRow && r.Rmgr == wal.RmgrXLog {
+					tr.touch(xid, h, wal.TID{Block: block, Item: item})
 				}
 			}
 		}
 	})
 }
 
-func (m *Tracker) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
-	m.open[xid] = true
+// writeRow marks a row's old version as removed, and stores its new one. If the new one comes
+// in a page image, the caller stores it.
+func (tr *Tracker) writeRow(h *heap, xid wal.XID, row wal.RowChange) {
+	tr.open[xid] = true
 	old, known := h.at(row.Old)
 	if row.Old.Item != 0 {
-		m.touch(xid, h, row.Old)
+		tr.touch(xid, h, row.Old)
 		if known {
 			old.Xmax = xid
 			h.put(row.Old, old)
 		} else if h.catalog == wal.ClassCatalog {
-			m.blind[xid] = true
+			tr.removedUnknown[xid] = true
 		}
 	}
 	if row.New.Item == 0 {
 		return
 	}
-	m.touch(xid, h, row.New)
+	tr.touch(xid, h, row.New)
 	if row.FreshPage {
 		delete(h.pages, row.New.Block)
 	}
 	if !row.Imaged {
 		t := wal.Tuple{Xmin: xid, Data: row.Row(old.Data)}
 		h.put(row.New, t)
-		m.notice(h, t)
+		tr.discover(h, t)
 	}
 }
 
-func (m *Tracker) touch(xid wal.XID, h *heap, slot wal.TID) {
-	m.sequence++
-	m.touched[xid] = append(m.touched[xid], change{h, slot, m.sequence})
+// touch notes a tuple to be looked at when its transaction ends.
+func (tr *Tracker) touch(xid wal.XID, h *heap, tid wal.TID) {
+	tr.sequence++
+	tr.touched[xid] = append(tr.touched[xid], change{h, tid, tr.sequence})
 }
 
-// notice looks at a tuple, committed or not, for more that must be followed.
-func (m *Tracker) notice(h *heap, t wal.Tuple) {
+// discover looks at a tuple for shards, and for further catalog files to follow. It does not
+// wait for the commit, since a rewrite fills a catalog's new file before that.
+func (tr *Tracker) discover(h *heap, t wal.Tuple) {
 	switch h.catalog {
 	case shardCatalog:
 		if table, id, ok := parseShard(t.Data); ok {
 			h.db.addShard(id, table)
 		}
 	case wal.ClassCatalog:
-		c, ok := parseClass(m.version, t.Data)
+		c, ok := parseClass(tr.version, t.Data)
 		switch rewritten := c.rewrites(); {
 		case !ok:
 		case c.isFollowed():
@@ -189,7 +205,7 @@ func (m *Tracker) notice(h *heap, t wal.Tuple) {
 		case c.name == "pg_dist_shard" && c.kind == kindTable:
 			h.db.track(c.file, shardCatalog)
 		case rewritten == wal.DatabaseCatalog:
-			m.database(shared).track(cmp.Or(c.file, c.oid), rewritten)
+			tr.database(shared).track(cmp.Or(c.file, c.oid), rewritten)
 		case rewritten == wal.ClassCatalog, rewritten == wal.NamespaceCatalog, rewritten == wal.InheritsCatalog, slices.Contains(sparse, rewritten):
 			h.db.track(cmp.Or(c.file, c.oid), rewritten)
 		}
@@ -198,37 +214,39 @@ func (m *Tracker) notice(h *heap, t wal.Tuple) {
 }
 
 // end forgets a transaction and, if it commits, makes its changes count.
-func (m *Tracker) end(x wal.Xact, ending wal.Ending) []Loss {
+func (tr *Tracker) end(x wal.Xact, ending wal.Ending) []Loss {
 	var changes []change
-	var cut []wal.OID
+	var emptiedFiles []wal.OID
 	ours := map[wal.XID]bool{}
-	blind := false
+	removedUnknown := false
 	for _, xid := range append(ending.Subs, x.XID) {
-		if own := m.touched[xid]; own != nil {
+		if own := tr.touched[xid]; own != nil {
 			ours[xid] = true
 			changes = append(changes, own...)
-			blind = blind || m.blind[xid]
-			m.committed[xid] = x.Commits()
+			removedUnknown = removedUnknown || tr.removedUnknown[xid]
+			tr.committed[xid] = x.Commits()
 		}
-		cut = append(cut, m.cut[xid]...)
-		delete(m.cut, xid)
-		delete(m.touched, xid)
-		delete(m.open, xid)
-		delete(m.blind, xid)
+		emptiedFiles = append(emptiedFiles, tr.emptiedFiles[xid]...)
+		delete(tr.emptiedFiles, xid)
+		delete(tr.touched, xid)
+		delete(tr.open, xid)
+		delete(tr.removedUnknown, xid)
 	}
 	if !x.Commits() {
 		return nil
 	}
 	slices.SortFunc(changes, func(a, b change) int { return cmp.Compare(a.sequence, b.sequence) })
 	var losses []Loss
-	for _, d := range m.deltas(changes, ours) {
-		d.cut = cut
-		losses = append(losses, m.losses(d)...)
-		losses = append(losses, m.objectLosses(d)...)
-		blind = blind && !slices.ContainsFunc(d.removed, func(r row) bool { return !r.heap.isSparse() })
-		m.adopt(d)
+	for _, d := range tr.deltas(changes, ours) {
+		d.emptiedFiles = emptiedFiles
+		losses = append(losses, tr.losses(d)...)
+		losses = append(losses, tr.objectLosses(d)...)
+		// A loss is reported as unknown only if the commit removed no known row that has
+		// names.
+		removedUnknown = removedUnknown && !slices.ContainsFunc(d.removed, func(r row) bool { return !r.heap.isSparse() })
+		tr.applyDelta(d)
 	}
-	if blind && ending.Unlinks && len(losses) == 0 {
+	if removedUnknown && ending.Unlinks && len(losses) == 0 {
 		losses = append(losses, Loss{Kind: Unknown})
 	}
 	return losses
@@ -236,44 +254,47 @@ func (m *Tracker) end(x wal.Xact, ending wal.Ending) []Loss {
 
 // Settle works out what exists from the pages. It is called once the backup's
 // own WAL has been applied, since only then do they agree with each other.
-func (m *Tracker) Settle() {
-	for _, db := range m.databases {
-		m.rebuild(db)
+func (tr *Tracker) Settle() {
+	for _, db := range tr.databases {
+		tr.rebuild(db)
 	}
 }
 
-func (m *Tracker) rebuild(db *database) {
-	db.forget()
-	// A rewritten catalog's new file has the last word.
+// rebuild works out a database's names afresh from the committed rows on its pages.
+func (tr *Tracker) rebuild(db *database) {
+	db.clearDerived()
+	// The files are read oldest first, so that a rewritten catalog's new file overrides its
+	// old one.
 	for _, h := range db.inOrder() {
 		if h.isSparse() {
 			continue
 		}
 		for _, page := range h.pages {
 			for _, t := range page {
-				if m.hasCommitted(t.Xmin) && !m.hasCommitted(t.Xmax) {
-					m.learn(h, t.Data)
+				if tr.hasCommitted(t.Xmin) && !tr.hasCommitted(t.Xmax) {
+					tr.addRow(h, t.Data)
 				}
 			}
 		}
 	}
 }
 
-func (m *Tracker) hasCommitted(xid wal.XID) bool {
-	if committed, seen := m.committed[xid]; seen {
+// hasCommitted asks the WAL that has been applied, and failing that the backup's pg_xact.
+func (tr *Tracker) hasCommitted(xid wal.XID) bool {
+	if committed, seen := tr.committed[xid]; seen {
 		return committed
 	}
-	return xid != 0 && (xid <= wal.Frozen || m.backup.Committed(xid))
+	return xid != 0 && (xid <= wal.Frozen || tr.backup.Committed(xid))
 }
 
-// learn takes a row that exists.
-func (m *Tracker) learn(h *heap, row []byte) {
+// addRow enters a committed row in the database's maps of what exists.
+func (tr *Tracker) addRow(h *heap, row []byte) {
 	switch h.catalog {
 	case wal.ClassCatalog:
-		if c, ok := parseClass(m.version, row); ok {
+		if c, ok := parseClass(tr.version, row); ok {
 			h.db.classes[c.oid] = c
 			h.db.files[c.file] = c.oid
-			m.moved = m.moved || c.isFollowed() && c.file != c.oid
+			tr.moved = tr.moved || c.isFollowed() && c.file != c.oid
 		}
 	case wal.NamespaceCatalog, wal.DatabaseCatalog:
 		if oid, name, ok := parseName(row); ok {
@@ -288,8 +309,8 @@ func (m *Tracker) learn(h *heap, row []byte) {
 	}
 }
 
-// unlearn takes a row that no longer does.
-func (m *Tracker) unlearn(h *heap, row []byte) {
+// removeRow takes a row that a commit has removed out of those maps.
+func (tr *Tracker) removeRow(h *heap, row []byte) {
 	switch oid := firstOID(row); h.catalog {
 	case wal.ClassCatalog:
 		if file := h.db.classes[oid].file; h.db.files[file] == oid {

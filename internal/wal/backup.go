@@ -12,7 +12,8 @@ const xlogOnlineCheckpoint = 0x10
 
 // Checkpoint is what a checkpoint's record says.
 type Checkpoint struct {
-	Redo    LSN // where replay starts
+	// Redo is where replay starts.
+	Redo    LSN
 	NextXID XID
 	// OldestActive is the oldest transaction that was running, or NextXID if
 	// none was.
@@ -26,9 +27,9 @@ func (r *Record) Checkpoint() (checkpoint Checkpoint, ok bool) {
 	}
 	c := r.main()
 	checkpoint.Redo = LSN(le.Uint64(c.take(8)))
-	c.take(16) // timelines and settings
+	c.take(16) // Skip the timelines and the settings.
 	checkpoint.NextXID = XID(c.u32())
-	c.take(52) // its epoch, other counters and the time
+	c.take(52) // Skip its epoch, the other counters and the time.
 	checkpoint.OldestActive = XID(c.u32())
 	if r.Info == xlogShutdownCheckpoint {
 		checkpoint.OldestActive = checkpoint.NextXID
@@ -66,7 +67,8 @@ func (r *Record) Digest() Digest {
 	return Digest(xxh3.Hash(r.raw))
 }
 
-// Where a control file has the position of the last checkpoint, and a copy of it.
+// A control file has the position of the last checkpoint, and a copy of that checkpoint,
+// at these offsets.
 const (
 	controlCheckpoint = 32
 	controlCopy       = 40

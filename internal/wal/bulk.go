@@ -16,20 +16,23 @@ const (
 )
 
 const (
-	deleteRetracts = 1 << 3 // an insert that met a conflict
-	deleteMoves    = 1 << 4 // an update that goes to another partition
+	// deleteRetracts marks the delete that takes back an insert which met a conflict.
+	deleteRetracts = 1 << 3
+	// deleteMoves marks the delete of an update that moves the row to another partition.
+	deleteMoves = 1 << 4
 
 	xactAssignment = 0x50
 
-	// manyOpen is when subtransactions are counted with their parents, although
-	// one that is rolled back later then stays in the count.
+	// manyOpen is the number of open transactions from which subtransactions are merged into
+	// their parents, to save memory. One that is rolled back later then stays in the count.
 	manyOpen = 10_000
 )
 
 // Bulk is a committed transaction with the rows that it deleted or updated.
 type Bulk struct {
-	XID      XID       `json:"xid"`
-	LSN      LSN       `json:"lsn"` // of its commit
+	XID XID `json:"xid"`
+	// LSN is the position of the commit.
+	LSN      LSN       `json:"lsn"`
 	Time     time.Time `json:"time"`
 	Prepared Prepared  `json:"prepared,omitzero"`
 	Tables   []Tally   `json:"tables"`
@@ -56,26 +59,32 @@ func (b Bulk) Rows() int64 {
 	return rows
 }
 
-// Counter tallies the open transactions. In a Summary it lives on from span to span.
+// Counter counts the rows that each open transaction changes. A Summary keeps its Counter from
+// one span to the next.
 type Counter struct {
-	open     map[XID]*work
+	open     map[XID]*openXact
 	prepared map[XID]Prepared
 
-	last    *Tally // changes come in runs
+	// last and lastXID cache the tally that was used last, since changes come in runs.
+	last    *Tally
 	lastXID XID
 }
 
-// work is what one transaction has done so far.
-type work struct {
+// openXact is what one transaction has done so far.
+type openXact struct {
+	// first is the position of the transaction's first change.
 	first   LSN
 	tallies []Tally
-	places  map[Relation]int // in tallies, once there are many
+	// places has each table's index in tallies. It is nil while there are few enough to
+	// search.
+	places map[Relation]int
 }
 
 // NewCounter returns a Counter that knows of no transaction.
-func NewCounter() *Counter { return &Counter{open: map[XID]*work{}, prepared: map[XID]Prepared{}} }
+func NewCounter() *Counter { return &Counter{open: map[XID]*openXact{}, prepared: map[XID]Prepared{}} }
 
-func (w *work) tally(table Relation) *Tally {
+// tally returns the transaction's tally for a table, and adds one if there is none.
+func (w *openXact) tally(table Relation) *Tally {
 	const few = 16
 	at, found := w.places[table]
 	if w.places == nil {
@@ -95,11 +104,12 @@ func (w *work) tally(table Relation) *Tally {
 	return &w.tallies[len(w.tallies)-1]
 }
 
+// tally returns a transaction's tally for a table that it changes at a position.
 func (c *Counter) tally(xid XID, table Relation, at LSN) *Tally {
 	if c.last == nil || c.lastXID != xid || c.last.Relation != table {
 		w := c.open[xid]
 		if w == nil {
-			w = &work{first: at}
+			w = &openXact{first: at}
 			c.open[xid] = w
 		}
 		w.first = min(w.first, at)
@@ -131,6 +141,8 @@ func (c *Counter) Add(r *Record) (b Bulk, committed bool, err error) {
 	return b, x.Commits(), err
 }
 
+// change counts the rows that a record inserts, deletes or updates, unless its file is one of
+// initdb's.
 func (c *Counter) change(r *Record, table Relation, page uint32) {
 	if table.File < firstUserOID {
 		return
@@ -173,6 +185,7 @@ func (t *Tally) add(other Tally) {
 	t.Large = t.Large || other.Large
 }
 
+// fold merges the tallies of subtransactions into their parent's.
 func (c *Counter) fold(parent XID, subs []XID) {
 	for _, sub := range subs {
 		if w := c.open[sub]; w != nil {
@@ -186,7 +199,8 @@ func (c *Counter) fold(parent XID, subs []XID) {
 	c.last = nil
 }
 
-// assign takes the record that names the parent of every 64 subtransactions.
+// assign takes the record that PostgreSQL writes to name the parent of every 64
+// subtransactions, and merges them into it if too many transactions are open.
 func (c *Counter) assign(r *Record) {
 	if r.Rmgr != RmgrXact || r.Info&xactKindMask != xactAssignment || len(c.open) < manyOpen {
 		return
@@ -219,6 +233,6 @@ func (c *Counter) end(at LSN, x Xact, subs []XID) (b Bulk, first LSN) {
 
 // restart forgets the transactions that a crash has ended.
 func (c *Counter) restart() {
-	maps.DeleteFunc(c.open, func(xid XID, _ *work) bool { return c.prepared[xid].XID == 0 })
+	maps.DeleteFunc(c.open, func(xid XID, _ *openXact) bool { return c.prepared[xid].XID == 0 })
 	c.last = nil
 }

@@ -10,8 +10,8 @@ import (
 // maxSmallTables is how many tables a Census lists.
 const maxSmallTables = 512
 
-// Census says enough of a span's commits to tell whether a search must read it. The
-// first release's spans have none.
+// Census says enough of a span's commits to tell whether a search must read it. The spans that
+// the first release wrote have none.
 type Census struct {
 	// First and Last bound the transactions that commit, with their subtransactions.
 	First XID `json:"first_xid,omitempty"`
@@ -20,8 +20,8 @@ type Census struct {
 	// Removes means that a view, an index, a schema, a function or a column may be dropped.
 	Removes bool `json:"removes,omitempty"`
 
-	// MostRows is the most that a transaction deleted and updated which is not in the span's
-	// Bulk. No such transaction's changes begin before From.
+	// MostRows is the most rows that one transaction deleted and updated, leaving out those in
+	// the span's Bulk. None of the transactions that it covers made a change before From.
 	MostRows int64 `json:"most_rows,omitempty"`
 	From     LSN   `json:"from,omitempty"`
 
@@ -65,13 +65,14 @@ func (s Span) MayCommit(xid XID) bool {
 // precedes compares as PostgreSQL does, round the circle of numbers.
 func (x XID) precedes(other XID) bool { return int32(x-other) < 0 }
 
-// censor builds a Census.
-type censor struct {
+// censusBuilder builds a Census.
+type censusBuilder struct {
 	census Census
 	small  map[[2]OID]SmallTable
 }
 
-func (c *censor) commit(b Bulk, subs []XID, first LSN) {
+// commit adds a committed transaction, whose first change is at first.
+func (c *censusBuilder) commit(b Bulk, subs []XID, first LSN) {
 	c.include(b.XID)
 	for _, sub := range subs {
 		c.include(sub)
@@ -97,7 +98,8 @@ func (c *censor) commit(b Bulk, subs []XID, first LSN) {
 	}
 }
 
-func (c *censor) include(xid XID) {
+// include widens the bounds First and Last to take in a transaction.
+func (c *censusBuilder) include(xid XID) {
 	if c.census.First == 0 || xid.precedes(c.census.First) {
 		c.census.First = xid
 	}
@@ -107,7 +109,7 @@ func (c *censor) include(xid XID) {
 }
 
 // cut returns the census so far and starts the next.
-func (c *censor) cut() *Census {
+func (c *censusBuilder) cut() *Census {
 	census := c.census
 	census.Crowded = len(c.small) > maxSmallTables
 	if !census.Crowded {
@@ -115,6 +117,6 @@ func (c *censor) cut() *Census {
 			return cmp.Or(cmp.Compare(a.Database, b.Database), cmp.Compare(a.File, b.File))
 		})
 	}
-	*c = censor{}
+	*c = censusBuilder{}
 	return &census
 }

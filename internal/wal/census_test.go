@@ -10,7 +10,7 @@ func TestCensus(t *testing.T) {
 	table := func(file OID, updated, net int64) Tally {
 		return Tally{Relation: Relation{Database: 5, File: file}, Updated: updated, Net: net}
 	}
-	var c censor
+	var c censusBuilder
 	c.commit(Bulk{XID: 1<<32 - 2, Tables: []Tally{table(20000, 1, 3)}}, nil, 50)
 	c.commit(Bulk{XID: 1<<32 - 1, Tables: []Tally{table(20000, 12, -1), table(20001, 0, 0)}}, []XID{7}, 40)
 	c.commit(Bulk{XID: 4, Tables: []Tally{table(20002, BulkRows, 0)}}, nil, 10)

@@ -32,7 +32,8 @@ func (r *Record) CommitDecision() (p CommitDecision, ok bool, err error) {
 	}
 	c := cursor{rest: row.Data}
 	c.take(4)
-	header := c.u8() // of a short text: its length, shifted, with the low bit set
+	// A short text begins with one byte: its length, shifted up, with the low bit set.
+	header := c.u8()
 	text := c.take(int(header>>1) - 1)
 	if c.short || header&1 == 0 || !bytes.HasPrefix(text, []byte("citus_")) || !citusGID.Match(text) {
 		return CommitDecision{}, false, nil

@@ -22,7 +22,8 @@ const (
 
 	nameLen = 64
 
-	// invalidConnectionLimit is -2, by which DROP DATABASE marks its victim.
+	// invalidConnectionLimit is -2, the datconnlimit by which DROP DATABASE marks a database
+	// as invalid.
 	invalidConnectionLimit = 0xFFFFFFFE
 )
 
@@ -51,6 +52,7 @@ func (l *Limits) Settings() map[string]*int {
 	}
 }
 
+// limits decodes the record that a server writes when it starts with changed settings.
 func (r *Record) limits() (Limits, error) {
 	c := r.main()
 	l := Limits{int(c.u32()), int(c.u32()), int(c.u32()), int(c.u32()), int(c.u32())}
@@ -63,7 +65,7 @@ func (r *Record) GoesMinimal() bool {
 		return false
 	}
 	c := r.main()
-	c.take(5 * 4) // the limits
+	c.take(5 * 4) // Skip the limits.
 	return c.u32() == 0 && !c.short
 }
 
@@ -82,11 +84,13 @@ func (r *Record) restorePoint() (RestorePoint, error) {
 	return p, r.check(&c)
 }
 
-// Restarts reports whether no unprepared transaction outlives the record.
+// Restarts reports whether the record is a shutdown checkpoint or the end of a recovery. No
+// transaction outlives such a record unless it is prepared.
 func (r *Record) Restarts() bool {
 	return r.Rmgr == RmgrXLog && (r.Info == xlogShutdownCheckpoint || r.Info == xlogEndOfRecovery)
 }
 
+// dropsDatabase reports whether the record removes a database's directory.
 func (r *Record) dropsDatabase() bool {
 	if r.Version < 15 {
 		return r.Rmgr == RmgrDatabase && r.Info == 0x10
@@ -100,7 +104,7 @@ func (r *Record) copiesDatabase() (OID, bool) {
 		return 0, false
 	}
 	c := r.main()
-	c.take(8) // the new database and its tablespace
+	c.take(8) // Skip the new database and its tablespace.
 	source := OID(c.u32())
 	return source, !c.short
 }
@@ -135,7 +139,7 @@ func (r *Record) condemnedDatabase() (OID, bool, error) {
 	oid := OID(c.u32())
 	c.take(nameLen + 12)
 	if r.Version < 15 {
-		c.take(2 * nameLen) // the locale's names
+		c.take(2 * nameLen) // Skip the locale's names.
 	}
 	return oid, c.u32() == invalidConnectionLimit, nil
 }
@@ -171,13 +175,14 @@ func (r *Record) WithoutLocation(segment Size) ([]Edit, error) {
 
 	var edits []Edit
 	at := r.LSN
-	for i := 0; i <= path; i, at = i+1, at+1 {
+	for i := 0; i <= path; i++ {
 		if at%PageSize == 0 {
 			at += LSN(pageHeaderSize(at, segment))
 		}
 		if raw[i] != r.raw[i] {
 			edits = append(edits, Edit{at, raw[i]})
 		}
+		at++
 	}
 	return edits, nil
 }

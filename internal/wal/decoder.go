@@ -16,8 +16,10 @@ const (
 	alignment       = 8
 	maxRecord       = 1 << 30
 
-	pageContinues = 0x0001 // the page starts with the rest of a record
-	pageOverwrite = 0x0008 // it would have, but a crash cut that record short
+	// pageContinues marks a page that starts with the rest of a record.
+	pageContinues = 0x0001
+	// pageOverwrite marks a page that would have, had a crash not cut that record short.
+	pageOverwrite = 0x0008
 
 	// keepBuffer is the largest record buffer that a Decoder holds on to.
 	keepBuffer = 1 << 20
@@ -46,15 +48,23 @@ var (
 // back links and checksums.
 type Decoder struct {
 	segment Size
-	pos     LSN // of the next byte to arrive
+	// pos is the position of the next byte to arrive.
+	pos     LSN
 	version Version
 
-	skipTo LSN    // padding, or the end of a record that began before the stream
-	header []byte // the page header so far
-	data   []byte // the record so far
-	start  LSN    // where that record starts
-	prev   LSN    // where the one before it started; zero before the first
-	synced bool   // record boundaries are known
+	// skipTo is where decoding goes on, after padding or the rest of a record that began
+	// before the stream.
+	skipTo LSN
+	// header is as much of the current page header as has arrived.
+	header []byte
+	// data is as much of the current record as has arrived.
+	data []byte
+	// start is where the current record starts.
+	start LSN
+	// prev is where the record before it started, or zero before the first.
+	prev LSN
+	// synced is set once the boundaries of the records are known.
+	synced bool
 	record Record
 }
 
@@ -94,6 +104,7 @@ func (d *Decoder) Feed(p []byte, visit func(*Record) error) error {
 // Writer returns a writer that feeds the Decoder.
 func (d *Decoder) Writer(visit func(*Record) error) io.Writer { return feeder{d, visit} }
 
+// feeder adapts a Decoder to io.Writer.
 type feeder struct {
 	decoder *Decoder
 	visit   func(*Record) error
@@ -137,6 +148,8 @@ func (d *Decoder) invalid(at LSN, format string, args ...any) error {
 	return fmt.Errorf("%w at %s: %s", ErrInvalid, at, fmt.Sprintf(format, args...))
 }
 
+// takePageHeader consumes bytes of a page header. Once it is whole, it checks that the page
+// belongs here and continues the one before.
 func (d *Decoder) takePageHeader(p []byte) (int, error) {
 	size := pageHeaderSize(d.pos, d.segment)
 	n := min(len(p), size-len(d.header))
@@ -151,7 +164,8 @@ func (d *Decoder) takePageHeader(p []byte) (int, error) {
 	flags := le.Uint16(h[2:])
 	remaining := LSN(le.Uint32(h[16:]))
 
-	if magic == 0 && !d.synced { // the stream began in the padding after a switch
+	// The stream began in the padding after a switch.
+	if magic == 0 && !d.synced {
 		d.skipTo = page + PageSize
 		return n, nil
 	}
@@ -185,16 +199,19 @@ func (d *Decoder) takePageHeader(p []byte) (int, error) {
 func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
 	if len(d.data) == 0 {
 		d.start = d.pos
+		// A record that is all in p is decoded in place, without a copy.
 		if len(p) >= recordHeader {
 			if size := int(le.Uint32(p)); size >= recordHeader && size <= len(p) {
 				return size, d.emit(p[:size], d.pos+LSN(size), visit)
 			}
 		}
 	}
-	if len(d.data) < 4 { // alignment keeps the length on one page
+	// The record's length comes first. Records are aligned, so it never crosses a page.
+	if len(d.data) < 4 {
 		n := min(len(p), 4-len(d.data))
 		d.data = append(d.data, p[:n]...)
-		if len(d.data) == 4 && le.Uint32(d.data) == 0 && d.prev == 0 { // the stream began in the tail of a switch
+		// The stream began with the end of a switch record, after which there is only padding.
+		if len(d.data) == 4 && le.Uint32(d.data) == 0 && d.prev == 0 {
 			d.data = d.data[:0]
 			d.synced = false
 			d.skipTo = d.start.Ceil(PageSize)
@@ -218,6 +235,7 @@ func (d *Decoder) takeRecord(p []byte, visit func(*Record) error) (int, error) {
 	return n, d.emit(raw, d.pos+LSN(n), visit)
 }
 
+// emit checks a whole record's checksum and its link to the one before, and visits it.
 func (d *Decoder) emit(raw []byte, end LSN, visit func(*Record) error) error {
 	if le.Uint32(raw[crcOffset:]) != checksum(raw) {
 		return d.invalid(d.start, "wrong record checksum")
@@ -238,6 +256,8 @@ func (d *Decoder) emit(raw []byte, end LSN, visit func(*Record) error) error {
 	return visit(r)
 }
 
+// checksum computes a record's CRC as PostgreSQL does: over the body first, and then the
+// header.
 func checksum(raw []byte) uint32 {
 	return crc32.Update(crc32.Checksum(raw[recordHeader:], castagnoli), castagnoli, raw[:crcOffset])
 }

@@ -24,8 +24,10 @@ const (
 // Row is a table row as a record carries it.
 type Row struct {
 	Relation Relation
-	Columns  int    // zero when the record does not say
-	Data     []byte // the column values, laid out as on disk
+	// Columns is zero if the record does not say.
+	Columns int
+	// Data has the column values, laid out as on disk.
+	Data []byte
 }
 
 // Changes returns the table in which the record inserts, updates or deletes a row.
@@ -70,6 +72,8 @@ func (r *Record) row() (Row, error) {
 	return row, r.check(&c)
 }
 
+// tupleOnPage returns a cursor on the tuple that an item points to. The cursor is short if
+// there is none.
 func tupleOnPage(page []byte, item int) cursor {
 	items := cursor{rest: page}
 	items.take(dataPageHeader + 4*(item-1))
@@ -82,6 +86,7 @@ func tupleOnPage(page []byte, item int) cursor {
 	return cursor{rest: page[offset : offset+length]}
 }
 
+// codec is how a page image is compressed.
 type codec int
 
 const (
@@ -91,6 +96,7 @@ const (
 	imageZstd
 )
 
+// imageCodec reads an image's flags, whose meanings changed in PostgreSQL 15.
 func imageCodec(v Version, flags uint8) codec {
 	switch {
 	case v < 15 && flags&0x02 != 0, v >= 15 && flags&0x04 != 0:
@@ -129,7 +135,8 @@ func (b block) page(v Version) ([]byte, error) {
 		n, err = lz4.UncompressBlock(b.image, page)
 	case imageZstd:
 		var d *zstd.Decoder
-		if d, err = zstdDecoder(); err == nil {
+		d, err = zstdDecoder()
+		if err == nil {
 			var plain []byte
 			plain, err = d.DecodeAll(b.image, page[:0])
 			n = copy(page, plain)

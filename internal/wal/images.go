@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// This file follows the pages that go round the shared buffers. A rewrite or an
+// This file follows the pages that bypass the shared buffers. A rewrite or an
 // index build logs an image of a page and then writes the page, and a checkpoint
 // does not wait for that write. The next record that the process logs shows
 // that the write is over.
@@ -37,7 +37,8 @@ func (f Fork) Suffix() string {
 
 // Images is a record of whole pages, all of one fork.
 type Images struct {
-	Range // of the record
+	// Range is where the record is.
+	Range
 	Relation
 	XID    XID      `json:"xid,omitempty"`
 	Fork   Fork     `json:"fork,omitempty"`
@@ -53,7 +54,8 @@ func (r *Record) Pages() ([][]byte, error) {
 	}
 	pages := make([][]byte, len(blocks))
 	for i, b := range blocks {
-		if pages[i], err = b.page(r.Version); err != nil {
+		pages[i], err = b.page(r.Version)
+		if err != nil {
 			return nil, r.malformed()
 		}
 		if isNew := le.Uint16(pages[i][14:]) == 0; !isNew {
@@ -71,11 +73,13 @@ func (r *Record) Concerns(relation Relation) bool {
 	return found
 }
 
+// eachRelation visits the relation of each page that a record refers to, or the one whose file
+// it creates or truncates.
 func (r *Record) eachRelation(visit func(Relation)) {
 	if r.Rmgr == RmgrStorage {
 		c := r.main()
 		if r.Info == storageTruncate {
-			c.take(4) // the new length
+			c.take(4) // Skip the new length.
 		}
 		if r.Info == storageCreate || r.Info == storageTruncate {
 			visit(Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())})
@@ -97,6 +101,8 @@ func (r *Record) eachRelation(visit func(Relation)) {
 // unwritten is the images that nothing has yet shown to be written, by relation.
 type unwritten map[Relation]Images
 
+// add takes the next record. A later record about the same relation, or a restart, shows that
+// earlier images are written.
 func (u unwritten) add(r *Record) {
 	if len(u) > 0 {
 		r.eachRelation(func(relation Relation) { delete(u, relation) })

@@ -1,6 +1,6 @@
 package wal
 
-// This file knows where the catalogs that name things are.
+// This file recognises the records that change the catalogs which hold names.
 
 // The catalogs' OIDs. Each is also its catalog's file until VACUUM FULL moves it.
 const (
@@ -25,7 +25,7 @@ const (
 	SharedTablespace  OID = 1664
 )
 
-// Names reports whether a file is one that a catalog of names starts in.
+// Names reports whether the file is the one that initdb gives to a catalog which holds names.
 func (r Relation) Names() bool {
 	switch r.File {
 	case ClassCatalog, NamespaceCatalog, InheritsCatalog, DatabaseCatalog, AttributeCatalog, FunctionCatalog, IndexCatalog:
@@ -84,7 +84,7 @@ func (r *Record) ClonesDatabase() (template, database OID, ok bool) {
 	return template, database, err == nil && database != template
 }
 
-// Empties returns the file that a record cuts to nothing.
+// Empties returns the file that a record truncates in place to no pages.
 func (r *Record) Empties() (Relation, bool) {
 	const mainFork = 1 << 0
 	if r.Rmgr != RmgrStorage || r.Info != storageTruncate {

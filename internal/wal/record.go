@@ -24,9 +24,12 @@ const (
 
 // Record is one entry of the log.
 type Record struct {
-	LSN     LSN // where it starts
-	End     LSN // where the log goes on after it
-	Prev    LSN // where the record before it starts
+	// LSN is where the record starts.
+	LSN LSN
+	// End is where the log goes on after it.
+	End LSN
+	// Prev is where the record before it starts.
+	Prev    LSN
 	XID     XID
 	Rmgr    Rmgr
 	Info    uint8
@@ -80,8 +83,8 @@ func (r *Record) body() (main []byte, first block, err error) {
 	return main, one[0], err
 }
 
-// split returns a record's main data, and as many of its blocks as there is
-// room for.
+// split returns a record's main data, and as many of its blocks as fit in the capacity of
+// blocks.
 func (r *Record) split(blocks []block) ([]byte, []block, error) {
 	c := cursor{rest: r.raw[recordHeader:]}
 	var mainLen, payload int
@@ -114,11 +117,14 @@ func (r *Record) split(blocks []block) ([]byte, []block, error) {
 	}
 	main := c.rest[payload-mainLen:]
 	for i := range blocks {
-		blocks[i].image, blocks[i].data = c.take(blocks[i].imageLen), c.take(blocks[i].dataLen)
+		blocks[i].image = c.take(blocks[i].imageLen)
+		blocks[i].data = c.take(blocks[i].dataLen)
 	}
 	return main, blocks, nil
 }
 
+// blockHeader reads a block's header, after its id. b.relation must be the previous block's,
+// since a header can leave it out.
 func (r *Record) blockHeader(c *cursor, b *block) {
 	flags := c.u8()
 	b.fork = flags & blockForkMask
@@ -148,6 +154,7 @@ func (r *Record) Touches() (Relation, bool) {
 	return relation, ok
 }
 
+// firstPage is Touches, with the number of the page.
 func (r *Record) firstPage() (Relation, uint32, bool) {
 	c := cursor{rest: r.raw[recordHeader:]}
 	if r.Rmgr != RmgrHeap && r.Rmgr != RmgrHeap2 && r.Rmgr != RmgrXLog || c.u8() > maxBlockID {

@@ -52,7 +52,7 @@ func TestSummary(t *testing.T) {
 	}
 }
 
-// images returns one promise as a page image in each compression.
+// images returns one commit decision as a page image in each compression.
 func images(t testing.TB) []Record {
 	tuple := append(make([]byte, 18), decisionTuple("citus_0_1_2_3")...)
 	plain := slices.Concat(make([]byte, 28), words(uint32(PageSize-400)|1<<15|uint32(len(tuple))<<17), tuple, make([]byte, 400-len(tuple)))

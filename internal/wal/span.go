@@ -7,10 +7,9 @@ import (
 	"time"
 )
 
-// Span summarises a run of whole records, so that planning can pass over them
-// unread. A span depends on nothing outside its range, so whoever has the
-// bytes can make a missing one; only its counts of rows would then lack what a
-// transaction did before the range.
+// Span summarises a run of whole records, so that planning can pass over them unread. A span
+// depends on nothing outside its range, so whoever has the bytes can make a missing one. Only
+// its counts of rows would then lack what a transaction did before the range.
 type Span struct {
 	Range
 
@@ -20,26 +19,45 @@ type Span struct {
 	// LatestCommit is the greatest time on a commit.
 	LatestCommit time.Time `json:"latest_commit,omitzero"`
 
-	TwoPhase        bool             `json:"two_phase,omitempty"` // it has records that the cut must read
-	Opened          []Prepared       `json:"opened,omitempty"`    // prepared here and not finished here
-	Closed          []XID            `json:"closed,omitempty"`    // finished here and not prepared here
-	CommitDecisions []CommitDecision `json:"promises,omitempty"`  // of transactions that do not end here
+	// TwoPhase is set if the span has records of two-phase commit, which the cut must read.
+	TwoPhase bool `json:"two_phase,omitempty"`
+	// Opened has the transactions that are prepared in the span, and not finished in it.
+	Opened []Prepared `json:"opened,omitempty"`
+	// Closed has the prepared transactions that are finished in the span, and were prepared
+	// before it.
+	Closed []XID `json:"closed,omitempty"`
+	// CommitDecisions has the decisions of the transactions that do not end in the span.
+	CommitDecisions []CommitDecision `json:"promises,omitempty"`
 
-	Drops       bool           `json:"drops,omitempty"`     // it has a step of DROP DATABASE or DROP TABLESPACE
-	Removals    []Removal      `json:"removals,omitempty"`  // by transactions that do not end here
-	Condemned   []Event        `json:"condemned,omitempty"` // databases marked invalid and not dropped here
-	Dropped     []OID          `json:"dropped,omitempty"`   // databases dropped and not marked here
-	Custom      bool           `json:"custom,omitempty"`    // it has records that only an extension can replay
-	Copied      []Event        `json:"copied,omitempty"`    // databases whose files replay copies
-	Deleted     []Event        `json:"deleted,omitempty"`   // databases that lose a directory
-	Tablespaces []Event        `json:"tablespaces,omitempty"`
-	Points      []RestorePoint `json:"points,omitempty"`
-	Limits      Limits         `json:"limits,omitzero"` // the greatest that were set
+	// Drops is set if the span has a step of DROP DATABASE or DROP TABLESPACE.
+	Drops bool `json:"drops,omitempty"`
+	// Removals has the directories removed by transactions that do not end in the span.
+	Removals []Removal `json:"removals,omitempty"`
+	// Condemned has the databases that are marked invalid in the span, and not dropped in it.
+	Condemned []Event `json:"condemned,omitempty"`
+	// Dropped has the databases that are dropped in the span, and were not marked in it.
+	Dropped []OID `json:"dropped,omitempty"`
+	// Custom is set if the span has records that only an extension can replay.
+	Custom bool `json:"custom,omitempty"`
+	// Copied has the databases whose files replay copies.
+	Copied []Event `json:"copied,omitempty"`
+	// Deleted has the databases that lose a directory.
+	Deleted []Event `json:"deleted,omitempty"`
+	// Tablespaces has the tablespaces that are created.
+	Tablespaces []Event `json:"tablespaces,omitempty"`
+	// Points has the named restore points.
+	Points []RestorePoint `json:"points,omitempty"`
+	// Limits has the greatest value that each limit was set to.
+	Limits Limits `json:"limits,omitzero"`
 
-	Catalog bool    `json:"catalog,omitempty"` // it has records that may name, rename or remove something
-	Unlinks bool    `json:"unlinks,omitempty"` // a table or a database may be dropped or truncated in it
-	Bulk    []Bulk  `json:"bulk,omitempty"`
-	Census  *Census `json:"census,omitempty"`
+	// Catalog is set if the span has records that may name, rename or remove something.
+	Catalog bool `json:"catalog,omitempty"`
+	// Unlinks is set if a table or a database may be dropped or truncated in the span.
+	Unlinks bool `json:"unlinks,omitempty"`
+	// Bulk has the transactions that commit having deleted or updated at least BulkRows rows.
+	Bulk []Bulk `json:"bulk,omitempty"`
+	// Census sums up the span's other commits.
+	Census *Census `json:"census,omitempty"`
 
 	// Unwritten are pages that were logged here, and may not have reached their
 	// files by the span's end.
@@ -48,9 +66,10 @@ type Span struct {
 
 // Prepared is a prepared transaction.
 type Prepared struct {
-	XID  XID       `json:"xid"`
-	GID  GID       `json:"gid"`
-	LSN  LSN       `json:"lsn"` // zero when a backup is all that tells of it
+	XID XID `json:"xid"`
+	GID GID `json:"gid"`
+	// LSN is the position of the PREPARE, or zero if only a backup tells of the transaction.
+	LSN  LSN       `json:"lsn"`
 	Time time.Time `json:"time"`
 }
 
@@ -74,13 +93,14 @@ type Summary struct {
 	opened    map[XID]Prepared
 	decisions map[XID][]CommitDecision
 	counter   *Counter
-	censor    censor
-	removers  map[XID]bool // the open transactions that may have dropped something
-	images    unwritten
+	builder   censusBuilder
+	// removers has the open transactions that may have dropped something.
+	removers map[XID]bool
+	images   unwritten
 }
 
-// NewSummary starts a span at a record boundary. Looking for Citus's promises
-// means decoding every insert, so it is done only on request.
+// NewSummary starts a span at a record boundary. Looking for Citus's commit
+// decisions means decoding every insert, so it is done only on request.
 func NewSummary(start LSN, citus bool) *Summary {
 	return &Summary{
 		citus: citus, span: Span{Range: Range{start, start}},
@@ -96,7 +116,7 @@ func (s *Summary) Cut() Span {
 		span.CommitDecisions = append(span.CommitDecisions, s.decisions[xid]...)
 	}
 	span.Unwritten = s.images.sorted()
-	span.Census = s.censor.cut()
+	span.Census = s.builder.cut()
 	clear(s.images)
 	s.span = Span{Range: Range{span.End, span.End}}
 	s.opened = map[XID]Prepared{}
@@ -135,11 +155,12 @@ func (s *Summary) Add(r *Record) error {
 	}
 }
 
+// addChange takes a record that changes a page of a table or a catalog.
 func (s *Summary) addChange(r *Record, table Relation, page uint32) {
 	s.counter.change(r, table, page)
 	if r.mayRemove(table) {
 		s.removers[r.XID] = true
-		s.censor.census.Removes = true
+		s.builder.census.Removes = true
 	}
 	s.span.Catalog = s.span.Catalog || table.Names()
 	// A partitioned table has no file whose removal would tell of its own.
@@ -149,6 +170,8 @@ func (s *Summary) addChange(r *Record, table Relation, page uint32) {
 	}
 }
 
+// addEnding updates the counts of rows and the signs of drops when a transaction ends or is
+// prepared.
 func (s *Summary) addEnding(r *Record, x Xact) error {
 	s.images.movedOn(x.XID)
 	if x.Kind == Prepare {
@@ -159,21 +182,18 @@ func (s *Summary) addEnding(r *Record, x Xact) error {
 	for _, sub := range e.Subs {
 		s.images.movedOn(sub)
 	}
-	removes := false
-	for i := 0; len(s.removers) > 0 && i <= len(e.Subs); i++ {
-		xid := x.XID
-		if i < len(e.Subs) {
-			xid = e.Subs[i]
-		}
-		removes = removes || s.removers[xid]
-		delete(s.removers, xid)
+	removes := s.removers[x.XID]
+	delete(s.removers, x.XID)
+	for _, sub := range e.Subs {
+		removes = removes || s.removers[sub]
+		delete(s.removers, sub)
 	}
 	b, first := s.counter.end(r.LSN, x, e.Subs)
 	if !x.Commits() {
 		return err
 	}
-	s.censor.commit(b, e.Subs, first)
-	s.censor.census.Removes = s.censor.census.Removes || removes
+	s.builder.commit(b, e.Subs, first)
+	s.builder.census.Removes = s.builder.census.Removes || removes
 	if b.Rows() >= BulkRows {
 		b.Tables = slices.DeleteFunc(b.Tables, func(t Tally) bool { return t.Deleted+t.Updated == 0 })
 		s.span.Bulk = append(s.span.Bulk, b)
@@ -183,6 +203,7 @@ func (s *Summary) addEnding(r *Record, x Xact) error {
 	return err
 }
 
+// addXact updates the span's times and its lists of unfinished transactions.
 func (s *Summary) addXact(at LSN, x Xact) {
 	span := &s.span
 	if span.Earliest.IsZero() || x.Time.Before(span.Earliest) {
@@ -210,6 +231,7 @@ func (s *Summary) addXact(at LSN, x Xact) {
 	}
 }
 
+// addHeap looks for the first step of DROP DATABASE, and for Citus's commit decisions.
 func (s *Summary) addHeap(r *Record) error {
 	if r.Info&heapKindMask == heapInplace {
 		oid, ok, err := r.condemnedDatabase()
@@ -230,6 +252,7 @@ func (s *Summary) addHeap(r *Record) error {
 	return err
 }
 
+// addXLog looks for restarts, changes of the limits and restore points.
 func (s *Summary) addXLog(r *Record) error {
 	if r.Restarts() {
 		s.counter.restart()
@@ -247,6 +270,8 @@ func (s *Summary) addXLog(r *Record) error {
 	return nil
 }
 
+// addDirectory takes a record that creates, copies or removes a database's or a tablespace's
+// directory.
 func (s *Summary) addDirectory(r *Record) error {
 	span := &s.span
 	oid, err := r.firstOID()
@@ -260,7 +285,9 @@ func (s *Summary) addDirectory(r *Record) error {
 	}
 	if source, ok := r.copiesDatabase(); ok {
 		span.Copied = append(span.Copied, Event{r.LSN, source})
-		if source == oid { // a move, whose removal follows
+		// A database that is copied to itself is moving to another tablespace, and its old
+		// directory is removed next.
+		if source == oid {
 			span.Deleted = append(span.Deleted, Event{r.LSN, oid})
 		}
 	} else if r.dropsDatabase() {

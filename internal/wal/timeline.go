@@ -25,18 +25,20 @@ func ParseHistoryName(name string) (Timeline, bool) {
 type HistoryEntry struct {
 	Timeline Timeline `json:"timeline"`
 	Range
-	Origin *Origin `json:"origin,omitempty"` // set if Tidemark's own recovery began this timeline
+	// Origin is set if Tidemark's own recovery began this timeline.
+	Origin *Origin `json:"origin,omitempty"`
 }
 
-// History is a timeline and its ancestors, oldest first. The history entries adjoin; the
-// first starts at zero and the last ends at MaxLSN.
+// History is a timeline and its ancestors, oldest first. The entries adjoin: the first starts
+// at zero, and the last ends at MaxLSN.
 type History []HistoryEntry
 
 // Origin says which recovery began a timeline. It is kept as a comment in the
 // history file, because PostgreSQL hands that on to every standby and later
 // timeline, and shows it to any replication client.
 type Origin struct {
-	Fork       bool      `json:"fork"` // a copy, not the formation itself
+	// Fork is set if the recovery made a copy, and did not restore the formation itself.
+	Fork       bool      `json:"fork"`
 	ID         string    `json:"id,omitempty"`
 	Name       string    `json:"name"`
 	Repository string    `json:"repository"`
@@ -81,9 +83,10 @@ func ParseHistory(timeline Timeline, file []byte) (History, error) {
 		}
 		h = append(h, next)
 		// Older servers list an ancestor that a recovery aimed at but stopped
-		// short of. Such a history entry is empty.
+		// short of. Such an entry is empty.
 		for i := range h {
-			h[i].Start, h[i].End = min(h[i].Start, next.End), min(h[i].End, next.End)
+			h[i].Start = min(h[i].Start, next.End)
+			h[i].End = min(h[i].End, next.End)
 		}
 		next = HistoryEntry{Range: Range{Start: next.End}}
 	}
@@ -95,7 +98,7 @@ func ParseHistory(timeline Timeline, file []byte) (History, error) {
 // Timeline is the timeline whose history this is.
 func (h History) Timeline() Timeline { return h[len(h)-1].Timeline }
 
-// At returns the history entry that wrote a position.
+// At returns the entry of the timeline that wrote a position.
 func (h History) At(l LSN) HistoryEntry {
 	for _, entry := range h {
 		if l < entry.End {
@@ -105,7 +108,7 @@ func (h History) At(l LSN) HistoryEntry {
 	return h[len(h)-1]
 }
 
-// HistoryEntry returns the history entry of a timeline, if it is part of the history.
+// HistoryEntry returns a timeline's entry, if it is part of the history.
 func (h History) HistoryEntry(t Timeline) (HistoryEntry, bool) {
 	for _, entry := range h {
 		if entry.Timeline == t {

@@ -94,13 +94,17 @@ func (r *Record) Images(visit func(block uint32, page []byte)) error {
 
 // RowChange is an insert, a delete or an update of one row.
 type RowChange struct {
-	Old, New  TID  // either may be zero
-	FreshPage bool // New is on a page that was empty
+	// Old is zero for an insert, and New for a delete.
+	Old, New TID
+	// FreshPage means that New is on a page that was empty.
+	FreshPage bool
 
 	// Imaged means that New comes in an image of its page, and not from Row.
 	Imaged bool
 
-	prefix, suffix int // bytes that the new version shares with the old
+	// prefix and suffix are how many bytes at each end the new version shares with the old.
+	// The record has only the rest, which is in middle.
+	prefix, suffix int
 	middle         []byte
 }
 

@@ -37,8 +37,10 @@ type GID string
 type Xact struct {
 	Kind XactKind
 	XID  XID
-	Time time.Time // on the node's clock
-	GID  GID       // of a Prepare
+	// Time is on the node's clock.
+	Time time.Time
+	// GID is set only for a Prepare.
+	GID GID
 }
 
 // Commits reports whether the record makes changes visible.
@@ -71,9 +73,12 @@ func (r *Record) Xact() (x Xact, ok bool, err error) {
 
 // Ending is what else a commit or an abort says.
 type Ending struct {
-	Subs        []XID // the subtransactions that end with it
-	Unlinks     bool  // it deletes the files of something that was not temporary
-	Invalidates bool  // it changed a catalog
+	// Subs are the subtransactions that end with the transaction.
+	Subs []XID
+	// Unlinks is set if it deletes the files of something that was not temporary.
+	Unlinks bool
+	// Invalidates is set if it changed a catalog.
+	Invalidates bool
 }
 
 // Ending decodes the rest of a record that Xact says is a commit or an abort.
@@ -121,16 +126,16 @@ func readEnding(v Version, c *cursor) (e Ending, twoPhase bool) {
 func ParsePrepare(v Version, data []byte) (Xact, error) {
 	c := cursor{rest: data}
 	magic := c.u32()
-	c.take(4) // length
+	c.take(4) // Skip the length.
 	x := Xact{Kind: Prepare, XID: XID(c.u32())}
-	c.take(4) // database
+	c.take(4) // Skip the database.
 	x.Time = c.time()
-	c.take(22) // owner, four counts and a flag
+	c.take(22) // Skip the owner, four counts and a flag.
 	if v >= 15 {
-		c.take(8) // two counts of statistics
+		c.take(8) // Skip two counts of statistics.
 	}
 	gidLen := int(c.u16())
-	c.take(16) // replication origin
+	c.take(16) // Skip the replication origin.
 	x.GID = GID(bytes.TrimRight(c.take(gidLen), "\x00"))
 	if c.short || magic != twoPhaseMagic {
 		return Xact{}, errors.New("malformed two-phase state")

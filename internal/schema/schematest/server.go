@@ -33,8 +33,9 @@ type Server struct {
 	*waltest.Log
 	Now time.Time
 
-	files   map[wal.Relation][]wal.Tuple
-	ended   map[wal.XID]bool // true for a commit
+	files map[wal.Relation][]wal.Tuple
+	// ended has each transaction that has ended, with true for a commit.
+	ended   map[wal.XID]bool
 	lastOID wal.OID
 	lastXID wal.XID
 }
@@ -193,8 +194,9 @@ func page(tuples []wal.Tuple) []byte {
 
 // Backup is a copy of a server's files at one position. It implements schema.Backup.
 type Backup struct {
-	At    wal.LSN
-	Files map[string][]byte // by their paths in the data directory
+	At wal.LSN
+	// Files has the files by their paths in the data directory.
+	Files map[string][]byte
 
 	committed map[wal.XID]bool
 }

@@ -16,10 +16,13 @@ import (
 type Class struct {
 	OID, Schema, File, Tablespace wal.OID
 	Name                          string
-	Kind                          byte // relkind
-	Temporary                     bool
-	Parent                        wal.OID // of a partition
-	Rows                          float32 // reltuples
+	// Kind is relkind.
+	Kind      byte
+	Temporary bool
+	// Parent is set for a partition.
+	Parent wal.OID
+	// Rows is reltuples.
+	Rows float32
 }
 
 // namedRow returns a row of some size that begins with an OID and a name.
@@ -39,7 +42,8 @@ func DatabaseRow(oid wal.OID, name string, encoding uint32) []byte {
 
 func (c Class) row(version wal.Version) []byte {
 	hasIndex := 112
-	if version >= 18 { // relallfrozen comes before it
+	// PostgreSQL 18 added relallfrozen before relhasindex.
+	if version >= 18 {
 		hasIndex = 116
 	}
 	row := namedRow(c.OID, c.Name, hasIndex+28)
@@ -137,7 +141,8 @@ func (tx *Tx) DropSchema(oid wal.OID) { tx.Delete(wal.NamespaceCatalog, waltest.
 
 func (tx *Tx) columnRow(table Class, number uint16, name string) []byte {
 	attnum := 74
-	if tx.server.Version < 16 { // attstattarget comes before it
+	// Older versions have attstattarget before attnum.
+	if tx.server.Version < 16 {
 		attnum = 78
 	}
 	row := namedRow(table.OID, name, 112)

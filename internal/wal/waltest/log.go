@@ -27,8 +27,10 @@ var (
 // Log is a server's WAL. Each method that adds a record returns where the record starts.
 type Log struct {
 	Version wal.Version
-	Data    []byte  // the bytes from Start on
-	Last    wal.LSN // where the last record starts, to which the next one links back
+	// Data has the bytes from Start on.
+	Data []byte
+	// Last is where the last record starts. The next one links back to it.
+	Last wal.LSN
 }
 
 // End is the position after the last record.

@@ -19,8 +19,8 @@ func (e *ResetError) Error() string { return fmt.Sprintf("the server's WAL was r
 // Continues checks that the log goes on from the archived record before a
 // position, which is the start of a unit. If it follows some other record, the
 // error is repo.ErrDiverged. An archive that cannot be read there proves nothing.
-func (l Log) Continues(ctx context.Context, line *catalog.Branch, at wal.LSN) error {
-	decoder, err := decodeUpTo(ctx, line, at)
+func (l Log) Continues(ctx context.Context, branch *catalog.Branch, at wal.LSN) error {
+	decoder, err := decodeUpTo(ctx, branch, at)
 	if decoder == nil || err != nil {
 		return err
 	}
@@ -29,6 +29,8 @@ func (l Log) Continues(ctx context.Context, line *catalog.Branch, at wal.LSN) er
 	if !errors.Is(err, wal.ErrInvalid) {
 		return err
 	}
+	// The server's log does not follow the archive's. If its first record links back to
+	// nothing, it was reset.
 	verdict := fmt.Errorf("%w before %s, which the server's does not continue", repo.ErrDiverged, at)
 	err = l.scan(ctx, rest, func(first *wal.Record) error {
 		if first.Prev == 0 {
@@ -44,19 +46,19 @@ func (l Log) Continues(ctx context.Context, line *catalog.Branch, at wal.LSN) er
 
 // decodeUpTo returns a decoder that has read the archive's last record before a
 // position, or nil if there is none to read.
-func decodeUpTo(ctx context.Context, line *catalog.Branch, at wal.LSN) (*wal.Decoder, error) {
-	info := line.System.Info
+func decodeUpTo(ctx context.Context, branch *catalog.Branch, at wal.LSN) (*wal.Decoder, error) {
+	info := branch.System.Info
 	if at == 0 {
 		return nil, nil
 	}
 	// The last unit of a large segment can be all padding.
 	for _, from := range []wal.LSN{(at - 1).Floor(info.Unit()), (at - 1).Floor(info.SegmentSize)} {
-		if line.Reach(from) < at {
+		if branch.Reach(from) < at {
 			return nil, nil
 		}
 		decoder := wal.NewDecoder(info.SegmentSize, from)
 		found := false
-		err := line.Copy(ctx, wal.Range{Start: from, End: at}, func(_ wal.LSN, data []byte) error {
+		err := branch.Copy(ctx, wal.Range{Start: from, End: at}, func(_ wal.LSN, data []byte) error {
 			return decoder.Feed(data, func(*wal.Record) error {
 				found = true
 				return nil
