@@ -25,8 +25,10 @@ type archived struct {
 	store  *storetest.Memory
 	system repo.System
 
-	backups   []repo.BackupID
-	spanEvery int // how many records each span of the journal has
+	source  repo.SourceInfo
+	backups []repo.BackupID
+	// spanEvery is how many records each span of the journal has.
+	spanEvery int
 }
 
 func must(t *testing.T, err error) {
@@ -78,7 +80,7 @@ func (a *archived) backup(meanwhile ...func(*tx)) {
 	must(a.t, err)
 	_, err = a.system.PutManifest(ctx, id, packs, manifest)
 	must(a.t, err)
-	must(a.t, a.system.SourceInfo(id).Set(ctx, repo.SourceInfo{}))
+	must(a.t, a.system.SourceInfo(id).Set(ctx, a.source))
 	must(a.t, a.system.Backups().Record(string(id)).Set(ctx, repo.Backup{
 		ID: id, Timeline: 1, EndTimeline: 1, WAL: wal.Range{Start: files.At, End: a.End()}, Started: a.Now, Finished: a.Now, Covered: a.End(),
 	}))

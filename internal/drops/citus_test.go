@@ -16,6 +16,7 @@ func TestJoinCitus(t *testing.T) {
 	const first, second wal.GID = "citus_0_1_2_0", "citus_0_1_2_1"
 	shard := func(e *Event) { e.Shard = true }
 	onWorker := func(e *Event) { e.onWorker = true }
+	uncertain := func(e *Event) { e.uncertainty = time.Second }
 	inCitus := func(e *Event) { e.inCitus = true }
 	prepared := func(gid wal.GID) func(*Event) { return func(e *Event) { e.gid = gid } }
 	decides := func(gids ...wal.GID) func(*Event) { return func(e *Event) { e.decided = gids } }
@@ -43,7 +44,7 @@ func TestJoinCitus(t *testing.T) {
 		}},
 		{name: "two truncations in one phase", want: "TRUNCATE c@11 w1@10; TRUNCATE c@13 w1@12", events: []Event{
 			on("w1", 10, schema.Truncate, shard), on("c", 11, schema.Truncate),
-			on("w1", 12, schema.Truncate, shard), on("c", 13, schema.Truncate),
+			on("w1", 12, schema.Truncate, shard, uncertain), on("c", 13, schema.Truncate),
 		}},
 		{name: "a shard that went too long before", want: "DROP TABLE c@71?", events: []Event{
 			on("w1", 10, schema.DropTable, shard), on("c", 71, schema.DropTable),
@@ -52,7 +53,7 @@ func TestJoinCitus(t *testing.T) {
 			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard),
 		}},
 		{name: "afterwards only by an uncertain clock", want: "DROP TABLE c@10 w1@11", events: []Event{
-			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard, func(e *Event) { e.uncertainty = time.Second }),
+			on("c", 10, schema.DropTable), on("w1", 11, schema.DropTable, shard, uncertain),
 		}},
 		{name: "shards on the coordinator", want: "TRUNCATE c@10?", events: []Event{
 			on("c", 10, schema.Truncate), on("c", 10, schema.Truncate, shard),
@@ -94,6 +95,36 @@ func TestJoinCitus(t *testing.T) {
 		}
 		if got := strings.Join(lines, "; "); got != c.want {
 			t.Errorf("%s: got %q, want %q", c.name, got, c.want)
+		}
+	}
+}
+
+func TestACoordinatorsDecisionsAreReadFromItsWAL(t *testing.T) {
+	a := newArchived(t)
+	decisions := a.table("pg_dist_transaction", 0)
+	orders := a.table("orders", 0)
+	countries := a.table("countries", wal.BulkRows)
+	a.backup()
+	decide := func(tx *tx, gid string) {
+		const group = "\x01\x00\x00\x00"
+		tx.Insert(decisions.File, append([]byte(group), append([]byte{byte(len(gid)+1)<<1 | 1}, gid...)...))
+	}
+	a.Run(func(tx *tx) {
+		tx.Drop(orders)
+		decide(tx, "citus_0_1_1_0")
+	})
+	a.Run(func(tx *tx) {
+		tx.DeleteRows(countries, 0, wal.BulkRows)
+		decide(tx, "citus_0_1_2_0")
+	})
+	must(t, a.system.Memberships().Record("1").Set(t.Context(), repo.Membership{
+		Timeline: 1, Databases: []repo.CitusDatabase{{Name: "app", Members: []repo.Member{{Group: 0}, {Group: 1}}}},
+	}))
+	events := find(t, a.ship(), Options{MinRows: wal.BulkRows}).Events
+	expect(t, events, "DROP TABLE public.orders; DELETE public.countries 1000")
+	for i, want := range []wal.GID{"citus_0_1_1_0", "citus_0_1_2_0"} {
+		if e := events[i]; len(e.decided) != 1 || e.decided[0] != want || e.before[0].Untied || e.onWorker {
+			t.Errorf("got %+v, want it tied to %s", e, want)
 		}
 	}
 }

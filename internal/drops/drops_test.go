@@ -49,6 +49,28 @@ func TestFindListsEachLossOnceHoweverTheJournalIsCut(t *testing.T) {
 	}
 }
 
+// A view has no file, so only the census tells that the span of its commit must be read.
+func TestADropIsFoundThoughItCommitsInALaterSpan(t *testing.T) {
+	for _, inSavepoint := range []bool{false, true} {
+		a := newArchived(t)
+		a.spanEvery = 1
+		var view schematest.Class
+		a.Run(func(tx *tx) { view = tx.Create(schematest.Class{Name: "recent", Kind: 'v'}) })
+		a.backup()
+		a.Run(func(top *tx) {
+			top.Ending.Invalidates = true
+			if inSavepoint {
+				top.Savepoint(func(sub *tx) { sub.Drop(view) })
+			} else {
+				top.Drop(view)
+			}
+		})
+		droppedAt := a.Now
+		f := a.ship()
+		expect(t, find(t, f, Options{Since: droppedAt}).Events, "DROP VIEW public.recent")
+	}
+}
+
 func TestARecoveryStopsBeforeThePrepareIfItCan(t *testing.T) {
 	a := newArchived(t)
 	first := a.table("first", 0)
@@ -56,6 +78,7 @@ func TestARecoveryStopsBeforeThePrepareIfItCan(t *testing.T) {
 	beforeBackup := a.Begin()
 	beforeBackup.Drop(first)
 	beforeBackup.Prepare("one")
+	a.source.Prepared = []wal.Prepared{{XID: beforeBackup.XID, GID: "one", LSN: beforeBackup.PreparedAt}}
 	a.backup()
 	beforeBackup.Commit()
 	afterBackup := a.Begin()
