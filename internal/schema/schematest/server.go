@@ -146,7 +146,8 @@ func (s *Server) find(file wal.OID, key []byte) int {
 }
 
 func (tx *Tx) put(file wal.OID, row []byte) wal.TID {
-	tuples := append(tx.server.files[Relation(file)], wal.Tuple{Xmin: tx.XID, Data: row})
+	tuples := tx.server.files[Relation(file)]
+	tuples = append(tuples, wal.Tuple{Xmin: tx.XID, Data: row})
 	tx.server.files[Relation(file)] = tuples
 	return tid(len(tuples) - 1)
 }
