@@ -8,7 +8,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
-// This file decides who gets in. That is never anyone whom the source kept out.
+// This file decides who may connect to the recovered node. It never admits anyone whom the source kept out.
 
 const (
 	hbaFile   = "pg_hba.conf"
@@ -22,7 +22,8 @@ const (
 // guardLibraries are the libraries that hide data or take rights away.
 var guardLibraries = []string{"sepgsql", "anon", "set_user", "supautils"}
 
-// readRules finds the source's pg_hba.conf and pg_ident.conf, each standing alone.
+// readRules reads the source's pg_hba.conf and pg_ident.conf, with the files that they include written into
+// them.
 func (n *Node) readRules() {
 	c := &n.config
 	if captured := n.source.atTarget(); len(captured.HBA) > 0 {
@@ -48,21 +49,23 @@ func (n *Node) admitOwnerOnly(reason string) {
 		return
 	}
 	n.config.ownerOnly = true
-	n.differ(AccessDiffers, []string{hbaFile}, "only the system user %s is admitted, on the socket, because %s; to admit others, edit the node's pg_hba.conf, beside which is what there is of the source's",
+	n.noteDifference(AccessDiffers, []string{hbaFile}, "only the system user %s is admitted, on the socket, because %s; to admit others, edit the node's pg_hba.conf, beside which is what there is of the source's",
 		n.cluster.User.Name, reason)
 }
 
-// rules returns the files that say who gets in, by name.
+// rules returns the contents of the node's client authentication files, by file name.
 func (n *Node) rules() map[string]string {
 	c := n.config
 	switch {
-	case n.spec.Private: // the socket is in a directory that is closed to others
+	case n.spec.Private:
+		// Trust is safe here, because the socket is in a directory that is closed to others.
 		return map[string]string{hbaFile: "local all all trust\n", identFile: ""}
 	case !c.ownerOnly:
 		return map[string]string{hbaFile: c.hba, identFile: c.ident}
 	}
 	var ident strings.Builder
-	for _, role := range slices.Compact(slices.Sorted(slices.Values(append([]string{n.sourceInfo.User, n.cluster.User.Name}, n.superusers...)))) {
+	roles := append([]string{n.sourceInfo.User, n.cluster.User.Name}, n.superusers...)
+	for _, role := range slices.Compact(slices.Sorted(slices.Values(roles))) {
 		if !strings.ContainsAny(role, "\"\n\r\\") && !strings.HasPrefix(role, "/") {
 			ident.WriteString(`owner "` + n.cluster.User.Name + `" "` + role + "\"\n")
 		}

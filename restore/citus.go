@@ -14,6 +14,8 @@ import (
 
 // This file has the steps for a database with Citus.
 
+// inspectCitus reads a database's Citus metadata into d.citus. If the WAL of any node ends early, it also
+// inspects the rows and notes what it finds.
 func (n *Node) inspectCitus(ctx context.Context, d *database) error {
 	var rolledBack []wal.GID
 	for _, node := range n.spec.Plan.Nodes {
@@ -37,6 +39,8 @@ func (n *Node) inspectCitus(ctx context.Context, d *database) error {
 	return err
 }
 
+// detachCitus points a database's Citus metadata at the recovered nodes, and moves its sequences past the
+// values that other nodes may have stored.
 func (n *Node) detachCitus(ctx context.Context, d database, addresses citus.Addresses) error {
 	detachment, err := d.citus.Detach(addresses, citus.Address{Host: n.host, Port: n.port}, n.spec.Plan.Vacant, n.spec.Fork)
 	if err != nil {

@@ -10,33 +10,37 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file finds the indexes that are in another order than this host sorts in. A lookup
-// in such an index can miss a row that is there.
+// This file finds the indexes that were built in a different sort order from this host's. A lookup in such an
+// index can miss a row that is there.
 
-// defaultCollation is the OID that stands for a database's own.
+// defaultCollation is the OID that stands for a database's default collation.
 const defaultCollation wal.OID = 100
 
-// ordered is an index, or a table partitioned by range, that depends on a collation.
-type ordered struct {
+// collationUser is an index, or a table partitioned by range, that depends on a collation.
+type collationUser struct {
 	Schema, Name          pg.Bytes
 	Table                 bool
 	Collation             wal.OID
 	CollationSchema, Rule pg.Bytes // Rule is the collation's name
 }
 
-func (o ordered) String() string { return string(o.Schema) + "." + string(o.Name) }
+func (o collationUser) String() string { return string(o.Schema) + "." + string(o.Name) }
 
+// qualified returns a schema-qualified name, quoted for SQL.
 func qualified(schema, name pg.Bytes) string {
 	return pg.QuoteIdentOnOneLine(string(schema)) + "." + pg.QuoteIdentOnOneLine(string(name))
 }
 
-// staleOrders is the query for what depends on a collation whose version has changed.
-func (n *Node) staleOrders(stoodIn bool) string {
+// staleCollationsQuery returns the query for the indexes and partitioned tables that depend on a collation
+// whose version has changed. stoodIn says that the database has been given another locale.
+func (n *Node) staleCollationsQuery(stoodIn bool) string {
 	staleDefault := "(SELECT datcollversion IS DISTINCT FROM pg_database_collation_actual_version(oid) FROM pg_database WHERE datname = current_database())"
 	switch {
 	case stoodIn:
 		staleDefault = "true"
-	case n.plan.Version < 15: // which records the C library's version only for the collations that initdb imported
+	case n.plan.Version < 15:
+		// Before version 15, the C library's version is recorded only for the collations that initdb
+		// imported.
 		staleDefault = "(SELECT datcollate !~* '^(C|POSIX)([.]|$)' FROM pg_database WHERE datname = current_database()) AND " +
 			"(SELECT collversion <> pg_collation_actual_version(oid) FROM pg_collation WHERE collprovider = 'c' AND collversion <> '' ORDER BY oid LIMIT 1)"
 	}
@@ -59,17 +63,18 @@ func (n *Node) staleOrders(stoodIn bool) string {
 		defaultCollation, staleDefault, pg.Hex("s.nspname"), pg.Hex("relname"), pg.Hex("cs.nspname"), pg.Hex("collname"))
 }
 
-// checkLocales tells of the locales that a database's columns sort by, and this host lacks.
+// checkLocales notes the locales that a database's columns sort by and this host lacks.
 func (n *Node) checkLocales(ctx context.Context, database pg.Bytes, locales []string) {
 	locales = slices.DeleteFunc(slices.Clone(locales), func(locale string) bool { return n.cluster.HasLocale(ctx, locale) })
 	if len(locales) > 0 {
-		n.differIn(database, LocaleMissing, locales, "comparing a column that has one of these locales fails until this host has it: %s", listed(locales))
+		n.noteDifferenceIn(database, LocaleMissing, locales, "comparing a column that has one of these locales fails until this host has it: %s", listed(locales))
 	}
 }
 
-// checkCollations names the stale indexes, or rebuilds them.
-func (n *Node) checkCollations(ctx context.Context, d *database, stale []ordered) error {
-	var indexes []ordered
+// checkCollations reports the indexes and partitioned tables whose collation has changed. It rebuilds the
+// indexes if --reindex was given or the database's locale was replaced.
+func (n *Node) checkCollations(ctx context.Context, d *database, stale []collationUser) error {
+	var indexes []collationUser
 	var tables []string
 	for _, o := range stale {
 		switch {
@@ -81,15 +86,15 @@ func (n *Node) checkCollations(ctx context.Context, d *database, stale []ordered
 	}
 	s, stoodIn := n.standInOf(d)
 	if stoodIn {
-		n.differIn(d.Name, LocaleMissing, []string{s.Was}, "text sorts by the locale %s, since this host lacks %s", s.Is, human.Printable(s.Was))
+		n.noteDifferenceIn(d.Name, LocaleMissing, []string{s.Was}, "text sorts by the locale %s, since this host lacks %s", s.Is, human.Printable(s.Was))
 	}
 	tables = slices.Compact(tables)
 	if len(tables) > 0 {
-		n.differIn(d.Name, CollationDiffers, tables, "text sorts otherwise on this host, so a query may look in the wrong partition of %s", listed(tables))
+		n.noteDifferenceIn(d.Name, CollationDiffers, tables, "text sorts otherwise on this host, so a query may look in the wrong partition of %s", listed(tables))
 	}
 	if !n.spec.Reindex && !stoodIn {
 		if len(indexes) > 0 {
-			n.differIn(d.Name, CollationDiffers, namesOf(indexes),
+			n.noteDifferenceIn(d.Name, CollationDiffers, namesOf(indexes),
 				"this host has another version of a collation, so lookups in these indexes may miss rows: %s; run REINDEX on them, or recover with --reindex", listed(namesOf(indexes)))
 		}
 		return nil
@@ -97,7 +102,7 @@ func (n *Node) checkCollations(ctx context.Context, d *database, stale []ordered
 	return n.reindex(ctx, d, indexes, stale)
 }
 
-func namesOf(indexes []ordered) []string {
+func namesOf(indexes []collationUser) []string {
 	var names []string
 	for _, index := range indexes {
 		names = append(names, index.String())
@@ -107,17 +112,18 @@ func namesOf(indexes []ordered) []string {
 
 // reindex rebuilds indexes. One that cannot be rebuilt, as when the new order shows
 // duplicates, is named and holds up no other.
-func (n *Node) reindex(ctx context.Context, d *database, indexes, stale []ordered) error {
+func (n *Node) reindex(ctx context.Context, d *database, indexes, stale []collationUser) error {
 	// An index's functions may rely on the usual search path.
 	settings := pg.Settings{"maintenance_work_mem": megabytes(min(n.memory()/8, 1<<30)), "search_path": `"$user", public`}
-	var rebuilt, failed []ordered
-	var rebuild func(some []ordered)
-	rebuild = func(some []ordered) {
+	var rebuilt, failed []collationUser
+	var rebuild func(some []collationUser)
+	rebuild = func(some []collationUser) {
 		var statements []string
 		for _, index := range some {
 			statements = append(statements, "REINDEX INDEX "+qualified(index.Schema, index.Name))
 		}
-		switch _, err := n.runWith(ctx, d.Name, settings, statements...); {
+		_, err := n.runWith(ctx, d.Name, settings, statements...)
+		switch {
 		case err == nil:
 			rebuilt = append(rebuilt, some...)
 		case ctx.Err() != nil:
@@ -126,23 +132,24 @@ func (n *Node) reindex(ctx context.Context, d *database, indexes, stale []ordere
 			rebuild(some[len(some)/2:])
 		default:
 			failed = append(failed, some...)
-			n.differIn(d.Name, CollationDiffers, namesOf(some), "index %s could not be rebuilt, and lookups in it may miss rows: %s", listed(namesOf(some)), human.Printable(err.Error()))
+			n.noteDifferenceIn(d.Name, CollationDiffers, namesOf(some), "index %s could not be rebuilt, and lookups in it may miss rows: %s", listed(namesOf(some)), human.Printable(err.Error()))
 		}
 	}
 	if len(indexes) > 0 {
 		rebuild(indexes)
 	}
 	if len(rebuilt) > 0 {
-		n.differIn(d.Name, CollationDiffers, namesOf(rebuilt), "these indexes were rebuilt in this host's order: %s", listed(namesOf(rebuilt)))
+		n.noteDifferenceIn(d.Name, CollationDiffers, namesOf(rebuilt), "these indexes were rebuilt in this host's order: %s", listed(namesOf(rebuilt)))
 	}
-	if len(failed) > 0 || ctx.Err() != nil { // the server goes on warning of the old version
+	if len(failed) > 0 || ctx.Err() != nil {
+		// The recorded versions are left as they are, so that the server goes on warning of them.
 		return context.Cause(ctx)
 	}
 	return n.refreshVersions(ctx, d, stale)
 }
 
-// refreshVersions records that the indexes are in the present order.
-func (n *Node) refreshVersions(ctx context.Context, d *database, stale []ordered) error {
+// refreshVersions records this host's collation versions in the catalogs, once the indexes have been rebuilt.
+func (n *Node) refreshVersions(ctx context.Context, d *database, stale []collationUser) error {
 	var statements []string
 	if n.plan.Version >= 15 {
 		statements = append(statements, "UPDATE pg_database SET datcollversion = pg_database_collation_actual_version(oid) "+

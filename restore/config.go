@@ -19,18 +19,19 @@ type configuration struct {
 	ownerOnly bool
 }
 
-// placed are the settings that say where the source is, or where its files are.
-var placed = []string{
+// locationSettings are the settings that say where the source listens, or where its files are.
+var locationSettings = []string{
 	"data_directory", "config_file", "hba_file", "ident_file", "external_pid_file", "stats_temp_directory",
 	"port", "listen_addresses", "unix_socket_directories", "bonjour", "citus.local_hostname",
 }
 
-// paths are the settings that are kept only if they stay within the directory.
-var paths = []string{
+// pathSettings are the settings that are kept only if they name a path within the data directory.
+var pathSettings = []string{
 	"log_directory", "log_filename", "krb_server_keyfile", "ssl_cert_file", "ssl_key_file", "ssl_ca_file",
 	"ssl_crl_file", "ssl_crl_dir", "ssl_dh_params_file", "pgaudit.log_directory",
 }
 
+// defaultLimits are PostgreSQL's defaults for the limits that it records in the WAL.
 var defaultLimits = map[string]int{"max_connections": 100, "max_worker_processes": 8, "max_wal_senders": 10, "max_locks_per_transaction": 64}
 
 // configure works out a configuration that is the source's, within the node's own
@@ -57,7 +58,8 @@ func (n *Node) configure(ctx context.Context) error {
 	return n.writeMinimal()
 }
 
-// raiseLimits gives the limits the greatest values that the WAL shows.
+// raiseLimits calls set for each limit, such as max_connections, that is lower in tree than the greatest
+// value that the WAL shows.
 func (n *Node) raiseLimits(tree *pgconf.Tree, set func(pgconf.Setting)) {
 	for name, limit := range n.plan.Limits.Settings() {
 		have := defaultLimits[name]
@@ -70,18 +72,22 @@ func (n *Node) raiseLimits(tree *pgconf.Tree, set func(pgconf.Setting)) {
 	}
 }
 
-func isLeftBehind(name string) bool { return pgconf.Reaches(name) || slices.Contains(placed, name) }
+// isSourceOnly reports whether a setting is not carried over, because it reaches outside the server or says
+// where the source is.
+func isSourceOnly(name string) bool {
+	return pgconf.Reaches(name) || slices.Contains(locationSettings, name)
+}
 
-// adapt changes what must differ from the source.
+// adapt changes the settings that must differ from the source's, and then applies those of --set.
 func (n *Node) adapt(ctx context.Context) error {
 	tree := n.config.tree
 	was := n.readPlace()
 	if names, _ := tree.Get("synchronous_standby_names"); names != "" && !n.spec.Fork && !n.userSets("synchronous_standby_names") {
-		n.differ(SettingDiffers, []string{"synchronous_standby_names"},
+		n.noteDifference(SettingDiffers, []string{"synchronous_standby_names"},
 			"synchronous_standby_names (%s) is cleared so that commits do not hang; set it again once they are back", names)
 	}
 	_, passphrase := tree.Get("ssl_passphrase_command")
-	tree.Remove(isLeftBehind)
+	tree.Remove(isSourceOnly)
 	if err := n.adaptTLS(passphrase); err != nil {
 		return err
 	}
@@ -124,7 +130,7 @@ func (n *Node) userSets(name string) bool {
 // dropOutsidePaths removes the settings that name files which are not the node's own.
 func (n *Node) dropOutsidePaths() {
 	var dropped []string
-	for _, name := range paths {
+	for _, name := range pathSettings {
 		if value, _ := n.config.tree.Get(name); value != "" && !filepath.IsLocal(value) {
 			n.config.tree.Unset(name)
 			if !n.userSets(name) {
@@ -133,7 +139,7 @@ func (n *Node) dropOutsidePaths() {
 		}
 	}
 	if len(dropped) > 0 {
-		n.differ(SettingDiffers, dropped, "these settings named places outside the data directory, and have their defaults: %s", listed(dropped))
+		n.noteDifference(SettingDiffers, dropped, "these settings named places outside the data directory, and have their defaults: %s", listed(dropped))
 	}
 }
 
@@ -149,6 +155,7 @@ func (n *Node) writeConfiguration() error {
 	return n.writeFiles(map[string]string{pgconf.AutoFile: auto})
 }
 
+// writeFiles writes texts into the data directory, each under its key.
 func (n *Node) writeFiles(texts map[string]string) error {
 	for name, text := range texts {
 		if err := n.cluster.User.WriteFile(n.path(name), []byte(text)); err != nil {

@@ -10,16 +10,17 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
-// run executes statements on the closed node.
+// run executes statements in one database, in single-user mode.
 func (n *Node) run(ctx context.Context, database pg.Bytes, statements ...string) ([]byte, error) {
 	return n.runWith(ctx, database, nil, statements...)
 }
 
+// runWith is run with more settings, which override the usual ones.
 func (n *Node) runWith(ctx context.Context, database pg.Bytes, more pg.Settings, statements ...string) ([]byte, error) {
 	settings := n.closedSettings()
 	maps.Copy(settings, pg.Settings{
 		"shared_buffers": "16MB", "huge_pages": "off", "search_path": "pg_catalog", "jit": "off",
-		"client_encoding": "SQL_ASCII", // for sharedHex
+		"client_encoding": "SQL_ASCII", // sharedHex relies on this encoding.
 		// A transaction that stays prepared keeps its locks.
 		"lock_timeout": "5s",
 		// Triggers on the tables changed here call libraries that are not loaded.
@@ -29,6 +30,8 @@ func (n *Node) runWith(ctx context.Context, database pg.Bytes, more pg.Settings,
 	return n.cluster.Single(ctx, string(database), settings, statements...)
 }
 
+// detach updates, in each database, what still refers to the source: the Citus metadata, pg_cron's jobs and,
+// in a fork, pglogical's subscriptions.
 func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
 	earlierPort := n.sourceInfo.Port
 	if n.kept != nil {
@@ -41,17 +44,18 @@ func (n *Node) detach(ctx context.Context, addresses citus.Addresses) error {
 			}
 		}
 		var statements []string
-		if slices.Contains(d.extensions, "pg_cron") && !n.spec.Plan.Alone { // each job names its server
+		if slices.Contains(d.extensions, "pg_cron") && !n.spec.Plan.Alone {
+			// Each job names the server that it runs on.
 			statements = append(statements, fmt.Sprintf("UPDATE cron.job SET nodename = %s, nodeport = %d WHERE nodeport IN (%d, %d) OR %t",
 				pg.QuoteLiteral(n.host), n.port, n.sourceInfo.Port, earlierPort, n.spec.Fork))
 		}
 		if slices.Contains(d.extensions, "pg_cron") && n.spec.Fork {
 			statements = append(statements, "UPDATE cron.job SET active = false")
-			n.differIn(d.Name, JobsOff, nil, "the pg_cron jobs are switched off")
+			n.noteDifferenceIn(d.Name, JobsOff, nil, "the pg_cron jobs are switched off")
 		}
 		if n.spec.Fork && slices.Contains(d.extensions, "pglogical") {
 			statements = append(statements, "UPDATE pglogical.subscription SET sub_enabled = false")
-			n.differIn(d.Name, SubscriptionDiffers, nil, "pglogical's subscriptions are disabled")
+			n.noteDifferenceIn(d.Name, SubscriptionDiffers, nil, "pglogical's subscriptions are disabled")
 		}
 		if len(statements) > 0 {
 			if _, err := n.run(ctx, d.Name, statements...); err != nil {

@@ -21,7 +21,7 @@ type Difference struct {
 // DifferenceKind is what a Difference is about.
 type DifferenceKind string
 
-// The kinds.
+// These are the kinds of Difference.
 const (
 	SettingDiffers      DifferenceKind = "setting"
 	AccessDiffers       DifferenceKind = "access"
@@ -36,13 +36,13 @@ const (
 	FileMissing         DifferenceKind = "file"
 )
 
-// differ notes a difference of the whole server.
-func (n *Node) differ(kind DifferenceKind, names []string, format string, args ...any) {
-	n.differIn("", kind, names, format, args...)
+// noteDifference records a difference that concerns the whole server.
+func (n *Node) noteDifference(kind DifferenceKind, names []string, format string, args ...any) {
+	n.noteDifferenceIn("", kind, names, format, args...)
 }
 
-// differIn notes a difference of one database, unless it has been noted.
-func (n *Node) differIn(database pg.Bytes, kind DifferenceKind, names []string, format string, args ...any) {
+// noteDifferenceIn records a difference in one database, unless the same message has been recorded already.
+func (n *Node) noteDifferenceIn(database pg.Bytes, kind DifferenceKind, names []string, format string, args ...any) {
 	d := Difference{Kind: kind, Database: string(database), Names: names, Message: fmt.Sprintf(format, args...)}
 	if database != "" {
 		d.Message = fmt.Sprintf("in database %s, %s", human.Printable(d.Database), d.Message)
@@ -68,7 +68,7 @@ func listed(names []string) string {
 // named is a row of an answer that has only a name.
 type named struct{ Name pg.Bytes }
 
-// answerNames returns the names in the nth answer of a run.
+// answerNames returns the names in the result of the nth query of a run, counted from zero.
 func answerNames(out []byte, n int) ([]string, error) {
 	rows, err := pg.Answer[named](out, n)
 	var names []string

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// A request fetches up to requestBytes, and reads through up to skipBytes
-	// of dead chunks rather than end.
+	// A request fetches up to requestBytes. It reads through up to skipBytes of chunks that are not needed,
+	// rather than end there.
 	requestBytes = 4 << 20
 	skipBytes    = 256 << 10
 
@@ -28,42 +28,46 @@ const (
 
 // fetch writes the pieces gathered so far. It goes pack by pack, so each stored
 // byte is read once however many backups the files' pages come from.
-func (l *fileRestorer) fetch(ctx context.Context) error {
+func (r *fileRestorer) fetch(ctx context.Context) error {
 	requests, ctx := errgroup.WithContext(ctx)
-	requests.SetLimit(min(4*l.spec.Jobs, 16)) // enough to hide a distant store's latency
+	// The limit is high enough to hide a distant store's latency.
+	requests.SetLimit(min(4*r.spec.Jobs, 16))
 	var packs errgroup.Group
-	packs.SetLimit(max(l.spec.Jobs, 4))
+	packs.SetLimit(max(r.spec.Jobs, 4))
 	// The newest packs have the scattered pages. With those in place, the long
 	// runs around them leave no holes, and can go to the disk in one piece.
 	newestFirst := func(a, b int) int {
-		return cmp.Or(cmp.Compare(l.manifest.Packs[b].Backup, l.manifest.Packs[a].Backup), a-b)
+		return cmp.Or(cmp.Compare(r.manifest.Packs[b].Backup, r.manifest.Packs[a].Backup), a-b)
 	}
-	for _, number := range slices.SortedFunc(maps.Keys(l.pieces), newestFirst) {
-		pieces := l.pieces[number]
+	for _, number := range slices.SortedFunc(maps.Keys(r.pieces), newestFirst) {
+		pieces := r.pieces[number]
 		packs.Go(func() error {
-			if err := l.fetchPack(ctx, requests, l.manifest.Packs[number], pieces); err != nil {
+			if err := r.fetchPack(ctx, requests, r.manifest.Packs[number], pieces); err != nil {
+				// The error goes through the requests' group, which cancels the others and returns it.
 				requests.Go(func() error { return err })
 			}
 			return nil
 		})
 	}
 	_ = packs.Wait()
-	l.pieces = map[int][]piece{}
-	l.count = 0
+	r.pieces = map[int][]piece{}
+	r.count = 0
 	return requests.Wait()
 }
 
-func (l *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, pack repo.Pack, pieces []piece) error {
-	index, err := l.system.ReadIndex(ctx, pack)
+// fetchPack sorts the pieces that one pack holds by chunk, and starts a request for each run of chunks that
+// is needed.
+func (r *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, pack repo.Pack, pieces []piece) error {
+	index, err := r.system.ReadIndex(ctx, pack)
 	if err != nil {
 		return err
 	}
 	byChunk := make([][]piece, index.Chunks())
 	for _, whole := range pieces {
 		if !fits(index, whole) {
-			return &repo.DamageError{Key: l.system.PackKey(pack), Reason: "its pages do not fit the file " + whole.file.name}
+			return &repo.DamageError{Key: r.system.PackKey(pack), Reason: "its pages do not fit the file " + whole.file.name}
 		}
-		needed, err := l.differing(index, whole)
+		needed, err := r.differing(index, whole)
 		if err != nil {
 			return err
 		}
@@ -72,9 +76,9 @@ func (l *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, 
 				chunk := index.ChunkOf(int(p.first))
 				n := min(p.count, int32(index.FirstPage(chunk+1))-p.first)
 				byChunk[chunk] = append(byChunk[chunk], piece{p.file, p.page, p.first, n})
-				p.page = p.page + n
-				p.first = p.first + n
-				p.count = p.count - n
+				p.page += n
+				p.first += n
+				p.count -= n
 			}
 		}
 	}
@@ -89,7 +93,7 @@ func (l *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, 
 				to = c + 1
 			}
 		}
-		requests.Go(func() error { return l.write(ctx, index, byChunk, from, to) })
+		requests.Go(func() error { return r.write(ctx, index, byChunk, from, to) })
 		next = to - 1
 	}
 	return context.Cause(ctx)
@@ -106,12 +110,12 @@ func fits(index *repo.PackIndex, p piece) bool {
 }
 
 // differing returns the parts of a piece that the file does not have already.
-func (l *fileRestorer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
+func (r *fileRestorer) differing(index *repo.PackIndex, p piece) ([]piece, error) {
 	offset := int64(p.page) * repo.PageSize
 	if p.file.old <= offset {
 		return []piece{p}, nil
 	}
-	f, err := l.open(p.file)
+	f, err := r.open(p.file)
 	if err != nil {
 		return nil, err
 	}
@@ -128,7 +132,8 @@ func (l *fileRestorer) differing(index *repo.PackIndex, p piece) ([]piece, error
 		for i := at; i < min(at+stride, p.count); i++ {
 			want := index.Pages[p.first+i]
 			start := int(i-at) * repo.PageSize
-			switch last := len(out) - 1; {
+			last := len(out) - 1
+			switch {
 			case start+int(want.Len) <= n && repo.DescribePage(buf[start:start+int(want.Len)]) == want:
 				same += int64(want.Len)
 			case last >= 0 && out[last].first+out[last].count == p.first+i:
@@ -138,13 +143,13 @@ func (l *fileRestorer) differing(index *repo.PackIndex, p piece) ([]piece, error
 			}
 		}
 	}
-	l.advance(same)
+	r.advance(same)
 	return out, nil
 }
 
 // write fetches a run of chunks and puts their pages into the files.
-func (l *fileRestorer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]piece, from, to int) error {
-	w := fileWriter{fileRestorer: l}
+func (r *fileRestorer) write(ctx context.Context, index *repo.PackIndex, byChunk [][]piece, from, to int) error {
+	w := fileWriter{fileRestorer: r}
 	want := func(chunk int) bool { return byChunk[chunk] != nil }
 	err := index.ReadChunks(ctx, from, to, want, func(chunk int, plain []byte) error {
 		first := index.FirstPage(chunk)
@@ -160,7 +165,7 @@ func (l *fileRestorer) write(ctx context.Context, index *repo.PackIndex, byChunk
 			}
 			written += int64(len(data))
 		}
-		l.advance(written)
+		r.advance(written)
 		return nil
 	})
 	return errors.Join(err, w.close())
@@ -174,6 +179,7 @@ type fileWriter struct {
 	from, to     int64 // the latest run of writes
 }
 
+// write puts data at an offset of a file. It closes the previous file if that was another.
 func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 	if t != w.target {
 		if err := w.close(); err != nil {
@@ -193,6 +199,7 @@ func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 	return err
 }
 
+// flush starts sending the latest run of writes to the disk, if the run is long enough.
 func (w *fileWriter) flush() {
 	if w.to-w.from >= earlyWrite {
 		startWriting(w.file, w.from, w.to-w.from)

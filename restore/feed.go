@@ -40,24 +40,27 @@ const (
 // stop on is in it, so replay cannot pass the stop, nor the copy reveal it.
 type feed struct {
 	*Node
-	line  *catalog.Branch
-	edits []wal.Edit
+	branch *catalog.Branch
+	edits  []wal.Edit
 
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 	queue   chan *segment
 
-	// Only one goroutine at a time uses these.
+	// Only one goroutine at a time uses the following fields.
 	spooled map[wal.LSN]*segment
-	last    wal.LSN  // the segment last asked for
-	spares  []string // files that replay has finished with
+	// last is the start of the segment that the server last asked for.
+	last   wal.LSN
+	spares []string // files that replay has finished with
 }
 
 // segment is a file in the spool, which is complete once done is closed.
 type segment struct {
 	start wal.LSN
-	spare string   // a file to write over, if there is one
-	names []string // under which the server has taken it into pg_wal
+	// spare is a file to write over, if there is one.
+	spare string
+	// names are the names under which the server has taken the segment into pg_wal.
+	names []string
 	done  chan struct{}
 	err   error
 }
@@ -66,14 +69,14 @@ type segment struct {
 func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 	size := n.plan.SegmentSize
 	needed := wal.Range{Start: n.plan.Start.Floor(size), End: n.plan.Stored}
-	line, err := catalog.Near(ctx, n.system, n.plan.SystemInfo, n.plan.History, needed)
+	branch, err := catalog.Near(ctx, n.system, n.plan.SystemInfo, n.plan.History, needed)
 	if err != nil {
 		return nil, err
 	}
-	if reach := line.Reach(needed.Start); reach < needed.End {
+	if reach := branch.Reach(needed.Start); reach < needed.End {
 		return nil, &catalog.GapError{Timeline: n.plan.History.At(reach).Timeline, At: reach}
 	}
-	f := &feed{Node: n, line: line, spooled: map[wal.LSN]*segment{}, last: wal.MaxLSN}
+	f := &feed{Node: n, branch: branch, spooled: map[wal.LSN]*segment{}, last: wal.MaxLSN}
 	for _, t := range n.plan.Tablespaces {
 		if err := f.hideLocation(ctx, t.LSN); err != nil {
 			return nil, err
@@ -106,11 +109,14 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 // asked reports whether the server got as far as reading WAL.
 func (f *feed) asked() bool { return f.last != wal.MaxLSN }
 
+// ahead returns how many segments may be fetched ahead of replay.
 func (f *feed) ahead() int { return max(2, spoolBytes/int(f.plan.SegmentSize)) }
 
+// hideLocation adds the edits that blank the path in the CREATE TABLESPACE record at a position, so that
+// replay never uses the source's directory.
 func (f *feed) hideLocation(ctx context.Context, at wal.LSN) error {
 	found := false
-	err := f.line.Scan(ctx, wal.Range{Start: at, End: f.plan.Stop}, func(r *wal.Record) error {
+	err := f.branch.Scan(ctx, wal.Range{Start: at, End: f.plan.Stop}, func(r *wal.Record) error {
 		edits, err := r.WithoutLocation(f.plan.SegmentSize)
 		f.edits = append(f.edits, edits...)
 		found = r.LSN == at
@@ -122,12 +128,14 @@ func (f *feed) hideLocation(ctx context.Context, at wal.LSN) error {
 	return err
 }
 
+// stop ends the fetching and removes the spool.
 func (f *feed) stop() {
 	f.cancel()
 	f.workers.Wait()
 	_ = os.RemoveAll(f.path(spoolDir))
 }
 
+// file returns the path in the spool of the segment that begins at start.
 func (f *feed) file(start wal.LSN) string {
 	return f.path(spoolDir, fmt.Sprintf("%016X", uint64(start)))
 }
@@ -151,6 +159,7 @@ func (f *feed) spool(ctx context.Context, start wal.LSN, count int) {
 	}
 }
 
+// fetch writes one segment into the spool, and applies the edits that fall within it.
 func (f *feed) fetch(ctx context.Context, s *segment) error {
 	start := s.start
 	flags := os.O_EXCL
@@ -162,7 +171,7 @@ func (f *feed) fetch(ctx context.Context, s *segment) error {
 		return err
 	}
 	r := wal.Range{Start: start, End: min(start+wal.LSN(f.plan.SegmentSize), f.plan.Stored)}
-	err = f.line.WriteSegment(ctx, file, r)
+	err = f.branch.WriteSegment(ctx, file, r)
 	for _, e := range f.edits {
 		if err == nil && r.Contains(e.LSN) {
 			_, err = file.WriteAt([]byte{e.Byte}, int64(e.LSN-start))
@@ -173,6 +182,7 @@ func (f *feed) fetch(ctx context.Context, s *segment) error {
 
 // serve answers the server's requests until ctx ends or one fails.
 func (f *feed) serve(ctx context.Context, requests, replies *os.File) error {
+	// When ctx ends, an empty line wakes the scanner.
 	defer context.AfterFunc(ctx, func() { _, _ = requests.WriteString("\n") })()
 	lines := bufio.NewScanner(requests)
 	for lines.Scan() && ctx.Err() == nil {
@@ -182,7 +192,8 @@ func (f *feed) serve(ctx context.Context, requests, replies *os.File) error {
 		}
 		found, err := f.deliver(ctx, name, f.path(path))
 		if err != nil {
-			return err // and no reply: the server is about to be killed
+			// No reply is sent, because the server is about to be killed.
+			return err
 		}
 		status := "1\n"
 		if found {
@@ -195,6 +206,8 @@ func (f *feed) serve(ctx context.Context, requests, replies *os.File) error {
 	return lines.Err()
 }
 
+// deliver puts the segment or history file with the given name at path. It reports false if the server is not
+// to have that file.
 func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err error) {
 	if timeline, ok := wal.ParseHistoryName(name); ok {
 		file, err := f.historyFile(ctx, timeline)
@@ -232,7 +245,7 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 	return true, f.copySegment(start, path)
 }
 
-// copySegment is for a file system without hard links.
+// copySegment copies a segment out of the spool, for a file system that has no hard links.
 func (f *feed) copySegment(start wal.LSN, path string) error {
 	from, err := os.Open(f.file(start))
 	if err != nil {
@@ -280,8 +293,8 @@ func (f *feed) recycle(s *segment) {
 	}
 }
 
-// historyFile returns nil for the timeline that the server is to begin. Every
-// one before it must seem to exist, or the server would reuse its number.
+// historyFile returns a timeline's history file, or nil from the timeline that the server is to begin
+// onwards. Every timeline before that must seem to exist, or the server would reuse its number.
 func (f *feed) historyFile(ctx context.Context, t wal.Timeline) ([]byte, error) {
 	if t >= f.plan.NewTimeline || t == 1 {
 		return nil, nil

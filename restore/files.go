@@ -32,10 +32,12 @@ const (
 type fileRestorer struct {
 	*Node
 	manifest *repo.Manifest
-	roots    map[string]*os.Root // by their path in the manifest; the data directory's is empty
-	done     atomic.Int64
+	// roots are the open directories, by their path in the manifest. The data directory's path is empty.
+	roots map[string]*os.Root
+	done  atomic.Int64
 
-	pieces map[int][]piece // by pack
+	// pieces are the extents that are still to be fetched, by pack number, and count is how many there are.
+	pieces map[int][]piece
 	count  int
 }
 
@@ -44,10 +46,12 @@ type target struct {
 	root *os.Root
 	name string
 	size int64
-	old  int64 // how much of it was there before
+	// old is the file's size before the restore, if --delta found it there.
+	old int64
 }
 
-// piece is an extent with its place in a file.
+// piece is a run of count pages that begins at page number first of a pack, and belongs at page number page
+// of a file.
 type piece struct {
 	file               *target
 	page, first, count int32
@@ -65,40 +69,42 @@ func skipped(p repo.Path) bool {
 	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir && p != pgconf.CapturedPath
 }
 
-func (n *Node) layFiles(ctx context.Context) (err error) {
+// restoreFiles downloads the backup's files into the data directory and the tablespaces.
+func (n *Node) restoreFiles(ctx context.Context) (err error) {
 	n.report(progress.Download, 0, n.plan.BackupSize)
-	l := &fileRestorer{Node: n, roots: map[string]*os.Root{}, pieces: map[int][]piece{}}
+	r := &fileRestorer{Node: n, roots: map[string]*os.Root{}, pieces: map[int][]piece{}}
 	defer func() {
-		for _, root := range l.roots {
+		for _, root := range r.roots {
 			_ = root.Close()
 		}
 	}()
-	if l.manifest, err = n.system.ReadManifest(ctx, n.plan.Backup); err != nil {
+	if r.manifest, err = n.system.ReadManifest(ctx, n.plan.Backup); err != nil {
 		return err
 	}
-	if l.roots[""], err = os.OpenRoot(n.cluster.Dir); err != nil {
+	if r.roots[""], err = os.OpenRoot(n.cluster.Dir); err != nil {
 		return err
 	}
 	if n.site.delta {
-		if err := l.prune(); err != nil {
+		if err := r.prune(); err != nil {
 			return err
 		}
 	}
-	for f, err := range l.manifest.Files() {
+	for f, err := range r.manifest.Files() {
 		if err == nil && !skipped(f.Path) {
-			err = l.add(f)
+			err = r.add(f)
 		}
-		if err == nil && l.count >= maxPieces {
-			err = l.fetch(ctx)
+		if err == nil && r.count >= maxPieces {
+			err = r.fetch(ctx)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	if err := l.fetch(ctx); err != nil {
+	if err := r.fetch(ctx); err != nil {
 		return err
 	}
-	// Replay finds these ready, and is kept from the paths in its records.
+	// The tablespaces that the WAL creates are linked now, because replay is not shown the paths in its
+	// records.
 	for _, t := range n.plan.Tablespaces {
 		if _, err := n.site.tablespace(t.OID); err != nil {
 			return err
@@ -108,7 +114,8 @@ func (n *Node) layFiles(ctx context.Context) (err error) {
 	return n.cluster.User.Mkdir(n.path("pg_wal", "archive_status"))
 }
 
-// tablespaceOf splits a path under pg_tblspc/OID.
+// tablespaceOf splits a path under pg_tblspc/OID into the OID, the part up to it and the rest. ok is false
+// for any other path.
 func tablespaceOf(p repo.Path) (oid wal.OID, top, rest string, ok bool) {
 	under, ok := strings.CutPrefix(string(p), "pg_tblspc/")
 	name, rest, _ := strings.Cut(under, "/")
@@ -117,16 +124,16 @@ func tablespaceOf(p repo.Path) (oid wal.OID, top, rest string, ok bool) {
 }
 
 // locate returns the root that a path is in, and its name there.
-func (l *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
+func (r *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 	oid, top, rest, ok := tablespaceOf(p)
 	if !ok {
 		if p == pg.ControlFile {
 			p = heldControl
 		}
-		return l.roots[""], string(p), nil
+		return r.roots[""], string(p), nil
 	}
-	if l.roots[top] == nil {
-		dir, err := l.site.tablespace(oid)
+	if r.roots[top] == nil {
+		dir, err := r.site.tablespace(oid)
 		if err != nil {
 			return nil, "", err
 		}
@@ -134,13 +141,15 @@ func (l *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 		if err != nil {
 			return nil, "", err
 		}
-		l.roots[top] = root
+		r.roots[top] = root
 	}
-	return l.roots[top], path.Clean("./" + rest), nil
+	return r.roots[top], path.Clean("./" + rest), nil
 }
 
-func (l *fileRestorer) add(f repo.File) error {
-	root, name, err := l.locate(f.Path)
+// add makes a directory, or queues a file's extents for fetch. It creates an empty file at once, and
+// truncates one that is too long.
+func (r *fileRestorer) add(f repo.File) error {
+	root, name, err := r.locate(f.Path)
 	if err != nil {
 		return err
 	}
@@ -148,16 +157,16 @@ func (l *fileRestorer) add(f repo.File) error {
 		if err := root.Mkdir(name, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}
-		return l.cluster.User.OwnIn(root, name)
+		return r.cluster.User.OwnIn(root, name)
 	}
 	t := &target{root: root, name: name, size: f.Size}
-	if l.site.delta {
+	if r.site.delta {
 		if info, err := root.Lstat(name); err == nil {
 			t.old = info.Size()
 		}
 	}
 	if f.Size == 0 || t.old > f.Size {
-		file, err := l.open(t)
+		file, err := r.open(t)
 		if err != nil {
 			return err
 		}
@@ -170,43 +179,47 @@ func (l *fileRestorer) add(f repo.File) error {
 	}
 	page := int32(0)
 	for _, e := range f.Extents {
-		l.pieces[e.Pack()] = append(l.pieces[e.Pack()], piece{t, page, int32(e.First()), int32(e.Count())})
+		r.pieces[e.Pack()] = append(r.pieces[e.Pack()], piece{t, page, int32(e.First()), int32(e.Count())})
 		page += int32(e.Count())
-		l.count++
+		r.count++
 	}
 	return nil
 }
 
-func (l *fileRestorer) open(t *target) (*os.File, error) {
+// open opens or creates a file for writing, and gives it to the server's user.
+func (r *fileRestorer) open(t *target) (*os.File, error) {
 	f, err := t.root.OpenFile(t.name, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	if err := l.cluster.User.OwnFile(f); err != nil {
+	if err := r.cluster.User.OwnFile(f); err != nil {
 		_ = f.Close()
 		return nil, err
 	}
 	return f, nil
 }
 
-func (l *fileRestorer) advance(bytes int64) {
-	l.report(progress.Download, min(l.done.Add(bytes), l.plan.BackupSize-1), l.plan.BackupSize)
+// advance reports that more bytes are in place. It stops short of the total, which restoreFiles reports at
+// the end.
+func (r *fileRestorer) advance(bytes int64) {
+	r.report(progress.Download, min(r.done.Add(bytes), r.plan.BackupSize-1), r.plan.BackupSize)
 }
 
 // prune removes from the directories whatever the backup does not have.
-func (l *fileRestorer) prune() error {
-	wanted := map[string]bool{} // by absolute path: whether it is a directory
-	trees := []string{l.cluster.Dir}
-	for f, err := range l.manifest.Files() {
+func (r *fileRestorer) prune() error {
+	// wanted has the absolute paths to keep, and says of each whether it is a directory.
+	wanted := map[string]bool{}
+	trees := []string{r.cluster.Dir}
+	for f, err := range r.manifest.Files() {
 		if err != nil {
 			return err
 		}
-		name := l.path(string(f.Path))
+		name := r.path(string(f.Path))
 		if oid, _, rest, ok := tablespaceOf(f.Path); ok {
-			dir, mapped := l.site.mapped[oid]
+			dir, mapped := r.site.mapped[oid]
 			if !mapped {
-				dir = l.path(tablespaceDir, strconv.Itoa(int(oid)))
-				wanted[l.path(tablespaceDir)] = true
+				dir = r.path(tablespaceDir, strconv.Itoa(int(oid)))
+				wanted[r.path(tablespaceDir)] = true
 			}
 			name = filepath.Join(dir, rest)
 		}
@@ -214,7 +227,7 @@ func (l *fileRestorer) prune() error {
 			wanted[name] = f.Dir
 		}
 	}
-	for _, dir := range l.site.mapped {
+	for _, dir := range r.site.mapped {
 		trees = append(trees, dir)
 	}
 	for _, tree := range trees {
@@ -223,7 +236,7 @@ func (l *fileRestorer) prune() error {
 			switch {
 			case err != nil || name == tree+"/":
 				return err
-			case name == l.path(workDir), name == l.path("pg_wal"), name == filepath.Join(tree, lostAndFound):
+			case name == r.path(workDir), name == r.path("pg_wal"), name == filepath.Join(tree, lostAndFound):
 			case keep && dir && d.IsDir(), keep && !dir && soleFile(d):
 				return nil
 			default:

@@ -19,6 +19,8 @@ import (
 
 // This file sets aside what this host cannot take, as far as that shows without a server.
 
+// fit takes out the settings that PostgreSQL refuses and the libraries that are missing, and shrinks
+// shared_buffers if the host has too little memory.
 func (n *Node) fit(ctx context.Context) error {
 	if err := n.fitLines(ctx); err != nil {
 		return err
@@ -30,12 +32,13 @@ func (n *Node) fit(ctx context.Context) error {
 	return nil
 }
 
-// trialPlace is the part of a complaint that tells of a trial's own file.
-var trialPlace = regexp.MustCompile(`^(?:LOG|FATAL):  | in file "[^"]*" line \d+|; FATAL:  configuration file .*|; FATAL:  could not load pg_hba.conf`)
+// trialNoise matches the parts of a server's message that only describe the trial, such as the name of its
+// file.
+var trialNoise = regexp.MustCompile(`^(?:LOG|FATAL):  | in file "[^"]*" line \d+|; FATAL:  configuration file .*|; FATAL:  could not load pg_hba.conf`)
 
-// complaint turns the server's words on a trial into a reason.
-func complaint(words string) error {
-	return errors.New(human.Printable(trialPlace.ReplaceAllString(words, "")))
+// trialError turns what the server said in a failed trial into an error for the user.
+func trialError(words string) error {
+	return errors.New(human.Printable(trialNoise.ReplaceAllString(words, "")))
 }
 
 // fitLines has PostgreSQL read the settings, and sets aside the lines that it refuses.
@@ -49,11 +52,11 @@ func (n *Node) fitLines(ctx context.Context) error {
 		chosen, source := n.config.tree.Lines()
 		rejected, err := sift(source, func(lines []*pgconf.Line) error {
 			if err := n.cluster.User.WriteScratch(filepath.Join(dir, pgconf.MainFile), pgconf.Text(slices.Concat(lines, chosen))); err != nil {
-				return nil //nolint:nilerr // the same
+				return nil //nolint:nilerr // the server's start finds the same lines
 			}
 			out, err := n.cluster.Command(ctx, "postgres", "-D", dir, "-C", "port", "-c", "lc_messages=C").CombinedOutput()
 			if err != nil {
-				return complaint(pg.LastWords(string(out)))
+				return trialError(pg.LastWords(string(out)))
 			}
 			return nil
 		})
@@ -71,8 +74,8 @@ func (n *Node) fitLines(ctx context.Context) error {
 	return nil
 }
 
-// setAside takes a line of the source's out. The value that the source was running with
-// takes its place, if that was another.
+// setAside takes one of the source's lines out of the configuration. If the source was running with another
+// value, that takes its place. Losing a setting that guards access closes the node to all but its owner.
 func (n *Node) setAside(line *pgconf.Line, reason error) {
 	tree := n.config.tree
 	name := line.Subject()
@@ -82,10 +85,10 @@ func (n *Node) setAside(line *pgconf.Line, reason error) {
 	tree.SetAside(line)
 	if was.Number > 0 && wasSet && running.Value != was.Value {
 		tree.Adopt(running)
-		n.differ(SettingDiffers, []string{name}, "%s is set aside for the value that the source was running with: %v", human.Printable(was.String()), reason)
+		n.noteDifference(SettingDiffers, []string{name}, "%s is set aside for the value that the source was running with: %v", human.Printable(was.String()), reason)
 		return
 	}
-	n.differ(SettingDiffers, []string{name}, "%s is set aside: %v", human.Printable(was.String()), reason)
+	n.noteDifference(SettingDiffers, []string{name}, "%s is set aside: %v", human.Printable(was.String()), reason)
 	if !pgconf.GuardsAccess(name) || !wasSet && captured.Reach >= pgconf.AllSettings {
 		return
 	}
@@ -95,7 +98,7 @@ func (n *Node) setAside(line *pgconf.Line, reason error) {
 	n.admitOwnerOnly(name + " is set aside")
 }
 
-// hasLibrary gives a library the benefit of any doubt.
+// hasLibrary reports whether a library is installed on this host. Where that cannot be told, it reports true.
 func (n *Node) hasLibrary(setting, library string) bool {
 	search := pgconf.LibraryPath{LibDir: n.cluster.LibDir()}
 	search.Search, _ = n.config.tree.Get("dynamic_library_path")
@@ -107,6 +110,7 @@ func (n *Node) hasLibrary(setting, library string) bool {
 
 var errNotInstalled = errors.New("it is not installed on this host")
 
+// fitLibraries takes the libraries that are not installed out of a preload setting that came from the source.
 func (n *Node) fitLibraries(setting string) {
 	line := n.config.tree.Find(setting)
 	if line == nil || line.Chosen() {
@@ -127,35 +131,40 @@ func (n *Node) dropLibrary(setting, library string, reason error) {
 	n.noteDroppedLibrary(setting, library, reason)
 }
 
+// noteDroppedLibrary records that a library was left out. If it is one of guardLibraries, only the owner is
+// admitted.
 func (n *Node) noteDroppedLibrary(from, library string, reason error) {
 	name := pgconf.LibraryName(library)
 	consequence := ""
 	if name == "citus" {
 		consequence = "; until it is back, every distributed table READS AS EMPTY, and its rows are only in its shards"
 	}
-	n.differ(LibraryMissing, []string{library}, "%s is left out of %s: %v%s", human.Printable(library), from, reason, consequence)
+	n.noteDifference(LibraryMissing, []string{library}, "%s is left out of %s: %v%s", human.Printable(library), from, reason, consequence)
 	if slices.Contains(guardLibraries, name) {
 		n.admitOwnerOnly(name + " is not loaded")
 	}
 }
 
-// fitMemory shrinks buffers that the host would grant, and could not fill.
+// fitMemory reduces shared_buffers to a quarter of the node's memory if the source's is over three quarters.
+// The host might grant that much, but could not fill it.
 func (n *Node) fitMemory() {
 	line := n.config.tree.Find("shared_buffers")
 	if line == nil || line.Chosen() || pgconf.Bytes(line.Value) <= n.memory()/4*3 {
 		return
 	}
 	smaller := megabytes(n.memory() / 4)
-	n.differ(SettingDiffers, []string{line.Name}, "shared_buffers is %s, and not the source's %s: this host has %s of memory for the node",
+	n.noteDifference(SettingDiffers, []string{line.Name}, "shared_buffers is %s, and not the source's %s: this host has %s of memory for the node",
 		smaller, progress.Bytes(pgconf.Bytes(line.Value)), progress.Bytes(n.memory()))
 	n.config.tree.Adopt(pgconf.Setting{Name: line.Name, Value: smaller, Auto: line.File == pgconf.AutoFile})
 }
 
+// megabytes formats a size as the value of a setting, of at least 1MB.
 func megabytes(bytes int64) string { return fmt.Sprint(max(1, bytes>>20), "MB") }
 
-// memory is the node's share of the host's, or of its container's.
+// memory returns the node's share, in bytes, of the memory of the host or its container.
 func (n *Node) memory() int64 {
-	total := int64(1) << 40 // where the system does not tell
+	// One terabyte is assumed where the system does not tell.
+	total := int64(1) << 40
 	info, _ := os.ReadFile("/proc/meminfo")
 	if _, err := fmt.Sscanf(string(info), "MemTotal: %d kB", &total); err == nil {
 		total <<= 10

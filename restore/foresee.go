@@ -18,12 +18,13 @@ import (
 // Foresight is what is known of a node's recovery before its download.
 type Foresight struct {
 	Differences []Difference
-	// Disks are by the number of their device.
+	// Disks are the file systems that the node is written to, by device number.
 	Disks map[uint64]plan.Disk
 
 	// Resumes is set if the directory has been replayed by an earlier run.
 	Resumes bool
-	// Earlier is the plan of such a run, if that was asked for the same and got another moment.
+	// Earlier is the plan of an earlier run that was given the same target in words, and resolved it to
+	// another moment.
 	Earlier *plan.Plan
 }
 
@@ -39,7 +40,8 @@ func Foresee(ctx context.Context, r *repo.Repo, spec Spec) ([]Difference, error)
 	return n.foreseeDifferences(ctx)
 }
 
-// foreseeDifferences fits a stand-in for the node, which has only the captured settings.
+// foreseeDifferences predicts the differences before the download, by fitting a copy of the node that has
+// only the captured settings.
 func (n *Node) foreseeDifferences(ctx context.Context) ([]Difference, error) {
 	trial := *n
 	trial.differences = nil
@@ -48,7 +50,7 @@ func (n *Node) foreseeDifferences(ctx context.Context) ([]Difference, error) {
 		return nil, err
 	}
 	trial.config = configuration{tree: tree}
-	tree.Remove(isLeftBehind)
+	tree.Remove(isSourceOnly)
 	for _, s := range n.spec.Settings {
 		tree.Set(s.Name, s.Value)
 	}
@@ -68,6 +70,7 @@ func (n *Node) foreseeDifferences(ctx context.Context) ([]Difference, error) {
 	return trial.differences, nil
 }
 
+// foreseeLocale notes a missing locale, with the databases that need it.
 func (n *Node) foreseeLocale(locale string, databases []pgconf.Database) {
 	var names []string
 	for _, d := range databases {
@@ -79,10 +82,10 @@ func (n *Node) foreseeLocale(locale string, databases []pgconf.Database) {
 	if len(names) > 0 {
 		which = "database " + listed(names)
 	}
-	n.differ(LocaleMissing, []string{locale}, "this host lacks the locale %s, which %s needs; install it, or pass --reindex to use another", human.Printable(locale), which)
+	n.noteDifference(LocaleMissing, []string{locale}, "this host lacks the locale %s, which %s needs; install it, or pass --reindex to use another", human.Printable(locale), which)
 }
 
-// checkLibraries tells of the libraries that a database's functions need, and this host lacks.
+// checkLibraries notes the libraries that a database's functions need and this host lacks.
 func (n *Node) checkLibraries(database pg.Bytes, libraries []pgconf.Library) {
 	var names []string
 	for _, library := range libraries {
@@ -95,7 +98,7 @@ func (n *Node) checkLibraries(database pg.Bytes, libraries []pgconf.Library) {
 		}
 	}
 	if len(names) > 0 {
-		n.differIn(database, LibraryMissing, names, "whatever uses these libraries fails until they are installed on this host: %s", listed(names))
+		n.noteDifferenceIn(database, LibraryMissing, names, "whatever uses these libraries fails until they are installed on this host: %s", listed(names))
 	}
 }
 
@@ -108,7 +111,8 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 	needs := map[string]int64{n.cluster.Dir: n.plan.BackupSize + min(n.plan.Replay().Len()+int64(n.plan.SegmentSize), spoolBytes)}
 	if len(n.site.mapped) > 0 {
 		manifest, err := n.system.ReadManifest(ctx, n.plan.Backup)
-		if err != nil { // which the download reports
+		if err != nil {
+			// The download reports this error.
 			return nil
 		}
 		for f, err := range manifest.Files() {
@@ -137,6 +141,7 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 	return disks
 }
 
+// freeSpace returns the bytes available on a directory's file system, if the system tells.
 func freeSpace(dir string) (bytes int64, known bool) {
 	var stat syscall.Statfs_t
 	if syscall.Statfs(dir, &stat) != nil || stat.Blocks == 0 {

@@ -16,8 +16,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// This file proves that directories may be overwritten or deleted: no server runs
-// in them, and they hold nothing that has a life of its own.
+// This file checks that directories may be overwritten or deleted: no server runs in them, and they hold
+// nothing that belongs to something else.
 
 // trees returns the directories whose contents are replaced.
 func (s *site) trees() []string {
@@ -31,16 +31,18 @@ func (s *site) trees() []string {
 	return trees
 }
 
+// isUnfinished reports whether the directory has the mark of a recovery that has not finished.
 func (s *site) isUnfinished() bool {
 	_, err := os.Lstat(filepath.Join(s.dir, unfinished))
 	return err == nil
 }
 
-// checkNoServer allows for the recovery's own server, which it is about to stop.
-// That of an unfinished directory ends with the process that has the directory locked,
-// but someone may have started a kept one by hand.
+// checkNoServer refuses directories that a running server uses. With own set, it allows the recovery's own
+// server, which the caller is about to stop. The server of an unfinished directory ends with the process that
+// has the directory locked, but someone may have started a kept one by hand.
 func (s *site) checkNoServer(own bool) error {
-	if pid, _ := pg.Postmaster(s.dir); (!s.isUnfinished() || isKept(s.dir)) && (!own || pid == 0) {
+	pid, _ := pg.Postmaster(s.dir)
+	if (!s.isUnfinished() || isKept(s.dir)) && (!own || pid == 0) {
 		if err := pg.CheckStopped(s.dir); err != nil {
 			return err
 		}
@@ -69,8 +71,10 @@ func (s *site) checkInUse(paths []string) error {
 	return nil
 }
 
+// within reports whether path is dir or lies under it. It compares only the text.
 func within(path, dir string) bool { return strings.HasPrefix(path+"/", dir+"/") }
 
+// resolve follows the links in a path, and returns the path as it is if that fails.
 func resolve(path string) string {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		return resolved
@@ -87,19 +91,22 @@ func (s *site) checkContents() error {
 		recovered = time.Now()
 	}
 	for _, tree := range s.trees() {
-		if err := (search{resolve(tree), recovered}).run(); err != nil {
+		if err := (contentSearch{resolve(tree), recovered}).run(); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-type search struct {
-	root      string
-	recovered time.Time // what has not changed since is from a backup
+// contentSearch looks through one directory tree for what must not be overwritten.
+type contentSearch struct {
+	root string
+	// recovered is when the tree was recovered. What has not changed since then came from a backup.
+	recovered time.Time
 }
 
-func (s search) run() error {
+// run returns an error for the first such thing that it finds.
+func (s contentSearch) run() error {
 	err := filepath.WalkDir(s.root, func(path string, d fs.DirEntry, err error) error {
 		switch {
 		case errors.Is(err, fs.ErrNotExist), path == s.root:
@@ -117,11 +124,12 @@ func (s search) run() error {
 	return err
 }
 
-// identify says what an entry shows to be in the tree, and where.
-func (s search) identify(path string, d fs.DirEntry) (what, place string) {
+// identify says what a directory entry reveals, such as a repository, and where that is. It returns empty
+// strings for an entry that may be overwritten.
+func (s contentSearch) identify(path string, d fs.DirEntry) (what, place string) {
 	name, _ := filepath.Rel(s.root, path)
 	switch {
-	case d.IsDir() && !isServers(name) && device(path) != device(filepath.Dir(path)):
+	case d.IsDir() && !isServerPath(name) && device(path) != device(filepath.Dir(path)):
 		return "another file system", path
 	case !d.Type().IsRegular():
 		return "", ""
@@ -131,7 +139,7 @@ func (s search) identify(path string, d fs.DirEntry) (what, place string) {
 	case repo.IsMarkerFile(path):
 		what = "a repository"
 		place = filepath.Dir(path)
-	case !isServers(name) && repo.IsKeyFile(path):
+	case !isServerPath(name) && repo.IsKeyFile(path):
 		what = "a key file"
 		place = path
 	}
@@ -141,13 +149,14 @@ func (s search) identify(path string, d fs.DirEntry) (what, place string) {
 	return what, place
 }
 
-// isServers reports whether a path is in a directory that PostgreSQL fills.
-func isServers(name string) bool {
+// isServerPath reports whether a path is in a directory that PostgreSQL fills.
+func isServerPath(name string) bool {
 	top, _, inside := strings.Cut(name, "/")
 	own := slices.Contains([]string{"base", "global", "log", tablespaceDir}, top)
 	return own || strings.HasPrefix(top, "PG_") && top != "PG_VERSION" || strings.HasPrefix(top, "pg_") && (inside || filepath.Ext(top) == "")
 }
 
+// device returns the number of the device that a path is on, or zero if it cannot be read.
 func device(path string) uint64 {
 	var stat unix.Stat_t
 	_ = unix.Lstat(path, &stat)
@@ -155,7 +164,7 @@ func device(path string) uint64 {
 }
 
 // changed reports whether a file was made or moved into the tree after the recovery.
-func (s search) changed(path string) bool {
+func (s contentSearch) changed(path string) bool {
 	for ; path != s.root; path = filepath.Dir(path) {
 		var stat unix.Stat_t
 		if unix.Lstat(path, &stat) != nil || time.Unix(stat.Ctim.Unix()).After(s.recovered) {

@@ -21,17 +21,18 @@ func (n *Node) checkControl(ctx context.Context) error {
 	if !ok || at < n.plan.Start || at > n.plan.LastRecord {
 		return nil
 	}
-	const longest = 256 // a checkpoint's record, with a page's header in the middle of it
+	// longest is enough for a checkpoint record with a page header in the middle of it.
+	const longest = 256
 	record := wal.Range{Start: at, End: min(at+longest, n.plan.Stored)}
-	line, err := catalog.Near(ctx, n.system, n.plan.SystemInfo, n.plan.History, record)
+	branch, err := catalog.Near(ctx, n.system, n.plan.SystemInfo, n.plan.History, record)
 	if err != nil {
 		return err
 	}
-	if line.Reach(at) < record.End {
-		return &catalog.GapError{Timeline: n.plan.History.At(at).Timeline, At: line.Reach(at)}
+	if branch.Reach(at) < record.End {
+		return &catalog.GapError{Timeline: n.plan.History.At(at).Timeline, At: branch.Reach(at)}
 	}
 	same := false
-	err = line.Scan(ctx, record, func(r *wal.Record) error {
+	err = branch.Scan(ctx, record, func(r *wal.Record) error {
 		same = r.LSN == at && r.IsCheckpointOf(control)
 		return catalog.ErrStop
 	})

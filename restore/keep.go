@@ -38,7 +38,8 @@ func (e *UnfinishedError) Unwrap() error { return e.Err }
 // errUnforeseen is in the error for a replay whose result is not the plan's.
 var errUnforeseen = errors.New("the node was not opened")
 
-// afterReplay wraps the error of a step that comes after the replay.
+// afterReplay wraps the error of a step that comes after the replay in an UnfinishedError, if the directory
+// is worth keeping.
 func (n *Node) afterReplay(ctx context.Context, err error) error {
 	err = explainDisk(err)
 	if err == nil || ctx.Err() != nil || errors.Is(err, errUnforeseen) || n.spec.Private || n.spec.Standby != nil {
@@ -56,23 +57,25 @@ type kept struct {
 	Request     string             `json:"request,omitempty"`
 	Tablespaces map[wal.OID]string `json:"tablespaces,omitempty"`
 
-	Source source `json:"source"`
-	Port   int    `json:"port"`
-	Done   done   `json:"done"`
+	Source source         `json:"source"`
+	Port   int            `json:"port"`
+	Done   catalogChanges `json:"done"`
 }
 
-// done is what has been changed in a replayed directory, and cannot be seen in it.
-type done struct {
+// catalogChanges records what has been done to a replayed directory that cannot be seen in it afterwards.
+type catalogChanges struct {
 	// Checked means that the prepared transactions were the plan's, before any was settled.
 	Checked bool `json:"checked"`
 	// StoodIn are the databases that have been given another locale.
 	StoodIn []standIn `json:"stood_in,omitempty"`
-	// Shut are those that have been made to refuse connections.
-	Shut      []wal.OID        `json:"shut,omitempty"`
+	// Shut are the databases that have been made to refuse connections.
+	Shut []wal.OID `json:"shut,omitempty"`
+	// Libraries are those that have been taken out of the settings of roles and databases.
 	Libraries []droppedLibrary `json:"libraries,omitempty"`
 }
 
-// change runs statements on the shared catalogs that done has just been told of.
+// change runs statements on the shared catalogs. The caller has added the change to n.done, which is saved
+// first.
 func (n *Node) change(ctx context.Context, statements ...string) error {
 	if err := n.noteDone(); err != nil {
 		return err
@@ -81,7 +84,8 @@ func (n *Node) change(ctx context.Context, statements ...string) error {
 	return err
 }
 
-// noteDone brings a kept directory's record up to date, since that outlives even a kill.
+// noteDone saves n.done in the record of a kept directory, because that record outlives even a killed
+// process.
 func (n *Node) noteDone() error {
 	if n.kept == nil {
 		return nil
@@ -92,7 +96,8 @@ func (n *Node) noteDone() error {
 // reserveRoom makes sure that a disk which fills later still has room for Keep.
 func (n *Node) reserveRoom() {
 	const spare = 1 << 20
-	_ = n.cluster.User.WriteScratch(n.path(reserveFile), strings.Repeat("\n", spare)) // the next step finds a full disk too
+	// The error is ignored, because the next step finds a full disk too.
+	_ = n.cluster.User.WriteScratch(n.path(reserveFile), strings.Repeat("\n", spare))
 }
 
 // Keep stops the node's server and leaves its directory for the next run. Replay must
@@ -108,10 +113,13 @@ func (n *Node) Keep(ctx context.Context) error {
 	if err := errors.Join(n.unfinish(), n.site.sync()); err != nil {
 		return err
 	}
-	_ = syscall.Rmdir(n.site.sockets) // the next run makes its own
+	// The next run makes its own directory for the socket.
+	_ = syscall.Rmdir(n.site.sockets)
 	return n.writeKept()
 }
 
+// writeKept writes the record that lets the next run go on with the directory. It keeps the time of the first
+// such record.
 func (n *Node) writeKept() error {
 	k := kept{
 		Time: time.Now(), Plan: n.spec.Plan, Node: n.spec.Node, Fork: n.spec.Fork, Request: n.spec.Request,
@@ -127,12 +135,14 @@ func (n *Node) writeKept() error {
 	return n.cluster.User.WriteFile(n.path(keptFile), data)
 }
 
+// isKept reports whether an earlier run has left a replayed directory to be finished.
 func isKept(dir string) bool {
 	_, err := os.Lstat(filepath.Join(dir, keptFile))
 	return err == nil
 }
 
-// findKept looks whether the directory has been replayed for this very recovery.
+// findKept checks whether an earlier run has replayed the directory for this same recovery, and if so takes
+// over its state.
 func (n *Node) findKept() {
 	data, err := smallfile.Read(n.path(keptFile), smallfile.Document)
 	if err != nil || n.spec.Standby != nil || n.spec.Private {
@@ -144,6 +154,7 @@ func (n *Node) findKept() {
 	}
 	switch {
 	case k.Node != n.spec.Node, k.Fork != n.spec.Fork, k.Plan.Formation != n.spec.Plan.Formation, !maps.Equal(k.Tablespaces, n.site.mapped):
+		// The directory was kept for a different recovery.
 	case sameStops(k.Plan, n.spec.Plan):
 		n.kept = &k
 		n.foresight.Resumes = true
@@ -164,7 +175,7 @@ func sameStops(a, b *plan.Plan) bool {
 	})
 }
 
-// resume stands in for the download and the replay.
+// resume takes the place of the download and the replay for a kept directory.
 func (n *Node) resume(ctx context.Context) error {
 	if err := n.configure(ctx); err != nil {
 		return err

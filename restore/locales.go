@@ -19,6 +19,7 @@ import (
 // missingLocale finds in an error the locale that a database cannot open without.
 var missingLocale = regexp.MustCompile(`initialized with LC_(?:COLLATE|CTYPE) "([^"]*)"`)
 
+// localeIn returns the missing locale that an error names, or "".
 func localeIn(err error) string {
 	if m := missingLocale.FindStringSubmatch(err.Error()); m != nil {
 		return m[1]
@@ -78,6 +79,7 @@ type standIn struct {
 	Is       string `json:"is"`
 }
 
+// standInOf returns the locale that a database has been given in place of its own, if any.
 func (n *Node) standInOf(d *database) (standIn, bool) {
 	at := slices.IndexFunc(n.done.StoodIn, func(s standIn) bool { return string(s.Database) == string(d.Name) })
 	if at < 0 {
@@ -86,8 +88,10 @@ func (n *Node) standInOf(d *database) (standIn, bool) {
 	return n.done.StoodIn[at], true
 }
 
-// rescue deals with the databases that did not open, and returns those to try again.
-func (n *Node) rescue(ctx context.Context, shut []*database) (again []*database, err error) {
+// handleUnopened deals with the databases that did not open. It replaces their missing locales where that is
+// allowed, and returns the databases to try again. Otherwise it leaves them shut, or fails if no database
+// opens.
+func (n *Node) handleUnopened(ctx context.Context, shut []*database) (again []*database, err error) {
 	anyOpen := slices.ContainsFunc(n.databases, func(d database) bool { return d.Open && !d.Template && d.failure == nil })
 	replace := n.spec.Reindex || n.spec.Fork && !anyOpen || n.spec.Private
 	for _, d := range shut {
@@ -107,7 +111,8 @@ func (n *Node) rescue(ctx context.Context, shut []*database) (again []*database,
 			human.Printable(localeIn(shut[at].failure)))
 	}
 	for _, d := range shut {
-		if n.spec.Private || !anyOpen { // a drill must not pass
+		if n.spec.Private || !anyOpen {
+			// A drill, whose node is private, must not pass with a database that does not open.
 			return nil, d.failure
 		}
 		if err := n.leaveShut(ctx, d, localeIn(d.failure)); err != nil {
@@ -117,6 +122,7 @@ func (n *Node) rescue(ctx context.Context, shut []*database) (again []*database,
 	return nil, nil
 }
 
+// replaceLocale gives a database C.UTF-8 or C in place of the locales that this host lacks.
 func (n *Node) replaceLocale(ctx context.Context, d *database, missing string) error {
 	locale := "C"
 	if d.UTF8 && n.cluster.HasLocale(ctx, "C.UTF-8") {
@@ -143,12 +149,12 @@ func (n *Node) leaveShut(ctx context.Context, d *database, locale string) error 
 		reason = "this host lacks the locale " + human.Printable(locale)
 		advice = "install it and recover again, or pass --reindex to use another"
 	}
-	byGroup := slices.ContainsFunc(n.plan.NodeGroups, func(s catalog.NodeGroup) bool { return s.Database == string(d.Name) })
-	if !n.spec.Fork && len(d.settlements) == 0 && (!byGroup || n.spec.Plan.Alone) {
-		n.differIn(d.Name, kind, nil, "no one can connect for now: %s; nothing else is needed once that is put right", reason)
+	inNodeGroup := slices.ContainsFunc(n.plan.NodeGroups, func(g catalog.NodeGroup) bool { return g.Database == string(d.Name) })
+	if !n.spec.Fork && len(d.settlements) == 0 && (!inNodeGroup || n.spec.Plan.Alone) {
+		n.noteDifferenceIn(d.Name, kind, nil, "no one can connect for now: %s; nothing else is needed once that is put right", reason)
 		return nil
 	}
-	n.differIn(d.Name, kind, nil, "no one can connect: %s; %s. Its jobs, addresses and prepared transactions are still the source's, so it has ALLOW_CONNECTIONS false",
+	n.noteDifferenceIn(d.Name, kind, nil, "no one can connect: %s; %s. Its jobs, addresses and prepared transactions are still the source's, so it has ALLOW_CONNECTIONS false",
 		reason, advice)
 	if d.Allowed {
 		n.done.Shut = append(n.done.Shut, d.OID)

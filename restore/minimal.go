@@ -17,12 +17,12 @@ import (
 // listen, a server that someone starts by hand refuses to run.
 const lockLines = "# Tidemark has not finished with this directory.\nlisten_addresses = ''\nunix_socket_directories = ''\n"
 
-// lasting are the settings that a server must never start without: it would delete the
+// requiredSettings are the settings that a server must never start without: it would delete the
 // commits' timestamps, or write WAL that pg_rewind cannot use.
-var lasting = []string{"track_commit_timestamp", "wal_log_hints"}
+var requiredSettings = []string{"track_commit_timestamp", "wal_log_hints"}
 
-// carried are the other settings that replay takes from the node's own configuration.
-var carried = []string{
+// replaySettings are the other settings that replay takes from the node's own configuration.
+var replaySettings = []string{
 	// These make it faster.
 	"max_wal_size", "checkpoint_timeout", "recovery_prefetch", "maintenance_io_concurrency",
 	// These are how a user gets past damage.
@@ -33,7 +33,7 @@ var carried = []string{
 func (n *Node) writeMinimal() error {
 	tree := n.config.tree
 	var lines []*pgconf.Line
-	for _, name := range slices.Concat(lasting, carried) {
+	for _, name := range slices.Concat(requiredSettings, replaySettings) {
 		if line := tree.Find(name); line != nil {
 			lines = append(lines, line)
 		}
@@ -41,7 +41,7 @@ func (n *Node) writeMinimal() error {
 	if n.plan.Libraries {
 		lines = append(lines, n.librarySettings()...)
 	}
-	text := n.groundLines() + pgconf.Text(lines)
+	text := n.baseSettings() + pgconf.Text(lines)
 	if buffers, _ := tree.Get("shared_buffers"); pgconf.Bytes(buffers) > 0 {
 		text += pgconf.Setting{Name: "shared_buffers", Value: megabytes(min(pgconf.Bytes(buffers), n.memory()/4))}.Line()
 	}
@@ -51,8 +51,9 @@ func (n *Node) writeMinimal() error {
 	return n.writeFiles(map[string]string{pgconf.MainFile: text, hbaFile: noAccess, identFile: ""})
 }
 
-// groundLines replace the defaults that would not do for this node. Other lines may follow them.
-func (n *Node) groundLines() string {
+// baseSettings returns the lines that replace those of PostgreSQL's defaults that would not do for this node.
+// Later lines may override them.
+func (n *Node) baseSettings() string {
 	const usualMin, usualMax = 80 << 20, 1 << 30
 	least := 2 * int64(n.plan.SegmentSize)
 	settings := map[string]string{
@@ -76,7 +77,8 @@ func (n *Node) groundLines() string {
 	return text.String()
 }
 
-// librarySettings load the extensions that must replay their own records.
+// librarySettings returns the lines that load and configure extensions, for those that must replay their own
+// WAL records.
 func (n *Node) librarySettings() []*pgconf.Line {
 	chosen, source := n.config.tree.Lines()
 	return slices.DeleteFunc(append(source, chosen...), func(line *pgconf.Line) bool {
@@ -92,7 +94,8 @@ func (n *Node) closedSettings() pg.Settings {
 		"lc_messages": "C", "fsync": "off", "wal_keep_size": strconv.Itoa(4 * int(n.plan.SegmentSize>>20)),
 		n.originsSetting(): strconv.Itoa(max(n.origins, replayOrigins)),
 	}
-	if n.kept != nil { // its directory stays worth keeping, whatever happens
+	if n.kept != nil {
+		// A kept directory must stay worth keeping, even after a crash.
 		s["fsync"] = "on"
 	}
 	return s

@@ -37,6 +37,7 @@ func (n *Node) shareWithGroup() error {
 				return err
 			}
 			const ownerReads = 0o500
+			// The owner's read and execute bits are copied to the group.
 			return os.Chmod(path, info.Mode()|info.Mode()&ownerReads>>3)
 		})
 		if err != nil {

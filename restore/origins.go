@@ -6,6 +6,7 @@ import (
 )
 
 const (
+	// defaultOrigins is PostgreSQL's default for the limit on replication origins.
 	defaultOrigins = 10
 
 	// replayOrigins is the least room that replay has for replication origins.
@@ -24,7 +25,8 @@ func (n *Node) originsSetting() string {
 // fitOrigins raises the node's own limit to the origins that replay has left.
 // With more than that, the server does not start.
 func (n *Node) fitOrigins() error {
-	const frame, entry = 8, 16 // a magic number and a checksum; an origin and its position
+	// The file has a magic number and a checksum (frame), and for each origin its ID and position (entry).
+	const frame, entry = 8, 16
 	state, err := os.Stat(n.path("pg_logical", "replorigin_checkpoint"))
 	if err != nil {
 		return err
@@ -32,7 +34,7 @@ func (n *Node) fitOrigins() error {
 	name := n.originsSetting()
 	origins := int(state.Size()-frame) / entry
 	if origins > n.origins && !n.userSets(name) {
-		n.differ(SettingDiffers, []string{name}, "%s is raised to %d, the number of replication origins in use; a new subscription needs more", name, origins)
+		n.noteDifference(SettingDiffers, []string{name}, "%s is raised to %d, the number of replication origins in use; a new subscription needs more", name, origins)
 		n.config.tree.Set(name, strconv.Itoa(origins))
 	}
 	return nil

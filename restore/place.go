@@ -19,6 +19,7 @@ type sourcePlace struct {
 	socketsSet      bool
 }
 
+// readPlace returns where the source listened. A private node takes over none of it.
 func (n *Node) readPlace() sourcePlace {
 	if n.spec.Private {
 		return sourcePlace{socketsSet: true}
@@ -31,6 +32,8 @@ func (n *Node) readPlace() sourcePlace {
 	return was
 }
 
+// place sets the node's port, socket directory and listen addresses, and notes the source's addresses that
+// this host does not have.
 func (n *Node) place(ctx context.Context, was sourcePlace) error {
 	tree := n.config.tree
 	n.socketDir = n.chooseSockets(ctx, was.sockets, was.socketsSet)
@@ -42,7 +45,8 @@ func (n *Node) place(ctx context.Context, was sourcePlace) error {
 		n.socketDir = dir
 		n.site.sockets = dir
 	}
-	if n.socketDir == n.cluster.Dir && n.sharesWithGroup() { // the group can enter that directory
+	if n.socketDir == n.cluster.Dir && n.sharesWithGroup() {
+		// The group can enter the data directory, so the socket itself must keep it out.
 		tree.Set("unix_socket_permissions", "0700")
 	}
 	tree.Set("port", strconv.Itoa(n.port))
@@ -55,13 +59,13 @@ func (n *Node) place(ctx context.Context, was sourcePlace) error {
 		return ip == nil || ip.IsUnspecified() || isLocalAddress(ip) || address == n.spec.Address
 	})
 	if len(foreign) > 0 && !n.userSets("listen_addresses") {
-		n.differ(SettingDiffers, []string{"listen_addresses"}, "the server cannot listen on the source's %s, which this host does not have", listed(foreign))
+		n.noteDifference(SettingDiffers, []string{"listen_addresses"}, "the server cannot listen on the source's %s, which this host does not have", listed(foreign))
 	}
 	return nil
 }
 
-// chooseListen never opens a copy wider than its source was, unless it must be
-// reached from another host.
+// chooseListen returns the node's listen_addresses. It never opens a copy wider than its source was, unless
+// the copy must be reached from another host.
 func (n *Node) chooseListen(source string) string {
 	addresses := []string{loopback}
 	switch {
@@ -70,7 +74,8 @@ func (n *Node) chooseListen(source string) string {
 	case strings.TrimSpace(source) == "" && n.spec.Address == "":
 		return ""
 	}
-	if !n.spec.Fork { // the formation itself goes on serving its clients
+	if !n.spec.Fork {
+		// A restore replaces the source, so it goes on serving clients at the source's addresses.
 		for address := range strings.SplitSeq(source, ",") {
 			address = strings.TrimSpace(address)
 			if address == "*" || address == "0.0.0.0" {
@@ -84,6 +89,7 @@ func (n *Node) chooseListen(source string) string {
 	return strings.Join(addresses, ",")
 }
 
+// listenAddresses splits a value of listen_addresses.
 func listenAddresses(listen string) []string {
 	return strings.FieldsFunc(listen, func(r rune) bool { return r == ',' || r == ' ' })
 }
@@ -105,9 +111,9 @@ func (n *Node) reachAt(listen string) string {
 	return addresses[0]
 }
 
-// chooseSockets keeps a system directory that the source used, where clients
-// look by default. Any other may have been closed to others, so the copy's
-// socket goes where only its owner can reach it.
+// chooseSockets returns the directory for the socket, or "" if one must be made. It keeps a system directory
+// that the source used, where clients look by default. Any other may have been closed to others, so the
+// copy's socket goes where only its owner can reach it.
 func (n *Node) chooseSockets(ctx context.Context, source string, set bool) string {
 	for _, dir := range []string{"/var/run/postgresql", "/run/postgresql", "/tmp"} {
 		used := slices.ContainsFunc(strings.Split(source, ","), func(d string) bool { return filepath.Clean(strings.Trim(d, ` "`)) == dir })

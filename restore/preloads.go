@@ -11,9 +11,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
-// This file takes out the libraries that let a server start, and fail every connection.
+// This file takes out the libraries that would let a server start, but make every connection fail.
 
-// unloadable finds in an error that a library cannot be loaded.
+// unloadable matches the part of an error that says that a library cannot be loaded.
 var unloadable = regexp.MustCompile(`(?:could not load library|could not access file|incompatible library).*`)
 
 // tryLibrary returns why a session cannot load a library, or nil.
@@ -26,11 +26,13 @@ func (n *Node) tryLibrary(ctx context.Context, database pg.Bytes, setting, libra
 		settings["dynamic_library_path"] = search
 	}
 	if _, err := n.runWith(ctx, database, settings); err != nil && unloadable.MatchString(err.Error()) {
-		return complaint(unloadable.FindString(err.Error()))
+		return trialError(unloadable.FindString(err.Error()))
 	}
 	return nil
 }
 
+// fitSessionLibraries takes the libraries that a session cannot load out of the source's session and local
+// preload settings.
 func (n *Node) fitSessionLibraries(ctx context.Context, database pg.Bytes) {
 	for _, setting := range []string{pgconf.SessionLibraries, pgconf.LocalLibraries} {
 		line := n.config.tree.Find(setting)
@@ -45,7 +47,7 @@ func (n *Node) fitSessionLibraries(ctx context.Context, database pg.Bytes) {
 	}
 }
 
-// droppedLibrary is one that has been taken out of a role's or a database's setting.
+// droppedLibrary is a library that has been taken out of a role's or a database's setting.
 type droppedLibrary struct {
 	Setting string `json:"setting"`
 	Library string `json:"library"`
@@ -71,7 +73,8 @@ func (n *Node) fitRoleLibraries(ctx context.Context, database pg.Bytes) error {
 				pg.QuoteLiteral(setting), pg.QuoteLiteral(name+"="+pgconf.JoinList(usable))))
 		}
 	}
-	for _, dropped := range n.done.Libraries { // an earlier run's too
+	// The list includes what an earlier run took out.
+	for _, dropped := range n.done.Libraries {
 		n.noteDroppedLibrary("a role's or a database's "+dropped.Setting, dropped.Library, errors.New(dropped.Reason))
 	}
 	if len(statements) == 0 {

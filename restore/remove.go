@@ -21,9 +21,11 @@ import (
 
 // Footprint is where on its host a node's recovery writes.
 type Footprint struct {
-	Dir         string   `json:"dir"`
-	Tablespaces []string `json:"tablespaces,omitempty"` // that are outside Dir
-	Made        []string `json:"made,omitempty"`        // directories that did not exist
+	Dir string `json:"dir"`
+	// Tablespaces are the tablespace directories outside Dir.
+	Tablespaces []string `json:"tablespaces,omitempty"`
+	// Made are the directories that did not exist before.
+	Made []string `json:"made,omitempty"`
 }
 
 // Footprint says what Replay will make, so that it can be noted beforehand.
@@ -56,8 +58,10 @@ func Owner(dir string) (id string, ok bool) {
 // at the place and is not that recovery's is left, with a note. It can be
 // interrupted and called again.
 func Remove(ctx context.Context, id string, f Footprint) (note string, err error) {
-	switch owner, ok := Owner(f.Dir); {
-	case ok && (owner == id || owner == ""): // killed before it could write its ID
+	owner, ok := Owner(f.Dir)
+	switch {
+	case ok && (owner == id || owner == ""):
+		// An empty owner means that the recovery was killed before it could write its ID.
 		if err := remove(ctx, id, f); err != nil {
 			return "", err
 		}
@@ -68,13 +72,17 @@ func Remove(ctx context.Context, id string, f Footprint) (note string, err error
 			return fmt.Sprintf("%s now holds something else, and was left as it is", f.Dir), nil
 		}
 	}
-	made := slices.SortedFunc(slices.Values(append(f.Made, filepath.Join(f.Dir, workDir))), func(a, b string) int { return len(b) - len(a) })
+	deepestFirst := func(a, b string) int { return len(b) - len(a) }
+	made := slices.SortedFunc(slices.Values(append(f.Made, filepath.Join(f.Dir, workDir))), deepestFirst)
 	for _, dir := range made {
-		_ = syscall.Rmdir(dir) // another node, or the user, may have something in it
+		// Only an empty directory is removed, since another node or the user may have something in it.
+		_ = syscall.Rmdir(dir)
 	}
 	return "", nil
 }
 
+// remove deletes a recovery's data directory and tablespaces. It marks the directory as unfinished first, so
+// that an interrupted removal can be repeated.
 func remove(ctx context.Context, id string, f Footprint) error {
 	s := &site{dir: f.Dir, id: id, mapped: linkedTablespaces(f)}
 	if err := cmp.Or(s.checkNoServer(true), s.checkContents()); err != nil {
@@ -82,14 +90,16 @@ func remove(ctx context.Context, id string, f Footprint) error {
 	}
 	tablespaces := s.mapped
 	sockets := pg.SocketDir(f.Dir)
-	s.mapped = nil // they may hold more than this node's, so they are not cleared
+	// The tablespace directories may hold more than this node's files, so clear must not empty them.
+	s.mapped = nil
 	defer s.unlock()
 	mark := func() error { return cmp.Or(os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700), s.mark()) }
 	err := mark()
 	if diskFull(err) {
 		s.unlock()
 		if s.disable(ctx) == nil {
-			_ = os.RemoveAll(filepath.Join(f.Dir, "base")) // the ID is elsewhere
+			// This makes room for the mark. The recovery's ID is not stored under base.
+			_ = os.RemoveAll(filepath.Join(f.Dir, "base"))
 		}
 		err = mark()
 	}
@@ -114,7 +124,7 @@ func remove(ctx context.Context, id string, f Footprint) error {
 	return pg.SyncDir(f.Dir)
 }
 
-// linkedTablespaces returns those of a footprint's that its data directory still links to.
+// linkedTablespaces returns those of a footprint's tablespaces that its data directory still links to.
 func linkedTablespaces(f Footprint) map[wal.OID]string {
 	linked := map[wal.OID]string{}
 	links, _ := os.ReadDir(filepath.Join(f.Dir, linksDir))
@@ -130,7 +140,8 @@ func linkedTablespaces(f Footprint) map[wal.OID]string {
 // removeTablespace deletes a data directory's part of a tablespace. Another major
 // version's, as pg_upgrade puts beside it, stays.
 func removeTablespace(pgdata, dir string) error {
-	prefix := "PG_" // before the download has brought PG_VERSION, there is no other
+	// Until the download has brought PG_VERSION, the directory has no other version's files.
+	prefix := "PG_"
 	if version, _ := smallfile.Read(filepath.Join(pgdata, "PG_VERSION"), smallfile.Note); pg.ParseVersion(string(version)) != 0 {
 		prefix = fmt.Sprintf("PG_%d_", pg.ParseVersion(string(version)))
 	}

@@ -55,7 +55,8 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 	}
 	if n.plan.Libraries {
 		delete(settings, "shared_preload_libraries")
-		settings["max_worker_processes"] = "0" // so that they still start nothing
+		// Without workers, the loaded libraries still cannot start background work.
+		settings["max_worker_processes"] = "0"
 	}
 	total := n.plan.Replay().Len()
 	n.report(progress.Replay, 0, total)
@@ -72,7 +73,8 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		err := server.AwaitReady(running)
 		if err == nil {
 			done()
-			g.Go(n.site.sync) // leaves little for the last one
+			// Syncing during the shutdown leaves little for the final sync to do.
+			g.Go(n.site.sync)
 			err = server.Shutdown(running)
 		}
 		return err

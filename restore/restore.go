@@ -29,9 +29,12 @@ type Spec struct {
 	Node repo.NodeName
 	Dir  string
 
-	Fork bool   // a copy, to be detached from its source
-	Name string // of the fork or the restore
-	ID   string // which marks the directory as this recovery's
+	// Fork makes the node a copy, which is detached from its source.
+	Fork bool
+	// Name is the name of the fork or the restore.
+	Name string
+	// ID marks the directory as this recovery's.
+	ID string
 
 	// Private lets only the server's own user in, as a superuser, by a socket.
 	Private bool
@@ -42,18 +45,21 @@ type Spec struct {
 	OSUser string
 	Jobs   int
 
-	Port     int    // zero for a free one
-	Address  string // where other hosts reach this one, if any must
+	// Port is the port to listen on, or zero for any free one.
+	Port int
+	// Address is where other hosts reach this one, if any must.
+	Address  string
 	Settings []pgconf.Setting
 	// Tablespaces maps a tablespace's OID or source directory to a new directory.
 	Tablespaces map[string]string
 
-	Delta bool // keep what a directory already has right
+	// Delta keeps the pages that the directory already has right.
+	Delta bool
 	// InUse are paths that the command depends on, which it must not overwrite.
 	InUse []string
 
-	// Reindex rebuilds the indexes that this host would sort otherwise, and gives a
-	// database whose locale is missing another.
+	// Reindex rebuilds the indexes that this host would sort differently, and replaces a database's locale if
+	// it is missing.
 	Reindex bool
 	// Neighbours is how many other nodes share the host's memory.
 	Neighbours int
@@ -79,21 +85,21 @@ type Node struct {
 	reserved  *reservation
 	site      *site
 	config    configuration
-	host      string // that clients connect to
+	host      string // the host that clients connect to
 	socketDir string
 	origins   int // the configured limit on replication origins
 
 	databases    []database
-	superusers   []string // that may log in, oldest first
+	superusers   []string // the superusers that may log in, oldest first
 	rolePreloads []string // the settings of roles and databases that load libraries
-	done         done
-	finished     bool // the directory is no longer marked
+	done         catalogChanges
+	finished     bool // whether the directory's unfinished mark has been removed
 
 	notes       []string
 	differences []Difference
 }
 
-// Report is what a node tells of itself once it has replayed.
+// Report is a node's address and Citus metadata, which are known once it has replayed.
 type Report struct {
 	Address citus.Address
 	Citus   []citus.State
@@ -115,12 +121,14 @@ type Result struct {
 	PGBin    string       `json:"pg_bin"`
 	OSUser   string       `json:"os_user"`
 	Timeline wal.Timeline `json:"timeline"`
-	Prepared []wal.GID    `json:"prepared,omitempty"` // left for their transaction manager
+	Prepared []wal.GID    `json:"prepared,omitempty"` // the transactions left for their transaction manager
 	// Notes include the messages of the Differences.
 	Notes       []string     `json:"notes,omitempty"`
 	Differences []Difference `json:"differences,omitempty"`
 }
 
+// newNode finds the node's part of the plan and a PostgreSQL installation for it, and reads what is known of
+// its source.
 func newNode(ctx context.Context, r *repo.Repo, spec Spec) (*Node, error) {
 	at := slices.IndexFunc(spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == spec.Node })
 	if at < 0 {
@@ -162,10 +170,12 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 		return nil, err
 	}
 	user := n.cluster.User
-	if program, _ := spec.Standby.program(); spec.Standby != nil && !user.Can(ctx, "-x", program) {
+	program, _ := spec.Standby.program()
+	if spec.Standby != nil && !user.Can(ctx, "-x", program) {
 		return nil, fmt.Errorf("a standby fetches its WAL with %s, which user %s cannot run; install tidemark where every user can, as in /usr/local/bin", program, user.Name)
 	}
-	if owner, _ := Owner(n.cluster.Dir); owner != "" && owner == spec.ID { // an earlier attempt's server has the port
+	if owner, _ := Owner(n.cluster.Dir); owner != "" && owner == spec.ID {
+		// The server of an earlier attempt may still have the port.
 		if err := pg.Stop(ctx, n.cluster.Dir, syscall.SIGQUIT); err != nil {
 			return nil, err
 		}
@@ -177,14 +187,17 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 	return n, nil
 }
 
+// report passes the node's progress to the caller.
 func (n *Node) report(phase progress.Phase, done, total int64) {
 	n.progress(progress.Update{Node: string(n.spec.Node), Phase: phase, Done: done, Total: total})
 }
 
+// notef adds a note to the result.
 func (n *Node) notef(format string, args ...any) {
 	n.notes = append(n.notes, fmt.Sprintf(format, args...))
 }
 
+// path returns a path within the data directory.
 func (n *Node) path(parts ...string) string {
 	return filepath.Join(append([]string{n.cluster.Dir}, parts...)...)
 }
@@ -205,7 +218,7 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 		return Report{}, explainDisk(err)
 	}
 	if n.spec.Standby != nil {
-		err := n.layDown(ctx)
+		err := n.restoreBackup(ctx)
 		if err == nil {
 			err = n.standBy(ctx)
 		}
@@ -223,13 +236,14 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 	return Report{Address: citus.Address{Host: n.host, Port: n.port}, Citus: states}, n.afterReplay(ctx, err)
 }
 
+// rebuild downloads the backup and replays the WAL.
 func (n *Node) rebuild(ctx context.Context) error {
 	feed, err := n.startFeed(ctx)
 	if err != nil {
 		return err
 	}
 	defer feed.stop()
-	if err := n.layDown(ctx); err != nil {
+	if err := n.restoreBackup(ctx); err != nil {
 		return err
 	}
 	if err := n.replay(ctx, feed); err != nil {
@@ -239,8 +253,10 @@ func (n *Node) rebuild(ctx context.Context) error {
 	return n.fitOrigins()
 }
 
-func (n *Node) layDown(ctx context.Context) error {
-	if err := n.layFiles(ctx); errors.Is(err, repo.ErrDamaged) {
+// restoreBackup downloads the backup's files, checks them against the archive, and works out the
+// configuration.
+func (n *Node) restoreBackup(ctx context.Context) error {
+	if err := n.restoreFiles(ctx); errors.Is(err, repo.ErrDamaged) {
 		return &BackupError{n.plan.Backup, err}
 	} else if err != nil {
 		return err
@@ -273,7 +289,8 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 	case start:
 		n.report(progress.Start, 0, 0)
 		err = n.start(ctx)
-	case n.spec.Standby != nil: // a trial would begin its replay
+	case n.spec.Standby != nil:
+		// A standby gets no trial, because a trial would begin its replay.
 		err = n.finish()
 	default:
 		if err = n.fitByTrials(ctx); err == nil {
@@ -290,6 +307,7 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 	return n.result(), nil
 }
 
+// result says how to reach the node, and how it differs from its source.
 func (n *Node) result() Result {
 	host := n.host
 	user := n.sourceInfo.User
@@ -302,7 +320,7 @@ func (n *Node) result() Result {
 	r := Result{
 		Name: n.spec.Node, PGData: n.cluster.Dir, Host: host, Port: n.port, Socket: n.socketDir,
 		PGBin: n.cluster.Bin, OSUser: n.cluster.User.Name, Timeline: n.plan.NewTimeline, Notes: n.notes, Differences: n.differences,
-		DSN: pg.URL(host, n.port, user, n.entrance()), User: user, SourceHost: n.sourceInfo.Host, SourcePort: n.sourceInfo.Port,
+		DSN: pg.URL(host, n.port, user, n.defaultDatabase()), User: user, SourceHost: n.sourceInfo.Host, SourcePort: n.sourceInfo.Port,
 	}
 	if n.spec.Standby != nil {
 		r.Timeline = n.plan.Timeline
@@ -316,10 +334,11 @@ func (n *Node) result() Result {
 	return r
 }
 
-// entrance is the database to connect to.
-func (n *Node) entrance() string {
+// defaultDatabase returns the database to name in the DSN.
+func (n *Node) defaultDatabase() string {
 	open := slices.DeleteFunc(slices.Clone(n.databases), func(d database) bool { return !d.Open })
-	if len(open) == 0 { // a standby's are not looked at
+	if len(open) == 0 {
+		// A standby's databases are not surveyed.
 		return cmp.Or(n.sourceInfo.Database, "postgres")
 	}
 	for _, want := range []string{n.sourceInfo.Database, "postgres", "template1"} {

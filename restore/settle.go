@@ -19,12 +19,15 @@ import (
 // This file finishes the in-doubt transactions as planned, and looks into each database
 // for what differs and what Detach must handle. Every step can be run again.
 
-// database is one of the recovered node's databases.
+// database is one of the recovered node's databases. The exported fields are read from pg_database.
 type database struct {
-	OID            wal.OID
-	Name           pg.Bytes
-	Open, Template bool
-	Allowed, UTF8  bool // it allows connections; its encoding is UTF-8
+	OID  wal.OID
+	Name pg.Bytes
+	// Open is set for a database that the recovery works in: not template0, nor one that was left shut.
+	Open           bool
+	Template       bool
+	Allowed        bool // whether it allows connections
+	UTF8           bool // whether its encoding is UTF-8
 	Collate, Ctype pg.Bytes
 
 	settlements []string // the statements that end its prepared transactions
@@ -32,9 +35,10 @@ type database struct {
 	replaced    bool     // this run has given it another locale
 	extensions  []string
 	citus       *citus.State
-	left        []wal.GID
+	left        []wal.GID // the prepared transactions that stay prepared
 }
 
+// preparedRow is a row of pg_prepared_xacts.
 type preparedRow struct {
 	XID      wal.XID  `json:"xid"`
 	GID      pg.Bytes `json:"gid"`
@@ -46,6 +50,8 @@ type preparedRow struct {
 // against that of the database which reads it.
 func sharedHex(column string) string { return "encode(textsend(" + column + "::text), 'hex')" }
 
+// settle commits or rolls back the in-doubt transactions, and surveys every database. It returns the metadata
+// of those that have Citus.
 func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 	prepared, err := n.surveyCluster(ctx)
 	if err != nil {
@@ -63,7 +69,7 @@ func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 	for len(todo) > 0 {
 		shut, err := n.surveyDatabases(ctx, todo)
 		if err == nil {
-			todo, err = n.rescue(ctx, shut)
+			todo, err = n.handleUnopened(ctx, shut)
 		}
 		if err != nil {
 			return nil, err
@@ -85,7 +91,7 @@ func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 	return states, nil
 }
 
-// surveyDatabases returns those that do not open.
+// surveyDatabases runs surveyDatabase on each database, and returns those that do not open.
 func (n *Node) surveyDatabases(ctx context.Context, databases []*database) (shut []*database, err error) {
 	for _, d := range databases {
 		d.failure = nil
@@ -93,7 +99,9 @@ func (n *Node) surveyDatabases(ctx context.Context, databases []*database) (shut
 		if err == nil {
 			continue
 		}
-		if _, d.failure = n.run(ctx, d.Name); d.failure == nil || ctx.Err() != nil || diskFull(d.failure) {
+		// A run without statements tells a database that does not open from a statement that failed.
+		_, d.failure = n.run(ctx, d.Name)
+		if d.failure == nil || ctx.Err() != nil || diskFull(d.failure) {
 			return nil, err
 		}
 		shut = append(shut, d)
@@ -101,9 +109,9 @@ func (n *Node) surveyDatabases(ctx context.Context, databases []*database) (shut
 	return shut, nil
 }
 
-// cutOff is the condition for a subscription that must not reach its publisher.
+// subscriptionsToDisable returns the SQL condition for a subscription that must not reach its publisher.
 // Those by which Citus moves shards lead to the old addresses in any case.
-func (n *Node) cutOff() string {
+func (n *Node) subscriptionsToDisable() string {
 	switch {
 	case n.spec.Fork:
 		return "true"
@@ -113,23 +121,27 @@ func (n *Node) cutOff() string {
 	return shardMove
 }
 
+// shardMove is the SQL condition for a subscription by which Citus moves or splits a shard.
 const shardMove = "subname ~ '^citus_shard_(move|split)_subscription'"
 
-// surveyCluster does what concerns the whole server.
+// surveyCluster makes the changes to the shared catalogs, and reads the databases, superusers and
+// subscriptions. It returns the prepared transactions.
 func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 	var statements []string
 	for _, oid := range n.plan.Revive {
 		statements = append(statements, fmt.Sprintf("UPDATE pg_database SET datconnlimit = -1 WHERE oid = %d AND datconnlimit = -2", oid))
 		n.notef("the database with OID %d was being dropped at the target; it is whole, and has no connection limit now", oid)
 	}
-	for _, oid := range n.done.Shut { // it may open now
+	// A database that an earlier run shut may open now.
+	for _, oid := range n.done.Shut {
 		statements = append(statements, fmt.Sprintf("UPDATE pg_database SET datallowconn = true WHERE oid = %d", oid))
 	}
 	// Without its slot's name, dropping a subscription leaves the publisher alone.
-	statements = append(statements, "UPDATE pg_subscription SET subenabled = false, subslotname = NULL WHERE "+n.cutOff())
+	statements = append(statements, "UPDATE pg_subscription SET subenabled = false, subslotname = NULL WHERE "+n.subscriptionsToDisable())
 	statements = append(statements, n.slotStatement())
 	if n.spec.Private {
-		statements = append(statements, "UPDATE pg_authid SET rolcanlogin = true WHERE oid = 10") // the first superuser
+		// OID 10 is the superuser that initdb made.
+		statements = append(statements, "UPDATE pg_authid SET rolcanlogin = true WHERE oid = 10")
 	}
 	out, err := n.runShared(ctx, append(statements,
 		pg.Ask("SELECT oid::int8, "+sharedHex("datname")+" AS name, datname <> 'template0' AS open, datistemplate AS template, datallowconn AS allowed, encoding = pg_char_to_encoding('UTF8') AS utf8, "+
@@ -168,13 +180,14 @@ func (n *Node) slotStatement() string {
 	return fmt.Sprintf("SELECT pg_create_physical_replication_slot(%[1]s, true) WHERE %[1]s NOT IN (SELECT slot_name FROM pg_replication_slots)", slot)
 }
 
+// noteSubscriptions records what the recovery means for the source's subscriptions.
 func (n *Node) noteSubscriptions(names []string) {
 	switch {
 	case len(names) == 0:
 	case n.spec.Fork:
-		n.differ(SubscriptionDiffers, names, "these subscriptions are disabled, and parted from their slots: %s", listed(names))
+		n.noteDifference(SubscriptionDiffers, names, "these subscriptions are disabled, and parted from their slots: %s", listed(names))
 	default:
-		n.differ(SubscriptionDiffers, names, "these subscriptions go on from where their publishers' slots are, and so skip any rows that the source took after the target: %s; "+
+		n.noteDifference(SubscriptionDiffers, names, "these subscriptions go on from where their publishers' slots are, and so skip any rows that the source took after the target: %s; "+
 			"unless it took none, copy their tables again", listed(names))
 	}
 }
@@ -211,18 +224,19 @@ func (n *Node) planSettlements(prepared []preparedRow) error {
 	return nil
 }
 
+// surveyDatabase settles one database's prepared transactions, and notes what in it differs from the source.
 func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
 	_, stoodIn := n.standInOf(d)
 	out, err := n.run(ctx, d.Name, append(slices.Clone(d.settlements),
 		// For a table that is still being copied, DROP SUBSCRIPTION would go to the
 		// publisher and drop the slot that the source is copying it from.
-		"DELETE FROM pg_subscription_rel WHERE srsubstate <> 'r' AND srsubid IN (SELECT oid FROM pg_subscription WHERE "+n.cutOff()+")",
+		"DELETE FROM pg_subscription_rel WHERE srsubstate <> 'r' AND srsubid IN (SELECT oid FROM pg_subscription WHERE "+n.subscriptionsToDisable()+")",
 		pg.Ask("SELECT "+pg.Hex("extname")+" AS name FROM pg_extension"),
 		pg.Ask("SELECT "+pg.Hex("srvname")+" AS name FROM pg_foreign_server"),
 		pg.Ask("SELECT "+pg.Hex("oid::regclass")+" AS name FROM pg_class WHERE relpersistence = 'u' AND relkind IN ('r', 'S') ORDER BY 1"),
 		pg.Ask("SELECT "+pg.Hex("file")+" AS file, "+pg.Hex("extension")+" AS extension FROM ("+capture.LibrariesQuery+") l"),
 		pg.Ask("SELECT "+pg.Hex("locale")+" AS name FROM ("+capture.ColumnLocalesQuery+") l"),
-		pg.Ask(n.staleOrders(stoodIn)))...)
+		pg.Ask(n.staleCollationsQuery(stoodIn)))...)
 	if err != nil {
 		return err
 	}
@@ -231,7 +245,7 @@ func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
 	unlogged, errUnlogged := answerNames(out, 2)
 	libraries, errLibraries := pg.Answer[struct{ File, Extension pg.Bytes }](out, 3)
 	locales, errLocales := answerNames(out, 4)
-	stale, errStale := pg.Answer[ordered](out, 5)
+	stale, errStale := pg.Answer[collationUser](out, 5)
 	if err := errors.Join(errExtensions, errServers, errUnlogged, errLibraries, errLocales, errStale); err != nil {
 		return err
 	}
@@ -241,7 +255,7 @@ func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
 		n.notef("database %s has foreign servers; a query on their tables still reaches them", human.Printable(string(d.Name)))
 	}
 	if len(unlogged) > 0 {
-		n.differIn(d.Name, UnloggedEmpty, unlogged, "what is unlogged comes back empty, as after any crash: %s", listed(unlogged))
+		n.noteDifferenceIn(d.Name, UnloggedEmpty, unlogged, "what is unlogged comes back empty, as after any crash: %s", listed(unlogged))
 	}
 	var needed []pgconf.Library
 	for _, l := range libraries {

@@ -11,9 +11,9 @@ type rejection[T any] struct {
 	reason error
 }
 
-// sift finds the items to leave out for the rest to work. It needs no understanding of
-// the failures, and takes a number of trials for each that grows with the logarithm of
-// the number of items. The error is that of no items at all, if even that fails.
+// sift finds the items that must be left out for try to succeed, by bisection. It needs no understanding of
+// the failures, and the number of trials for each such item grows with the logarithm of the number of items.
+// It returns an error only if try fails even with no items.
 func sift[T any](items []T, try func([]T) error) ([]rejection[T], error) {
 	if try(items) == nil {
 		return nil, nil
@@ -23,6 +23,7 @@ func sift[T any](items []T, try func([]T) error) ([]rejection[T], error) {
 	}
 	taken := make([]bool, len(items))
 	reasons := map[int]error{}
+	// take tries the items in [from, to) beside those already taken, and halves the range if that fails.
 	var take func(from, to int)
 	take = func(from, to int) {
 		var trial []T

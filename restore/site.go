@@ -34,13 +34,17 @@ const (
 
 // site is the directories that a recovery writes to.
 type site struct {
-	id     string // of the recovery
-	dir    string
-	user   pg.User
+	// id is the recovery's ID.
+	id   string
+	dir  string
+	user pg.User
+	// mapped has the directories that --tablespace gave, by OID.
 	mapped map[wal.OID]string
-	delta  bool // the directory has data to build on
-	keep   bool // which should outlive a failure
-	// replayed means that it is what an earlier run has left to be finished.
+	// delta means that the directory has data to build on.
+	delta bool
+	// keep means that this data must outlive a failure.
+	keep bool
+	// replayed means that an earlier run has replayed the directory and left it to be finished.
 	replayed bool
 
 	made    []string // directories that did not exist, outermost first
@@ -51,7 +55,8 @@ type site struct {
 
 // claim makes the directory this recovery's, clearing what a killed one left.
 func (s *site) claim(ctx context.Context) error {
-	if err := s.checkNoServer(false); err != nil { // one may have been started since the survey
+	// A server may have been started since the survey.
+	if err := s.checkNoServer(false); err != nil {
 		return err
 	}
 	if !s.isUnfinished() && !s.delta {
@@ -77,8 +82,9 @@ func (s *site) claim(ctx context.Context) error {
 		}
 		s.locks = append(s.locks, lock)
 		if syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
+			// Forgetting the tablespaces keeps discard out of the other recovery's directory.
 			s.mapped = nil
-			s.claimed = true // which keeps the clean-up out of it
+			s.claimed = true
 			return fmt.Errorf("another recovery is writing to %s; give each tablespace of each node a directory of its own", dir)
 		}
 	}
@@ -104,7 +110,7 @@ func (s *site) claim(ctx context.Context) error {
 	return s.makeDir(filepath.Join(s.dir, "pg_wal"))
 }
 
-// mark locks the directory, and says durably that it is unfinished and whose.
+// mark locks the directory, and durably records that it is unfinished and which recovery owns it.
 func (s *site) mark() error {
 	lock, err := s.user.Create(filepath.Join(s.dir, unfinished), 0)
 	if err != nil {
@@ -115,7 +121,8 @@ func (s *site) mark() error {
 		return fmt.Errorf("another recovery is writing to %s; wait for it, or choose another directory", s.dir)
 	}
 	s.locks = append(s.locks, lock)
-	written, _ := lock.WriteString(s.id) // on a full disk, the mark does without
+	// On a full disk the ID cannot be written, and the empty file serves as the mark.
+	written, _ := lock.WriteString(s.id)
 	return errors.Join(lock.Truncate(int64(written)), lock.Sync(), pg.SyncDir(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
 }
 
@@ -142,10 +149,12 @@ func (s *site) makeDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	_ = s.user.Own(filepath.Join(resolved, lostAndFound)) // the server reads all of its directory
+	// The server reads all of its directory, including lost+found.
+	_ = s.user.Own(filepath.Join(resolved, lostAndFound))
 	return errors.Join(s.user.Own(resolved), os.Chmod(resolved, 0o700))
 }
 
+// makeParents makes a directory and its missing parents, and adds them to s.made.
 func (s *site) makeParents(dir string) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -172,6 +181,7 @@ func (s *site) clear() error {
 	return err
 }
 
+// clearDir removes everything in a directory but lost+found and the names in keep.
 func clearDir(dir string, keep ...string) error {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -208,13 +218,14 @@ func (s *site) sync() error {
 	return syncTrees(append([]string{s.dir, filepath.Join(s.dir, "pg_wal") + "/"}, slices.Collect(maps.Values(s.mapped))...))
 }
 
+// unlock releases the locks on the directories.
 func (s *site) unlock() {
 	for _, lock := range s.locks {
 		_ = lock.Close()
 	}
 }
 
-// finish turns the directory into one that holds data.
+// finish removes the work directory with its unfinished mark, and releases the locks.
 func (s *site) finish() error {
 	defer s.unlock()
 	return errors.Join(os.RemoveAll(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
@@ -243,15 +254,19 @@ func (s *site) discard(ctx context.Context) error {
 		s.claimed = false
 	}
 	for _, dir := range slices.Backward(append(s.made, s.sockets)) {
-		_ = syscall.Rmdir(dir) // another node may still be using it
+		// Only an empty directory is removed, since another node may still be using it.
+		_ = syscall.Rmdir(dir)
 	}
 	return err
 }
 
+// diskFull reports whether an error, of this process or in a server's message, comes from a full disk or
+// quota.
 func diskFull(err error) bool {
 	return err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device"))
 }
 
+// explainDisk adds advice to an error that comes from a full disk, and returns any other as it is.
 func explainDisk(err error) error {
 	if diskFull(err) {
 		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)

@@ -16,15 +16,16 @@ import (
 
 // source is all that is known of the source's configuration.
 type source struct {
-	// Files are those in the backup. Before the download they are empty, and Backup is in part.
+	// Files are the configuration files in the backup. Before the download they are empty, and Backup is
+	// incomplete.
 	Files  pgconf.Snapshot `json:"files"`
 	Backup pgconf.Captured `json:"backup"`
 	// Later is the configuration at the target, if the agent saw it change after the backup.
 	Later *pgconf.Captured `json:"later,omitempty"`
 }
 
-// atTarget returns the configuration that is nearest to the target. What a later look
-// could not read is the backup's.
+// atTarget returns the configuration that is nearest to the target. What the later capture could not read is
+// taken from the backup's.
 func (s *source) atTarget() pgconf.Captured {
 	if s.Later == nil {
 		return s.Backup
@@ -49,11 +50,12 @@ func (n *Node) readSource(ctx context.Context) error {
 	}
 	later, _, err := n.system.Configurations().Record(n.plan.Configuration).Get(ctx)
 	switch {
-	case err == nil && later.Seen.Before(n.sourceInfo.Captured): // the backup's is the newer by a moment
+	case err == nil && later.Seen.Before(n.sourceInfo.Captured):
+		// The backup's capture is the newer by a moment, so it stands.
 	case err == nil:
 		n.source.Later = &later.Captured
 	case errors.Is(err, repo.ErrDamaged), errors.Is(err, store.ErrNotFound):
-		n.differ(SettingDiffers, nil, "the settings and pg_hba.conf are the backup's, because %v", err)
+		n.noteDifference(SettingDiffers, nil, "the settings and pg_hba.conf are the backup's, because %v", err)
 	default:
 		return err
 	}
@@ -98,7 +100,7 @@ func (n *Node) loadSettings() (*pgconf.Tree, error) {
 	return tree, nil
 }
 
-// noteLosses tells of what the source had, and no backup has.
+// noteLosses notes what the source had and the backup does not, such as replication slots.
 func (n *Node) noteLosses() {
 	var slots []string
 	logical := false
@@ -108,11 +110,11 @@ func (n *Node) noteLosses() {
 	}
 	switch {
 	case logical:
-		n.differ(SlotGone, slots, "the source's replication slots are gone: %s; whoever read a logical one must start again from a new copy of the data", listed(slots))
+		n.noteDifference(SlotGone, slots, "the source's replication slots are gone: %s; whoever read a logical one must start again from a new copy of the data", listed(slots))
 	case len(slots) > 0:
-		n.differ(SlotGone, slots, "the source's replication slots are gone: %s; make them again for the standbys that are to follow this server", listed(slots))
+		n.noteDifference(SlotGone, slots, "the source's replication slots are gone: %s; make them again for the standbys that are to follow this server", listed(slots))
 	case n.source.Backup.Reach == 0 && !n.spec.Fork && n.spec.Standby == nil:
-		n.differ(SlotGone, nil, "any physical or logical replication slots that the source had are gone; the backup does not say which")
+		n.noteDifference(SlotGone, nil, "any physical or logical replication slots that the source had are gone; the backup does not say which")
 	}
 
 	var lacks []string
@@ -120,17 +122,17 @@ func (n *Node) noteLosses() {
 		lacks = append(lacks, string(path))
 	}
 	if len(lacks) > 0 {
-		n.differ(FileMissing, lacks, "the backup lacks these links or unreadable files of the data directory: %s", listed(lacks))
+		n.noteDifference(FileMissing, lacks, "the backup lacks these links or unreadable files of the data directory: %s", listed(lacks))
 	}
 	if later := n.source.Later; later != nil && len(later.HBA) == 0 && !later.Loaded.Equal(n.source.Backup.Loaded) {
-		n.differ(AccessDiffers, []string{hbaFile}, "the source read its configuration again after the backup, and the agent could not read pg_hba.conf then, so that is the backup's")
+		n.noteDifference(AccessDiffers, []string{hbaFile}, "the source read its configuration again after the backup, and the agent could not read pg_hba.conf then, so that is the backup's")
 	}
 	if problems := n.source.atTarget().Problems; len(problems) > 0 {
 		n.notef("the source would not have started again: %s", strings.Join(problems, "; "))
 	}
 }
 
-// noteLostIncludes tells of included files whose settings may not all have been captured.
+// noteLostIncludes notes the included files whose settings may not all have been captured.
 func (n *Node) noteLostIncludes(tree *pgconf.Tree) {
 	var lost []string
 	for _, include := range tree.Dropped {
@@ -139,6 +141,6 @@ func (n *Node) noteLostIncludes(tree *pgconf.Tree) {
 		}
 	}
 	if len(lost) > 0 && n.source.Backup.Reach < pgconf.AllFiles {
-		n.differ(SettingDiffers, lost, "the source includes files that are not in the backup: %s; only those of their settings that the agent's role could see in force are carried over", listed(lost))
+		n.noteDifference(SettingDiffers, lost, "the source includes files that are not in the backup: %s; only those of their settings that the agent's role could see in force are carried over", listed(lost))
 	}
 }

@@ -18,7 +18,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// These files of a standby's are in pg_wal, which no backup includes.
+// A standby keeps these files in pg_wal, which no backup includes.
 const (
 	fetchDir   = "pg_wal/" + archive.FetchDir
 	accessFile = fetchDir + "/access.json"
@@ -27,7 +27,8 @@ const (
 
 // Standby says how a node goes on following its primary.
 type Standby struct {
-	Primary string // a connection string; empty to follow the archive alone
+	// Primary is a connection string, or empty to follow the archive alone.
+	Primary string
 	Delay   time.Duration
 
 	// Access is what `tidemark wal-fetch --access` needs to read the archive.
@@ -37,7 +38,7 @@ type Standby struct {
 	Program string `json:"-"`
 }
 
-// fetchArgs is wal-fetch's command line, without the file and its place.
+// fetchArgs returns wal-fetch's command line, without the WAL file's name and destination.
 func (s *Standby) fetchArgs() ([]string, error) {
 	program, err := s.program()
 	return []string{program, "wal-fetch", "--access", accessFile}, err
@@ -57,9 +58,10 @@ func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
 		tree.Set("recovery_end_command", openLinksCommand)
 	}
 	if s := n.spec.Standby; s.Primary != "" {
-		// While it tries to connect it reads no archive, and it ignores connect_timeout.
+		// While the server tries to connect it reads no archive, and it ignores connect_timeout.
 		tree.Set("primary_conninfo", pg.WithDefault(s.Primary, "tcp_user_timeout", "15000"))
-	} else if l, _, err := n.system.Lease().Get(ctx); err == nil && l.Interval > 0 { // each try costs a dozen requests
+	} else if l, _, err := n.system.Lease().Get(ctx); err == nil && l.Interval > 0 {
+		// Each try costs a dozen requests, so the server retries at a pace that suits the agent's interval.
 		tree.Set("wal_retrieve_retry_interval", fmt.Sprint(min(max(l.Interval/4, 500*time.Millisecond), 15*time.Second).Milliseconds()))
 	}
 	if delay := n.spec.Standby.Delay; delay > 0 {
@@ -68,7 +70,8 @@ func (n *Node) follow(ctx context.Context, tree *pgconf.Tree) error {
 	return nil
 }
 
-// standBy makes the laid files a standby's, which replays by itself.
+// standBy turns the restored files into a standby, which replays by itself, and checks that its user can
+// fetch WAL.
 func (n *Node) standBy(ctx context.Context) error {
 	user := n.cluster.User
 	err := user.Mkdir(n.path(fetchDir))
@@ -104,7 +107,8 @@ func (n *Node) standBy(ctx context.Context) error {
 	return nil
 }
 
-// awaitStandby follows the start of a standby, which ended in err.
+// awaitStandby takes the outcome of starting a standby and, if it started, waits for it to catch up. A
+// failure after replay has begun is blamed on the backup.
 func (n *Node) awaitStandby(ctx context.Context, err error) error {
 	if err == nil {
 		err = n.catchUp(ctx)
@@ -121,7 +125,8 @@ func (n *Node) catchUp(ctx context.Context) error {
 	total := n.plan.Replay().Len()
 	last := n.plan.LastRecord.Floor(n.plan.SegmentSize)
 	var reached wal.LSN
-	for moved := time.Now(); ; {
+	moved := time.Now()
+	for {
 		pid, status := pg.Postmaster(n.cluster.Dir)
 		if at := archive.Position(n.cluster.Dir, n.plan.SegmentSize); at > reached {
 			reached = at

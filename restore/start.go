@@ -40,6 +40,7 @@ func (n *Node) start(ctx context.Context) error {
 	return n.cluster.Start(ctx)
 }
 
+// finish writes the node's own configuration, sets the files' modes, and removes the unfinished mark.
 func (n *Node) finish() error {
 	if err := n.writeConfiguration(); err != nil {
 		return err
@@ -51,7 +52,7 @@ func (n *Node) finish() error {
 	return n.site.finish()
 }
 
-// unfinish takes a directory back whose server is not running.
+// unfinish undoes finish, for a directory whose server is not running.
 func (n *Node) unfinish() error {
 	if !n.finished {
 		return nil
@@ -66,7 +67,7 @@ func (n *Node) unfinish() error {
 // try starts and stops the server with some of the source's lines.
 func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error {
 	chosen, _ := n.config.tree.Lines()
-	files := map[string]string{pgconf.MainFile: n.groundLines() + pgconf.Text(slices.Concat(lines, chosen)), hbaFile: hba}
+	files := map[string]string{pgconf.MainFile: n.baseSettings() + pgconf.Text(slices.Concat(lines, chosen)), hbaFile: hba}
 	if err := n.writeFiles(files); err != nil {
 		return err
 	}
@@ -74,15 +75,17 @@ func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error 
 		"listen_addresses": "", "unix_socket_directories": workDir, "autovacuum": "off", "archive_mode": "off",
 		"lc_messages": "C", "log_min_messages": "warning", "log_destination": "stderr",
 	}
-	for _, name := range lasting {
+	for _, name := range requiredSettings {
 		if value, ok := n.config.tree.Get(name); ok {
 			settings[name] = value
 		}
 	}
-	if n.spec.Standby == nil { // which must have the primary's limits
+	if n.spec.Standby == nil {
+		// A standby is exempt, because it must have the primary's limits.
 		settings["max_worker_processes"] = "0"
 	}
-	if hba != noAccess { // the collector would take the reason with it
+	if hba != noAccess {
+		// The logging collector would swallow the reason why pg_hba.conf is refused.
 		settings["logging_collector"] = "off"
 	}
 	server, err := n.cluster.Launch(ctx, settings)
@@ -91,7 +94,7 @@ func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error 
 	}
 	defer server.Kill()
 	if err := server.AwaitReady(ctx); err != nil {
-		return complaint(strings.TrimPrefix(err.Error(), pg.ErrStopped.Error()+": "))
+		return trialError(strings.TrimPrefix(err.Error(), pg.ErrStopped.Error()+": "))
 	}
 	return server.Shutdown(ctx)
 }

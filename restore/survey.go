@@ -29,7 +29,8 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 		return nil, err
 	}
 	owner, owned := Owner(s.dir)
-	own := owned && owner != "" && owner == n.spec.ID // an earlier attempt's
+	// own means that the directory holds an earlier attempt of this same recovery.
+	own := owned && owner != "" && owner == n.spec.ID
 	resumed := s.isUnfinished() || own
 	empty, err := isEmpty(s.dir)
 	switch {
@@ -69,7 +70,8 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 		return fmt.Errorf("%s is not a directory; choose another place", existing)
 	}
 	parent := existing
-	if existing == dir { // its own owner and mode are set later
+	if existing == dir {
+		// The directory's own owner and mode are set later, so only its parent matters.
 		parent = filepath.Dir(resolved)
 		resolved = filepath.Dir(resolved)
 	}
@@ -87,6 +89,7 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 	return nil
 }
 
+// nearestExisting returns the path itself if it exists, or else its nearest ancestor that does.
 func nearestExisting(path string) string {
 	for {
 		if _, err := os.Lstat(path); err == nil || path == "/" {
@@ -96,7 +99,8 @@ func nearestExisting(path string) string {
 	}
 }
 
-// isEmpty allows for what a fresh mount has, and for an empty pg_wal.
+// isEmpty reports whether a directory is empty or missing. It ignores lost+found, which a fresh mount has,
+// and an empty pg_wal or work directory.
 func isEmpty(dir string) (bool, error) {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -114,6 +118,7 @@ func isEmpty(dir string) (bool, error) {
 	return err == nil, err
 }
 
+// checkSpace refuses a disk that is clearly too small for the backup.
 func checkSpace(dir string, need int64) error {
 	// A file system that compresses can hold more than it says, hence the half.
 	if free, known := freeSpace(nearestExisting(dir)); known && free < need/2 {
@@ -149,6 +154,8 @@ func (n *Node) checkDelta() error {
 	return nil
 }
 
+// mapTablespaces checks each --tablespace option and enters it in s.mapped. With mayHaveData, a directory
+// need not be empty if the data directory already links to it.
 func (n *Node) mapTablespaces(ctx context.Context, s *site, mayHaveData bool) error {
 	for _, key := range slices.Sorted(maps.Keys(n.spec.Tablespaces)) {
 		number, _ := strconv.ParseUint(key, 10, 32)

@@ -10,13 +10,15 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
 
+// syncTrees flushes every file and directory under the given directories.
 func syncTrees(dirs []string) error {
 	for _, dir := range dirs {
 		err := filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
 			if err != nil || d.Type()&fs.ModeSymlink != 0 {
 				return err
 			}
-			return pg.SyncDir(path) // which works on a file as well
+			// SyncDir works on a file as well.
+			return pg.SyncDir(path)
 		})
 		if err != nil {
 			return err
@@ -25,4 +27,5 @@ func syncTrees(dirs []string) error {
 	return nil
 }
 
+// startWriting does nothing on this system.
 func startWriting(*os.File, int64, int64) {}

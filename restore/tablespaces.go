@@ -36,6 +36,7 @@ func (n *Node) besidePrimary() bool {
 	})
 }
 
+// isLocalAddress reports whether an address is one of this host's.
 func isLocalAddress(ip net.IP) bool {
 	own, _ := net.InterfaceAddrs()
 	return ip.IsLoopback() || slices.ContainsFunc(own, func(a net.Addr) bool {
@@ -44,6 +45,7 @@ func isLocalAddress(ip net.IP) bool {
 	})
 }
 
+// closeLinks makes pg_tblspc read-only, so that the server cannot link a new tablespace.
 func closeLinks(pgdata string) error { return os.Chmod(filepath.Join(pgdata, linksDir), 0o500) }
 
 // openLinks undoes closeLinks, and reports whether there was anything to undo.

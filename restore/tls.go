@@ -33,7 +33,7 @@ func (n *Node) adaptTLS(passphrase bool) error {
 	if err != nil {
 		return err
 	}
-	n.differ(SettingDiffers, []string{"ssl_cert_file", "ssl_key_file"}, "TLS uses a new self-signed certificate, since the source's key is not in the backup")
+	n.noteDifference(SettingDiffers, []string{"ssl_cert_file", "ssl_key_file"}, "TLS uses a new self-signed certificate, since the source's key is not in the backup")
 	return errors.Join(n.install("ssl_cert_file", "tidemark.crt", cert), n.install("ssl_key_file", "tidemark.key", key))
 }
 
@@ -45,6 +45,7 @@ func (n *Node) hasFile(setting, usual string) bool {
 	return filepath.IsLocal(name) && err == nil
 }
 
+// install writes a file into the data directory, and points a setting at it.
 func (n *Node) install(setting, name string, content []byte) error {
 	n.config.tree.Set(setting, name)
 	return n.cluster.User.WriteFile(n.path(name), content)
@@ -92,6 +93,8 @@ func (n *Node) lacksPartOf(setting string) bool {
 	return n.source.Backup.Reach == 0
 }
 
+// installRevocations writes the captured revocation lists into a directory of the node's, and points
+// ssl_crl_dir at it.
 func (n *Node) installRevocations(lists map[string][]byte) error {
 	const dir = "tidemark-crl"
 	n.config.tree.Set("ssl_crl_dir", dir)
@@ -104,11 +107,12 @@ func (n *Node) installRevocations(lists map[string][]byte) error {
 	return err
 }
 
-// dropAuthority is for when a revocation list is lost: the node would admit revoked certificates.
+// dropAuthority stops the node from trusting client certificates. It is called when a revocation list is
+// lost, because the node would otherwise admit revoked certificates.
 func (n *Node) dropAuthority() {
 	settings := []string{"ssl_ca_file", "ssl_crl_file", "ssl_crl_dir"}
 	if authority, _ := n.config.tree.Get("ssl_ca_file"); authority != "" {
-		n.differ(AccessDiffers, settings, "no client is admitted by its certificate: the source's revocation list (ssl_crl_file or ssl_crl_dir) is not to be had, so ssl_ca_file is dropped with it")
+		n.noteDifference(AccessDiffers, settings, "no client is admitted by its certificate: the source's revocation list (ssl_crl_file or ssl_crl_dir) is not to be had, so ssl_ca_file is dropped with it")
 	}
 	for _, setting := range settings {
 		if !n.userSets(setting) {
@@ -117,6 +121,7 @@ func (n *Node) dropAuthority() {
 	}
 }
 
+// selfSigned returns a new certificate and its key, in PEM.
 func selfSigned(name string) (cert, key []byte, err error) {
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
