@@ -13,8 +13,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// server is whose WAL is offered, as a connection or its files tell.
+// server describes the server whose WAL is offered to the archive. It is filled in from a connection, or from
+// the server's WAL files.
 type server struct {
+	// place is the server's address or data directory, for messages.
 	place   string
 	system  wal.SystemID
 	history wal.History
@@ -56,6 +58,8 @@ func CheckSupply(ctx context.Context, node repo.Node, conn *pg.Conn) error {
 	return err
 }
 
+// askServer describes a server over a replication connection. It refuses one that was built with another page
+// size.
 func askServer(ctx context.Context, conn *pg.Conn) (server, error) {
 	s := server{place: conn.Host.String(), system: conn.System, standby: conn.Standby}
 	s.historyFile = func(ctx context.Context, t wal.Timeline) ([]byte, bool, error) {
@@ -84,6 +88,8 @@ func askServer(ctx context.Context, conn *pg.Conn) (server, error) {
 	return s, err
 }
 
+// admit refuses a server that must not write to the node's archive: a fork of this formation, another of its
+// nodes, or a primary that has been replaced.
 func (s server) admit(ctx context.Context, node repo.Node) error {
 	for _, entry := range s.history {
 		if o := entry.Origin; o != nil && o.Fork && o.Repository == node.Repo.ID() && o.Formation == string(node.Formation.Name) {
@@ -101,7 +107,8 @@ func (s server) admit(ctx context.Context, node repo.Node) error {
 	return s.refuseOldTimeline(ctx, node.System(s.system))
 }
 
-// refuseAnotherNode tells swapped settings from a new initdb or an upgrade.
+// refuseAnotherNode refuses a server whose system is archived under another node of the formation, as when
+// settings were swapped. A system that no node has, as after initdb or an upgrade, passes.
 func (s server) refuseAnotherNode(ctx context.Context, node repo.Node) error {
 	names, err := node.Nodes(ctx)
 	if err != nil {
@@ -121,14 +128,15 @@ func (s server) refuseAnotherNode(ctx context.Context, node repo.Node) error {
 
 // refuseOldTimeline keeps out a primary that a failover or a restore replaced.
 func (s server) refuseOldTimeline(ctx context.Context, system repo.System) error {
-	pages, err := system.JournalParts(ctx)
-	if err != nil || len(pages) == 0 {
+	parts, err := system.JournalParts(ctx)
+	if err != nil || len(parts) == 0 {
 		return err
 	}
-	current := pages[len(pages)-1].Timeline
+	current := parts[len(parts)-1].Timeline
 	own := s.history.Timeline()
 	switch {
-	case own == current && !s.standby: // a standby may have been promoted, and not yet archived
+	case own == current && !s.standby:
+		// A standby is exempt, because it may have been promoted and not yet archived its new timeline.
 		f, _, err := system.Failover(own).Get(ctx)
 		if err == nil && f.Committed() {
 			return pg.Setupf("the server at %s has been failed over to %s; make it a standby with `tidemark restore --delta --standby`", s.place, f.Standby)
@@ -148,7 +156,8 @@ func (s server) refuseOldTimeline(ctx context.Context, system repo.System) error
 // register stores what describes the server's log: its sizes, and the history
 // of its timeline and of every ancestor.
 func (s server) register(ctx context.Context, system repo.System) error {
-	switch stored, err := system.Info().Need(ctx); {
+	stored, err := system.Info().Need(ctx)
+	switch {
 	case errors.Is(err, repo.ErrDamaged):
 		arrival := repo.Arrival{Time: system.Repo.Clock().Now(), Created: s.system.Created()}
 		if err := system.Arrival().Create(ctx, arrival); err != nil && !errors.Is(err, store.ErrConflict) {
@@ -169,7 +178,8 @@ func (s server) register(ctx context.Context, system repo.System) error {
 		}
 		file, found, err := s.historyFile(ctx, entry.Timeline)
 		if err == nil && !found {
-			file, err = s.history[:i+1].File() // a restored server may have only the newest
+			// A restored server may have only the newest history file, so the older ones are made from that.
+			file, err = s.history[:i+1].File()
 		}
 		if err == nil {
 			err = system.PutHistory(ctx, entry.Timeline, file)
@@ -190,12 +200,12 @@ func diverged(place string, err error) error {
 		err, place)
 }
 
-// lastCovered returns the node's newest coverage, in whichever system.
-func lastCovered(ctx context.Context, line *catalog.Branch) (repo.Mark, error) {
-	if current := line.System.Current(); current != nil && len(current.Head.Marks) > 0 {
+// lastCovered returns the node's newest coverage mark, whichever system it belongs to.
+func lastCovered(ctx context.Context, branch *catalog.Branch) (repo.Mark, error) {
+	if current := branch.System.Current(); current != nil && len(current.Head.Marks) > 0 {
 		return current.Head.Marks[len(current.Head.Marks)-1], nil
 	}
-	head, err := catalog.ReadHead(ctx, line.System.Node)
+	head, err := catalog.ReadHead(ctx, branch.System.Node)
 	mark, _ := head.Journal.LastMark()
 	return mark, err
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// blockSize is the plain size of a chunk of WAL. It divides every unit.
+	// blockSize is the uncompressed size of a chunk of WAL. It divides the size of every unit.
 	blockSize = repo.MaxChunk
 
 	// mergeEvery is how many pieces are joined into one. A synchronous agent
@@ -28,40 +28,50 @@ type pendingObject struct {
 
 	// replaces are the smaller objects that this one makes redundant.
 	replaces []wal.Range
-	whole    bool // it is a unit
+	// whole means that the object is a whole unit, and not a piece of one.
+	whole bool
 }
 
-// chunk returns a repo.Chunk that may still be in the making.
+// chunk returns a repo.Chunk, and waits if that is still being compressed.
 type chunk func() repo.Chunk
 
-// assembler cuts a stream of WAL into pending objects: each whole unit as it fills, and
-// on request a piece with whatever has not gone yet. It holds WAL compressed,
-// but for the block that is filling.
+// assembler cuts a stream of WAL into objects to store. It makes a whole unit each time one fills and, on
+// request, a piece with whatever has not been shipped yet. It holds all WAL compressed, except for the block
+// that is filling.
 type assembler struct {
 	unit        wal.Size
 	compression repo.Compression
-	workers     chan struct{}
-	lazy        bool // most blocks will not be needed, so none is compressed ahead
+	// workers limits how many blocks are compressed at once.
+	workers chan struct{}
+	// lazy means that most blocks will not be needed, so none is compressed ahead.
+	lazy bool
 
+	// received is the end of the WAL that has been added.
 	received wal.LSN
-	shipped  wal.LSN // what is before this is stored or in a pending object
+	// shipped is the end of the WAL that is stored or in a pending object.
+	shipped wal.LSN
 
-	overlap     []byte  // the stored bytes from received on
-	compareFrom wal.LSN // a restore may have edited bytes before its timeline began
+	// overlap is what the archive already has from received on. The stream must match it.
+	overlap []byte
+	// compareFrom is where that comparison begins, because a restore may have edited bytes before its
+	// timeline began.
+	compareFrom wal.LSN
 
-	block   *[blockSize]byte
-	whole   []chunk     // the unit's full blocks
-	pending []chunk     // from shipped up to the block
-	pieces  []wal.Range // of this unit, still needed
-	recent  []chunk     // of the last pieces
-	loose   int         // how many those are
+	block   *[blockSize]byte // the block that is filling
+	whole   []chunk          // the full blocks of this unit
+	pending []chunk          // the WAL from shipped up to the block that is filling
+	pieces  []wal.Range      // the pieces of this unit that nothing has replaced yet
+	recent  []chunk          // the chunks of the pieces that were cut since the last merge
+	loose   int              // how many pieces were cut since the last merge
 }
 
+// blocks is a pool of buffers for uncompressed WAL.
 var blocks = sync.Pool{New: func() any { return new([blockSize]byte) }}
 
 // scratch is where a chunk is compressed before it is cut to size.
 var scratch = sync.Pool{New: func() any { return new([]byte) }}
 
+// newAssembler returns an assembler for a stream that begins at the start of a unit.
 func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overlap []byte, compareFrom wal.LSN) *assembler {
 	return &assembler{
 		unit: unit, compression: compression, workers: make(chan struct{}, min(runtime.GOMAXPROCS(0), 4)),
@@ -83,7 +93,8 @@ func (a *assembler) add(p []byte) (*pendingObject, error) {
 		a.overlap = a.overlap[n:]
 		if len(a.overlap) == 0 {
 			a.overlap = nil
-			runtime.GC() // or the heap would go on growing from a size that included it
+			// Without a collection now, the heap would go on growing from a size that included the overlap.
+			runtime.GC()
 		}
 	}
 	copy(a.block[a.received%blockSize:], p)
@@ -109,7 +120,8 @@ func (a *assembler) add(p []byte) (*pendingObject, error) {
 
 	unit := &pendingObject{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces, whole: true}
 	if a.shipped == a.received {
-		unit = nil // it was streamed only to be compared
+		// The unit is stored already, and was streamed only to be compared.
+		unit = nil
 	}
 	a.shipped = a.received
 	a.whole = nil
@@ -120,7 +132,8 @@ func (a *assembler) add(p []byte) (*pendingObject, error) {
 	return unit, nil
 }
 
-// cut returns the bytes that have not gone yet, or nil.
+// cut returns a piece with the bytes that have not been shipped yet, or nil if there are none. Every
+// mergeEvery pieces, it returns one that also replaces the pieces since the last merge.
 func (a *assembler) cut() *pendingObject {
 	if a.received <= a.shipped {
 		return nil
@@ -147,6 +160,7 @@ func (a *assembler) cut() *pendingObject {
 	return piece
 }
 
+// compress returns a compressed copy of plain that takes no more memory than it needs.
 func compress(c repo.Compression, plain []byte) repo.Chunk {
 	buf := scratch.Get().(*[]byte)
 	defer scratch.Put(buf)
@@ -154,12 +168,14 @@ func compress(c repo.Compression, plain []byte) repo.Chunk {
 	return slices.Clone(*buf)
 }
 
+// compressNow compresses plain before it returns, so the caller may reuse the bytes.
 func (a *assembler) compressNow(plain []byte) chunk {
 	value := compress(a.compression, plain)
 	return func() repo.Chunk { return value }
 }
 
-// compressLater takes over the block.
+// compressLater compresses a block in the background or, if the assembler is lazy, when it is first needed.
+// The block then goes back to the pool, so the caller must not use it again.
 func (a *assembler) compressLater(block *[blockSize]byte) chunk {
 	c := sync.OnceValue(func() repo.Chunk {
 		defer blocks.Put(block)
@@ -175,8 +191,8 @@ func (a *assembler) compressLater(block *[blockSize]byte) chunk {
 	return c
 }
 
-// wait returns the pending object's chunks once they are all compressed. The pending object lets
-// go of them, so that they are not held through the upload.
+// wait returns the object's chunks once they are all compressed. The object lets go of them, so that it does
+// not hold them through the upload.
 func (p *pendingObject) wait() []repo.Chunk {
 	values := make([]repo.Chunk, len(p.chunks))
 	for i, c := range p.chunks {

@@ -15,24 +15,28 @@ import (
 // slot on, but it also makes the agent a standby for a * in
 // synchronous_standby_names, which only --sync may do.
 
-// closingLasts is how long after the server has asked for all to be confirmed it
-// is taken to be shutting down.
-const closingLasts = 2 * time.Second
+// shutdownWindow is how long a server is taken to be shutting down after it has asked for all WAL to be
+// confirmed.
+const shutdownWindow = 2 * time.Second
 
-// confirmer is safe for concurrent use.
+// confirmer works out the positions to report to the server. It is safe for concurrent use.
 type confirmer struct {
-	always   bool // --sync is set, or the server is a standby, which waits for nobody
-	withSlot bool // the stream has the slot
+	// always means that all stored WAL is confirmed: --sync is set, or the server is a standby, which waits
+	// for nobody.
+	always bool
+	// withSlot means that the stream itself uses the replication slot.
+	withSlot bool
 
 	mu     sync.Mutex
 	quorum pg.Quorum
 	// cleared is how far the server had flushed when no * was in the setting. No
 	// commit before that can be waiting, even if a * has come since.
 	cleared wal.LSN
+	// closing is when the server last asked for an answer.
 	closing time.Time
 }
 
-// observe takes the setting, and a flush position that was read before it.
+// observe takes the server's synchronous_standby_names, and a flush position that was read before it.
 func (c *confirmer) observe(q pg.Quorum, flushed wal.LSN) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -56,38 +60,45 @@ func (c *confirmer) status(stored wal.LSN) pg.Status {
 	defer c.mu.Unlock()
 	switch {
 	case c.always || c.quorum.Named:
-		// No level of synchronous_commit lets a commit through sooner, or never.
+		// All three positions are the same, so that at every level of synchronous_commit that waits for a
+		// standby, a commit waits until its WAL is stored and no longer.
 		return pg.Status{Write: stored, Flush: stored, Apply: stored}
-	case !c.withSlot, c.quorum.Wildcard, stored > c.cleared && time.Since(c.closing) < closingLasts:
-		return pg.Status{Write: stored} // which is enough for a server that shuts down
+	case !c.withSlot, c.quorum.Wildcard, stored > c.cleared && time.Since(c.closing) < shutdownWindow:
+		// The write position alone is enough for a server that is shutting down.
+		return pg.Status{Write: stored}
 	}
 	return pg.Status{Write: min(stored, c.cleared), Flush: min(stored, c.cleared)}
 }
 
-// standsAside reports whether the stream must report no flush position.
-func (s *Shipper) standsAside(q pg.Quorum) bool { return q.Wildcard && !q.Named && !s.Sync }
+// withholdsFlush reports whether the stream must report no flush position, because a * in
+// synchronous_standby_names would make the agent a synchronous standby without --sync.
+func (s *Shipper) withholdsFlush(q pg.Quorum) bool { return q.Wildcard && !q.Named && !s.Sync }
 
-// tendSlot moves on the slot of a stream that stands aside, and so does not have
-// it. It asks for a new stream when that one should have the slot, or should not.
-func (st *stream) tendSlot(ctx context.Context, q pg.Quorum) error {
+// advanceSlot moves the slot forward over another connection, for a stream that withholds its flush position
+// and so does not use the slot. It asks for a new stream if the server's setting has changed whether the
+// stream should use it.
+func (st *stream) advanceSlot(ctx context.Context, q pg.Quorum) error {
 	if st.slot.name == "" {
 		return nil
 	}
-	if st.standsAside(q) == st.confirmer.withSlot {
-		return errAgain
+	if st.withholdsFlush(q) == st.confirmer.withSlot {
+		return errNewStream
 	}
 	stored := st.uploads.position()
 	if st.confirmer.withSlot || stored <= st.slot.restart {
 		return nil
 	}
-	switch err := cmp.Or(st.slot.holder, st.prober.conn).AdvanceSlot(ctx, st.slot.name, stored); {
+	err := cmp.Or(st.slot.holder, st.prober.conn).AdvanceSlot(ctx, st.slot.name, stored)
+	switch {
 	case err == nil:
 		st.slot.restart = stored
-	case pg.Code(err) == codeInUse: // the stream before this one is still ending
+	case pg.Code(err) == codeInUse:
+		// The previous stream is still ending, and has the slot.
 	case pg.Code(err) == codeUndefined, pg.Code(err) == codeInvalidated, st.slot.holder != nil:
 		return fmt.Errorf("the replication slot was dropped or lost: %w", err)
 	default:
-		st.prober.close() // the next probe meets the same failure
+		// The next probe meets the same failure, and reports it.
+		st.prober.close()
 	}
 	return nil
 }

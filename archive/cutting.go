@@ -10,6 +10,8 @@ import (
 
 // This file decides when a stream's WAL is cut into pending objects and sent.
 
+// take passes WAL from the server to the indexer and the assembler. It sends each unit that fills, and ships
+// the rest at once if someone is waiting for it.
 func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 	st.mu.Lock()
 	defer st.mu.Unlock()
@@ -24,8 +26,8 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 		}
 		unit, err := st.assembler.add(p[:n])
 		if err == nil && unit != nil {
-			nudge(st.shipped)
-			err = st.uploads.send(work, delivery{pendingObject: unit, span: st.indexer.cut(), publish: soon})
+			notify(st.shipped)
+			err = st.uploads.send(work, delivery{object: unit, span: st.indexer.cut(), publish: publishSoon})
 		}
 		if err != nil {
 			return err
@@ -33,33 +35,36 @@ func (st *stream) take(work context.Context, at wal.LSN, p []byte) error {
 		p = p[n:]
 	}
 	if st.eager.Load() {
-		nudge(st.dirty)
+		notify(st.dirty)
 	}
 	if st.due() || st.membership != nil && st.membership.Touched() {
-		return st.shipLocked(work, now)
+		return st.shipLocked(work, publishNow)
 	}
 	return nil
 }
 
-// ship sends what has not gone yet.
+// ship sends the WAL that has not been shipped yet.
 func (st *stream) ship(work context.Context, publish urgency) error {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	return st.shipLocked(work, publish)
 }
 
+// shipLocked is ship for a caller that holds st.mu.
 func (st *stream) shipLocked(work context.Context, publish urgency) error {
 	if st.assembler.overlap != nil {
-		return nil // the server has yet to prove that it is the one archived
+		// The server has yet to prove that it is the one that was archived.
+		return nil
 	}
-	d := delivery{pendingObject: st.assembler.cut(), publish: publish}
-	if publish != never {
+	d := delivery{object: st.assembler.cut(), publish: publish}
+	if publish != publishNever {
 		d.span = st.indexer.cut()
-		nudge(st.shipped)
-		if wanted := st.wanted.Load(); st.due() && st.wanted.CompareAndSwap(wanted, 0) {
-			nudge(st.arrived)
+		notify(st.shipped)
+		wanted := st.wanted.Load()
+		if st.due() && st.wanted.CompareAndSwap(wanted, 0) {
+			notify(st.arrived)
 		}
-	} else if d.pendingObject == nil {
+	} else if d.object == nil {
 		return nil
 	}
 	return st.uploads.send(work, d)
@@ -69,32 +74,33 @@ func (st *stream) shipLocked(work context.Context, publish urgency) error {
 // a position. It does not wait, even for a store that is down.
 func (st *stream) want(lsn wal.LSN) {
 	st.wanted.Store(uint64(lsn))
-	nudge(st.asked)
+	notify(st.asked)
 }
 
-// due reports whether what is wanted has arrived. The caller holds the lock.
+// due reports whether the position given to want has arrived. The caller holds st.mu.
 func (st *stream) due() bool {
 	wanted := wal.LSN(st.wanted.Load())
 	return wanted != 0 && st.assembler.received >= wanted
 }
 
+// shipIfDue ships and publishes if the position given to want has arrived.
 func (st *stream) shipIfDue(work context.Context) error {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	if !st.due() {
 		return nil
 	}
-	return st.shipLocked(work, now)
+	return st.shipLocked(work, publishNow)
 }
 
-// confirm is told of each delivery that is durable.
+// confirm is called by the uploader for each delivery that has become durable.
 func (st *stream) confirm(d delivery) {
 	st.journal.confirm(d)
-	if d.pendingObject != nil {
-		nudge(st.link.due)
+	if d.object != nil {
+		notify(st.link.due)
 	}
 	if st.eager.Load() {
-		nudge(st.dirty)
+		notify(st.dirty)
 	}
 }
 
@@ -112,12 +118,12 @@ func (st *stream) cutOnTime(live, work context.Context) error {
 			timer.Reset(st.Interval)
 		case <-timer.C:
 			timer.Reset(st.Interval)
-			err = st.ship(work, now)
+			err = st.ship(work, publishNow)
 		case <-st.asked:
 			err = st.shipIfDue(work)
 		case <-st.dirty:
 			if st.uploads.idle() {
-				err = st.ship(work, never)
+				err = st.ship(work, publishNever)
 			}
 		}
 		if err != nil {

@@ -19,8 +19,8 @@ import (
 // therefore ends before it.
 var ErrAbsent = errors.New("not in the archive")
 
-// overtaken is how long an upload can lag behind those of later WAL.
-const overtaken = 10 * time.Minute
+// maxUploadLag is how long an upload can lag behind those of later WAL.
+const maxUploadLag = 10 * time.Minute
 
 // partSuffix ends the name of a file that is still being written.
 const partSuffix = ".tidemark"
@@ -47,14 +47,16 @@ type Fetcher struct {
 // filled up with zeros.
 func (f Fetcher) Fetch(ctx context.Context, name, path string) error {
 	err := f.fetch(ctx, name, path)
-	if err != nil && f.Standby && f.Tablespace != nil { // the server now turns to its own copy
-		if failure := f.rehomeLocal(name, path); failure != nil {
+	if err != nil && f.Standby && f.Tablespace != nil {
+		// The server now turns to its own copy of the segment.
+		if failure := f.relocateLocalTablespaces(name, path); failure != nil {
 			return failure
 		}
 	}
 	return err
 }
 
+// fetch is Fetch without the repair of the server's own copy.
 func (f Fetcher) fetch(ctx context.Context, name, path string) error {
 	if !f.Single && takePrefetched(name, path) {
 		return nil
@@ -101,24 +103,28 @@ func (f Fetcher) fetch(ctx context.Context, name, path string) error {
 	if stored.Len() == 0 || f.Standby && stored != segment && hasLocally(path, name, stored, info.SegmentSize) {
 		return fmt.Errorf("%s: %w", name, ErrAbsent)
 	}
-	defer f.prefetch(ctx, branch, segment, end, path)()
+	waitForPrefetch := f.prefetch(ctx, branch, segment, end, path)
+	defer waitForPrefetch()
 	return writeWhole(path, func(file *os.File) error { return f.fill(ctx, branch, stored, file) })
 }
 
+// fill writes the stored part of a segment into file, and relocates the tablespaces that it creates if
+// f.Tablespace is set.
 func (f Fetcher) fill(ctx context.Context, branch *catalog.Branch, stored wal.Range, file *os.File) error {
 	if err := branch.WriteSegment(ctx, file, stored); err != nil || f.Tablespace == nil {
 		return err
 	}
-	return f.rehome(file, stored, branch.System.Info.SegmentSize)
+	return f.relocateTablespaces(file, stored, branch.System.Info.SegmentSize)
 }
 
-// absentHistory tells a timeline that never was from one whose file is lost.
+// absentHistory returns the error for a history file that was not found. That is ErrAbsent for a timeline
+// that never existed, and the error of reading its history for one that the journal knows.
 func absentHistory(ctx context.Context, system repo.System, t wal.Timeline) error {
-	pages, err := system.JournalParts(ctx)
+	parts, err := system.JournalParts(ctx)
 	if err != nil {
 		return err
 	}
-	if t > 1 && slices.ContainsFunc(pages, func(p repo.JournalRef) bool { return p.Timeline == t }) {
+	if t > 1 && slices.ContainsFunc(parts, func(p repo.JournalRef) bool { return p.Timeline == t }) {
 		if _, err := system.History(ctx, t); err != nil {
 			return err
 		}
@@ -139,7 +145,8 @@ func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal
 		return nil, wal.Range{}, err
 	}
 	if segment.End <= history[len(history)-1].Start {
-		return nil, wal.Range{}, nil // an ancestor's segment
+		// The segment belongs to an ancestor timeline.
+		return nil, wal.Range{}, nil
 	}
 	look := func() (*catalog.Branch, wal.Range, error) {
 		branch, err := catalog.Near(ctx, system, info, history, segment)
@@ -153,22 +160,24 @@ func locate(ctx context.Context, system repo.System, info repo.SystemInfo, t wal
 		return branch, stored, err
 	}
 
-	promised, err := promisedEnd(ctx, branch)
-	if err == nil && promised > stored.End {
-		branch, stored, err = look() // it may have arrived meanwhile
+	known, err := knownEnd(ctx, branch)
+	if err == nil && known > stored.End {
+		// The missing WAL may have arrived meanwhile.
+		branch, stored, err = look()
 	}
-	if err == nil && min(promised, segment.End) > stored.End {
+	if err == nil && min(known, segment.End) > stored.End {
 		err = &catalog.GapError{Timeline: t, At: stored.End}
 	}
 	return branch, stored, err
 }
 
-// promisedEnd returns how far the line's own timeline is known to go on.
-func promisedEnd(ctx context.Context, branch *catalog.Branch) (wal.LSN, error) {
+// knownEnd returns how far the branch's own timeline is known to go on, from stored WAL, later timelines and
+// the journal. WAL that is missing before there is a gap, and not the end of the archive.
+func knownEnd(ctx context.Context, branch *catalog.Branch) (wal.LSN, error) {
 	var end wal.LSN
 	now := branch.System.Repo.Clock().Now()
 	for _, o := range branch.System.WAL {
-		if o.Timeline == branch.Timeline() && o.Age(now) > overtaken {
+		if o.Timeline == branch.Timeline() && o.Age(now) > maxUploadLag {
 			end = max(end, o.End)
 		}
 	}
@@ -189,11 +198,11 @@ func promisedEnd(ctx context.Context, branch *catalog.Branch) (wal.LSN, error) {
 			end = max(end, entry.End)
 		}
 	}
-	pages, err := branch.System.System.JournalParts(ctx)
-	for _, ref := range slices.Backward(pages) {
+	parts, err := branch.System.System.JournalParts(ctx)
+	for _, ref := range slices.Backward(parts) {
 		if ref.Timeline == branch.Timeline() {
-			page, err := branch.System.JournalPart(ref).Need(ctx)
-			return max(end, page.Stored), err
+			part, err := branch.System.JournalPart(ref).Need(ctx)
+			return max(end, part.Stored), err
 		}
 	}
 	return end, err

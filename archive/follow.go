@@ -17,7 +17,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file has what a server needs that fetches segment after segment.
+// This file serves a server that fetches one segment after another, as a standby does.
 
 const (
 	// FetchDir is where, in pg_wal, segments are fetched ahead to. No backup
@@ -50,7 +50,8 @@ func takePrefetched(name, path string) bool {
 			_ = os.Remove(filepath.Join(dir, e.Name()))
 		}
 	}
-	_ = os.WriteFile(filepath.Join(dir, positionFile), []byte(name), 0o600) // there is no one to tell without the directory
+	// The write fails if there is no FetchDir, and then no one is waiting to read the position.
+	_ = os.WriteFile(filepath.Join(dir, positionFile), []byte(name), 0o600)
 	return os.Rename(filepath.Join(dir, name), path) == nil
 }
 
@@ -76,22 +77,22 @@ func branchPoint(ctx context.Context, system repo.System, t wal.Timeline) (wal.L
 	return wal.MaxLSN, err
 }
 
-// prefetch fetches the whole segments after one, up to end. Whatever fails is
-// fetched again in its turn, and reported then.
-func (f Fetcher) prefetch(ctx context.Context, line *catalog.Branch, segment wal.Range, end wal.LSN, path string) (wait func()) {
+// prefetch starts fetching the whole segments that follow one, up to end, and returns a function that waits
+// for them. Whatever fails is fetched again in its turn, and reported then.
+func (f Fetcher) prefetch(ctx context.Context, branch *catalog.Branch, segment wal.Range, end wal.LSN, path string) (wait func()) {
 	var fetches sync.WaitGroup
 	dir, ok := walDir(path)
 	size := wal.LSN(segment.Len())
-	slots := make(chan struct{}, 3)
-	for at := segment.End; ok && !f.Single && at+size <= min(line.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
-		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(line.Timeline(), at, wal.Size(size)))
+	semaphore := make(chan struct{}, 3)
+	for at := segment.End; ok && !f.Single && at+size <= min(branch.Reach(segment.Start), segment.End+fetchAhead, end); at += size {
+		ahead := filepath.Join(dir, FetchDir, wal.SegmentName(branch.Timeline(), at, wal.Size(size)))
 		if _, err := os.Stat(ahead); err != nil && os.MkdirAll(filepath.Dir(ahead), 0o700) == nil {
 			fetches.Go(func() {
-				slots <- struct{}{}
-				defer func() { <-slots }()
+				semaphore <- struct{}{}
+				defer func() { <-semaphore }()
 				// After a power cut, zeros under this name would pass for the end of the WAL.
 				_ = writeWhole(ahead, func(file *os.File) error {
-					return errors.Join(f.fill(ctx, line, wal.Range{Start: at, End: at + size}, file), file.Sync())
+					return errors.Join(f.fill(ctx, branch, wal.Range{Start: at, End: at + size}, file), file.Sync())
 				})
 			})
 		}
@@ -111,15 +112,21 @@ func hasLocally(path, name string, stored wal.Range, size wal.Size) bool {
 	page := make([]byte, wal.PageSize)
 	decoder := wal.NewDecoder(size, stored.Start)
 	valid := stored.Start
-	for at, r := stored.Start, bufio.NewReaderSize(file, 1<<20); valid < stored.End; at += wal.PageSize {
+	r := bufio.NewReaderSize(file, 1<<20)
+	for at := stored.Start; valid < stored.End; at += wal.PageSize {
 		if _, err := io.ReadFull(r, page); err != nil {
 			return errors.Is(err, io.EOF) && at > stored.Start
 		}
 		if !wal.IsPageAt(page, at) {
 			return false
 		}
-		valid = max(valid, at) // a page is begun only when the one before is full
-		if decoder.Feed(page, func(record *wal.Record) error { valid = record.End; return nil }) != nil {
+		// A page is begun only when the one before it is full.
+		valid = max(valid, at)
+		err := decoder.Feed(page, func(record *wal.Record) error {
+			valid = record.End
+			return nil
+		})
+		if err != nil {
 			break
 		}
 	}

@@ -10,7 +10,8 @@ import (
 // what it cannot read stays unindexed, and planning reads that part itself.
 type indexer struct {
 	segment wal.Size
-	from    wal.LSN // records before this are indexed already, or another timeline's
+	// from is where indexing begins. Records before it are indexed already, or are another timeline's.
+	from    wal.LSN
 	citus   bool
 	observe func(*wal.Record)
 	log     *slog.Logger
@@ -20,13 +21,14 @@ type indexer struct {
 	lastEnd wal.LSN
 }
 
+// feed decodes the next bytes of the stream, which begin at the given position.
 func (x *indexer) feed(at wal.LSN, p []byte) {
 	if x.decoder == nil {
 		x.decoder = wal.NewDecoder(x.segment, at)
 	}
 	if err := x.decoder.Feed(p, x.add); err != nil {
 		x.log.Error("cannot read the server's WAL; it is shipped all the same", "error", err)
-		// Starting afresh at the next segment keeps this to one line for each.
+		// Starting afresh at the next segment keeps the log to one such line for each segment.
 		x.decoder = wal.NewDecoder(x.segment, at+wal.LSN(len(p)))
 		x.summary = nil
 		x.lastEnd = 0
@@ -34,6 +36,7 @@ func (x *indexer) feed(at wal.LSN, p []byte) {
 	}
 }
 
+// add puts a record into the summary, and shows it to observe.
 func (x *indexer) add(r *wal.Record) error {
 	start := r.LSN
 	if x.lastEnd != 0 {

@@ -12,11 +12,12 @@ import (
 )
 
 const (
-	// pageWeight closes a journal page at roughly 100 kB of JSON.
-	pageWeight = 800
+	// maxPartWeight is the weight at which a journal part is closed, which is roughly 100 kB of JSON.
+	maxPartWeight = 800
 
-	// settleIndex gathers the segments of a busy node into one journal write.
-	settleIndex = time.Second
+	// publishDelay is how long a write that is not urgent waits, so that the segments of a busy node share
+	// one.
+	publishDelay = time.Second
 
 	// maxWaitingMarks bounds the marks that wait for their WAL in a backlog.
 	maxWaitingMarks = 256
@@ -31,33 +32,37 @@ type journal struct {
 	shipper *Shipper
 	system  repo.System
 
-	// membership record brings a Citus node's membership record up to date ahead of each write, and
-	// returns where it was last seen to hold, and how many membership records there are.
+	// membership, if set, brings a Citus node's membership record up to date ahead of each write. It returns
+	// where the record was last seen to hold, and how many such records there are.
 	membership func(ctx context.Context, urgent bool) (wal.LSN, int)
 
+	// soon asks run for a write after publishDelay, and now for one at once.
 	soon, now chan struct{}
 
+	// mu guards what is waiting to be published.
 	mu      sync.Mutex
 	stored  wal.LSN
 	spans   []wal.Span
 	waiting []repo.Mark
 
-	writing sync.Mutex // guards the rest
+	// writing guards the remaining fields, which describe the part being written.
+	writing sync.Mutex
 	ref     repo.JournalRef
-	page    repo.JournalPart
-	weight  int
-	writes  int // of the page; an idle node's add no weight
-	last    repo.Mark
+	part    repo.JournalPart
+	weight  int       // an estimate of the part's size
+	writes  int       // how often the part was written; an idle node's writes add no weight
+	last    repo.Mark // the newest mark that was published
 }
 
-func (j *journal) startPage(timeline wal.Timeline, at wal.LSN) {
+// startPart begins a new, empty journal part at a position.
+func (j *journal) startPart(timeline wal.Timeline, at wal.LSN) {
 	j.ref = repo.JournalRef{Generation: j.shipper.Generation, Timeline: timeline, Start: at}
-	j.page = repo.JournalPart{TracksImages: true}
+	j.part = repo.JournalPart{TracksImages: true}
 	j.weight = 0
 	j.writes = 0
 }
 
-// addMark takes a mark that becomes true once its WAL is stored.
+// addMark queues a mark, which can be published once its WAL is stored.
 func (j *journal) addMark(m repo.Mark) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -70,26 +75,28 @@ func (j *journal) addMark(m repo.Mark) {
 	}
 }
 
-// confirm takes a delivery that is durable, with all before it.
+// confirm takes a delivery that is durable, as are all before it, and asks for a write as urgently as the
+// delivery says.
 func (j *journal) confirm(d delivery) {
 	j.mu.Lock()
-	if d.pendingObject != nil {
-		j.stored = d.pendingObject.End
+	if d.object != nil {
+		j.stored = d.object.End
 	}
 	if d.span.Len() > 0 {
 		j.spans = append(j.spans, d.span)
 	}
 	j.mu.Unlock()
 	switch d.publish {
-	case now:
-		nudge(j.now)
-	case soon:
-		nudge(j.soon)
-	case never:
+	case publishNow:
+		notify(j.now)
+	case publishSoon:
+		notify(j.soon)
+	case publishNever:
 	}
 }
 
-func nudge(c chan struct{}) {
+// notify signals on a buffered channel without waiting. It does nothing if a signal is already pending.
+func notify(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:
@@ -105,7 +112,7 @@ func (j *journal) run(ctx context.Context, finish <-chan struct{}) error {
 			return context.Cause(ctx)
 		case <-j.soon:
 			if timer == nil {
-				timer = time.After(settleIndex)
+				timer = time.After(publishDelay)
 			}
 			continue
 		case <-finish:
@@ -133,7 +140,7 @@ func (j *journal) take() (stored wal.LSN, spans []wal.Span, mark repo.Mark) {
 	return j.stored, spans, mark
 }
 
-// publish writes the page if there is news, or if it must.
+// publish writes the current part if there is anything new in it, or in any case if must is set.
 func (j *journal) publish(ctx context.Context, must bool) error {
 	j.writing.Lock()
 	defer j.writing.Unlock()
@@ -141,22 +148,23 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 	if len(spans) == 0 && mark.Time.IsZero() && !must {
 		return nil
 	}
-	if j.weight >= pageWeight || j.writes >= repo.MaxRewrites && j.system.Repo.KeepsVersions() {
+	if j.weight >= maxPartWeight || j.writes >= repo.MaxRewrites && j.system.Repo.KeepsVersions() {
 		next := j.ref.Start
-		if n := len(j.page.Spans); n > 0 {
-			next = j.page.Spans[n-1].End
+		if n := len(j.part.Spans); n > 0 {
+			next = j.part.Spans[n-1].End
 		}
-		j.startPage(j.ref.Timeline, next)
+		j.startPart(j.ref.Timeline, next)
 	}
-	if j.ref.Sequence == 0 { // numbered only now, so that a missing number means a lost page
+	if j.ref.Sequence == 0 {
+		// A part is numbered only when it is first written, so that a missing number means a lost part.
 		j.shipper.sequence++
 		j.ref.Sequence = j.shipper.sequence
 	}
 	if j.membership != nil && !must {
-		j.page.Membership, j.page.Memberships = j.membership(ctx, mark.Request != "" && mark.Request != j.last.Request)
+		j.part.Membership, j.part.Memberships = j.membership(ctx, mark.Request != "" && mark.Request != j.last.Request)
 	}
-	j.page.Stored = stored
-	j.page.Spans = append(j.page.Spans, spans...)
+	j.part.Stored = stored
+	j.part.Spans = append(j.part.Spans, spans...)
 	for _, s := range spans {
 		j.weight += 1 + len(s.Opened) + len(s.CommitDecisions) + len(s.Points) + len(s.Closed)/8
 		if s.Census != nil {
@@ -171,22 +179,26 @@ func (j *journal) publish(ctx context.Context, must bool) error {
 			return err
 		}
 		// Of an idle node's marks, only the first and the last say anything.
-		if n := len(j.page.Marks); n >= 2 && j.page.Marks[n-2].LSN == mark.LSN {
-			j.page.Marks[n-1] = mark
+		if n := len(j.part.Marks); n >= 2 && j.part.Marks[n-2].LSN == mark.LSN {
+			j.part.Marks[n-1] = mark
 		} else {
-			j.page.Marks = append(j.page.Marks, mark)
-			j.weight = j.weight + 1 + len(mark.Coordinators)/2
+			j.part.Marks = append(j.part.Marks, mark)
+			j.weight += 1 + len(mark.Coordinators)/2
 		}
 		j.last = mark
 	}
 	j.writes++
-	if err := j.system.JournalPart(j.ref).Set(ctx, j.page); err != nil {
+	if err := j.system.JournalPart(j.ref).Set(ctx, j.part); err != nil {
 		return fmt.Errorf("record coverage: %w", err)
 	}
-	j.shipper.update(func(p *Progress) { p.Covered, p.Journal = j.last.Time, j.ref })
+	j.shipper.update(func(p *Progress) {
+		p.Covered = j.last.Time
+		p.Journal = j.ref
+	})
 	return nil
 }
 
+// notePause records a long time without coverage before a mark, so that it does not count towards retention.
 func (j *journal) notePause(ctx context.Context, mark repo.Mark) error {
 	if j.last.Time.IsZero() || mark.Time.Sub(j.last.Time) < j.shipper.Interval+pauseAfter {
 		return nil

@@ -12,7 +12,7 @@ func TestAnIdleJournalGathersNoVersions(t *testing.T) {
 	memory := &storetest.Memory{Versioned: true}
 	system := newSystem(t, memory)
 	j := &journal{shipper: &Shipper{Generation: 1, Interval: time.Minute, Changed: func() {}}, system: system, stored: testSegment}
-	j.startPage(1, testSegment)
+	j.startPart(1, testSegment)
 	at := time.Date(2026, 3, 1, 0, 0, 0, 0, time.UTC)
 	for range 24 * 60 {
 		at = at.Add(time.Minute)
@@ -24,11 +24,11 @@ func TestAnIdleJournalGathersNoVersions(t *testing.T) {
 			t.Errorf("%s has %d versions", key, writes)
 		}
 	}
-	pages, err := system.JournalParts(t.Context())
+	parts, err := system.JournalParts(t.Context())
 	ok(t, err)
-	page, err := system.JournalPart(pages[len(pages)-1]).Need(t.Context())
+	page, err := system.JournalPart(parts[len(parts)-1]).Need(t.Context())
 	ok(t, err)
-	if mark, _ := page.LastMark(); len(pages) != 3 || !mark.Time.Equal(at) {
-		t.Errorf("%d pages cover the node up to %s", len(pages), mark.Time)
+	if mark, _ := page.LastMark(); len(parts) != 3 || !mark.Time.Equal(at) {
+		t.Errorf("%d pages cover the node up to %s", len(parts), mark.Time)
 	}
 }

@@ -28,23 +28,28 @@ const (
 type link struct {
 	conn   *pg.Conn
 	status func() pg.Status
-	due    chan struct{} // the server should hear of a new position
+	// due signals that the server should hear of a new position.
+	due chan struct{}
 
 	sending sync.Mutex
 	// The server answers each request for a reply once, and in order.
 	asked, answered atomic.Int64
 	pongs           chan pong
 
-	listening atomic.Int64 // since when receive has waited; zero while it works
-	received  atomic.Uint64
+	// listening is the tick since which receive has been waiting, or zero while it works.
+	listening atomic.Int64
+	// received is the end of the WAL that has arrived.
+	received atomic.Uint64
 }
 
+// pong is the server's answer to the numbered request for a reply, with the server's time.
 type pong struct {
 	number int64
 	time   time.Time
 }
 
-// epoch makes the monotonic clock fit an atomic.
+// epoch is the start of the ticks, which are readings of the monotonic clock that fit in an atomic integer.
+// It lies in the past, so that no tick is zero.
 var epoch = time.Now().Add(-time.Second)
 
 func tick() int64                 { return int64(time.Since(epoch)) }
@@ -54,7 +59,8 @@ func newLink(conn *pg.Conn, status func() pg.Status) *link {
 	return &link{conn: conn, status: status, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
 }
 
-// send tells the server what is durable.
+// send tells the server what is durable. With reply set it asks for an answer, and returns the number of that
+// request.
 func (l *link) send(reply bool) (number int64, err error) {
 	l.sending.Lock()
 	defer l.sending.Unlock()
@@ -67,6 +73,7 @@ func (l *link) send(reply bool) (number int64, err error) {
 	return number, l.conn.SendStatus(status)
 }
 
+// report is send for a caller that does not wait for the answer.
 func (l *link) report(reply bool) error {
 	_, err := l.send(reply)
 	return err
@@ -106,24 +113,27 @@ func (l *link) heartbeat(ctx context.Context) error {
 		if silent > silenceLimit {
 			return fmt.Errorf("the server at %s has said nothing for %s", l.conn.Host, silenceLimit)
 		}
-		_ = l.report(silent > 2*time.Second) // receive meets the same failure, with the server's reason
+		// The error is ignored, because receive meets the same failure and has the server's reason for it.
+		_ = l.report(silent > 2*time.Second)
 	}
 }
 
 // interrupt makes receive return.
 func (l *link) interrupt() { _ = l.conn.PG.Conn().SetReadDeadline(time.Now()) }
 
+// handlers are what receive calls for the server's messages.
 type handlers struct {
 	data      func(at wal.LSN, p []byte) error
 	keepalive func(sent wal.LSN, waiting bool) error
 }
 
-// ending is how a stream ended in good order: with its timeline, or its server.
+// ending describes a stream that ended in good order, because its timeline ended or its server shut down.
 type ending struct {
 	shutdown bool
-	time     time.Time // of the server's last message
+	time     time.Time // the time of the server's last message
 }
 
+// receive passes the server's messages to the handlers until the stream ends or fails.
 func (l *link) receive(h handlers) (ending, error) {
 	var end ending
 	for {
@@ -147,6 +157,7 @@ func (l *link) receive(h handlers) (ending, error) {
 	}
 }
 
+// handle processes one message of WAL or one keepalive, and returns the server's time in it.
 func (l *link) handle(data []byte, h handlers) (time.Time, error) {
 	switch {
 	case len(data) > 0 && data[0] == pglogrepl.XLogDataByteID:

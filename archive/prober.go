@@ -20,7 +20,8 @@ const (
 	// a second, which is what sharpens the store's clock.
 	pollEvery = 618 * time.Millisecond
 
-	// At first the store is polled faster, until its clock is this sharp.
+	// At first the store is polled every sharpeningPoll, until its clock is known to within sharpClock or
+	// there have been sharpeningMax polls.
 	sharpClock     = 100 * time.Millisecond
 	sharpeningPoll = 40 * time.Millisecond
 	sharpeningMax  = 30
@@ -28,44 +29,47 @@ const (
 	// A standby is probed by SQL, with a connection each time.
 	standbyPoll = 2 * time.Second
 
+	// pingLimit is how long a probe waits for the server's time to come through the stream.
 	pingLimit = 5 * time.Second
 )
 
-// prober turns looks at the server into marks.
+// prober reads the server's time and position, and turns them into coverage marks.
 //
 // The stream alone cannot give them: a keepalive carries what the server has
 // sent, not what it has flushed. So the prober takes the time from the stream
 // and then the flush position from a second connection.
 type prober struct {
-	node   repo.Node
-	source *pg.Conn // for its description only; the stream owns the connection
+	node repo.Node
+	// source only describes the server. The stream owns the connection.
+	source *pg.Conn
 	hosts  []pg.Host
 	sync   bool // --sync is set
 	ping   func(context.Context) (time.Time, error)
-	asked  func() // may be nil
+	// asked, if set, is called when a new request to ship is seen.
+	asked func()
 
 	// writerDelay is the greatest wal_writer_delay seen, in milliseconds.
 	writerDelay atomic.Int64
 	last        repo.Mark
 
-	conn    *pg.Conn
+	conn    *pg.Conn // the prober's own connection, or nil
 	standby bool
-	clock   store.Clock // the node's
+	clock   store.Clock // the node's clock
 	wake    chan struct{}
 
 	coordinators citus.Clocks
 
 	mu       sync.Mutex
-	requests []sighting
+	requests []seenRequest
 }
 
-// sighting is when a request was first seen, on the local clock.
-type sighting struct {
+// seenRequest is a request to ship, with when it was first seen on the local clock.
+type seenRequest struct {
 	token string
 	at    time.Time
 }
 
-// reading is one look at the server.
+// reading is the result of one probe.
 type reading struct {
 	mark   repo.Mark
 	quorum pg.Quorum
@@ -73,21 +77,22 @@ type reading struct {
 	doubt string
 }
 
-// settle is how long a commit that did not wait for the disk may take to reach it.
-func (p *prober) settle() time.Duration {
+// flushDelay returns how long a commit that did not wait for the disk may take to reach it.
+func (p *prober) flushDelay() time.Duration {
 	return 3 * time.Duration(p.writerDelay.Load()) * time.Millisecond
 }
 
-// watchRequests polls the formation's request until ctx ends.
+// watchRequests polls the formation's request to ship until ctx ends, and wakes the prober after each new
+// one.
 func (p *prober) watchRequests(ctx context.Context) {
 	var last string
 	for polls := 0; ; polls++ {
 		if request, _, err := p.node.Request().Get(ctx); err == nil && request.Token != last {
 			last = request.Token
 			p.mu.Lock()
-			p.requests = append(p.requests, sighting{last, time.Now()})
+			p.requests = append(p.requests, seenRequest{last, time.Now()})
 			p.mu.Unlock()
-			time.AfterFunc(p.settle(), func() { nudge(p.wake) })
+			time.AfterFunc(p.flushDelay(), func() { notify(p.wake) })
 			if p.asked != nil {
 				p.asked()
 			}
@@ -115,6 +120,7 @@ func (p *prober) seenBy(t time.Time) string {
 	return p.requests[0].token
 }
 
+// close closes the prober's connection. The next probe opens another.
 func (p *prober) close() {
 	if p.conn != nil {
 		p.conn.Close()
@@ -122,6 +128,8 @@ func (p *prober) close() {
 	}
 }
 
+// probe takes one reading. Its mark is dated back by flushDelay, and has no time if the server's could not be
+// had.
 func (p *prober) probe(ctx context.Context) (r reading, err error) {
 	defer func() {
 		if err != nil {
@@ -134,7 +142,8 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 		}
 		p.standby = p.conn.Standby
 	}
-	var local time.Time // no later than the moment that the mark's Flushed tells of
+	// local is a time on the local clock that is no later than the mark's Flushed.
+	var local time.Time
 	if p.standby {
 		local, r, err = p.askUpstream(ctx)
 	} else {
@@ -143,25 +152,25 @@ func (p *prober) probe(ctx context.Context) (r reading, err error) {
 	if err != nil || r.mark.Flushed.IsZero() {
 		return r, err
 	}
-	r.mark.Time = r.mark.Flushed.Add(-p.settle())
+	r.mark.Time = r.mark.Flushed.Add(-p.flushDelay())
 	// A longer delay takes back nothing, and must not pass for a clock set back.
 	if r.mark.Time.Before(p.last.Time) && !r.mark.Flushed.Before(p.last.Flushed) {
 		r.mark.Time = p.last.Time
 	}
-	r.mark.Request = p.seenBy(local.Add(-p.settle()))
+	r.mark.Request = p.seenBy(local.Add(-p.flushDelay()))
 	r.mark.Offset = p.offset()
 	r.mark.Coordinators = p.coordinators.Offsets(&p.clock)
 	p.last = r.mark
 	return r, nil
 }
 
-// offset bounds the node's clock minus the store's.
+// offset returns bounds on the node's clock minus the store's.
 func (p *prober) offset() repo.Offset {
 	return repo.OffsetBetween(&p.clock, p.node.Repo.Clock(), time.Now())
 }
 
-// askPrimary leaves the mark without a time when the stream is too backed up to
-// bring one.
+// askPrimary reads a primary's time from the stream, and then its flush position and settings. It leaves the
+// mark without a time when the stream is too backed up to bring one.
 func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err error) {
 	ctx, cancel := context.WithTimeout(ctx, silenceLimit)
 	defer cancel()
@@ -179,7 +188,8 @@ func (p *prober) askPrimary(ctx context.Context) (sent time.Time, r reading, err
 	if id.System != p.source.System || id.Timeline != p.source.Timeline {
 		return sent, r, fmt.Errorf("another server now answers at %s", p.source.Host)
 	}
-	delay, err := p.conn.ShowNumber(ctx, "wal_writer_delay") // a reload can raise it
+	// The setting is read each time, because a reload can raise it.
+	delay, err := p.conn.ShowNumber(ctx, "wal_writer_delay")
 	if err != nil {
 		return sent, r, err
 	}

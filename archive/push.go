@@ -41,7 +41,7 @@ type Pusher struct {
 	Place string
 
 	Compression repo.Compression
-	Jobs        int // zero for one on each core
+	Jobs        int // how many segments to store at once, if over four; zero for one on each core
 	Log         *slog.Logger
 }
 
@@ -49,13 +49,15 @@ type Pusher struct {
 func (p Pusher) Push(ctx context.Context, path string) error {
 	dir, name := filepath.Split(path)
 	_, isHistory := wal.ParseHistoryName(name)
-	switch _, _, isSegment := wal.ParseSegmentName(name, 1<<20); {
+	_, _, isSegment := wal.ParseSegmentName(name, 1<<20)
+	switch {
 	case strings.HasSuffix(name, ".backup"), strings.HasSuffix(name, ".partial"):
-		return nil // the next timeline's first segment has all of a partial one
+		// Neither is stored. The next timeline's first segment has all of a partial one.
+		return nil
 	case !isSegment && !isHistory:
 		return fmt.Errorf("%q is not the name of a WAL file; the command is `tidemark wal-push %%p`", name)
 	}
-	if done, err := p.takeNote(dir, name); done || err != nil {
+	if done, err := p.alreadyPushed(dir, name); done || err != nil {
 		return err
 	}
 	s, err := readServer(path)
@@ -78,7 +80,8 @@ func (p Pusher) Push(ctx context.Context, path string) error {
 		}
 	}
 	system := node.System(s.system)
-	if err := s.register(ctx, system); err != nil || isHistory { // which that has stored
+	if err := s.register(ctx, system); err != nil || isHistory {
+		// A history file needs nothing more, because register has stored it.
 		return err
 	}
 
@@ -87,11 +90,15 @@ func (p Pusher) Push(ctx context.Context, path string) error {
 	}
 	var g errgroup.Group
 	g.SetLimit(max(4, cmp.Or(p.Jobs, min(runtime.GOMAXPROCS(0), 16))))
-	g.Go(func() error { _, err := p.store(ctx, system, s, path); return err })
-	for _, next := range waiting(dir, name, lookAhead/int(s.info.SegmentSize)) {
+	g.Go(func() error {
+		_, err := p.store(ctx, system, s, path)
+		return err
+	})
+	for _, next := range readySegments(dir, name, lookAhead/int(s.info.SegmentSize)) {
 		g.Go(func() error {
 			// Whatever fails here fails again in its turn, and is reported then.
-			if sum, err := p.store(ctx, system, s, filepath.Join(dir, next)); err == nil && os.MkdirAll(filepath.Join(dir, pushedDir), 0o700) == nil {
+			sum, err := p.store(ctx, system, s, filepath.Join(dir, next))
+			if err == nil && os.MkdirAll(filepath.Join(dir, pushedDir), 0o700) == nil {
 				_ = os.WriteFile(filepath.Join(dir, pushedDir, next), p.note(sum), 0o600)
 			}
 			return nil
@@ -106,10 +113,12 @@ func (p Pusher) Push(ctx context.Context, path string) error {
 	return nil
 }
 
+// note returns the content of the file in pushedDir for a segment with the given hash.
 func (p Pusher) note(sum uint64) []byte { return fmt.Appendf(nil, "%016x %s\n", sum, p.Place) }
 
-// takeNote reports whether these very bytes have been stored in this very place.
-func (p Pusher) takeNote(dir, name string) (bool, error) {
+// alreadyPushed reports whether an earlier call has stored these same bytes in this same archive, and removes
+// that call's note.
+func (p Pusher) alreadyPushed(dir, name string) (bool, error) {
 	path := filepath.Join(dir, pushedDir, name)
 	note, err := smallfile.Read(path, smallfile.Note)
 	if err != nil {
@@ -126,8 +135,8 @@ func (p Pusher) takeNote(dir, name string) (bool, error) {
 	return err == nil && bytes.Equal(note, p.note(hash.Sum64())), err
 }
 
-// waiting returns the next segments that are ready to archive.
-func waiting(dir, name string, most int) []string {
+// readySegments returns up to most segments after name that are ready to archive.
+func readySegments(dir, name string, most int) []string {
 	entries, _ := os.ReadDir(filepath.Join(dir, "archive_status"))
 	var names []string
 	for _, e := range entries {
@@ -174,8 +183,8 @@ func (p Pusher) store(ctx context.Context, system repo.System, s server, path st
 	return hash.Sum64(), nil
 }
 
-// checkPieces keeps a clone's segment from superseding what the agent has shipped
-// of the real one. Logs that have parted never meet again, so the last piece tells.
+// checkPieces keeps a clone's segment from superseding what the agent has shipped of the real one. Logs that
+// have diverged never meet again, so comparing the last piece is enough.
 func checkPieces(ctx context.Context, system repo.System, unit repo.WALObject, segment io.ReaderAt, start wal.LSN) error {
 	objects, err := system.ListWALWithin(ctx, unit)
 	if err != nil {
@@ -183,7 +192,8 @@ func checkPieces(ctx context.Context, system repo.System, unit repo.WALObject, s
 	}
 	for _, o := range slices.Backward(objects) {
 		if o.Range == unit.Range {
-			continue // storing the unit compares these
+			// A whole unit is compared when the new one is stored.
+			continue
 		}
 		stored, err := system.ReadWAL(ctx, nil, o)
 		if errors.Is(err, repo.ErrDamaged) {
@@ -240,6 +250,7 @@ func readServer(path string) (server, error) {
 	return s, err
 }
 
+// headerOf reads the header of the segment at path.
 func headerOf(path string) (wal.SegmentHeader, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -251,7 +262,8 @@ func headerOf(path string) (wal.SegmentHeader, error) {
 
 func readHeader(f *os.File) (wal.SegmentHeader, error) {
 	start := make([]byte, 64)
-	n, _ := f.ReadAt(start, 0) // what is too short is not a segment
+	// The error is ignored, because a short read fails to parse below.
+	n, _ := f.ReadAt(start, 0)
 	header, err := wal.ParseSegmentHeader(start[:n])
 	if err != nil {
 		return header, fmt.Errorf("%s: %w", f.Name(), err)
@@ -270,7 +282,8 @@ func (s server) checkSegment(f *os.File) (wal.Timeline, wal.LSN, error) {
 		return 0, 0, err
 	}
 	timeline, start, _ := wal.ParseSegmentName(filepath.Base(f.Name()), s.info.SegmentSize)
-	switch known := slices.ContainsFunc(s.history, func(l wal.HistoryEntry) bool { return l.Timeline == timeline }); {
+	known := slices.ContainsFunc(s.history, func(entry wal.HistoryEntry) bool { return entry.Timeline == timeline })
+	switch {
 	case info.Size() != int64(s.info.SegmentSize):
 		return 0, 0, fmt.Errorf("%s has %d bytes, and a whole segment has %d; nothing was stored", f.Name(), info.Size(), s.info.SegmentSize)
 	case header.System != s.system || header.Start != start || !known:

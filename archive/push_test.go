@@ -74,7 +74,7 @@ func TestTheAgentConfirmsOnlyItsOwnBytesAsPushed(t *testing.T) {
 		for block := range slices.Chunk(own, blockSize) {
 			p.chunks = append(p.chunks, func() repo.Chunk { return repo.LZ4.Compress(nil, block) })
 		}
-		ok(t, u.send(t.Context(), delivery{pendingObject: p}))
+		ok(t, u.send(t.Context(), delivery{object: p}))
 		close(u.queue)
 		if err := u.run(t.Context()); !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)

@@ -15,6 +15,7 @@ import (
 // Planning reads what lies before that for itself.
 const maxCatchUp = 1 << 30
 
+// pushCommand is the command that wal-push names in the lease.
 const pushCommand = "wal-push"
 
 // journalPushed does the agent's part while there is none: it indexes what has
@@ -41,8 +42,9 @@ func journalPushed(ctx context.Context, system repo.System, s server, segment st
 	return errors.Join(err, l.Release(ctx))
 }
 
-// followLastPush goes on in the generation of the push before, if no one has had the lease
-// since. In a versioned bucket that spares the lease two versions for each segment.
+// followLastPush journals a segment in the generation of the previous push, if no one has had the lease
+// since. In a versioned bucket, that spares the lease two versions for each segment. It reports whether
+// nothing is left to do.
 func followLastPush(ctx context.Context, system repo.System, s server, segment string) (done bool, err error) {
 	if !system.Repo.KeepsVersions() {
 		return false, nil
@@ -59,14 +61,16 @@ func followLastPush(ctx context.Context, system repo.System, s server, segment s
 	return true, err
 }
 
-// writePushed writes a page under a generation and a sequence.
+// writePushed writes a journal part for the pushed WAL, under the generation and sequence in ref. It returns
+// the part's reference, or a zero one if there was nothing to write.
 func writePushed(ctx context.Context, system repo.System, s server, segment string, head catalog.Head, ref repo.JournalRef) (repo.JournalRef, error) {
 	timeline, start, _ := wal.ParseSegmentName(segment, s.info.SegmentSize)
 	if timeline != s.history.Timeline() {
-		return repo.JournalRef{}, nil // the next timeline's journal takes it in
+		// The next timeline's journal takes this segment in.
+		return repo.JournalRef{}, nil
 	}
 	entry, _ := s.history.HistoryEntry(timeline)
-	line, err := catalog.Near(ctx, system, s.info, s.history, wal.Range{Start: start - min(start, maxCatchUp), End: start + 2*lookAhead})
+	branch, err := catalog.Near(ctx, system, s.info, s.history, wal.Range{Start: start - min(start, maxCatchUp), End: start + 2*lookAhead})
 	if err != nil {
 		return repo.JournalRef{}, err
 	}
@@ -74,31 +78,33 @@ func writePushed(ctx context.Context, system repo.System, s server, segment stri
 		head = catalog.Head{}
 	}
 	from := max(start, entry.Start)
-	stored := line.Reach(start)
-	if n := len(head.Journal.Spans); n > 0 && head.Ref.Timeline == timeline && line.Reach(head.Journal.Spans[n-1].End) == stored {
+	stored := branch.Reach(start)
+	if n := len(head.Journal.Spans); n > 0 && head.Ref.Timeline == timeline && branch.Reach(head.Journal.Spans[n-1].End) == stored {
 		from = head.Journal.Spans[n-1].End
 	}
-	page := repo.JournalPart{Stored: stored, Membership: head.Journal.Membership, TracksImages: true}
+	part := repo.JournalPart{Stored: stored, Membership: head.Journal.Membership, TracksImages: true}
 	mark, _ := head.Journal.LastMark()
-	if page.Spans, err = summarize(ctx, line, wal.Range{Start: from, End: stored}); err != nil || len(page.Spans) == 0 {
+	part.Spans, err = summarize(ctx, branch, wal.Range{Start: from, End: stored})
+	if err != nil || len(part.Spans) == 0 {
 		return repo.JournalRef{}, err
 	}
 	// A commit takes its time a moment before its place in the log.
-	for _, span := range page.Spans {
-		if t := span.LatestCommit.Add(-time.Second); !span.LatestCommit.IsZero() && t.After(mark.Time) {
+	for _, span := range part.Spans {
+		t := span.LatestCommit.Add(-time.Second)
+		if !span.LatestCommit.IsZero() && t.After(mark.Time) {
 			mark = repo.Mark{Time: t, Flushed: t, LSN: span.End, Offset: ownOffset(system.Repo)}
 		}
 	}
 	mark.Sync = false
 	if !mark.Time.IsZero() && (head.Ref.Timeline == timeline || mark.LSN > entry.Start) {
-		page.Marks = []repo.Mark{mark}
+		part.Marks = []repo.Mark{mark}
 	}
 	ref.Timeline = timeline
-	ref.Start = page.Spans[0].Start
-	return ref, system.JournalPart(ref).Set(ctx, page)
+	ref.Start = part.Spans[0].Start
+	return ref, system.JournalPart(ref).Set(ctx, part)
 }
 
-// ownOffset bounds this host's clock, which is the server's, minus the store's.
+// ownOffset returns bounds on this host's clock, which is the server's, minus the store's.
 func ownOffset(r *repo.Repo) repo.Offset {
 	now := time.Now()
 	lo, hi := r.Clock().Bounds(now)
@@ -106,18 +112,19 @@ func ownOffset(r *repo.Repo) repo.Offset {
 }
 
 // summarize makes a span for each unit of a range.
-func summarize(ctx context.Context, line *catalog.Branch, r wal.Range) (spans []wal.Span, err error) {
+func summarize(ctx context.Context, branch *catalog.Branch, r wal.Range) (spans []wal.Span, err error) {
 	var summary *wal.Summary
 	cut := func() {
 		if span := summary.Cut(); span.Len() > 0 {
 			spans = append(spans, span)
 		}
 	}
-	unit := line.System.Info.Unit()
+	unit := branch.System.Info.Unit()
 	last := r.Start
-	err = line.Scan(ctx, r, func(record *wal.Record) error {
+	err = branch.Scan(ctx, r, func(record *wal.Record) error {
 		switch {
-		case summary == nil && record.LSN-r.Start <= 40: // nothing but a page's header lies between
+		case summary == nil && record.LSN-r.Start <= 40:
+			// Nothing but a page header lies between the start of the range and the record.
 			summary = wal.NewSummary(r.Start, true)
 		case summary == nil:
 			summary = wal.NewSummary(record.LSN, true)

@@ -10,9 +10,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// rehome keeps a standby's new tablespaces in its own directory, as a recovery
-// does. The path in the WAL is the primary's.
-func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
+// relocateTablespaces gives each tablespace that a segment creates a place in the standby's own directory, as
+// a recovery does, and blanks the primary's path in the file.
+func (f Fetcher) relocateTablespaces(file *os.File, stored wal.Range, size wal.Size) error {
 	var edits []wal.Edit
 	decoder := wal.NewDecoder(size, stored.Start)
 	_, err := io.Copy(decoder.Writer(func(record *wal.Record) error {
@@ -24,7 +24,8 @@ func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
 		edits = append(edits, more...)
 		return errors.Join(err, f.Tablespace(oid))
 	}), io.NewSectionReader(file, 0, stored.Len()))
-	if err != nil && !errors.Is(err, wal.ErrInvalid) { // which is for the server to judge
+	// Invalid WAL is left for the server to judge.
+	if err != nil && !errors.Is(err, wal.ErrInvalid) {
 		return err
 	}
 	for _, e := range edits {
@@ -35,9 +36,9 @@ func (f Fetcher) rehome(file *os.File, stored wal.Range, size wal.Size) error {
 	return nil
 }
 
-// rehomeLocal does the same to the server's own copy of a segment, which has the
-// path if it came by streaming. The server replays that copy again after a restart.
-func (f Fetcher) rehomeLocal(name, path string) error {
+// relocateLocalTablespaces does the same to the server's own copy of a segment, which has the path if it came
+// by streaming. The server replays that copy again after a restart.
+func (f Fetcher) relocateLocalTablespaces(name, path string) error {
 	dir, ok := walDir(path)
 	if !ok {
 		return nil
@@ -50,8 +51,9 @@ func (f Fetcher) rehomeLocal(name, path string) error {
 	}
 	defer file.Close()
 	header, err := readHeader(file)
-	if _, start, _ := wal.ParseSegmentName(name, header.SegmentSize); err != nil || start != header.Start {
+	_, start, _ := wal.ParseSegmentName(name, header.SegmentSize)
+	if err != nil || start != header.Start {
 		return nil //nolint:nilerr // it is a history file, or a segment that is not yet in use
 	}
-	return f.rehome(file, wal.Range{Start: header.Start, End: header.Start + wal.LSN(header.SegmentSize)}, header.SegmentSize)
+	return f.relocateTablespaces(file, wal.Range{Start: header.Start, End: header.Start + wal.LSN(header.SegmentSize)}, header.SegmentSize)
 }

@@ -67,15 +67,15 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
-	line := system.Branch(server.history)
-	from, err := s.resume(ctx, line, conn, sl)
+	branch := system.Branch(server.history)
+	from, err := s.resume(ctx, branch, conn, sl)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.checkResumption(ctx, line, conn, from); err != nil {
+	if err := s.checkResumption(ctx, branch, conn, from); err != nil {
 		return nil, diverged(conn.Host.String(), err)
 	}
-	if st, err = s.newStream(ctx, conn, line, from, sl, quorum); err != nil {
+	if st, err = s.newStream(ctx, conn, branch, from, sl, quorum); err != nil {
 		return nil, err
 	}
 
@@ -102,9 +102,9 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 }
 
 // resume chooses where to stream from.
-func (s *Shipper) resume(ctx context.Context, line *catalog.Branch, conn *pg.Conn, sl slot) (resumption, error) {
-	end, indexed := archiveEnd(line)
-	if end > conn.Flush && line.History.At(end-1).Timeline == conn.Timeline {
+func (s *Shipper) resume(ctx context.Context, branch *catalog.Branch, conn *pg.Conn, sl slot) (resumption, error) {
+	end, indexed := archiveEnd(branch)
+	if end > conn.Flush && branch.History.At(end-1).Timeline == conn.Timeline {
 		if conn.Standby {
 			return resumption{}, fmt.Errorf("the standby at %s is at %s, behind the archive at %s; waiting for it to catch up", conn.Host, conn.Flush, end)
 		}
@@ -115,8 +115,8 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Branch, conn *pg.Con
 			return resumption{}, diverged(conn.Host.String(), fmt.Errorf("%w (it reaches %s, and the server only %s)", repo.ErrDiverged, end, now.Flush))
 		}
 	}
-	unit := line.System.Info.Unit()
-	starts := startingPoints(line.History, line.System.Info, end, sl.restart, conn.Flush)
+	unit := branch.System.Info.Unit()
+	starts := startingPoints(branch.History, branch.System.Info, end, sl.restart, conn.Flush)
 	if s.refused >= len(starts) {
 		s.refused = 0
 		return resumption{}, fmt.Errorf("the server at %s has none of the WAL that it was asked for", conn.Host)
@@ -125,11 +125,12 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Branch, conn *pg.Con
 	if end != 0 && r.at > end {
 		r.gapFrom = end
 	}
-	entry, _ := line.History.HistoryEntry(r.timeline)
-	stored := wal.Range{Start: r.at, End: min(line.Reach(r.at), r.at+wal.LSN(unit), entry.End)}
+	entry, _ := branch.History.HistoryEntry(r.timeline)
+	stored := wal.Range{Start: r.at, End: min(branch.Reach(r.at), r.at+wal.LSN(unit), entry.End)}
 	if stored.Len() > 0 {
 		var err error
-		if r.overlap, err = line.Read(ctx, make([]byte, unit), stored); errors.Is(err, repo.ErrDamaged) {
+		r.overlap, err = branch.Read(ctx, make([]byte, unit), stored)
+		if errors.Is(err, repo.ErrDamaged) {
 			s.Log.Warn("shipping damaged WAL again", "error", err)
 		} else if err != nil {
 			return r, err
@@ -138,24 +139,23 @@ func (s *Shipper) resume(ctx context.Context, line *catalog.Branch, conn *pg.Con
 	return r, nil
 }
 
-// archiveEnd returns how far the line is stored from where its journal stands,
-// and how far it is indexed. Objects beyond a hole do not count: they are
-// uploads that overtook one which never finished.
-func archiveEnd(line *catalog.Branch) (end, indexed wal.LSN) {
-	for _, entry := range slices.Backward(line.History) {
-		for _, l := range line.System.Branches {
-			if l.Timeline() != entry.Timeline || l.HeadRef.Timeline == 0 {
+// archiveEnd returns how far the branch is stored from where its journal stands, and how far it is indexed.
+// Objects beyond a hole do not count: they are uploads that overtook one which never finished.
+func archiveEnd(branch *catalog.Branch) (end, indexed wal.LSN) {
+	for _, entry := range slices.Backward(branch.History) {
+		for _, other := range branch.System.Branches {
+			if other.Timeline() != entry.Timeline || other.HeadRef.Timeline == 0 {
 				continue
 			}
-			indexed = l.HeadRef.Start
-			if spans := l.Head.Spans; len(spans) > 0 {
+			indexed = other.HeadRef.Start
+			if spans := other.Head.Spans; len(spans) > 0 {
 				indexed = spans[len(spans)-1].End
 			}
-			anchor := min(max(l.Head.Stored, l.HeadRef.Start), entry.End)
-			return max(anchor, line.Reach(anchor-1)), min(indexed, entry.End)
+			anchor := min(max(other.Head.Stored, other.HeadRef.Start), entry.End)
+			return max(anchor, branch.Reach(anchor-1)), min(indexed, entry.End)
 		}
 	}
-	if runs := line.Runs(); len(runs) > 0 {
+	if runs := branch.Runs(); len(runs) > 0 {
 		return runs[0].End, 0
 	}
 	return 0, 0
@@ -167,7 +167,8 @@ func archiveEnd(line *catalog.Branch) (end, indexed wal.LSN) {
 func startingPoints(h wal.History, info repo.SystemInfo, archived, slot, flush wal.LSN) []start {
 	var starts []start
 	add := func(t wal.Timeline, at wal.LSN) {
-		if at > archived { // replay reads a segment from its first byte
+		if at > archived {
+			// Replay reads a segment from its first byte, so a stream after a gap must begin there.
 			at = max(at.Floor(info.SegmentSize), archived)
 		}
 		if s := (start{t, at.Floor(info.Unit())}); !slices.Contains(starts, s) {

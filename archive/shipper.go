@@ -39,8 +39,8 @@ type Shipper struct {
 	// Asked, if set, is called when someone has asked the agents to ship.
 	Asked func()
 
-	sequence uint32 // of the last journal page
-	refused  int    // starting points that the server no longer has
+	sequence uint32 // the number of the last journal part
+	refused  int    // how many starting points the server no longer had
 
 	mu       sync.Mutex
 	progress Progress
@@ -49,10 +49,11 @@ type Shipper struct {
 // Progress is how far a Shipper has come.
 type Progress struct {
 	Streaming bool
-	Session   int // counts the streams, of which each has one server, one timeline and no break
-	Host      pg.Host
-	System    wal.SystemID
-	History   wal.History
+	// Session counts the streams. Each has one server, one timeline and no break.
+	Session int
+	Host    pg.Host
+	System  wal.SystemID
+	History wal.History
 
 	Stored  wal.LSN   // how far the WAL is stored
 	Covered time.Time // the newest coverage in the repository
@@ -69,6 +70,7 @@ func (s *Shipper) Progress() Progress {
 	return s.progress
 }
 
+// update changes the progress under the lock, and then calls Changed.
 func (s *Shipper) update(change func(*Progress)) {
 	s.mu.Lock()
 	change(&s.progress)
@@ -81,13 +83,13 @@ func (s *Shipper) update(change func(*Progress)) {
 // ErrStalled means that the server is a standby which has lost its primary.
 var ErrStalled = errors.New("the standby has been cut off from its primary")
 
-// ErrAbandon is a cause for a context's end that stops a Shipper without the
-// wait that it takes to cover that moment.
+// ErrAbandon, as the cause of a context's end, stops a Shipper without waiting to cover the moment of the
+// stop.
 var ErrAbandon = errors.New("no last coverage is wanted")
 
-// errAgain asks for a new stream at once: on the next timeline, from another
+// errNewStream asks for a new stream at once: on the next timeline, from another
 // starting point, or from a better host.
-var errAgain = errors.New("start another stream")
+var errNewStream = errors.New("start another stream")
 
 // Run ships until the connection or the store fails, or ctx ends. Either way
 // it first stores what it holds. It may be called again after an error.
@@ -95,7 +97,7 @@ func (s *Shipper) Run(ctx context.Context) error {
 	for {
 		err := s.runOnce(ctx)
 		s.update(func(p *Progress) { p.Streaming = false })
-		if !errors.Is(err, errAgain) {
+		if !errors.Is(err, errNewStream) {
 			return err
 		}
 		if ctx.Err() != nil {
@@ -104,6 +106,7 @@ func (s *Shipper) Run(ctx context.Context) error {
 	}
 }
 
+// runOnce starts one stream and runs it to its end.
 func (s *Shipper) runOnce(ctx context.Context) error {
 	st, err := s.prepare(ctx)
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// The SQLSTATEs that steer the shipper.
+// These are the SQLSTATEs that steer the shipper.
 const (
 	codeNoFile       = "58P01" // the server has removed the WAL asked for
 	codeDuplicate    = "42710"
@@ -29,16 +29,17 @@ type slot struct {
 	holder *pg.Conn
 }
 
+// release closes the session that holds a temporary slot, if there is one.
 func (sl slot) release() {
 	if sl.holder != nil {
 		sl.holder.Close()
 	}
 }
 
-// holdSlot opens the slot. A temporary one can be moved on only by the session that
-// made it, so where the stream must stand aside, it gets a session of its own.
+// holdSlot opens the slot. A temporary one can be advanced only by the session that made it, so where the
+// stream withholds its flush position, the slot gets a session of its own.
 func (s *Shipper) holdSlot(ctx context.Context, conn *pg.Conn, quorum pg.Quorum) (slot, error) {
-	if !s.Temporary || !s.standsAside(quorum) {
+	if !s.Temporary || !s.withholdsFlush(quorum) {
 		return s.openSlot(ctx, conn)
 	}
 	holder, err := conn.Host.Replicate(ctx)
@@ -76,7 +77,8 @@ func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
 			s.Log.Info("made a replication slot; if this agent is ever removed, drop the slot, or it fills the server's disk", "slot", sl.name)
 		}
 		var known bool
-		if sl.restart, known, err = ReadSlot(ctx, conn, sl.name); err != nil || !existed || !known || sl.restart != 0 {
+		sl.restart, known, err = ReadSlot(ctx, conn, sl.name)
+		if err != nil || !existed || !known || sl.restart != 0 {
 			return sl, err
 		}
 		if err := s.dropLostSlot(ctx, conn); err != nil {
@@ -85,6 +87,7 @@ func (s *Shipper) openSlot(ctx context.Context, conn *pg.Conn) (slot, error) {
 	}
 }
 
+// createSlot makes a physical slot that reserves WAL at once.
 func createSlot(ctx context.Context, conn *pg.Conn, name string, temporary bool) error {
 	// The library has no option for RESERVE_WAL, but puts this field where it goes.
 	_, err := pglogrepl.CreateReplicationSlot(ctx, conn.PG, name, "", pglogrepl.CreateReplicationSlotOptions{
@@ -93,6 +96,7 @@ func createSlot(ctx context.Context, conn *pg.Conn, name string, temporary bool)
 	return err
 }
 
+// dropLostSlot drops the node's slot after the server has invalidated it, so that it can be made again.
 func (s *Shipper) dropLostSlot(ctx context.Context, conn *pg.Conn) error {
 	s.Log.Warn("the server gave up the replication slot; making it again", "slot", s.Node.SlotName())
 	err := pglogrepl.DropReplicationSlot(ctx, conn.PG, s.Node.SlotName(), pglogrepl.DropReplicationSlotOptions{})
@@ -115,9 +119,11 @@ func (st *stream) dropIdleSlots(ctx context.Context) {
 		if err != nil {
 			continue
 		}
-		// Without the slot, nothing else protects it from a second name of the stream's own host.
+		// This host may be the stream's own under a second name. A stream that does not use the slot does not
+		// keep it from being dropped, so it is spared here.
 		own := !st.Pushed && !st.confirmer.withSlot && !conn.Standby && conn.Timeline == st.conn.Timeline
-		if restart, known, err := ReadSlot(ctx, conn, name); err == nil && (restart != 0 || !known) && conn.System == st.conn.System && !own &&
+		restart, known, err := ReadSlot(ctx, conn, name)
+		if err == nil && (restart != 0 || !known) && conn.System == st.conn.System && !own &&
 			pglogrepl.DropReplicationSlot(ctx, conn.PG, name, pglogrepl.DropReplicationSlotOptions{}) == nil {
 			st.Log.Info("dropped a replication slot that is no longer streamed from", "host", host.String(), "slot", name)
 		}
@@ -134,8 +140,11 @@ func ReadSlot(ctx context.Context, conn *pg.Conn, name string) (restart wal.LSN,
 			return 0, false, err
 		}
 		text = rows[0][1]
-	} else if text, known = querySlot(ctx, conn.Host, name); !known {
-		return 0, false, nil
+	} else {
+		text, known = querySlot(ctx, conn.Host, name)
+		if !known {
+			return 0, false, nil
+		}
 	}
 	if text != "" {
 		restart, err = wal.ParseLSN(text)
@@ -143,7 +152,8 @@ func ReadSlot(ctx context.Context, conn *pg.Conn, name string) (restart wal.LSN,
 	return restart, true, err
 }
 
-// querySlot asks by SQL, which the role need not be allowed.
+// querySlot reads a slot's restart_lsn by SQL, for a server before version 15. It reports false if that
+// fails, as when the role may not connect for SQL.
 func querySlot(ctx context.Context, host pg.Host, name string) (restart string, ok bool) {
 	db, err := host.SQL(ctx, "")
 	if err != nil {

@@ -24,14 +24,16 @@ type view struct {
 	standby bool
 	time    time.Time
 	lsn     wal.LSN
-	age     time.Duration // of what a standby has heard
+	age     time.Duration // how long ago a standby last heard from upstream
 
-	// Of a standby: whether it streams, whether the role may see from where,
-	// and the server that it streams from.
-	receiving, visible bool
-	upstream           pg.Host
+	// The remaining fields are for a standby.
+	receiving bool    // it has a WAL receiver
+	visible   bool    // the role may see the receiver's details
+	upstream  pg.Host // the server that it streams from
 }
 
+// view asks one server by SQL. A primary gives its own time and position, and a standby those that it last
+// heard from upstream.
 func (p *prober) view(ctx context.Context, host pg.Host) (v view, err error) {
 	db, err := host.SQL(ctx, "")
 	if err != nil {
@@ -75,8 +77,9 @@ func (p *prober) view(ctx context.Context, host pg.Host) (v view, err error) {
 	return v, nil
 }
 
-// askUpstream finds the primary among the source's hosts, or else upstream of
-// the standby. If it is out of reach, the last standby's word for it must do.
+// askUpstream takes a reading for a stream from a standby. It looks for the primary among the source's hosts,
+// and then upstream of the standby. If the primary is out of reach, it uses what the last standby has heard
+// from it.
 func (p *prober) askUpstream(ctx context.Context) (local time.Time, r reading, err error) {
 	ctx, cancel := context.WithTimeout(ctx, silenceLimit)
 	defer cancel()

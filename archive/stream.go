@@ -22,8 +22,8 @@ const (
 	// drainLimit is how long an ending stream may spend on what it holds.
 	drainLimit = 20 * time.Second
 
-	// lastLook is how long a stopping agent waits for the WAL of its last mark.
-	lastLook = 10 * time.Second
+	// finalMarkLimit is how long a stopping agent waits for the WAL of its last mark.
+	finalMarkLimit = 10 * time.Second
 
 	// hostCheck is how often a stream from a second-best host looks for a better.
 	hostCheck = 5 * time.Second
@@ -38,11 +38,13 @@ const (
 // stream ships one timeline from one connection.
 type stream struct {
 	*Shipper
-	conn        *pg.Conn
-	history     wal.History
-	from        resumption
-	newTimeline bool  // it has no journal yet
-	slotCap     int64 // max_slot_wal_keep_size; negative for none
+	conn    *pg.Conn
+	history wal.History
+	from    resumption
+	// newTimeline means that the timeline has no journal yet.
+	newTimeline bool
+	// slotCap is max_slot_wal_keep_size, and negative for no limit.
+	slotCap int64
 
 	slot       slot
 	confirmer  *confirmer
@@ -52,23 +54,26 @@ type stream struct {
 	journal    *journal
 	membership *citus.Watcher // nil without Citus
 
-	eager   atomic.Bool // every byte is shipped at once
-	sole    atomic.Bool // the server waits for this agent and no other
-	awaited atomic.Bool // the next mark should be published at once
-	dirty   chan struct{}
-	shipped chan struct{} // restarts the ship interval
+	eager   atomic.Bool   // every byte is shipped at once
+	sole    atomic.Bool   // the server waits for this agent and no other
+	awaited atomic.Bool   // the next mark should be published at once
+	dirty   chan struct{} // an eager stream may have WAL to ship
+	shipped chan struct{} // the ship interval starts again
 
+	// mu guards the assembler, the indexer and the breaks.
 	mu        sync.Mutex
 	assembler *assembler
 	indexer   *indexer
-	breaks    []repo.Break // seen, and not yet recorded
+	breaks    []repo.Break // the breaks that were seen and are not yet recorded
 
-	// When the position wanted has arrived, all is shipped and published.
+	// When the WAL up to wanted has arrived, all is shipped and published. asked signals that wanted has been
+	// set, and arrived that it has been reached.
 	wanted         atomic.Uint64
 	asked, arrived chan struct{}
 }
 
-func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Branch, from resumption, sl slot, quorum pg.Quorum) (*stream, error) {
+// newStream puts together the parts of a stream that begins at from. It does not start streaming.
+func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, branch *catalog.Branch, from resumption, sl slot, quorum pg.Quorum) (*stream, error) {
 	writerDelay, err := conn.ShowNumber(ctx, "wal_writer_delay")
 	if err != nil {
 		return nil, err
@@ -81,17 +86,17 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Br
 	if err != nil {
 		return nil, err
 	}
-	last, err := lastCovered(ctx, line)
+	last, err := lastCovered(ctx, branch)
 	if err != nil {
 		return nil, err
 	}
 
-	system := line.System
-	entry, _ := line.History.HistoryEntry(from.timeline)
+	system := branch.System
+	entry, _ := branch.History.HistoryEntry(from.timeline)
 	stored := from.at + wal.LSN(len(from.overlap))
 	indexFrom := max(from.at, entry.Start, min(from.indexed, stored))
 	st := &stream{
-		Shipper: s, conn: conn, history: line.History, from: from, slot: sl, slotCap: slotCap,
+		Shipper: s, conn: conn, history: branch.History, from: from, slot: sl, slotCap: slotCap,
 		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
 		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, entry.Start),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
@@ -103,14 +108,14 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Br
 	st.from.overlap = nil
 	st.newTimeline = !slices.ContainsFunc(system.JournalParts, func(p repo.JournalRef) bool { return p.Timeline == from.timeline })
 	st.eager.Store(s.Sync)
-	st.journal.startPage(from.timeline, indexFrom)
+	st.journal.startPart(from.timeline, indexFrom)
 	st.uploads = newUploader(system.System, from.timeline, stored, st.confirm)
 	// A segment of several units is pushed long after the first of them is complete.
 	if s.Pushed && !s.Sync && system.Info.Unit() == system.Info.SegmentSize {
 		st.assembler.lazy = true
 		st.uploads.pushes = &pushes{log: s.Log}
 	}
-	st.confirmer = &confirmer{always: s.Sync || conn.Standby, withSlot: sl.name != "" && !s.standsAside(quorum)}
+	st.confirmer = &confirmer{always: s.Sync || conn.Standby, withSlot: sl.name != "" && !s.withholdsFlush(quorum)}
 	st.confirmer.observe(quorum, conn.Flush)
 	st.link = newLink(conn, func() pg.Status { return st.confirmer.status(st.uploads.position()) })
 	st.prober = &prober{
@@ -118,14 +123,14 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, line *catalog.Br
 	}
 	st.prober.writerDelay.Store(writerDelay)
 	if hasCitus && from.timeline == conn.Timeline {
-		st.membership = citus.NewWatcher(conn.Host, system.System, line.History, system.Memberships, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
+		st.membership = citus.NewWatcher(conn.Host, system.System, branch.History, system.Memberships, repo.Moment{Time: last.Time, LSN: last.LSN}, s.Interval)
 		st.journal.membership = st.refreshMembership
 	}
 	st.indexer.observe = st.observe
 	return st, nil
 }
 
-// observe is shown each new record.
+// observe is called for each new record, and notes those that the stream must act on.
 func (st *stream) observe(r *wal.Record) {
 	if st.membership != nil {
 		st.membership.Observe(r)
@@ -133,14 +138,15 @@ func (st *stream) observe(r *wal.Record) {
 	if r.GoesMinimal() {
 		st.breaks = append(st.breaks, repo.Break{Timeline: st.from.timeline, LSN: r.LSN})
 	}
-	if r.EndsBackup() { // which is waiting for a mark
+	if r.EndsBackup() {
+		// The backup is waiting for a mark that covers its end.
 		st.awaited.Store(true)
-		nudge(st.prober.wake)
+		notify(st.prober.wake)
 	}
 }
 
-// recordBreaks must come before their WAL is stored, or the window would seem to
-// go on across them.
+// recordBreaks stores the breaks that have been seen. It must run before their WAL is stored, or the window
+// would seem to go on across them.
 func (st *stream) recordBreaks(ctx context.Context) error {
 	for ; len(st.breaks) > 0; st.breaks = st.breaks[1:] {
 		b := st.breaks[0]
@@ -153,6 +159,7 @@ func (st *stream) recordBreaks(ctx context.Context) error {
 	return nil
 }
 
+// refreshMembership is the journal's membership function. A failure only sets the warning.
 func (st *stream) refreshMembership(ctx context.Context, urgent bool) (wal.LSN, int) {
 	if err := st.membership.Refresh(ctx, urgent); err != nil && ctx.Err() == nil {
 		st.warn(fmt.Sprintf("cannot read the Citus metadata: %v", err))
@@ -160,6 +167,7 @@ func (st *stream) refreshMembership(ctx context.Context, urgent bool) (wal.LSN, 
 	return st.membership.Confirmed()
 }
 
+// followCoordinators measures the coordinators' clocks until live ends.
 func (st *stream) followCoordinators(live context.Context) {
 	st.prober.coordinators.Follow(live, st.membership, st.Interval, func(err error) {
 		st.Log.Info("cannot read the coordinator's clock, so recoveries go by the store's, which is less exact; let this agent's role connect to the coordinator", "error", err)
@@ -168,7 +176,8 @@ func (st *stream) followCoordinators(live context.Context) {
 
 // run streams until something fails or ctx ends, and then drains.
 func (st *stream) run(ctx context.Context) error {
-	// The work outlives ctx, by at most drainLimit.
+	// Three contexts are in use: ctx is the caller's, live ends when the streaming does, and work is for
+	// storing. The work outlives ctx, by at most drainLimit.
 	work, abandon := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer abandon(nil)
 	giveUp := func() {
@@ -193,11 +202,18 @@ func (st *stream) run(ctx context.Context) error {
 	streaming.Go(func() error { return st.cutOnTime(live, work) })
 	streaming.Go(func() error { return st.watchHosts(live) })
 	streaming.Go(func() error { return st.watchShutdown(live) })
-	if st.from.timeline == st.conn.Timeline { // an ancestor's WAL says nothing of the present
-		streaming.Go(func() error { st.prober.watchRequests(live); return nil })
+	if st.from.timeline == st.conn.Timeline {
+		// Only the current timeline answers requests, because an ancestor's WAL says nothing of the present.
+		streaming.Go(func() error {
+			st.prober.watchRequests(live)
+			return nil
+		})
 	}
 	if st.membership != nil {
-		streaming.Go(func() error { st.followCoordinators(live); return nil })
+		streaming.Go(func() error {
+			st.followCoordinators(live)
+			return nil
+		})
 	}
 	streaming.Go(func() error { return st.watchServer(ctx, live) })
 	interrupt := context.AfterFunc(live, st.link.interrupt)
@@ -205,18 +221,21 @@ func (st *stream) run(ctx context.Context) error {
 
 	streamErr := streaming.Wait()
 	giveUp()
-	_ = st.ship(work, now) // fails only if storing has, which tells why
+	// This fails only if storing has failed, and storing.Wait then returns the reason.
+	_ = st.ship(work, publishNow)
 	close(st.uploads.queue)
 	if err := storing.Wait(); err != nil {
 		return diverged(st.conn.Host.String(), err)
 	}
-	_ = st.link.report(false) // lets the slot go as far as it can
+	// A last report lets the slot advance as far as it can.
+	_ = st.link.report(false)
 	if errors.Is(streamErr, errStopped) {
 		return nil
 	}
 	return diverged(st.conn.Host.String(), streamErr)
 }
 
+// errStopped ends a stream because the caller's context has ended. run does not return it.
 var errStopped = errors.New("stopped")
 
 // receive feeds the server's WAL to the assembler.
@@ -248,9 +267,10 @@ func (st *stream) receive(work context.Context) error {
 					return err
 				}
 			}
-			if waiting { // a server that is shutting down waits until all is confirmed
+			if waiting {
+				// A server that is shutting down waits until all its WAL is confirmed.
 				st.confirmer.serverWaits()
-				return st.ship(work, never)
+				return st.ship(work, publishNever)
 			}
 			return nil
 		},
@@ -260,12 +280,12 @@ func (st *stream) receive(work context.Context) error {
 		if !started {
 			st.refused++
 		}
-		return errAgain
+		return errNewStream
 	case err != nil:
 		return fmt.Errorf("stream from %s: %w", st.conn.Host, err)
 	case !end.shutdown:
 		st.refused = 0
-		return errAgain
+		return errNewStream
 	}
 	if !st.conn.Standby && st.from.timeline == st.conn.Timeline {
 		// Nothing follows a shutdown checkpoint, so this mark needs no probe.

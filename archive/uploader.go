@@ -25,34 +25,34 @@ const (
 type urgency int
 
 const (
-	never urgency = iota
-	soon
-	now
+	publishNever urgency = iota
+	publishSoon
+	publishNow
 )
 
-// delivery is a pending object on its way, with the span that it completes. Either may
-// be missing.
+// delivery is an object on its way to the store, with the span that it completes. Either may be missing.
 type delivery struct {
-	pendingObject *pendingObject
-	span          wal.Span
-	publish       urgency
-	done          chan error
+	object  *pendingObject
+	span    wal.Span
+	publish urgency
+	done    chan error
 }
 
-// uploader stores pending objects side by side and confirms them in order.
+// uploader stores objects concurrently, and confirms them in the order in which they were sent.
 type uploader struct {
 	system   repo.System
 	timeline wal.Timeline
 	confirm  func(delivery)
 	pushes   *pushes // set if wal-push stores the whole units
 
-	slots  chan struct{}
-	queue  chan delivery
-	stored atomic.Uint64
+	semaphore chan struct{}
+	queue     chan delivery
+	stored    atomic.Uint64
 
 	replaced []replacement
 }
 
+// replacement is the keys of the pieces that one object has replaced, and when it did.
 type replacement struct {
 	keys []string
 	at   time.Time
@@ -61,7 +61,7 @@ type replacement struct {
 func newUploader(system repo.System, timeline wal.Timeline, stored wal.LSN, confirm func(delivery)) *uploader {
 	u := &uploader{
 		system: system, timeline: timeline, confirm: confirm,
-		slots: make(chan struct{}, maxUploads), queue: make(chan delivery, maxUploads),
+		semaphore: make(chan struct{}, maxUploads), queue: make(chan delivery, maxUploads),
 	}
 	u.stored.Store(uint64(stored))
 	return u
@@ -70,24 +70,26 @@ func newUploader(system repo.System, timeline wal.Timeline, stored wal.LSN, conf
 // position is how far WAL is durable.
 func (u *uploader) position() wal.LSN { return wal.LSN(u.stored.Load()) }
 
-func (u *uploader) idle() bool { return len(u.slots) == 0 }
+// idle reports whether no delivery is under way.
+func (u *uploader) idle() bool { return len(u.semaphore) == 0 }
 
 // send starts a delivery, waiting while too many are under way.
 func (u *uploader) send(ctx context.Context, d delivery) error {
 	select {
-	case u.slots <- struct{}{}:
+	case u.semaphore <- struct{}{}:
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
 	d.done = make(chan error, 1)
-	if d.pendingObject == nil {
+	if d.object == nil {
 		d.done <- nil
 	} else {
 		go func() {
-			o := repo.WALObject{Range: d.pendingObject.Range, Timeline: u.timeline}
-			pushed := u.pushes != nil && d.pendingObject.whole && u.pushes.await(ctx, u.system, o)
+			o := repo.WALObject{Range: d.object.Range, Timeline: u.timeline}
+			pushed := u.pushes != nil && d.object.whole && u.pushes.await(ctx, u.system, o)
 			// A clone of the server has its archive_command too, so what was pushed may not be this.
-			if chunks := d.pendingObject.wait(); pushed && u.system.HoldsWAL(ctx, o, chunks) {
+			chunks := d.object.wait()
+			if pushed && u.system.HoldsWAL(ctx, o, chunks) {
 				d.done <- nil
 			} else {
 				d.done <- u.system.PutWAL(ctx, o, chunks)
@@ -114,11 +116,11 @@ func (u *uploader) run(ctx context.Context) error {
 		if err := <-d.done; err != nil {
 			return err
 		}
-		if d.pendingObject != nil {
-			u.stored.Store(uint64(d.pendingObject.End))
-			u.retire(ctx, d.pendingObject.replaces)
+		if d.object != nil {
+			u.stored.Store(uint64(d.object.End))
+			u.retire(ctx, d.object.replaces)
 		}
-		<-u.slots
+		<-u.semaphore
 		u.confirm(d)
 	}
 }
@@ -145,16 +147,19 @@ func (u *uploader) retire(ctx context.Context, pieces []wal.Range) {
 
 // pushes waits for wal-push, so that a segment is uploaded once.
 type pushes struct {
-	log    *slog.Logger
-	missed atomic.Int64 // when one last failed to come, as a tick
+	log *slog.Logger
+	// missed is the tick at which a push last failed to come in time.
+	missed atomic.Int64
 }
 
 // await reports whether an object has been pushed. If it has not, the stream's own
 // bytes are stored: coverage matters more than the upload saved.
 func (p *pushes) await(ctx context.Context, system repo.System, o repo.WALObject) bool {
+	// A push is awaited for patience. After one has failed to come, none is awaited for rest.
 	const patience, rest = 10 * time.Second, time.Minute
 	late := func() bool { return p.missed.Load() != 0 && since(p.missed.Load()) < rest }
-	for start := time.Now(); ctx.Err() == nil; {
+	start := time.Now()
+	for ctx.Err() == nil {
 		if found, err := system.HasWAL(ctx, o); found || err != nil || late() {
 			return found
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// watchServer probes the server until ctx ends, and takes a last look then.
+// watchServer probes the server and hands the marks to the journal. When ctx ends, it takes one final mark.
 func (st *stream) watchServer(ctx, live context.Context) error {
 	defer st.prober.close()
 	var request string
@@ -24,8 +24,8 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 	for st.from.timeline == st.conn.Timeline && ctx.Err() == nil {
 		awaited := st.awaited.Swap(false)
 		r, err := st.prober.probe(live)
-		if now := st.link.received.Load(); now != received || r.mark.LSN <= max(wal.LSN(now), st.uploads.position()) {
-			received = now
+		if latest := st.link.received.Load(); latest != received || r.mark.LSN <= max(wal.LSN(latest), st.uploads.position()) {
+			received = latest
 			moved = time.Now()
 		} else if err == nil && st.prober.standby && time.Since(moved) > stuckLimit {
 			err = errors.New("the standby is not getting its primary's WAL")
@@ -39,7 +39,9 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 			return fmt.Errorf("%w: %w", ErrStalled, err)
 		case err != nil:
 			failures++
-			if failures > 2 { // a server that shuts down ends this connection first
+			if failures > 2 {
+				// The first failures are not reported, because a server that shuts down ends this connection
+				// first.
 				st.warn(fmt.Sprintf("coverage is not advancing: %v", err))
 				st.update(func(p *Progress) { p.Stalled = true })
 			}
@@ -57,7 +59,7 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 		}
 		if err == nil {
 			covered = time.Now()
-			if err := st.tendSlot(live, r.quorum); err != nil {
+			if err := st.advanceSlot(live, r.quorum); err != nil {
 				return err
 			}
 		}
@@ -77,22 +79,22 @@ func (st *stream) watchServer(ctx, live context.Context) error {
 	case <-live.Done():
 		return nil
 	case <-ctx.Done():
-		if err := st.coverTheEnd(ctx, live); err != nil && live.Err() == nil {
+		if err := st.shipFinalMark(ctx, live); err != nil && live.Err() == nil {
 			st.Log.Warn("stopping before the server's last WAL is stored; the next agent carries on from there", "error", err)
 		}
 		return errStopped
 	}
 }
 
-// coverTheEnd tries to cover the moment at which the agent was told to stop.
-func (st *stream) coverTheEnd(ctx, live context.Context) error {
+// shipFinalMark tries to cover the moment at which the agent was told to stop.
+func (st *stream) shipFinalMark(ctx, live context.Context) error {
 	if st.from.timeline != st.conn.Timeline || errors.Is(context.Cause(ctx), ErrAbandon) {
 		return nil
 	}
-	live, cancel := context.WithTimeoutCause(live, lastLook, fmt.Errorf("the backlog takes more than %s", lastLook))
+	live, cancel := context.WithTimeoutCause(live, finalMarkLimit, fmt.Errorf("the backlog takes more than %s", finalMarkLimit))
 	defer cancel()
 	var r reading
-	for pause := min(st.prober.settle(), lastLook/4); r.mark.Time.IsZero(); pause = 100 * time.Millisecond {
+	for pause := min(st.prober.flushDelay(), finalMarkLimit/4); r.mark.Time.IsZero(); pause = 100 * time.Millisecond {
 		err := clock.Sleep(live, pause)
 		if err == nil {
 			r, err = st.prober.probe(live)
@@ -103,7 +105,8 @@ func (st *stream) coverTheEnd(ctx, live context.Context) error {
 	}
 	st.confirmer.observe(r.quorum, r.mark.LSN)
 	st.journal.addMark(r.mark)
-	for st.want(r.mark.LSN); st.wanted.Load() != 0; {
+	st.want(r.mark.LSN)
+	for st.wanted.Load() != 0 {
 		select {
 		case <-st.arrived:
 		case <-live.Done():
@@ -113,10 +116,10 @@ func (st *stream) coverTheEnd(ctx, live context.Context) error {
 	return nil
 }
 
-// assess reports how the stream stands against the server.
+// assess acts on a reading: it decides whether to ship eagerly, and updates the warning and the progress.
 func (st *stream) assess(r reading) {
 	st.confirmer.observe(r.quorum, r.mark.LSN)
-	nudge(st.link.due)
+	notify(st.link.due)
 	stored := st.uploads.position()
 	backlog := wal.Range{Start: stored, End: r.mark.LSN}.Len()
 	var warning string
@@ -135,7 +138,7 @@ func (st *stream) assess(r reading) {
 	st.sole.Store(r.mark.Sync)
 	st.eager.Store(st.Sync || r.quorum.Named)
 	if st.eager.Load() {
-		nudge(st.dirty)
+		notify(st.dirty)
 	}
 	if st.membership == nil || !st.membership.Failing() {
 		st.warn(warning)
@@ -184,7 +187,8 @@ func (st *stream) watchShutdown(live context.Context) error {
 // watchHosts ends the stream when another host of the source should serve it:
 // a primary has appeared, or one with a newer timeline.
 func (st *stream) watchHosts(live context.Context) error {
-	// A stream without a slot only looks for one that an earlier agent or a restore left.
+	// A stream without a slot goes round only until it has looked once for a slot that an earlier agent or a
+	// restore left.
 	var dropped time.Time
 	for len(st.Source.Hosts()) > 1 || st.Pushed && dropped.IsZero() {
 		if clock.Sleep(live, hostCheck) != nil {
@@ -196,7 +200,7 @@ func (st *stream) watchHosts(live context.Context) error {
 		}
 		best.Close()
 		if best.Host != st.conn.Host && st.Source.Better(best, st.conn) {
-			return errAgain
+			return errNewStream
 		}
 		if p := st.Progress(); time.Since(dropped) > time.Minute && p.Streaming && !p.Behind && !st.Temporary {
 			dropped = time.Now()
