@@ -15,9 +15,9 @@ import (
 // Abilities says why a backup could not capture the configuration, and why it
 // could not read the files directly. Either is nil if it could.
 func Abilities(ctx context.Context, conn *pg.Conn) (configuration, direct error) {
-	look, configuration := capture.Configuration(ctx, conn.Host, conn.System)
+	captured, configuration := capture.Configuration(ctx, conn.Host, conn.System)
 	if configuration == nil {
-		configuration = look.Partial
+		configuration = captured.Partial
 	}
 	d, direct := (&job{conn: conn}).openDirect(ctx)
 	if direct == nil {
@@ -26,8 +26,8 @@ func Abilities(ctx context.Context, conn *pg.Conn) (configuration, direct error)
 	return configuration, direct
 }
 
-// Rehearse looks over the data directory as a backup would, as far as this process or the
-// role can. It returns what a backup would warn of, and what would stop one.
+// Rehearse looks over the data directory as a backup would, as far as this process or the role can. It
+// returns the warnings that a backup would give, and the error that would stop one.
 func Rehearse(ctx context.Context, conn *pg.Conn) (warnings []string, err error) {
 	j := &job{conn: conn}
 	d, errDirect := j.openDirect(ctx)
@@ -35,7 +35,7 @@ func Rehearse(ctx context.Context, conn *pg.Conn) (warnings []string, err error)
 		return nil, rehearseThroughServer(ctx, conn)
 	}
 	defer d.db.Close()
-	l := lister{version: conn.Version, unreadable: skipUnreadable, lack: j.lack}
+	l := lister{version: conn.Version, unreadable: skipUnreadable, noteLacking: j.noteLacking}
 	if err := l.walk(d.dir, ""); err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func Rehearse(ctx context.Context, conn *pg.Conn) (warnings []string, err error)
 		case err == nil:
 			_ = file.Close()
 		case skipUnreadable.skips(string(e.name), err):
-			j.lack(string(e.name), "cannot be read")
+			j.noteLacking(string(e.name), "cannot be read")
 		case !os.IsNotExist(err):
 			return nil, err
 		}
@@ -62,8 +62,8 @@ func Rehearse(ctx context.Context, conn *pg.Conn) (warnings []string, err error)
 	return append(l.warnings, j.sourceInfo.Warnings...), nil
 }
 
-// rehearseThroughServer has the server open the files beside its own data. Only a
-// superuser can ask for that.
+// rehearseThroughServer has the server try to open the files in its data directory that are not its own data,
+// and returns the error for one that it may not read. Only a superuser can ask for that.
 func rehearseThroughServer(ctx context.Context, conn *pg.Conn) error {
 	const most = 1000
 	db, err := conn.Host.SQL(ctx, "")
@@ -72,7 +72,7 @@ func rehearseThroughServer(ctx context.Context, conn *pg.Conn) error {
 	}
 	defer db.Close()
 	if row, err := db.Row(ctx, `SHOW is_superuser`); err != nil || row[0] != "on" {
-		return nil //nolint:nilerr // the same
+		return nil //nolint:nilerr // a role need not be a superuser
 	}
 	queue := []repo.Path{"."}
 	for opened := 0; len(queue) > 0 && opened < most; queue = queue[1:] {
@@ -80,7 +80,7 @@ func rehearseThroughServer(ctx context.Context, conn *pg.Conn) error {
 		for _, row := range rows {
 			name := strings.TrimPrefix(row[0], "./")
 			switch {
-			case err != nil, holdsData(name), name == "pg_wal", slices.Contains(emptied, name), strings.HasPrefix(name, ".s.PGSQL."), row[1] == "":
+			case err != nil, holdsData(name), name == "pg_wal", slices.Contains(emptiedDirs, name), strings.HasPrefix(name, ".s.PGSQL."), row[1] == "":
 			case row[1] == "t":
 				queue = append(queue, repo.Path(row[0]))
 			default:

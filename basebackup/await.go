@@ -12,11 +12,11 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// stalledWAL is how long a finished copy waits for an archive that stands still.
-const stalledWAL = 5 * time.Minute
+// stalledWALLimit is how long a finished copy waits for an archive that stands still.
+const stalledWALLimit = 5 * time.Minute
 
-// awaitWAL returns when the backup's WAL is stored and the node is covered
-// beyond it. The line knows of the WAL back to where pages may be unwritten.
+// awaitWAL returns when the backup's WAL is stored and the node is covered beyond it. The branch that it
+// returns reaches back to where pages may be unwritten.
 func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 	var stored wal.LSN
 	moved := time.Now()
@@ -24,11 +24,12 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 		return head.System == j.system.ID && quietSince(head.Journal, j.record.WAL.End)
 	}
 	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
-		if head.Journal.Stored != stored && stored < j.record.WAL.End { // from there on, only a mark is lacking
+		if head.Journal.Stored != stored && stored < j.record.WAL.End {
+			// Only progress up to the backup's end counts, since from there on nothing but a mark is lacking.
 			stored = head.Journal.Stored
 			moved = time.Now()
 		}
-		if time.Since(moved) > stalledWAL {
+		if time.Since(moved) > stalledWALLimit {
 			return errors.New("the node's coverage is not advancing; see `tidemark status` and the agent's log")
 		}
 		return nil
@@ -40,15 +41,16 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 		return nil, fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
 	}
 	mark, _ := head.Journal.LastMark()
-	line, err := j.loadLine(ctx, head.Ref.Timeline, max(j.record.WAL.End, mark.LSN))
+	branch, err := j.loadBranch(ctx, head.Ref.Timeline, max(j.record.WAL.End, mark.LSN))
 	if err != nil {
 		return nil, err
 	}
-	switch reach := line.Reach(j.record.WAL.Start.Floor(j.info.SegmentSize)); {
+	reach := branch.Reach(j.record.WAL.Start.Floor(j.info.SegmentSize))
+	switch {
 	case j.record.EndTimeline > head.Ref.Timeline:
 		return nil, fmt.Errorf("the server at %s is on timeline %d, and node %s is being archived from one on timeline %d; if this server is a promoted clone, protect it under another --formation",
 			j.conn.Host, j.record.EndTimeline, j.Node.Name, head.Ref.Timeline)
-	case !line.History.Includes(j.record.EndTimeline, j.record.WAL.End):
+	case !branch.History.Includes(j.record.EndTimeline, j.record.WAL.End):
 		return nil, errors.New("a failover abandoned the timeline that the backup was on; take another")
 	case mark.LSN < j.record.WAL.End:
 		return nil, j.explainClone(fmt.Errorf("%w (it ends at %s, and the backup at %s)", repo.ErrDiverged, mark.LSN, j.record.WAL.End))
@@ -58,40 +60,42 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 	j.record.Finished = mark.Time
 	j.record.Covered = mark.LSN
 	j.tracked = head.Journal.TracksImages
-	return line, nil
+	return branch, nil
 }
 
-func (j *job) loadLine(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Branch, error) {
+// loadBranch lists the stored WAL that the proof of the backup reads, up to end. That begins before the
+// backup's own WAL, where unwritten pages or the first sample may lie.
+func (j *job) loadBranch(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Branch, error) {
 	history, err := j.system.History(ctx, timeline)
 	if err != nil {
 		return nil, err
 	}
-	pages, err := j.system.JournalParts(ctx)
+	parts, err := j.system.JournalParts(ctx)
 	if err != nil {
 		return nil, err
 	}
 	start := j.record.WAL.Start
-	if len(pages) > 0 && !j.conn.Standby {
-		start = min(start, max(j.writtenBefore, pages[0].Start))
+	if len(parts) > 0 && !j.conn.Standby {
+		start = min(start, max(j.writtenBefore, parts[0].Start))
 	}
 	if before := j.evidence.before.Range(); before.Len() > 0 {
 		start = min(start, before.Start)
 	}
-	line, err := catalog.Near(ctx, j.system, j.info, history, wal.Range{Start: start.Floor(j.info.SegmentSize), End: end})
+	branch, err := catalog.Near(ctx, j.system, j.info, history, wal.Range{Start: start.Floor(j.info.SegmentSize), End: end})
 	if err != nil {
 		return nil, err
 	}
-	line.System.JournalParts = pages
-	return line, nil
+	branch.System.JournalParts = parts
+	return branch, nil
 }
 
-// quietSince reports whether a page's last mark is past a position, and later
-// than every transaction before it. On a quiet node such a mark comes well
-// before the answer to a request, which must wait out asynchronous commits.
-func quietSince(page repo.JournalPart, end wal.LSN) bool {
-	mark, ok := page.LastMark()
-	if !ok || mark.LSN < end || page.Marks[0].Flushed.After(mark.Time) || len(page.Spans) == 0 || page.Spans[len(page.Spans)-1].End < end {
+// quietSince reports whether a journal part's last mark is past a position, and later than every transaction
+// before it. On a quiet node such a mark comes well before the answer to a request, which must wait out
+// asynchronous commits.
+func quietSince(part repo.JournalPart, end wal.LSN) bool {
+	mark, ok := part.LastMark()
+	if !ok || mark.LSN < end || part.Marks[0].Flushed.After(mark.Time) || len(part.Spans) == 0 || part.Spans[len(part.Spans)-1].End < end {
 		return false
 	}
-	return !slices.ContainsFunc(page.Spans, func(s wal.Span) bool { return s.Latest.After(mark.Time) })
+	return !slices.ContainsFunc(part.Spans, func(s wal.Span) bool { return s.Latest.After(mark.Time) })
 }

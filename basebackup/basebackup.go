@@ -43,11 +43,16 @@ type Options struct {
 	// backup gets ready meanwhile.
 	AwaitShipping func(context.Context) error
 
-	Method  Method        // empty for Auto
-	Full    bool          // store every page, though an earlier backup has it
-	Keep    time.Duration // keep the backup this long, whatever the retention
-	Jobs    int           // zero for one on each core
-	MaxRate int64         // bytes read per second; zero for no limit
+	// Method is how the files are read. Empty means Auto.
+	Method Method
+	// Full stores every page, even if an earlier backup has it.
+	Full bool
+	// Keep keeps the backup this long, whatever the retention.
+	Keep time.Duration
+	// Jobs is the number of workers, or zero for one on each core.
+	Jobs int
+	// MaxRate limits the bytes read per second. Zero means no limit.
+	MaxRate int64
 }
 
 // CorruptError means that the backup is stored, with pages that were already
@@ -59,6 +64,7 @@ func (e *CorruptError) Error() string {
 		catalog.Join(e.pages[:min(len(e.pages), 10)]))
 }
 
+// take makes one attempt at a backup.
 func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup, error) {
 	conn, err := o.Source.Connect(ctx)
 	if err != nil {
@@ -71,18 +77,19 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
 	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now(), unreadable: unreadable}
 	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
-	segment, err := conn.ShowNumber(ctx, "wal_segment_size")
+	segmentSize, err := conn.ShowNumber(ctx, "wal_segment_size")
 	if err != nil {
 		return repo.Backup{}, err
 	}
-	j.info = repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(segment)}
+	j.info = repo.SystemInfo{Version: conn.Version, SegmentSize: wal.Size(segmentSize)}
 
 	bases, release, err := j.findBases(ctx)
 	if err != nil {
 		return repo.Backup{}, err
 	}
 	defer release()
-	defer bases.prefetch(ctx)()
+	stopPrefetch := bases.prefetch(ctx)
+	defer stopPrefetch()
 	copied, err := j.copyFiles(ctx, bases)
 	if err != nil {
 		return repo.Backup{}, err
@@ -99,6 +106,7 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 	return j.record, nil
 }
 
+// job is the state of one attempt at a backup.
 type job struct {
 	Options
 	conn       *pg.Conn
@@ -106,13 +114,13 @@ type job struct {
 	began      time.Time
 	record     repo.Backup
 	sourceInfo repo.SourceInfo
-	corrupt    []string
-	request    *shipnow.Request
+	corrupt    []string         // a message for each page that failed its checksum
+	request    *shipnow.Request // the request to the agent to ship the backup's WAL
 	info       repo.SystemInfo
 
 	unreadable onUnreadable
 
-	// What the backup is proved by.
+	// These fields are what prove checks the backup with.
 	evidence      evidence
 	inventory     inventory
 	unchecked     []string // databases whose relations are not in the inventory
@@ -134,11 +142,14 @@ type copier interface {
 	copy(ctx context.Context, p *packer) (end position, err error)
 }
 
+// position is a place in the WAL of one timeline.
 type position struct {
 	timeline wal.Timeline
 	lsn      wal.LSN
 }
 
+// copyFiles runs the backup on the server and stores its pages in packs. It returns a draft, which finish
+// must still prove.
 func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	hasCitus, captured, err := j.describe(ctx)
 	if err != nil {
@@ -158,7 +169,7 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 			return nil, err
 		}
 	}
-	if err := j.lookBefore(ctx); err != nil {
+	if err := j.prepareProof(ctx); err != nil {
 		return nil, err
 	}
 	start, size, err := source.begin(ctx)
@@ -166,7 +177,8 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 		return nil, err
 	}
 	if hasCitus {
-		// Read now, every decision is either here or in the backup's WAL.
+		// The decisions are read after the backup's start, so that each is either among them or in the
+		// backup's WAL.
 		if j.sourceInfo.Decided, err = citus.Decided(ctx, j.conn.Host); err != nil {
 			j.warnf("could not read pg_dist_transaction: %v", err)
 		}
@@ -183,7 +195,8 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 		return err
 	})
 	var end position
-	if err = p.addStream(pgconf.CapturedPath, int64(len(captured)), bytes.NewReader(captured)); err == nil {
+	err = p.addStream(pgconf.CapturedPath, int64(len(captured)), bytes.NewReader(captured))
+	if err == nil {
 		end, err = source.copy(ctx, p)
 	}
 	if err == nil {
@@ -192,11 +205,13 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	if err == nil {
 		err = j.sampleEnd(ctx, start, end)
 	}
-	if err == nil { // the agent can answer while the last packs go up
+	if err == nil {
+		// The request goes out now, so that the agent can answer while the last packs are uploaded.
 		j.request, err = shipnow.NewRequest(ctx, j.Node.Formation)
 	}
 	copied, err := p.close(err)
-	_ = sampling.Wait() // which a failure has ended
+	// After a failure, closing the packer has cancelled the sampling, and its error adds nothing.
+	_ = sampling.Wait()
 	if err != nil {
 		return nil, err
 	}
@@ -208,7 +223,8 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	return copied, nil
 }
 
-// describe gathers what the data directory does not say.
+// describe fills in j.sourceInfo with what the data directory does not say. It returns the captured
+// configuration as JSON.
 func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte, err error) {
 	host := j.conn.Host
 	j.sourceInfo = repo.SourceInfo{User: j.conn.User, Database: host.Database(), Socket: host.Socket(), Host: host.Name}
@@ -232,25 +248,27 @@ func (j *job) describe(ctx context.Context) (hasCitus bool, configuration []byte
 		return false, nil, err
 	}
 	j.sourceInfo.GroupAccess = mode == "0750"
-	look, err := capture.Configuration(ctx, host, j.conn.System)
-	j.configProblem = cmp.Or(err, look.Partial)
-	j.configChecked = look.Checked
+	captured, err := capture.Configuration(ctx, host, j.conn.System)
+	j.configProblem = cmp.Or(err, captured.Partial)
+	j.configChecked = captured.Checked
 	if err == nil {
-		look.Databases = capture.Databases(ctx, host)
+		captured.Databases = capture.Databases(ctx, host)
 	}
-	for _, problem := range look.Problems {
+	for _, problem := range captured.Problems {
 		j.warnUnstartable(problem)
 	}
-	j.sourceInfo.Captured = look.Time
-	j.sourceInfo.Needs = pgconf.Captured{Settings: look.Settings, Reach: look.Reach, Locales: look.Locales, Databases: look.Databases}
-	configuration, err = json.Marshal(look.Captured)
+	j.sourceInfo.Captured = captured.Time
+	j.sourceInfo.Needs = pgconf.Captured{Settings: captured.Settings, Reach: captured.Reach, Locales: captured.Locales, Databases: captured.Databases}
+	configuration, err = json.Marshal(captured.Captured)
 	return hasCitus, configuration, err
 }
 
+// warnf adds a warning, which is logged and stored with the backup.
 func (j *job) warnf(format string, args ...any) {
 	j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, fmt.Sprintf(format, args...))
 }
 
+// putSourceInfo marks the backup as pending, and stores its source info with the warnings.
 func (j *job) putSourceInfo(ctx context.Context) error {
 	j.warnOfConfiguration()
 	j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, j.corrupt[:min(len(j.corrupt), 100)]...)
@@ -290,6 +308,7 @@ func (j *job) finish(ctx context.Context, d *draft) error {
 	return j.commit(ctx, mended)
 }
 
+// putManifest stores a draft's manifest under the backup's ID.
 func (j *job) putManifest(ctx context.Context, d *draft) error {
 	size, err := j.system.PutManifest(ctx, j.record.ID, d.packs, &d.entries)
 	j.record.Stored += size
@@ -301,7 +320,8 @@ func (j *job) commit(ctx context.Context, d *draft) error {
 	if err := j.putSourceInfo(ctx); err != nil {
 		return err
 	}
-	// If this process stood still until its hold lapsed, expiry may have been here.
+	// If this process stood still until its hold lapsed, expiry may have deleted some of the backup's
+	// objects.
 	sizes, err := j.storedSizes(ctx)
 	if err != nil {
 		return err
@@ -320,11 +340,12 @@ func (j *job) commit(ctx context.Context, d *draft) error {
 	if err := j.system.Backups().Record(string(j.record.ID)).Create(ctx, j.record); err != nil {
 		return err
 	}
-	_ = j.system.Pending(j.record.ID).Delete(ctx) // or else expiry does
+	// If this fails, expiry removes the pending mark.
+	_ = j.system.Pending(j.record.ID).Delete(ctx)
 	return nil
 }
 
-// lock has a bucket's Object Lock keep all that the backup needs for as long as the backup.
+// lock has a bucket's Object Lock keep all that the backup needs for as long as it keeps the backup.
 func (j *job) lock(ctx context.Context) error {
 	costly, err := j.system.LockBackup(ctx, j.record)
 	switch {
@@ -338,6 +359,7 @@ func (j *job) lock(ctx context.Context) error {
 	return nil
 }
 
+// storedSizes returns the size of each of the system's data objects, by key.
 func (j *job) storedSizes(ctx context.Context) (map[string]int64, error) {
 	objects, err := j.system.ListData(ctx)
 	sizes := make(map[string]int64, len(objects))
@@ -350,7 +372,8 @@ func (j *job) storedSizes(ctx context.Context) (map[string]int64, error) {
 // hold keeps the backup, what it builds on, and its WAL from expiring.
 func (j *job) hold(ctx context.Context, others []repo.BackupID) (release func(), err error) {
 	from := j.conn.Flush
-	if j.conn.Standby { // its backup starts at a restartpoint, which lies behind
+	if j.conn.Standby {
+		// A standby's backup starts at a restartpoint, which lies behind its flush position.
 		from = 0
 	}
 	return lease.Hold(ctx, j.system, from, append(others, j.record.ID)...)

@@ -29,16 +29,19 @@ const (
 type bases struct {
 	system repo.System
 	packs  []repo.Pack
-	// Each layer maps a file to its runs, in order.
+	// layers has a map for each backup that is built on, from a file to its runs in order.
 	layers []map[repo.Path][]run
 
+	// mu guards the cache of pack indexes. loaded has the cached packs, oldest first, and pages counts their
+	// pages.
 	mu      sync.Mutex
 	indexes map[int]func() (*repo.PackIndex, error)
 	loaded  []int
 	pages   int
 }
 
-// run is pages of a file that lie side by side in one of the packs.
+// run is count pages of a file, from page number page on, that lie side by side in a pack from page number
+// first on.
 type run struct{ page, count, pack, first int32 }
 
 // findBases loads the bases under a hold, which the returned function releases.
@@ -76,12 +79,13 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	}
 
 	b := &bases{system: j.system, indexes: map[int]func() (*repo.PackIndex, error){}}
-	sound, err := j.soundPacks(ctx, objects)
+	isUsable, err := j.usablePacks(ctx, objects)
 	if err == nil {
-		err = b.addReceipts(ctx, receipts, sound)
+		err = b.addReceipts(ctx, receipts, isUsable)
 	}
 	if err == nil && parent.ID != "" {
-		if err = b.addBackup(ctx, parent.ID, sound); errors.Is(err, repo.ErrDamaged) {
+		err = b.addBackup(ctx, parent.ID, isUsable)
+		if errors.Is(err, repo.ErrDamaged) {
 			j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
 			err = nil
 		}
@@ -93,8 +97,9 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	return b, release, nil
 }
 
-// soundPacks returns a test for whether a pack is fit to build on.
-func (j *job) soundPacks(ctx context.Context, objects []repo.DataObject) (func(repo.Pack) bool, error) {
+// usablePacks returns a test for whether a pack is fit to build on: it is stored at its full size, is younger
+// than maxPackAge, and has not been found damaged.
+func (j *job) usablePacks(ctx context.Context, objects []repo.DataObject) (func(repo.Pack) bool, error) {
 	findings, _, err := j.system.Findings().Get(ctx)
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
 		return nil, err
@@ -109,7 +114,8 @@ func (j *job) soundPacks(ctx context.Context, objects []repo.DataObject) (func(r
 	return func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] == p.Size }, nil
 }
 
-func (b *bases) addBackup(ctx context.Context, id repo.BackupID, sound func(repo.Pack) bool) error {
+// addBackup adds a layer with the pages of a finished backup.
+func (b *bases) addBackup(ctx context.Context, id repo.BackupID, isUsable func(repo.Pack) bool) error {
 	manifest, err := b.system.ReadManifest(ctx, id)
 	if err != nil {
 		return err
@@ -118,7 +124,7 @@ func (b *bases) addBackup(ctx context.Context, id repo.BackupID, sound func(repo
 	// That bounds the waste without any compaction.
 	usable := make([]bool, len(manifest.Packs))
 	for i, p := range manifest.Packs {
-		usable[i] = sound(p) && 2*p.Used >= p.Pages
+		usable[i] = isUsable(p) && 2*p.Used >= p.Pages
 	}
 	layer := map[repo.Path][]run{}
 	for f, err := range manifest.Files() {
@@ -138,11 +144,13 @@ func (b *bases) addBackup(ctx context.Context, id repo.BackupID, sound func(repo
 	return nil
 }
 
-func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, sound func(repo.Pack) bool) error {
+// addReceipts adds a layer for each interrupted backup, from the receipts of the packs that it had uploaded.
+func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, isUsable func(repo.Pack) bool) error {
 	layers := map[repo.BackupID]map[repo.Path][]run{}
-	for _, o := range objects { // in the order of their packs, and so of their pages
+	// The receipts come in the order of their packs, and so of their pages.
+	for _, o := range objects {
 		receipt, err := b.system.ReadReceipt(ctx, o.Key)
-		if errors.Is(err, repo.ErrDamaged) || err == nil && !sound(receipt.Pack) {
+		if errors.Is(err, repo.ErrDamaged) || err == nil && !isUsable(receipt.Pack) {
 			continue
 		} else if err != nil {
 			return err
@@ -161,7 +169,8 @@ func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, soun
 	return nil
 }
 
-// find fills in where the bases have the same content at the same place.
+// find marks as reused each of a file's pages that a base has with the same content at the same place, and
+// fills in where it is stored.
 func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages []page) error {
 	for _, layer := range b.layers {
 		runs := layer[path]
@@ -192,8 +201,8 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 	return nil
 }
 
-// prefetch reads the first indexes side by side, ahead of the workers, which
-// would each wait for one after another. The returned function ends it.
+// prefetch reads the first pack indexes concurrently, ahead of the workers, which would otherwise wait for
+// one after another. The returned function stops it.
 func (b *bases) prefetch(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var readers errgroup.Group
@@ -204,7 +213,8 @@ func (b *bases) prefetch(ctx context.Context) (stop func()) {
 		for pack, pages := 0, 0; pack < len(b.packs) && pages < cachedPages/2 && ctx.Err() == nil; pack++ {
 			pages += b.packs[pack].Pages
 			readers.Go(func() error {
-				_, _ = b.index(ctx, pack) // whoever needs it is given the same error
+				// Whoever needs this index is given the same error.
+				_, _ = b.index(ctx, pack)
 				return nil
 			})
 		}
@@ -216,6 +226,8 @@ func (b *bases) prefetch(ctx context.Context) (stop func()) {
 	}
 }
 
+// index returns a pack's index from the cache, and reads it if it is not there. The oldest indexes make room
+// for it.
 func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
 	b.mu.Lock()
 	load := b.indexes[pack]
@@ -223,10 +235,10 @@ func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
 		load = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.packs[pack]) })
 		b.indexes[pack] = load
 		b.loaded = append(b.loaded, pack)
-		b.pages = b.pages + b.packs[pack].Pages
+		b.pages += b.packs[pack].Pages
 		for b.pages > cachedPages {
 			delete(b.indexes, b.loaded[0])
-			b.pages = b.pages - b.packs[b.loaded[0]].Pages
+			b.pages -= b.packs[b.loaded[0]].Pages
 			b.loaded = b.loaded[1:]
 		}
 	}

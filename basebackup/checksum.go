@@ -11,6 +11,7 @@ const (
 	// pagesPerFile is how many pages a relation has in each of its files.
 	pagesPerFile = 1 << 30 / repo.PageSize
 
+	// PostgreSQL's checksum reads a page as rows of 32 words, and keeps a sum for each column, or lane.
 	lanes    = 32
 	rowBytes = 4 * lanes
 	fnvPrime = 16777619
@@ -24,10 +25,11 @@ var laneSeeds = [lanes]uint32{
 	0x783125BB, 0x6CA8EAA2, 0xE407EAC6, 0x4B5CFC3E, 0x9FBF8C76, 0x15CA20BE, 0xF2CA9FD3, 0x959BD756,
 }
 
-// soundPage reports whether a data page passes its checksum, or is new and has none.
-func soundPage(page []byte, block uint32) bool {
+// pageVerifies reports whether a data page passes its checksum, or is new and has none.
+func pageVerifies(page []byte, block uint32) bool {
 	whole := (*[repo.PageSize]byte)(page)
-	if isNew := binary.LittleEndian.Uint16(page[14:]) == 0; isNew {
+	isNew := binary.LittleEndian.Uint16(page[14:]) == 0
+	if isNew {
 		return *whole == [repo.PageSize]byte{}
 	}
 	return pageChecksum(whole, block) == binary.LittleEndian.Uint16(page[8:])
@@ -41,7 +43,8 @@ func pageLSN(page []byte) wal.LSN {
 // pageChecksum hashes the page as 32 interleaved streams of words.
 func pageChecksum(page *[repo.PageSize]byte, block uint32) uint16 {
 	sums := laneSeeds
-	sums[2] ^= uint32(binary.LittleEndian.Uint16(page[8:])) // cancels the stored checksum, which counts as zero
+	// This cancels out the stored checksum, which counts as zero.
+	sums[2] ^= uint32(binary.LittleEndian.Uint16(page[8:]))
 	mixPage(&sums, page)
 	result := block
 	for _, sum := range sums {
@@ -50,12 +53,14 @@ func pageChecksum(page *[repo.PageSize]byte, block uint32) uint16 {
 	return uint16(result%65535 + 1)
 }
 
+// mix adds a word to a sum, by PostgreSQL's variant of FNV-1a.
 func mix(sum, word uint32) uint32 {
 	sum ^= word
 	return sum*fnvPrime ^ sum>>17
 }
 
-// mixPagePortably takes eight streams at a time, which stay in registers.
+// mixPagePortably mixes a page into the sums without vector instructions. It takes eight lanes at a time, so
+// that their sums stay in registers.
 func mixPagePortably(sums *[lanes]uint32, page *[repo.PageSize]byte) {
 	le := binary.LittleEndian
 	for lane := 0; lane < lanes; lane += 8 {
@@ -79,6 +84,13 @@ func mixPagePortably(sums *[lanes]uint32, page *[repo.PageSize]byte) {
 			g = mix(g, le.Uint32(w[24:]))
 			h = mix(h, le.Uint32(w[28:]))
 		}
-		s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7] = a, b, c, d, e, f, g, h
+		s[0] = a
+		s[1] = b
+		s[2] = c
+		s[3] = d
+		s[4] = e
+		s[5] = f
+		s[6] = g
+		s[7] = h
 	}
 }

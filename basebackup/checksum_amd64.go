@@ -6,6 +6,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
+// mixPage mixes a page into the sums, with AVX2 where the processor has it.
 func mixPage(sums *[lanes]uint32, page *[repo.PageSize]byte) {
 	if cpu.X86.HasAVX2 {
 		mixPageAVX2(sums, page)

@@ -14,19 +14,19 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file makes sure that a backup has the files which the catalogs promise. A
-// server runs on without a tablespace's disk, and copies the bare mount point
-// without a word.
+// This file makes sure that a backup has the files which the catalogs list. A server keeps running without a
+// tablespace's disk, and copies the bare mount point without any warning.
 
 // versionDir is the directory that each major version has in a tablespace.
 var versionDir = regexp.MustCompile(`^(pg_tblspc/\d+/PG_\d+)_\d+`)
 
-// withoutCatalogVersion drops a number from a path that differs from build to build.
+// withoutCatalogVersion drops the catalog version from a tablespace's path, because that number differs from
+// build to build.
 func withoutCatalogVersion(p repo.Path) repo.Path {
 	return repo.Path(versionDir.ReplaceAllString(string(p), "$1"))
 }
 
-// inventory is paths that must exist, each with what it belongs to.
+// inventory has the paths that a backup must contain, each with a description of what it belongs to.
 type inventory map[repo.Path]string
 
 // takeInventory lists every tablespace, every database, and every relation that is
@@ -38,19 +38,21 @@ func (j *job) takeInventory(ctx context.Context) (inventory, error) {
 	}
 	defer db.Close()
 	tablespaces, err := db.Query(ctx, `SELECT oid, spcname, pg_tablespace_location(oid) FROM pg_tablespace WHERE oid >= 16384`)
-	if err != nil { // a link that is gone has no location
+	if err != nil {
+		// The query fails for a tablespace whose link is gone, so it is tried again without the locations.
 		tablespaces, err = db.Query(ctx, `SELECT oid, spcname, 'its place' FROM pg_tablespace WHERE oid >= 16384`)
 	}
 	if err != nil {
-		return nil, deniedOr(err)
+		return nil, ignoreDenied(err)
 	}
 	databases, err := db.Query(ctx, `SELECT oid, datname, dattablespace, datallowconn FROM pg_database WHERE datconnlimit <> -2`)
 	if err != nil {
-		return nil, deniedOr(err)
+		return nil, ignoreDenied(err)
 	}
 
 	all := inventory{}
-	dirs := map[string]string{"1663": "base"} // by the tablespace's OID
+	// dirs has each tablespace's directory by its OID. 1663 is the default tablespace.
+	dirs := map[string]string{"1663": "base"}
 	for _, t := range tablespaces {
 		dirs[t[0]] = fmt.Sprintf("pg_tblspc/%s/PG_%d", t[0], j.conn.Version)
 		all[repo.Path(dirs[t[0]])] = fmt.Sprintf("tablespace %q, at %s", t[1], t[2])
@@ -66,14 +68,17 @@ func (j *job) takeInventory(ctx context.Context) (inventory, error) {
 	return all, nil
 }
 
-func deniedOr(err error) error {
+// ignoreDenied returns nil if the role lacked the privilege for a catalog query, and explains any other
+// error.
+func ignoreDenied(err error) error {
 	if pg.Code(err) == "42501" {
 		return nil
 	}
 	return fmt.Errorf("list the tablespaces and databases: %w", err)
 }
 
-// addRelations reports whether the database could be read.
+// addRelations adds a database's permanent relations that are in a tablespace. It reports whether the
+// database could be read.
 func (all inventory) addRelations(ctx context.Context, host pg.Host, database string) bool {
 	db, err := host.SQL(ctx, database)
 	if err != nil {
@@ -88,8 +93,8 @@ func (all inventory) addRelations(ctx context.Context, host pg.Host, database st
 	return err == nil
 }
 
-// warnOfUnchecked speaks up when only the tablespaces' directories could be checked.
-// Crash recovery makes those again on a bare mount point.
+// warnOfUnchecked warns when only the tablespaces' directories could be checked, and not their relations.
+// That proves little, because crash recovery makes those directories again on a bare mount point.
 func (j *job) warnOfUnchecked() {
 	where := "any database"
 	switch {
@@ -102,8 +107,9 @@ func (j *job) warnOfUnchecked() {
 		j.conn.User, where)
 }
 
-// linked is the inventory that the links in pg_tblspc stand for.
-func (j *job) linked() inventory {
+// linkedTablespaces returns an inventory of the tablespaces that pg_tblspc links to, for a role that cannot
+// read the catalogs.
+func (j *job) linkedTablespaces() inventory {
 	all := inventory{}
 	for _, t := range j.sourceInfo.Tablespaces {
 		all[repo.Path(fmt.Sprintf("pg_tblspc/%d/PG_%d", t.OID, j.conn.Version))] = fmt.Sprintf("the tablespace at %s", t.Location)
@@ -116,7 +122,7 @@ func (j *job) linked() inventory {
 func (j *job) checkComplete(ctx context.Context, eachPath func(visit func(repo.Path)) error) error {
 	lacking := maps.Clone(j.inventory)
 	if j.inventory == nil {
-		lacking = j.linked()
+		lacking = j.linkedTablespaces()
 	}
 	if err := eachPath(func(p repo.Path) { delete(lacking, withoutCatalogVersion(p)) }); err != nil {
 		return err

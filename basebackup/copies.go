@@ -13,10 +13,10 @@ import (
 // checkCopies refuses a backup during which a database was copied file by file
 // and then changed, or removed, as when it moves to another tablespace. Replay
 // would copy it again, from files that the backup may have come too late for.
-func (j *job) checkCopies(ctx context.Context, line *catalog.Branch) error {
+func (j *job) checkCopies(ctx context.Context, branch *catalog.Branch) error {
 	var copied []wal.OID
 	var first wal.LSN
-	for span, err := range line.Index(j.record.WAL.Start).Spans(ctx) {
+	for span, err := range branch.Index(j.record.WAL.Start).Spans(ctx) {
 		if err != nil {
 			return err
 		}
@@ -36,14 +36,14 @@ func (j *job) checkCopies(ctx context.Context, line *catalog.Branch) error {
 	if len(copied) == 0 {
 		return nil
 	}
-	return checkTemplates(ctx, line, wal.Range{Start: first, End: j.record.WAL.End})
+	return checkTemplates(ctx, branch, wal.Range{Start: first, End: j.record.WAL.End})
 }
 
 // checkTemplates looks for a change to a database after it served as a template.
 // Replay would carry that into the new database, without a word.
-func checkTemplates(ctx context.Context, line *catalog.Branch, during wal.Range) error {
+func checkTemplates(ctx context.Context, branch *catalog.Branch, during wal.Range) error {
 	templates := map[wal.OID]bool{}
-	return line.Scan(ctx, during, func(r *wal.Record) error {
+	return branch.Scan(ctx, during, func(r *wal.Record) error {
 		if template, _, ok := r.ClonesDatabase(); ok {
 			templates[template] = true
 		} else if database, ok := r.Modifies(); ok && templates[database] {

@@ -22,7 +22,7 @@ import (
 // Method is how a backup reads the server's files.
 type Method string
 
-// The methods. Both give the same manifest.
+// These are the methods. Protocol and Direct give the same manifest.
 const (
 	Auto     Method = "auto"     // Direct where that is possible
 	Protocol Method = "protocol" // the server sends them
@@ -38,12 +38,13 @@ type direct struct {
 	start     position
 	entries   []entry
 
-	mu      sync.Mutex
-	unsound []unsoundPage
+	// mu guards badPages, which the packer's workers add to.
+	mu       sync.Mutex
+	badPages []badPage
 }
 
-// unsoundPage is a page that failed its checksum.
-type unsoundPage struct {
+// badPage is a page that failed its checksum.
+type badPage struct {
 	file  repo.Path
 	block int64
 	lsn   wal.LSN
@@ -88,7 +89,7 @@ func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
 	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on"}, nil
 }
 
-// parentOf is zero where the system does not tell.
+// parentOf returns the ID of a process's parent, or zero where the system does not tell.
 func parentOf(pid int) int {
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
@@ -99,6 +100,7 @@ func parentOf(pid int) int {
 	return parent
 }
 
+// begin starts the backup on the server, lists the files, and checks that the list is complete.
 func (d *direct) begin(ctx context.Context) (position, int64, error) {
 	query := "SELECT pg_backup_start($1, true)"
 	if d.conn.Version < 15 {
@@ -108,12 +110,13 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 	if err != nil {
 		return position{}, 0, fmt.Errorf("start the backup: %w", err)
 	}
-	d.start.timeline = d.conn.Timeline // which a primary keeps as long as it runs
+	// A primary keeps its timeline for as long as it runs.
+	d.start.timeline = d.conn.Timeline
 	if d.start.lsn, err = wal.ParseLSN(row[0]); err != nil {
 		return position{}, 0, err
 	}
 	// A file that appears or grows from here on does so in the backup's WAL.
-	l := lister{version: d.conn.Version, unreadable: d.unreadable, lack: d.lack}
+	l := lister{version: d.conn.Version, unreadable: d.unreadable, noteLacking: d.noteLacking}
 	if err := l.walk(d.dir, ""); err != nil {
 		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
 	}
@@ -128,6 +131,7 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 	})
 }
 
+// copy reads the listed files, ends the backup, and adds backup_label and pg_control.
 func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 	for _, e := range d.entries {
 		if err := d.add(to, e); err != nil {
@@ -135,7 +139,8 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 		}
 	}
 	d.entries = nil
-	if err := to.drain(); err != nil { // every read must come before the stop
+	// Every file must have been read before the backup is stopped.
+	if err := to.drain(); err != nil {
 		return position{}, err
 	}
 	control, err := pg.ReadControl(d.dir)
@@ -155,7 +160,7 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 	if !strings.Contains(row[1], fmt.Sprintf("START TIMELINE: %d\n", d.start.timeline)) {
 		err = errors.New("the server changed its timeline as the backup began; take another")
 	}
-	for _, p := range d.unsound {
+	for _, p := range d.badPages {
 		// Replay replaces a page that changed during the backup. A position
 		// beyond that is no excuse: it is what garbage in a header looks like.
 		if p.lsn < d.start.lsn || p.lsn > end {
@@ -167,6 +172,8 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 		to.addStream(pg.ControlFile, int64(len(control)), bytes.NewReader(control)))
 }
 
+// add hands one entry to the packer. A relation's file is read later by the packer's workers, and any other
+// file now.
 func (d *direct) add(to *packer, e entry) error {
 	if e.dir {
 		return to.addDir(e.name)
@@ -180,7 +187,7 @@ func (d *direct) add(to *packer, e entry) error {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
 	case d.unreadable.skips(string(e.name), err):
-		d.lack(string(e.name), "cannot be read")
+		d.noteLacking(string(e.name), "cannot be read")
 		return nil
 	case err != nil:
 		return err
@@ -193,8 +200,10 @@ func (d *direct) add(to *packer, e entry) error {
 	return d.addFile(to, e.name, info.Size(), io.MultiReader(f, zeros{}))
 }
 
+// source returns an entry's path on this host.
 func (d *direct) source(e entry) string { return filepath.Join(d.dir, string(e.name)) }
 
+// zeros is an endless reader of zero bytes. It fills up a file that shrinks while it is read.
 type zeros struct{}
 
 func (zeros) Read(p []byte) (int, error) {
@@ -225,16 +234,16 @@ func (d *direct) read(e entry, buf []byte, offset int64) error {
 	if err := readAt(buf, offset); err != nil || !d.checksums {
 		return err
 	}
-	segment, _ := strconv.Atoi(strings.TrimPrefix(path.Ext(string(e.name)), "."))
+	segmentNumber, _ := strconv.Atoi(strings.TrimPrefix(path.Ext(string(e.name)), "."))
 	for at := 0; at+repo.PageSize <= len(buf); at += repo.PageSize {
 		page := buf[at : at+repo.PageSize]
 		block := (offset + int64(at)) / repo.PageSize
-		number := uint32(segment*pagesPerFile) + uint32(block)
+		number := uint32(segmentNumber*pagesPerFile) + uint32(block)
 		// A page can be caught in mid-write. Read again, it is whole or newer.
-		for attempt := 0; !soundPage(page, number); attempt++ {
+		for attempt := 0; !pageVerifies(page, number); attempt++ {
 			if attempt == 3 {
 				d.mu.Lock()
-				d.unsound = append(d.unsound, unsoundPage{e.name, block, pageLSN(page)})
+				d.badPages = append(d.badPages, badPage{e.name, block, pageLSN(page)})
 				d.mu.Unlock()
 				break
 			}

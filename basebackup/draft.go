@@ -8,13 +8,14 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// draft is the packs and files of a backup that is not yet listed.
+// draft has the packs and files of a backup whose record has not been written yet.
 type draft struct {
 	packs   []repo.Pack
 	entries repo.ManifestWriter
 	written int // how many of the packs are the backup's own
 }
 
+// eachPath calls visit for each file and directory in the draft.
 func (d *draft) eachPath(visit func(repo.Path)) error {
 	for f, err := range d.entries.Files() {
 		if err != nil {
@@ -25,7 +26,8 @@ func (d *draft) eachPath(visit func(repo.Path)) error {
 	return nil
 }
 
-// readPage returns nothing for a page beyond the file's end.
+// readPage reads a page of one of the draft's files back from the repository. It returns nil for a page
+// beyond the file's end.
 func (d *draft) readPage(ctx context.Context, system repo.System, f repo.File, number int) ([]byte, error) {
 	for _, e := range f.Extents {
 		if number >= e.Count() {
@@ -62,13 +64,17 @@ func (d *draft) patched(ctx context.Context, j *job, all patches) (*draft, error
 	return p.draft, p.closePack(ctx)
 }
 
+// patcher builds the draft that patched returns.
 type patcher struct {
 	*job
 	draft *draft
-	left  patches
-	open  *repo.PackWriter // which is to come after the draft's last pack
+	// left are the patches that have not been applied yet.
+	left patches
+	// open is the pack being filled, which will come after the draft's last pack.
+	open *repo.PackWriter
 }
 
+// add adds a file to the new draft, with its patches if it has any.
 func (p *patcher) add(ctx context.Context, old repo.File) error {
 	if p.left[old.Path] == nil {
 		return p.draft.entries.Add(old)
@@ -80,7 +86,8 @@ func (p *patcher) add(ctx context.Context, old repo.File) error {
 			places = append(places, place{e.Pack(), e.First() + i})
 		}
 	}
-	places = places[:old.Size/repo.PageSize] // without a page that was caught half written
+	// A last page that was caught half written is left out.
+	places = places[:old.Size/repo.PageSize]
 	count := max(len(places), p.left.pagesOf(old.Path))
 	f := repo.File{Path: old.Path, Size: int64(count) * repo.PageSize}
 	for number := range count {
@@ -101,7 +108,7 @@ func (p *patcher) add(ctx context.Context, old repo.File) error {
 	return p.draft.entries.Add(f)
 }
 
-// store appends a page to a file.
+// store puts a page into the open pack, and appends it to a file.
 func (p *patcher) store(ctx context.Context, f *repo.File, page []byte) error {
 	if p.open == nil {
 		p.open = p.system.NewPack(p.record.ID, p.draft.written, nil)
@@ -113,6 +120,7 @@ func (p *patcher) store(ctx context.Context, f *repo.File, page []byte) error {
 	return nil
 }
 
+// closePack uploads the open pack, if there is one, and adds it to the draft.
 func (p *patcher) closePack(ctx context.Context) error {
 	if p.open == nil {
 		return nil

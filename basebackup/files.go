@@ -17,6 +17,7 @@ const (
 	// twoPhaseHeader is enough of a file in pg_twophase to hold its gid.
 	twoPhaseHeader = 512
 
+	// maxWarnings is the number of warnings from which those about single files and lines are dropped.
 	maxWarnings = 100
 )
 
@@ -41,7 +42,8 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 		if _, err := io.ReadFull(r, header); err != nil {
 			return err
 		}
-		// One that is unreadable was being written or removed, and is in the WAL.
+		// A file that cannot be parsed was being written or removed, so its transaction is in the backup's
+		// WAL.
 		if x, err := wal.ParsePrepare(j.conn.Version, header); err == nil {
 			j.sourceInfo.Prepared = append(j.sourceInfo.Prepared, wal.Prepared{XID: x.XID, GID: x.GID, Time: x.Time})
 		}
@@ -63,26 +65,28 @@ func (j *job) addFile(to *packer, name repo.Path, size int64, r io.Reader) error
 	return to.addStream(name, size, r)
 }
 
+// warnUnstartable warns of a fault in the configuration that would keep the server from starting again.
 func (j *job) warnUnstartable(problem string) {
 	if len(j.sourceInfo.Warnings) < maxWarnings {
 		j.warnf("the server would not start again with its configuration as it is: %s", problem)
 	}
 }
 
-// lack notes a path of the data directory that the backup does not have.
-func (j *job) lack(name, reason string) {
+// noteLacking records a path of the data directory that the backup does not have, and warns of it.
+func (j *job) noteLacking(name, reason string) {
 	j.sourceInfo.Lacks = append(j.sourceInfo.Lacks, repo.Path(name))
 	if len(j.sourceInfo.Warnings) < maxWarnings {
 		j.warnf("%s %s, and is not backed up", name, reason)
 	}
 }
 
+// repositoryError is the error for a repository that lies inside the data directory.
 func repositoryError(dir string) error {
 	return fmt.Errorf("%s, a repository, is inside the data directory, and every backup would hold all those before it; move it somewhere else", dir)
 }
 
-// warnOfConfiguration speaks up if the configuration is neither in the data
-// directory nor could be captured.
+// warnOfConfiguration warns if the configuration is not in the data directory and could not be captured
+// either.
 func (j *job) warnOfConfiguration() {
 	if j.configProblem != nil && !j.hasHBA {
 		j.sourceInfo.Warnings = append(j.sourceInfo.Warnings, fmt.Sprintf(

@@ -19,12 +19,12 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// What a backup leaves out is what PostgreSQL's own leaves out.
+// A backup leaves out what PostgreSQL's own base backup leaves out.
 var (
 	// These directories are kept, without their contents.
-	emptied = []string{"pg_stat_tmp", "pg_replslot", "pg_dynshmem", "pg_notify", "pg_serial", "pg_snapshots", "pg_subtrans"}
+	emptiedDirs = []string{"pg_stat_tmp", "pg_replslot", "pg_dynshmem", "pg_notify", "pg_serial", "pg_snapshots", "pg_subtrans"}
 
-	omitted = []string{
+	omittedFiles = []string{
 		"postgresql.auto.conf.tmp", "current_logfiles.tmp", "backup_label", "tablespace_map", "backup_manifest",
 		"postmaster.pid", "postmaster.opts", ".DS_Store",
 	}
@@ -52,15 +52,17 @@ type lister struct {
 	tablespaces []repo.Tablespace
 	warnings    []string
 
-	unreadable onUnreadable
-	lack       func(name, reason string)
-	linked     []string // the directories that links have led to
+	unreadable  onUnreadable
+	noteLacking func(name, reason string)
+	linked      []string // the directories that links have led to
 }
 
+// skips reports whether a file is to be left out because it may not be read. PostgreSQL's own data never is.
 func (u onUnreadable) skips(name string, err error) bool {
 	return u == skipUnreadable && errors.Is(err, fs.ErrPermission) && !holdsData(name) && !strings.HasPrefix(name, "PG_") && name != ""
 }
 
+// walk lists a directory and all below it. dir is relative to root, and empty for the data directory itself.
 func (l *lister) walk(root, dir string) error {
 	if dir == "" {
 		l.root = root
@@ -70,7 +72,7 @@ func (l *lister) walk(root, dir string) error {
 	}
 	children, err := os.ReadDir(filepath.Join(root, dir))
 	if l.unreadable.skips(dir, err) {
-		l.lack(dir, "cannot be read")
+		l.noteLacking(dir, "cannot be read")
 		return nil
 	}
 	if err != nil && (dir == "" || !errors.Is(err, fs.ErrNotExist)) {
@@ -91,10 +93,12 @@ func (l *lister) walk(root, dir string) error {
 			m = relationFile.FindStringSubmatch(base)
 		}
 		switch {
-		case slices.Contains(omitted, base), name == pg.ControlFile, name == "lost+found":
+		case slices.Contains(omittedFiles, base), name == pg.ControlFile, name == "lost+found":
 		case slices.ContainsFunc(omittedPrefixes, func(prefix string) bool { return strings.HasPrefix(base, prefix) }):
 		case m != nil && unlogged[m[1]] && m[2] != "_init", relations && base[0] == 't' && temporaryFile.MatchString(base):
-		case path.Dir(dir) == "pg_tblspc" && !strings.HasPrefix(base, fmt.Sprintf("PG_%d_", l.version)): // another version's
+			// Of an unlogged relation only the init fork is copied, and of a temporary one nothing.
+		case path.Dir(dir) == "pg_tblspc" && !strings.HasPrefix(base, fmt.Sprintf("PG_%d_", l.version)):
+			// This part of the tablespace belongs to another major version.
 		default:
 			if err := l.visit(child, name, m != nil); err != nil {
 				return err
@@ -104,10 +108,11 @@ func (l *lister) walk(root, dir string) error {
 	return nil
 }
 
+// visit adds one directory entry to the list, and walks it if it is a directory whose contents are copied.
 func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 	link := child.Type()&fs.ModeSymlink != 0
 	switch {
-	case name == "pg_wal", slices.Contains(emptied, child.Name()), child.IsDir() && l.isTablespace(name):
+	case name == "pg_wal", slices.Contains(emptiedDirs, child.Name()), child.IsDir() && l.isTablespace(name):
 		l.entries = append(l.entries, entry{name: repo.Path(name), dir: true})
 	case child.IsDir() && repo.IsInDir(filepath.Join(l.root, name)):
 		l.warnings = append(l.warnings, fmt.Sprintf("%s, a repository, is inside the data directory and is not backed up; it is lost with the server's disk, so move it somewhere else", name))
@@ -122,15 +127,15 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 			return err
 		}
 		l.entries = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation})
-		l.size = l.size + info.Size()
+		l.size += info.Size()
 	case link:
 		return l.follow(name, relation)
 	}
 	return nil
 }
 
-// follow takes what a link leads to as if it were in the link's place: if it is the
-// server's data, its settings, or a small file that is no private key.
+// follow lists what a link leads to as if it were in the link's place, provided that it is the server's data,
+// its settings, or a small file that is not a private key. Any other link is noted as lacking.
 func (l *lister) follow(name string, relation bool) error {
 	link := filepath.Join(l.root, name)
 	target, _ := os.Readlink(link)
@@ -146,7 +151,7 @@ func (l *lister) follow(name string, relation bool) error {
 	case holdsData(name):
 		return fmt.Errorf("%s is a link to %s, which leads back into the data directory or is no file; put the data itself there", name, target)
 	}
-	l.lack(name, "is a link to "+target)
+	l.noteLacking(name, "is a link to "+target)
 	return nil
 }
 
@@ -175,16 +180,18 @@ func isPublic(file string) bool {
 	return err == nil && !bytes.Contains(data, []byte("PRIVATE KEY-----")) && path.Ext(file) != ".keytab"
 }
 
+// linkError is the error for data behind a link, which BASE_BACKUP does not send.
 func linkError(name string) error {
 	return fmt.Errorf("%s is a link, and the server does not send the data behind it; run the agent on the server's host as its system user, so that it reads the files itself, or mount that directory there", name)
 }
 
-// holdsData reports whether a server cannot do without a path.
+// holdsData reports whether a path is in one of the directories that a server cannot do without.
 func holdsData(name string) bool {
 	top, _, _ := strings.Cut(name, "/")
 	return slices.Contains([]string{"base", "global", "pg_tblspc", "pg_xact", "pg_multixact", "pg_twophase", "pg_commit_ts", "pg_logical"}, top)
 }
 
+// findTablespaces lists the links in pg_tblspc.
 func (l *lister) findTablespaces() error {
 	links, err := os.ReadDir(filepath.Join(l.root, "pg_tblspc"))
 	for _, link := range links {

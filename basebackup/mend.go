@@ -17,13 +17,14 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file puts pages into a backup that were logged before it and written after
-// it had read their place. Such an image is the last record about its relation
-// before the backup's WAL, so replay from an earlier backup gives the same page.
+// This file adds to a backup the pages that were logged before it began, and written only after it had read
+// their place in the file. Such an image is the last record about its relation before the backup's WAL, so
+// replay from an earlier backup gives the same page.
 
 // findPatches returns the unwritten pages that a draft lacks.
 func (j *job) findPatches(ctx context.Context, branch *catalog.Branch, d *draft) (patches, error) {
-	if j.conn.Standby { // replay writes every page through the shared buffers
+	if j.conn.Standby {
+		// A standby has none, because replay writes every page through the shared buffers.
 		return nil, nil
 	}
 	suspects, complete, err := j.findUnwritten(ctx, branch)
@@ -31,7 +32,7 @@ func (j *job) findPatches(ctx context.Context, branch *catalog.Branch, d *draft)
 		return nil, err
 	}
 	if !complete {
-		if err := j.judgeWriters(); err != nil {
+		if err := j.checkWriters(); err != nil {
 			return nil, err
 		}
 	}
@@ -40,7 +41,7 @@ func (j *job) findPatches(ctx context.Context, branch *catalog.Branch, d *draft)
 		return nil, nil
 	}
 
-	m := &mender{job: j, draft: d, patches: patches{}}
+	m := &patchFinder{job: j, draft: d, patches: patches{}}
 	if err := m.findFiles(suspects); err != nil {
 		return nil, err
 	}
@@ -53,17 +54,20 @@ func (j *job) findPatches(ctx context.Context, branch *catalog.Branch, d *draft)
 	return m.patches, err
 }
 
-type mender struct {
+// patchFinder checks the page images that may have been unwritten against a draft, and collects those that it
+// lacks.
+type patchFinder struct {
 	*job
 	draft *draft
-	files map[repo.Path]repo.File // of the suspects, by their paths without the catalog's version
+	// files are the draft's files that the images concern, by their paths without the catalog version.
+	files map[repo.Path]repo.File
 
 	mu      sync.Mutex
 	patches patches
 }
 
 // place returns the file that holds a block, and the block's page in it.
-func (m *mender) place(images wal.Images, block uint32) (repo.Path, int) {
+func (m *patchFinder) place(images wal.Images, block uint32) (repo.Path, int) {
 	var dir string
 	switch r := images.Relation; r.Tablespace {
 	case wal.SharedTablespace:
@@ -76,6 +80,8 @@ func (m *mender) place(images wal.Images, block uint32) (repo.Path, int) {
 	return repo.Path(fmt.Sprintf("%s/%d%s%s", dir, images.File, images.Fork.Suffix(), segmentSuffix(block))), int(block % pagesPerFile)
 }
 
+// segmentSuffix returns the suffix of the relation segment that holds a block, such as ".1". The first has
+// none.
 func segmentSuffix(block uint32) string {
 	if block < pagesPerFile {
 		return ""
@@ -83,9 +89,9 @@ func segmentSuffix(block uint32) string {
 	return fmt.Sprintf(".%d", block/pagesPerFile)
 }
 
-// findFiles looks up the files that the suspects' pages are in, with each one's
-// first file and the one before.
-func (m *mender) findFiles(suspects []wal.Images) error {
+// findFiles looks up in the draft the file that each suspect page is in, the file before that, and its
+// relation's first file.
+func (m *patchFinder) findFiles(suspects []wal.Images) error {
 	wanted := map[repo.Path]bool{}
 	for _, images := range suspects {
 		for _, block := range images.Blocks {
@@ -107,21 +113,24 @@ func (m *mender) findFiles(suspects []wal.Images) error {
 	return nil
 }
 
-func (m *mender) file(images wal.Images, block uint32) (f repo.File, page int, ok bool) {
+// file returns the draft's file that holds a block, and the block's page in it.
+func (m *patchFinder) file(images wal.Images, block uint32) (f repo.File, page int, ok bool) {
 	name, page := m.place(images, block)
 	f, ok = m.files[name]
 	return f, page, ok
 }
 
 // check adds patches for a record whose pages the backup lacks.
-func (m *mender) check(ctx context.Context, branch *catalog.Branch, images wal.Images) error {
+func (m *patchFinder) check(ctx context.Context, branch *catalog.Branch, images wal.Images) error {
 	// A relation whose earlier files are gone was dropped, or is cut by replay.
 	first, _, exists := m.file(images, 0)
 	lowest := slices.Min(images.Blocks)
-	if _, _, ok := m.file(images, lowest-min(lowest, pagesPerFile)); !exists || !ok {
+	_, _, ok := m.file(images, lowest-min(lowest, pagesPerFile))
+	if !exists || !ok {
 		return nil
 	}
-	var lacking []int // by their places in the record
+	// lacking has the indexes, in images.Blocks, of the pages that the backup lacks.
+	var lacking []int
 	for i, block := range images.Blocks {
 		f, number, _ := m.file(images, block)
 		page, err := m.draft.readPage(ctx, m.system, f, number)
@@ -164,7 +173,7 @@ func holdsImage(page []byte, logged wal.LSN) bool {
 
 // lastPages returns a record's pages, or nil if a later one before the backup's
 // start concerns the same relation.
-func (m *mender) lastPages(ctx context.Context, branch *catalog.Branch, images wal.Images) (pages [][]byte, err error) {
+func (m *patchFinder) lastPages(ctx context.Context, branch *catalog.Branch, images wal.Images) (pages [][]byte, err error) {
 	err = branch.Scan(ctx, wal.Range{Start: images.Start, End: m.record.WAL.Start}, func(r *wal.Record) (err error) {
 		if r.LSN == images.Start {
 			pages, err = r.Pages()
@@ -185,14 +194,16 @@ func (m *mender) lastPages(ctx context.Context, branch *catalog.Branch, images w
 	return pages, nil
 }
 
-// setChecksum does no harm on a server that keeps no checksums.
+// setChecksum writes a page's checksum, unless the page is new. That does no harm on a server that keeps no
+// checksums.
 func setChecksum(page []byte, block uint32) {
-	if isNew := binary.LittleEndian.Uint16(page[14:]) == 0; !isNew {
+	isNew := binary.LittleEndian.Uint16(page[14:]) == 0
+	if !isNew {
 		binary.LittleEndian.PutUint16(page[8:], pageChecksum((*[repo.PageSize]byte)(page), block))
 	}
 }
 
-// patches are pages to put into files, by their numbers there.
+// patches are the pages to put into a backup, by file and page number.
 type patches map[repo.Path]map[int][]byte
 
 func (p patches) add(file repo.Path, number int, page []byte) {

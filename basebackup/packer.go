@@ -13,23 +13,26 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// batchSize is the plain size of a chunk of file pages.
+// batchSize is the most that a chunk of file pages holds, uncompressed.
 const batchSize = 512 << 10
 
-// packer is the front of a pipeline. Its caller cuts files into batches;
-// workers hash, compare and compress them side by side; the shelver takes them
-// back in order. Memory is bounded by the number of batches and pack buffers.
+// packer is the front of a pipeline. Its caller cuts files into batches, workers hash, compare and compress
+// them concurrently, and the packWriter takes them back in order. Memory is bounded by the number of batches
+// and pack buffers.
 type packer struct {
 	job   *job
 	bases *bases
-	ctx   context.Context //nolint:containedctx // of the pipeline, which lives for one call of copyFiles
+	ctx   context.Context //nolint:containedctx // it is the pipeline's, which lives for one call of copyFiles
 	fail  context.CancelCauseFunc
 	group *errgroup.Group
 
+	// A batch comes from free. Once filled, it goes both to work, for the workers, and to ordered, for the
+	// packWriter, which returns it to free.
 	free, work, ordered chan *batch
 	filling             *batch
 	packWriter          *packWriter
 
+	// started and read, the bytes added since then, are for keeping to MaxRate.
 	started time.Time
 	read    int64
 }
@@ -40,9 +43,9 @@ type batch struct {
 	items []item
 	done  chan struct{}
 
-	// Set by a worker.
+	// A worker sets these fields, and then closes done.
 	pages []page
-	fresh []repo.PageInfo // of the pages that are in chunk
+	fresh []repo.PageInfo // the pages that are in chunk
 	chunk repo.Chunk
 }
 
@@ -51,19 +54,22 @@ type item struct {
 	file      *repo.File
 	firstPage int
 	length    int
-	last      bool
+	last      bool // whether this part ends the file
 
 	// fill, if set, is called by a worker to read the part.
 	fill func(buf []byte, offset int64) error
 }
 
-// page is a page of a batch, and where it is stored if it need not be again.
+// page describes a page of a batch. If reused is set, it is already stored, at a page number in one of the
+// bases' packs.
 type page struct {
 	info         repo.PageInfo
 	reused       bool
 	pack, number int
 }
 
+// newPacker starts the pipeline for a backup of about size bytes. The context that it returns ends when any
+// stage fails.
 func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, context.Context) {
 	ctx, fail := context.WithCancelCause(ctx)
 	group, pipeline := errgroup.WithContext(ctx)
@@ -91,6 +97,7 @@ func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, 
 	return p, pipeline
 }
 
+// addDir adds a directory.
 func (p *packer) addDir(path repo.Path) error {
 	return p.add(&repo.File{Path: path, Dir: true}, nil, nil)
 }
@@ -100,11 +107,13 @@ func (p *packer) addStream(path repo.Path, size int64, r io.Reader) error {
 	return p.add(&repo.File{Path: path, Size: size}, r, nil)
 }
 
+// add cuts a file into batches. Its bytes are read now from r, or later by the workers through fill.
 func (p *packer) add(f *repo.File, r io.Reader, fill func([]byte, int64) error) error {
 	if !f.Path.Valid() {
 		return fmt.Errorf("the server sent a file named %q, which is not within its data directory", f.Path)
 	}
-	for offset := int64(0); ; {
+	offset := int64(0)
+	for {
 		if err := p.makeRoom(); err != nil {
 			return err
 		}
@@ -125,7 +134,8 @@ func (p *packer) add(f *repo.File, r io.Reader, fill func([]byte, int64) error) 
 	}
 }
 
-// makeRoom leaves a batch filling that can take at least a page.
+// makeRoom makes sure that p.filling can take at least a page. Before it begins a new batch, it waits as long
+// as MaxRate requires.
 func (p *packer) makeRoom() error {
 	if b := p.filling; b != nil && len(b.plain)+repo.PageSize <= batchSize && len(b.items) < 1024 {
 		return nil
@@ -152,6 +162,7 @@ func (p *packer) makeRoom() error {
 	}
 }
 
+// dispatch sends the batch that is filling down the pipeline.
 func (p *packer) dispatch() {
 	if p.filling != nil {
 		p.ordered <- p.filling
@@ -200,10 +211,11 @@ func (p *packer) process(b *batch) error {
 		}
 		for _, pg := range b.pages[first:] {
 			if !pg.reused {
+				// The new pages are moved together at the front of the buffer.
 				if kept != len(b.plain)-len(rest) {
 					copy(b.plain[kept:], rest[:pg.info.Len])
 				}
-				kept = kept + int(pg.info.Len)
+				kept += int(pg.info.Len)
 				b.fresh = append(b.fresh, pg.info)
 			}
 			rest = rest[pg.info.Len:]

@@ -17,93 +17,97 @@ type packWriter struct {
 	estimate int64
 
 	draft
-	places map[int]int // of the bases' packs in the draft's
+	// places maps the number of a pack among the bases' to its number in the draft.
+	places map[int]int
 
 	buffers chan []byte
 	uploads sync.WaitGroup
 	open    *repo.PackWriter
-	place   int // of the open pack
-	runs    []repo.Run
+	place   int        // the open pack's number in the draft
+	runs    []repo.Run // the pages in the open pack, for its receipt
 }
 
 func newPackWriter(j *job, bases *bases, estimate int64) *packWriter {
 	// One buffer fills while the others are on their way.
-	s := &packWriter{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
-	for range cap(s.buffers) {
-		s.buffers <- nil
+	w := &packWriter{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
+	for range cap(w.buffers) {
+		w.buffers <- nil
 	}
-	return s
+	return w
 }
 
-func (s *packWriter) run(ctx context.Context, group *errgroup.Group, batches <-chan *batch, free chan<- *batch) error {
-	record := &s.job.record
+// run writes the batches in order as the workers finish them, and returns once every upload has ended.
+func (w *packWriter) run(ctx context.Context, group *errgroup.Group, batches <-chan *batch, free chan<- *batch) error {
+	record := &w.job.record
 	for b := range batches {
 		select {
 		case <-b.done:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		if err := s.write(ctx, b); err != nil {
+		if err := w.write(ctx, b); err != nil {
 			return err
 		}
 		record.Size += int64(len(b.plain))
-		s.report(max(s.estimate, record.Size+1))
+		w.report(max(w.estimate, record.Size+1))
 		free <- b
-		if s.open != nil && s.open.Full() {
-			s.closePack(ctx, group, true)
+		if w.open != nil && w.open.Full() {
+			w.closePack(ctx, group, true)
 		}
 	}
-	if s.open != nil {
-		s.closePack(ctx, group, false)
+	if w.open != nil {
+		w.closePack(ctx, group, false)
 	}
-	s.uploads.Wait()
+	w.uploads.Wait()
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	s.report(record.Size)
+	w.report(record.Size)
 	return nil
 }
 
-func (s *packWriter) report(total int64) {
-	if s.job.Progress != nil {
-		s.job.Progress(progress.Update{Node: string(s.job.Node.Name), Phase: progress.Backup, Done: s.job.record.Size, Total: total})
+// report passes the backup's progress to the caller.
+func (w *packWriter) report(total int64) {
+	if w.job.Progress != nil {
+		w.job.Progress(progress.Update{Node: string(w.job.Node.Name), Phase: progress.Backup, Done: w.job.record.Size, Total: total})
 	}
 }
 
-func (s *packWriter) write(ctx context.Context, b *batch) error {
+// write adds a batch's chunk to the open pack, and each file that the batch ends to the manifest.
+func (w *packWriter) write(ctx context.Context, b *batch) error {
 	next := 0
 	if len(b.fresh) > 0 {
-		if s.open == nil {
+		if w.open == nil {
 			select {
-			case buf := <-s.buffers:
-				s.open = s.job.system.NewPack(s.job.record.ID, s.written, buf)
-				s.place = len(s.packs)
-				s.packs = append(s.packs, repo.Pack{})
-				s.written = s.written + 1
+			case buf := <-w.buffers:
+				w.open = w.job.system.NewPack(w.job.record.ID, w.written, buf)
+				w.place = len(w.packs)
+				w.packs = append(w.packs, repo.Pack{})
+				w.written++
 			case <-ctx.Done():
 				return context.Cause(ctx)
 			}
 		}
-		next = s.open.Add(b.chunk, b.fresh)
+		next = w.open.Add(b.chunk, b.fresh)
 	}
 	pages := b.pages
 	for _, it := range b.items {
 		count := (it.length + repo.PageSize - 1) / repo.PageSize
 		for i, p := range pages[:count] {
 			if p.reused {
-				it.file.AddPage(s.borrow(p.pack), p.number)
+				it.file.AddPage(w.borrow(p.pack), p.number)
 				continue
 			}
-			it.file.AddPage(s.place, next)
-			s.noteRun(it.file.Path, int32(it.firstPage+i))
+			it.file.AddPage(w.place, next)
+			w.noteRun(it.file.Path, int32(it.firstPage+i))
 			next++
 		}
 		pages = pages[count:]
 		if it.last {
 			if !it.file.Dir {
-				s.job.record.Files++
+				w.job.record.Files++
 			}
-			if err := s.entries.Add(*it.file); err != nil {
+			if err := w.entries.Add(*it.file); err != nil {
 				return err
 			}
 		}
@@ -111,45 +115,47 @@ func (s *packWriter) write(ctx context.Context, b *batch) error {
 	return nil
 }
 
-// borrow counts a use of an earlier pack, and returns its place in the table.
-func (s *packWriter) borrow(pack int) int {
-	place, ok := s.places[pack]
+// borrow counts a use of a page in an earlier backup's pack, and returns that pack's number in the draft.
+func (w *packWriter) borrow(pack int) int {
+	place, ok := w.places[pack]
 	if !ok {
-		place = len(s.packs)
-		s.places[pack] = place
-		s.packs = append(s.packs, s.bases.packs[pack])
-		s.packs[place].Used = 0
+		place = len(w.packs)
+		w.places[pack] = place
+		w.packs = append(w.packs, w.bases.packs[pack])
+		w.packs[place].Used = 0
 	}
-	s.packs[place].Used++
+	w.packs[place].Used++
 	return place
 }
 
-func (s *packWriter) noteRun(path repo.Path, page int32) {
-	if n := len(s.runs) - 1; n >= 0 && s.runs[n].Path == path && s.runs[n].Page+s.runs[n].Count == page {
-		s.runs[n].Count++
+// noteRun records for the receipt that a file's page is the next in the open pack.
+func (w *packWriter) noteRun(path repo.Path, page int32) {
+	if n := len(w.runs) - 1; n >= 0 && w.runs[n].Path == path && w.runs[n].Page+w.runs[n].Count == page {
+		w.runs[n].Count++
 	} else {
-		s.runs = append(s.runs, repo.Run{Path: path, Page: page, Count: 1})
+		w.runs = append(w.runs, repo.Run{Path: path, Page: page, Count: 1})
 	}
 }
 
-// closePack starts the open pack's upload. The last one needs no receipt.
-func (s *packWriter) closePack(ctx context.Context, group *errgroup.Group, receipt bool) {
-	w := s.open
-	runs := s.runs
-	pack := w.Close()
+// closePack starts the open pack's upload. With receipt set, it then stores a receipt, by which the next
+// backup can use the pack if this one is interrupted. The last pack needs none.
+func (w *packWriter) closePack(ctx context.Context, group *errgroup.Group, receipt bool) {
+	open := w.open
+	runs := w.runs
+	pack := open.Close()
 	pack.Used = pack.Pages
-	s.packs[s.place] = pack
-	s.open = nil
-	s.runs = nil
-	s.job.record.Stored += pack.Size
-	s.uploads.Add(1)
+	w.packs[w.place] = pack
+	w.open = nil
+	w.runs = nil
+	w.job.record.Stored += pack.Size
+	w.uploads.Add(1)
 	group.Go(func() error {
-		defer s.uploads.Done()
-		buf, err := w.Store(ctx)
-		s.buffers <- buf
+		defer w.uploads.Done()
+		buf, err := open.Store(ctx)
+		w.buffers <- buf
 		if err != nil || !receipt {
 			return err
 		}
-		return s.job.system.Receipt(pack).Create(ctx, repo.Receipt{Pack: pack, Runs: runs})
+		return w.job.system.Receipt(pack).Create(ctx, repo.Receipt{Pack: pack, Runs: runs})
 	})
 }

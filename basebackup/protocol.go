@@ -22,10 +22,11 @@ import (
 )
 
 const (
+	// codeCorrupt is the SQLSTATE data_corrupted.
 	codeCorrupt = "XX001"
 
-	// silentServer is how long a server may send nothing in mid-copy.
-	silentServer = 10 * time.Minute
+	// silenceLimit is how long a server may send nothing in mid-copy.
+	silenceLimit = 10 * time.Minute
 )
 
 // warnedPath finds a file's name in a warning of any language.
@@ -43,23 +44,27 @@ type protocol struct {
 
 	lacking string // a path with data that the server passed over
 
-	unread []byte // of the current tar stream
-	ended  bool   // that stream is over
-	opened bool   // and the next has been announced
+	unread []byte // what is left of the last message of the current tar stream
+	ended  bool   // whether the current tar stream is over
+	opened bool   // whether the next one has been announced
 }
 
+// begin sends BASE_BACKUP, and reads the start position and the list of tablespaces. From then on it sorts
+// the server's warnings into corrupt pages, skipped files and the rest.
 func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 	p.conn.OnNotice = func(n *pgconn.Notice) {
 		skipped := strings.TrimPrefix(warnedPath.FindString(n.Message), "./")
 		switch {
 		case n.SeverityUnlocalized != "WARNING":
-		case strings.Contains(n.Message, "checksum verification failed"): // not a total, nor a file caught in mid-growth
+		case strings.Contains(n.Message, "checksum verification failed"):
+			// The text matches neither the total of failures nor the warning for a file that was caught
+			// growing.
 			p.corrupt = append(p.corrupt, n.Message)
 		case n.Routine == "sendDir" && holdsData(skipped):
 			p.lacking = skipped
 		case n.Routine == "sendDir" && strings.Contains(skipped, ".s.PGSQL."):
 		case n.Routine == "sendDir" && repo.Path(skipped).Valid():
-			p.lack(skipped, "is a link or a special file, which the server does not send")
+			p.noteLacking(skipped, "is a link or a special file, which the server does not send")
 		case len(p.sourceInfo.Warnings) < maxWarnings:
 			p.sourceInfo.Warnings = append(p.sourceInfo.Warnings, "the server says: "+n.Message)
 		}
@@ -95,6 +100,7 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 	return start, size, err
 }
 
+// copy reads each tar stream into the packer, and then the end position.
 func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 	// One watcher for the whole copy costs less than one for each message.
 	stop := context.AfterFunc(ctx, func() { _ = p.conn.PG.Conn().Close() })
@@ -119,7 +125,8 @@ func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 	}
 	// The server finishes the backup before it complains of corrupt pages.
 	if pg.Code(err) == codeCorrupt && end.lsn != 0 {
-		if len(p.corrupt) == 0 { // its warnings were in another language
+		if len(p.corrupt) == 0 {
+			// The server's warnings were in another language, so none was recognised.
 			p.corrupt = append([]string{err.Error()}, p.sourceInfo.Warnings...)
 		}
 		return end, nil
@@ -129,6 +136,7 @@ func (p *protocol) copy(ctx context.Context, to *packer) (position, error) {
 	return end, nil
 }
 
+// copyArchive adds the files of the next tar stream, under dir.
 func (p *protocol) copyArchive(to *packer, dir repo.Path) error {
 	for !p.opened {
 		if err := p.advance(); err != nil {
@@ -152,12 +160,13 @@ func (p *protocol) copyArchive(to *packer, dir repo.Path) error {
 			return err
 		}
 		name := repo.Path(path.Join(string(dir), header.Name))
+		// Links are passed over, since the only ones are those to tablespaces.
 		switch header.Typeflag {
 		case tar.TypeDir:
 			err = to.addDir(name)
 		case tar.TypeReg:
 			err = p.addFile(to, name, header.Size, files)
-		} // the only links are those to tablespaces
+		}
 		if err != nil {
 			return err
 		}
@@ -182,7 +191,7 @@ func (p *protocol) Read(buf []byte) (int, error) {
 // advance takes one message. Up to version 14 each tar stream is a COPY of its
 // own. Later there is one COPY, in which each message starts with a type byte.
 func (p *protocol) advance() error {
-	_ = p.conn.PG.Conn().SetReadDeadline(time.Now().Add(silentServer))
+	_ = p.conn.PG.Conn().SetReadDeadline(time.Now().Add(silenceLimit))
 	message, err := p.receive(context.Background())
 	typed := p.conn.Version >= 15
 	switch m := message.(type) {
@@ -203,12 +212,14 @@ func (p *protocol) advance() error {
 	case *pgproto3.RowDescription, *pgproto3.ReadyForQuery:
 		return errors.New("the server sent fewer archives than it announced")
 	}
-	if errors.Is(err, io.EOF) { // must not pass for the end of a tar stream
+	if errors.Is(err, io.EOF) {
+		// A closed connection must not pass for the end of a tar stream.
 		return errors.New("the server closed the connection")
 	}
 	return err
 }
 
+// receive returns the server's next message, or its error.
 func (p *protocol) receive(ctx context.Context) (pgproto3.BackendMessage, error) {
 	message, err := p.conn.PG.ReceiveMessage(ctx)
 	if failure, ok := message.(*pgproto3.ErrorResponse); ok {
@@ -240,6 +251,7 @@ func (p *protocol) rows(ctx context.Context, columns int) ([][]string, error) {
 	}
 }
 
+// position reads a result set with an LSN and a timeline.
 func (p *protocol) position(ctx context.Context) (position, error) {
 	rows, err := p.rows(ctx, 2)
 	if err != nil {

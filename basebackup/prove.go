@@ -7,8 +7,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// lookBefore gathers what the proof of a backup needs from before its start.
-func (j *job) lookBefore(ctx context.Context) error {
+// prepareProof gathers what the proof of a backup needs from before its start.
+func (j *job) prepareProof(ctx context.Context) error {
 	file, err := j.conn.HistoryFile(ctx, j.conn.Timeline)
 	if err != nil {
 		return err
@@ -46,15 +46,15 @@ func (j *job) prove(ctx context.Context, d *draft) (patches, error) {
 	}
 	j.warnOfUnchecked()
 	j.noteInvalid(ctx)
-	line, err := j.awaitWAL(ctx)
+	branch, err := j.awaitWAL(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if err := j.checkIdentity(ctx, line); err != nil {
+	if err := j.checkIdentity(ctx, branch); err != nil {
 		return nil, err
 	}
-	if err := j.checkCopies(ctx, line); err != nil {
+	if err := j.checkCopies(ctx, branch); err != nil {
 		return nil, err
 	}
-	return j.findPatches(ctx, line, d)
+	return j.findPatches(ctx, branch, d)
 }

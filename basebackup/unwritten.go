@@ -12,15 +12,15 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file finds the pages that may be in neither a backup's files nor its WAL.
-// A rewrite or an index build logs a page and then writes it, round the shared
-// buffers, and the checkpoint that begins a backup does not wait for that write.
+// This file finds the pages that may be in neither a backup's files nor its WAL. A rewrite or an index build
+// logs a page and then writes it, bypassing the shared buffers, and the checkpoint that begins a backup does
+// not wait for that write.
 
 const (
 	// firstWait is how long a timeline's first backup waits for a stalled write, whose
 	// image may be older than the archive.
 	firstWait = 5 * time.Minute
-	// laterWait is for the other backups, which need it only after a gap.
+	// laterWait is how long the other backups wait, which matters only after a gap in the archive.
 	laterWait = time.Second
 )
 
@@ -49,7 +49,8 @@ func (j *job) awaitWriters(ctx context.Context) (writers, error) {
 	var waiting []string
 	outcome := writersDone
 	told := false
-	for start, first := time.Now(), true; ; first = false {
+	start := time.Now()
+	for first := true; ; first = false {
 		rows, err := db.Query(ctx, `SELECT pid, backend_type IS NULL FROM pg_stat_activity
 			WHERE (backend_type IS NULL OR wait_event IN ('DataFileExtend', 'DataFileWrite')) AND pid IN (SELECT pid FROM pg_locks
 				WHERE locktype = 'relation' AND granted AND mode IN ('AccessExclusiveLock', 'ShareLock'))`)
@@ -58,14 +59,16 @@ func (j *job) awaitWriters(ctx context.Context) (writers, error) {
 		}
 		var writing []string
 		for _, row := range rows {
-			if hidden := row[1] == "t"; hidden {
+			hidden := row[1] == "t"
+			if hidden {
 				outcome = writersUnknown
 			} else if first || slices.Contains(waiting, row[0]) {
 				writing = append(writing, row[0])
 			}
 		}
 		waiting = writing
-		switch waited := time.Since(start); {
+		waited := time.Since(start)
+		switch {
 		case len(waiting) == 0:
 			return outcome, nil
 		case waited > limit:
@@ -83,25 +86,27 @@ func (j *job) awaitWriters(ctx context.Context) (writers, error) {
 // findUnwritten returns the images that may have been unwritten at the backup's
 // start. It looks back to where an earlier backup showed that all were written,
 // and reports whether it could.
-func (j *job) findUnwritten(ctx context.Context, line *catalog.Branch) (found []wal.Images, complete bool, err error) {
+func (j *job) findUnwritten(ctx context.Context, branch *catalog.Branch) (found []wal.Images, complete bool, err error) {
 	start := j.record.WAL.Start
 	from := start
-	for _, run := range line.Runs() {
+	for _, run := range branch.Runs() {
 		if run.Contains(start) {
 			from = max(run.Start, min(j.writtenBefore, start))
 		}
 	}
 	last := map[wal.Relation]wal.Images{}
-	for span, err := range line.Index(from).Spans(ctx) {
+	for span, err := range branch.Index(from).Spans(ctx) {
 		if err == nil && span.Start >= start {
 			break
 		}
 		final := span.End >= start
-		if err == nil && final { // what it logs from the start on must not count
-			span, err = line.Summarize(ctx, wal.Range{Start: span.Start, End: start})
+		if err == nil && final {
+			// The span is summarised again up to the backup's start, because what is logged from there on
+			// must not count.
+			span, err = branch.Summarize(ctx, wal.Range{Start: span.Start, End: start})
 		}
 		if unreadable(err) {
-			images, err := j.lastImages(ctx, line, last)
+			images, err := j.lastImages(ctx, branch, last)
 			return images, false, err
 		} else if err != nil {
 			return nil, false, err
@@ -116,10 +121,11 @@ func (j *job) findUnwritten(ctx context.Context, line *catalog.Branch) (found []
 	return j.stillRunning(last), from == j.writtenBefore && j.tracked, nil
 }
 
-// lastImages makes do with the WAL just before the backup, where earlier WAL is damaged.
-func (j *job) lastImages(ctx context.Context, line *catalog.Branch, known map[wal.Relation]wal.Images) ([]wal.Images, error) {
+// lastImages is the fallback for when earlier WAL is damaged. It adds the images in the WAL just before the
+// backup to those already known.
+func (j *job) lastImages(ctx context.Context, branch *catalog.Branch, known map[wal.Relation]wal.Images) ([]wal.Images, error) {
 	start := j.record.WAL.Start
-	span, err := line.Summarize(ctx, wal.Range{Start: (start - 1).Floor(j.info.Unit()), End: start})
+	span, err := branch.Summarize(ctx, wal.Range{Start: (start - 1).Floor(j.info.Unit()), End: start})
 	if err != nil && !unreadable(err) {
 		return nil, err
 	}
@@ -129,15 +135,17 @@ func (j *job) lastImages(ctx context.Context, line *catalog.Branch, known map[wa
 	return j.stillRunning(known), nil
 }
 
+// stillRunning returns the images from before the backup's start whose transactions had not finished at its
+// checkpoint.
 func (j *job) stillRunning(last map[wal.Relation]wal.Images) []wal.Images {
 	return slices.DeleteFunc(slices.Collect(maps.Values(last)), func(images wal.Images) bool {
 		return images.Start >= j.record.WAL.Start || j.evidence.checkpoint.Finished(images.XID)
 	})
 }
 
-// judgeWriters is for a backup that could not search all the WAL in which a write
-// may have stalled.
-func (j *job) judgeWriters() error {
+// checkWriters decides on a backup that could not search all the WAL in which a write may have stalled. It
+// fails if a write was seen to stall, and warns if the role could not see.
+func (j *job) checkWriters() error {
 	checkpoint := j.evidence.checkpoint
 	switch {
 	case j.writers == writersStalled:
