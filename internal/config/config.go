@@ -19,6 +19,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
+// maxSize is the size of the largest file that Load reads.
 const maxSize = 1 << 20
 
 // Value is what a file gives one option, as it would be typed after the flag.
@@ -65,12 +66,15 @@ func Parse(data []byte, known []string) (*File, error) {
 	}
 	file := &File{Options: Options{}, Nodes: map[repo.NodeName]Options{}}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	for seen := false; ; {
+	seen := false
+	for {
 		var document yaml.Node
-		switch err := decoder.Decode(&document); {
+		err := decoder.Decode(&document)
+		switch {
 		case errors.Is(err, io.EOF):
 			return file, nil
-		case err != nil && strings.Contains(err.Error(), "unknown anchor"): // the library's text has the value in it
+		case err != nil && strings.Contains(err.Error(), "unknown anchor"):
+			// The library's message is not passed on, because it quotes the value.
 			return nil, errors.New("a value starts with * and names no anchor; put it in quotes")
 		case err != nil && bytes.Contains(text, []byte("\n\t")):
 			return nil, fmt.Errorf("%s; YAML is indented with spaces, not tabs", strings.TrimPrefix(err.Error(), "yaml: "))
@@ -114,6 +118,7 @@ func decode(data []byte) ([]byte, error) {
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Tag == "!!null" }
 
+// resolve returns the node that an alias stands for, and any other node as it is.
 func resolve(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
 		return n.Alias
@@ -121,8 +126,9 @@ func resolve(n *yaml.Node) *yaml.Node {
 	return n
 }
 
-// pairs visits a mapping. Values are never quoted in errors: they may be secret.
-func pairs(n *yaml.Node, visit func(key, value *yaml.Node) error) error {
+// eachPair calls visit for each key and value of a mapping. Values are never quoted in errors, because they
+// may be secret.
+func eachPair(n *yaml.Node, visit func(key, value *yaml.Node) error) error {
 	n = resolve(n)
 	if isNull(n) {
 		return nil
@@ -137,13 +143,16 @@ func pairs(n *yaml.Node, visit func(key, value *yaml.Node) error) error {
 	return nil
 }
 
+// read adds a mapping's options to into. Only the top mapping may have the key "nodes".
 func (f *File) read(mapping *yaml.Node, into Options, known []string, top bool) error {
-	return pairs(mapping, func(key, value *yaml.Node) error {
+	return eachPair(mapping, func(key, value *yaml.Node) error {
 		name := strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
-		switch _, repeated := into[name]; {
+		_, repeated := into[name]
+		switch {
 		case name == "nodes" && top:
 			return f.readNodes(value, known)
-		case strings.ContainsAny(name, ":="): // a value has run into its name
+		case strings.ContainsAny(name, ":="):
+			// A value has run into its name.
 			return fmt.Errorf("line %d: expected `name: value`, with a space after the colon", key.Line)
 		case !slices.Contains(known, name):
 			return fmt.Errorf("line %d: there is no option %q; did you mean %q?", key.Line, key.Value, human.Nearest(name, append(slices.Clip(known), "nodes")))
@@ -152,14 +161,15 @@ func (f *File) read(mapping *yaml.Node, into Options, known []string, top bool) 
 		case isNull(value):
 			return fmt.Errorf("line %d: %s has no value", key.Line, name)
 		}
-		texts, err := texts(value)
+		texts, err := flattenValue(value)
 		into[name] = Value{texts, key.Line}
 		return err
 	})
 }
 
+// readNodes reads the mapping under "nodes", which has options for each node.
 func (f *File) readNodes(mapping *yaml.Node, known []string) error {
-	return pairs(mapping, func(key, value *yaml.Node) error {
+	return eachPair(mapping, func(key, value *yaml.Node) error {
 		name := repo.NodeName(key.Value)
 		if err := repo.CheckName("node", key.Value); err != nil {
 			return fmt.Errorf("line %d: %w", key.Line, err)
@@ -172,9 +182,9 @@ func (f *File) readNodes(mapping *yaml.Node, known []string) error {
 	})
 }
 
-// texts flattens a value: a list is the option repeated, and a mapping is the
-// option repeated with key=value.
-func texts(n *yaml.Node) ([]string, error) {
+// flattenValue returns a value as it would be typed after the flag. A list is the option repeated, and a
+// mapping is the option repeated with key=value.
+func flattenValue(n *yaml.Node) ([]string, error) {
 	var out []string
 	add := func(prefix string, item *yaml.Node) error {
 		item = resolve(item)
@@ -191,7 +201,7 @@ func texts(n *yaml.Node) ([]string, error) {
 			err = errors.Join(err, add("", item))
 		}
 	case yaml.MappingNode:
-		err = pairs(n, func(key, value *yaml.Node) error { return add(key.Value+"=", value) })
+		err = eachPair(n, func(key, value *yaml.Node) error { return add(key.Value+"=", value) })
 	default:
 		err = add("", n)
 	}

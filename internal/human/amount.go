@@ -16,12 +16,13 @@ import (
 const day = 24 * time.Hour
 
 var (
-	amount = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*([a-zµ]+)[\s,]*(?:and\s+)?`)
-	months = regexp.MustCompile(`\d\s*M(?:$|[^A-Za-z])`)
-	// Beside hours or seconds, an M is minutes.
-	clockTime = regexp.MustCompile(`\d\s*[Hh]\s*\d+\s*M|M\s*\d+\s*[Ss]`)
-	size      = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*(?:([kmgt])i?)?(?:b|bytes?)?(?:/s)?$`)
+	amountPattern = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*([a-zµ]+)[\s,]*(?:and\s+)?`)
+	monthsPattern = regexp.MustCompile(`\d\s*M(?:$|[^A-Za-z])`)
+	// minutesPattern matches an M beside hours or seconds, where it can only mean minutes.
+	minutesPattern = regexp.MustCompile(`\d\s*[Hh]\s*\d+\s*M|M\s*\d+\s*[Ss]`)
+	sizePattern    = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*(?:([kmgt])i?)?(?:b|bytes?)?(?:/s)?$`)
 
+	// units has the names of each unit. Length relies on the last two being the singular and the plural.
 	units = map[time.Duration][]string{
 		time.Millisecond: {"ms", "millisecond", "milliseconds"},
 		time.Second:      {"s", "sec", "secs", "second", "seconds"},
@@ -37,7 +38,7 @@ var (
 // number alone is refused, since ten could be seconds or days. So is 1M, which is
 // a month to some programs and a minute to others.
 func ParseDuration(text string) (time.Duration, error) {
-	if months.MatchString(text) && !clockTime.MatchString(text) {
+	if monthsPattern.MatchString(text) && !minutesPattern.MatchString(text) {
 		return 0, fmt.Errorf("%q could mean months or minutes; write months in days, like 30d, and minutes like 30min", text)
 	}
 	return ParseInterval(text)
@@ -51,7 +52,7 @@ func ParseInterval(text string) (time.Duration, error) {
 	}
 	var total float64
 	for first := true; first || rest != ""; first = false {
-		m := amount.FindStringSubmatch(rest)
+		m := amountPattern.FindStringSubmatch(rest)
 		var unit time.Duration
 		for length, names := range units {
 			if m != nil && slices.Contains(names, m[2]) {
@@ -65,7 +66,7 @@ func ParseInterval(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%q is not a length of time; write it with a unit, like 60s, 90m, 12h or 10d", text)
 		}
 		n, _ := strconv.ParseFloat(m[1], 64)
-		total = total + math.Round(n*float64(unit))
+		total += math.Round(n * float64(unit))
 		rest = rest[len(m[0]):]
 	}
 	if total > float64(200*365*day) {
@@ -77,7 +78,7 @@ func ParseInterval(text string) (time.Duration, error) {
 // ParseSize reads a number of bytes such as 16MB. As in PostgreSQL, the
 // multiples are of 1024.
 func ParseSize(text string) (int64, error) {
-	m := size.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text)))
+	m := sizePattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text)))
 	if m == nil {
 		return 0, fmt.Errorf("%q is not a size; write it like 512kB, 16MB or 2GB", text)
 	}

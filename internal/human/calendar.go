@@ -15,13 +15,13 @@ const (
 	weekdayName = `(?:(?P<weekday>mon|tue|wed|thu|fri|sat|sun)(?:day|s|sday|nesday|rs|rsday|urday)?\.?,? )?`
 	dayOfMonth  = `(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?`
 
-	// recently is how far back a date such as 03.04.2026 is taken to have its day first.
-	// With the month first, it is then another month's.
+	// recently is how far back a date such as 03.04.2026 may lie to be read with its day first. Read with the
+	// month first, such a date would be in another month.
 	recently = 21 * day
 )
 
 var (
-	datePatterns = datesOf(
+	datePatterns = compileDates(
 		`(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})`,
 		monthName+` `+dayOfMonth+`(?:,? (?P<year>\d{4}))?`,
 		dayOfMonth+`[-/ ]`+monthName+`(?:,?[-/ ](?P<year>\d{4}))?`,
@@ -40,7 +40,8 @@ var (
 	tailPattern = regexp.MustCompile(`^(?:(\d{4})(?: |$))?([-+A-Za-z][^ ]*(?: [A-Z]{3,5})?)??(?: (\d{4}))?(?: \([^()]*\))?$`)
 )
 
-func datesOf(forms ...string) []*regexp.Regexp {
+// compileDates compiles a pattern for each form of date, with an optional weekday before it.
+func compileDates(forms ...string) []*regexp.Regexp {
 	var patterns []*regexp.Regexp
 	for _, form := range forms {
 		patterns = append(patterns, regexp.MustCompile(`(?i)^`+weekdayName+form+`$`))
@@ -48,9 +49,10 @@ func datesOf(forms ...string) []*regexp.Regexp {
 	return patterns
 }
 
-// date is the parts of a date, by their names in datePatterns. It is empty for today's.
+// date has the parts of a date, by their names in datePatterns. An empty one means today.
 type date map[string]string
 
+// parseDate matches text against datePatterns. Empty text gives an empty date.
 func parseDate(text string) (date, bool) {
 	for _, pattern := range datePatterns {
 		if m := pattern.FindStringSubmatch(text); m != nil {
@@ -64,25 +66,29 @@ func parseDate(text string) (date, bool) {
 	return date{}, text == ""
 }
 
-// parts is a time as it was written.
+// parts is a date and time as it was written, cut into its fields.
 type parts struct {
 	date                           date
 	hour, minute, second, fraction string
-	half                           string // a or p, on a clock of twelve hours
+	meridiem                       string // a or p, on a clock of twelve hours
 	zone                           string
 }
 
+// split cuts text into the parts of a time. It reports false if the text has none of the known forms.
 func split(text string) (parts, bool) {
 	text = compactPattern.ReplaceAllString(text, "$1-$2-$3 $4:$5:${6}Z")
 	m := clockPattern.FindStringSubmatch(text)
 	if m == nil {
 		return splitDay(text)
 	}
+	// Only one alternative of clockPattern matches in each place, so joining their groups gives the one that
+	// did.
 	before := m[1] + m[2] + m[3]
 	after := m[11] + m[12]
-	p := parts{hour: m[4] + m[9], minute: m[5], second: m[6], fraction: m[7], half: strings.ToLower(m[8] + m[10])}
+	p := parts{hour: m[4] + m[9], minute: m[5], second: m[6], fraction: m[7], meridiem: strings.ToLower(m[8] + m[10])}
 	var ok bool
-	if p.date, ok = parseDate(strings.TrimPrefix(after, "on ")); ok && before == "" {
+	p.date, ok = parseDate(strings.TrimPrefix(after, "on "))
+	if ok && before == "" {
 		return p, true
 	}
 	p.date, ok = parseDate(before)
@@ -116,33 +122,38 @@ func splitDay(text string) (parts, bool) {
 	return p, ok && p.date["year"] != ""
 }
 
-// wall returns what the clocks showed, as a time in UTC. now is in the time's zone.
+// wall returns the date and time that a clock on the wall showed, as a time in UTC. now is in the zone that
+// the time was written in, and text is only for errors.
 func (p parts) wall(text string, now time.Time) (time.Time, error) {
 	today := time.Date(now.Year(), now.Month(), now.Day(), 0, 0, 0, 0, time.UTC)
 	midnight, err := p.date.midnight(text, today)
 	if err != nil {
 		return time.Time{}, err
 	}
-	if written, actual := p.date["weekday"], midnight.Weekday().String(); !strings.HasPrefix(strings.ToLower(actual), written) {
+	written := p.date["weekday"]
+	actual := midnight.Weekday().String()
+	if !strings.HasPrefix(strings.ToLower(actual), written) {
 		return time.Time{}, fmt.Errorf("%q contradicts itself, since %s is a %s", text, midnight.Format(time.DateOnly), actual)
 	}
 	hour := number(p.hour)
 	minute := number(p.minute)
 	second := number(p.second)
-	if hour > 23 || minute > 59 || second > 59 || p.half != "" && (hour < 1 || hour > 12) {
-		return time.Time{}, neverWas(text)
+	if hour > 23 || minute > 59 || second > 59 || p.meridiem != "" && (hour < 1 || hour > 12) {
+		return time.Time{}, noSuchTime(text)
 	}
-	if p.half != "" {
+	if p.meridiem != "" {
 		hour %= 12
 	}
-	if p.half == "p" {
+	if p.meridiem == "p" {
 		hour += 12
 	}
 	return time.Date(midnight.Year(), midnight.Month(), midnight.Day(), hour, minute, second, nanoseconds(p.fraction), time.UTC), nil
 }
 
-func neverWas(text string) error { return fmt.Errorf("%q is not a date and time that exists", text) }
+func noSuchTime(text string) error { return fmt.Errorf("%q is not a date and time that exists", text) }
 
+// midnight returns the start of the date's day, as a time in UTC. It refuses a date that is ambiguous or does
+// not exist.
 func (d date) midnight(text string, today time.Time) (time.Time, error) {
 	switch {
 	case d["word"] == "yesterday":
@@ -171,12 +182,13 @@ func (d date) midnight(text string, today time.Time) (time.Time, error) {
 			return time.Time{}, fmt.Errorf("%q is ambiguous, since day and month could be either way round; write the year first, as in 2026-03-04 14:05", text)
 		}
 	}
-	// A log that gives no year tells of the past, by a clock that may be a zone ahead.
+	// A date without a year, as in a log, is taken to be in the past. One day ahead is allowed, since the
+	// log's zone may be ahead of this one.
 	if d["year"] == "" && on().After(today.AddDate(0, 0, 1)) {
 		year--
 	}
 	if t := on(); int(t.Month()) != month || t.Day() != dayNumber || year < 1970 || year > 9999 || d["year"] == "0000" {
-		return time.Time{}, neverWas(text)
+		return time.Time{}, noSuchTime(text)
 	}
 	return on(), nil
 }

@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 )
 
-// Printable returns text as it is, or quoted if it has what a terminal would obey.
+// Printable returns text as it is, or quoted if it has a character that is not printable.
 func Printable(text string) string {
 	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		return text
@@ -16,14 +16,14 @@ func Printable(text string) string {
 	return strconv.Quote(text)
 }
 
-// Obeyed reports whether a terminal would take a character for a command, or let it change
-// the order of the text around it.
+// Obeyed reports whether a terminal would take a character for a command, or let it change the order of the
+// text around it.
 func Obeyed(r rune) bool {
 	return unicode.IsControl(r) && r != '\n' && r != '\t' || unicode.Is(unicode.Bidi_Control, r)
 }
 
-// Harmless returns output with escapes for whatever a terminal would obey. It is the last
-// guard, for a name that has reached a message as it is.
+// Harmless returns text with escapes in place of the characters that a terminal would obey. It is the last
+// guard, for a name that has reached a message unquoted.
 func Harmless(text string) string {
 	var out strings.Builder
 	for len(text) > 0 {
@@ -39,7 +39,7 @@ func Harmless(text string) string {
 	return out.String()
 }
 
-// Terminal passes on what is written to it as Harmless. Each write must be whole characters.
+// Terminal is a writer that passes everything through Harmless. Each write must consist of whole characters.
 type Terminal struct{ Out io.Writer }
 
 func (t Terminal) Write(p []byte) (int, error) {

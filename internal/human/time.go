@@ -9,28 +9,28 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	_ "time/tzdata" // a static binary may run where there is none
+	_ "time/tzdata" // A static binary may run on a host that has no time zone database.
 )
 
 var (
 	offsetPattern = regexp.MustCompile(`^(?:UTC|GMT)?([-+])(\d{1,2})(?::?(\d\d))?(?::(\d\d))?(?: [A-Z]{3,5})?$`)
-	// A browser writes GMT+0100, and means east by it.
+	// browserOffset matches GMT+0100 as a browser writes it, which means east of Greenwich.
 	browserOffset = regexp.MustCompile(`^GMT([-+]\d{4})$`)
 
 	agoPattern     = regexp.MustCompile(`(?i)^(?:(half an?|an?|one) )?(.+) ago$`)
 	fromNowPattern = regexp.MustCompile(`(?i)^now ?- ?(.+)$`)
-	// Seconds since 1970, or thousandths, millionths or billionths of them, as in a chat's link too.
+	// epochPattern matches seconds since 1970, or thousandths, millionths or billionths of them. It also
+	// takes the forms that chat programs use in links and timestamps.
 	epochPattern = regexp.MustCompile(`^(?:@|p|<t:)?(\d{10})(?:\.(\d+)|(\d{3}|\d{6}|\d{9}))?(?:(?::[A-Za-z])?>)?$`)
 
-	// Abbreviations that mean one thing to PostgreSQL and to nearly everyone,
-	// in hours east.
+	// abbreviations are the zones that mean one thing to PostgreSQL and to nearly everyone, in hours east.
 	abbreviations = map[string]int{
 		"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9,
 		"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 	}
 )
 
-// ParseTime reads a moment, to the microsecond. One without a zone is in now's.
+// ParseTime reads a moment, to the microsecond. One without a zone is taken to be in the zone of now.
 // Anything that could mean two moments is refused.
 func ParseTime(text string, now time.Time) (time.Time, error) {
 	const longest = 200
@@ -60,7 +60,8 @@ func ParseTime(text string, now time.Time) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, err
 	}
-	// A local server's log means the local zone, as with PST in Manila.
+	// An abbreviation that the local zone uses means that zone, as it would in a local server's log. For
+	// example, PST in Manila is not Pacific time.
 	if name, _ := wall.In(now.Location()).Zone(); strings.EqualFold(name, parts.zone) {
 		if t, err := resolve(wall, now.Location(), name, text); err == nil {
 			return t, nil
@@ -93,6 +94,7 @@ func parseAgo(text string) (ago time.Duration, ok bool, err error) {
 	return ago, true, err
 }
 
+// number returns the value of some digits, or zero if there are none.
 func number(digits string) int {
 	n, _ := strconv.Atoi(digits)
 	return n
@@ -101,14 +103,15 @@ func number(digits string) int {
 // nanoseconds reads the digits of a fraction of a second, to the microsecond.
 func nanoseconds(digits string) int { return 1000 * number((digits + "000000")[:6]) }
 
-// parseZone returns the local zone for no zone, and for an abbreviation that
-// only the local zone can give a meaning.
+// parseZone reads an offset, an abbreviation or a zone's name. It returns the local zone for no zone, and for
+// an abbreviation that only the local zone can give a meaning.
 func parseZone(text string, local *time.Location) (*time.Location, error) {
 	if m := offsetPattern.FindStringSubmatch(browserOffset.ReplaceAllString(text, "$1")); m != nil {
 		hours, _ := strconv.Atoi(m[2])
 		minutes, _ := strconv.Atoi(m[3])
 		seconds, _ := strconv.Atoi(m[4])
-		if hours > 15 || minutes > 59 || seconds > 59 || m[0][0] > '9' && hours+minutes > 0 { // UTC+2 is east to people and west to PostgreSQL
+		// An offset after letters is refused, because UTC+2 is east to people and west to PostgreSQL.
+		if hours > 15 || minutes > 59 || seconds > 59 || m[0][0] > '9' && hours+minutes > 0 {
 			return nil, fmt.Errorf("the zone %q is unclear; write it like +02 or -05:30", text)
 		}
 		seconds += 60*minutes + 3600*hours
@@ -154,8 +157,8 @@ func resolve(wall time.Time, zone *time.Location, zoneText, text string) (time.T
 		text, zone, moments[0].In(zone).Format("-07:00"), moments[1].In(zone).Format("-07:00"))
 }
 
-// LocalNow is the time in the local zone. Where Go would take a misspelt TZ for
-// UTC in silence, this fails.
+// LocalNow returns the time in the zone that tz, the value of TZ, names. It fails for a misspelt name, which
+// Go would silently take for UTC.
 func LocalNow(tz string) (time.Time, error) {
 	name := strings.TrimPrefix(tz, ":")
 	if name == "" || strings.HasPrefix(name, "/") || name == "UTC0" {

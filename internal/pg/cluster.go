@@ -30,6 +30,7 @@ type Cluster struct {
 // Settings are server settings by name.
 type Settings map[string]string
 
+// args returns the settings as the -c arguments of postgres, sorted by name.
 func (s Settings) args() []string {
 	var args []string
 	for _, name := range slices.Sorted(maps.Keys(s)) {
@@ -59,6 +60,7 @@ func Stop(ctx context.Context, dir string, signal syscall.Signal) error {
 	return nil
 }
 
+// openLog opens LogFile for appending.
 func (c Cluster) openLog() (*os.File, error) {
 	return c.User.Create(filepath.Join(c.Dir, LogFile), os.O_APPEND)
 }
@@ -88,7 +90,7 @@ type Child struct {
 	cluster Cluster
 	cmd     *exec.Cmd
 	exited  chan struct{}
-	logged  int64 // the size of the log before it began
+	logged  int64 // the size of the log before the server started
 }
 
 // Launch starts a server as a child, with settings that override its files.
@@ -108,7 +110,8 @@ func (c Cluster) Launch(ctx context.Context, settings Settings) (*Child, error) 
 	}
 	child := &Child{c, cmd, make(chan struct{}), logged}
 	go func() {
-		_ = cmd.Wait() // ProcessState has the outcome
+		// The outcome is read later from cmd.ProcessState.
+		_ = cmd.Wait()
 		close(child.exited)
 	}()
 	return child, nil

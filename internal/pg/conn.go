@@ -15,10 +15,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// ErrRefused is in the SetupError for a login that a server did not accept.
+// ErrRefused is wrapped by the SetupError for a login that a server did not accept.
 var ErrRefused = errors.New("refused the connection")
 
-// SetupError is a problem that waiting does not solve.
+// SetupError is a fault in the set-up, which waiting or trying again does not solve.
 type SetupError struct{ Err error }
 
 func (e *SetupError) Error() string { return e.Err.Error() }
@@ -56,8 +56,7 @@ type Conn struct {
 	OnNotice func(*pgconn.Notice)
 }
 
-// Identity is which log a server is writing or following, and how far it has
-// flushed it.
+// Identity says which WAL a server is writing or following, and how far it has flushed it.
 type Identity struct {
 	System   wal.SystemID
 	Timeline wal.Timeline
@@ -100,6 +99,7 @@ func ParseVersion(text string) wal.Version {
 	return wal.Version(major)
 }
 
+// checkVersion parses a server's version, and refuses one that Tidemark does not support.
 func checkVersion(h Host, text string) (wal.Version, error) {
 	v := ParseVersion(text)
 	if v < wal.OldestVersion || v > wal.NewestVersion {
@@ -108,6 +108,8 @@ func checkVersion(h Host, text string) (wal.Version, error) {
 	return v, nil
 }
 
+// connectError explains a failure to connect, and says what to do next. It returns a SetupError where trying
+// again would not help.
 func connectError(h Host, user string, err error) error {
 	var server *pgconn.PgError
 	if !errors.As(err, &server) {
@@ -115,7 +117,8 @@ func connectError(h Host, user string, err error) error {
 		if errors.As(err, &dial) {
 			err = dial.Unwrap()
 		}
-		// The last try is the one that counts, after sslmode=prefer's with TLS.
+		// With sslmode=prefer the error has a line for each try, first with TLS and then without. The last
+		// line is the one that counts.
 		text := strings.TrimSpace(err.Error())
 		text = strings.TrimSpace(text[strings.LastIndex(text, "\n")+1:])
 		return fmt.Errorf("cannot connect to PostgreSQL at %s: %s; check --source and that the server is running", h, text)
@@ -124,15 +127,15 @@ func connectError(h Host, user string, err error) error {
 	switch {
 	case isPooler(server):
 		return poolerError(h, server)
-	case server.Code == "28P01":
+	case server.Code == "28P01": // invalid_password
 		next = "put the role's password in ~/.pgpass or PGPASSWORD"
-	case server.Code == "42501":
+	case server.Code == "42501": // insufficient_privilege
 		next = fmt.Sprintf("run ALTER ROLE %s REPLICATION as a superuser", QuoteIdent(user))
-	case server.Code == "28000" && strings.Contains(server.Message, "pg_hba.conf"):
+	case server.Code == "28000" && strings.Contains(server.Message, "pg_hba.conf"): // invalid_authorization_specification
 		next = fmt.Sprintf("add a line for database `replication` and user %s to pg_hba.conf, and reload the server", user)
 	case server.Code == "28000":
 		next = "name a role that may replicate with user= in --source; peer authentication also needs the same system user, as with `sudo -u postgres`"
-	case server.Code == "53300":
+	case server.Code == "53300": // too_many_connections
 		return fmt.Errorf("PostgreSQL at %s: %w; Tidemark needs wal_level = replica and up to four of max_wal_senders", h, server)
 	default:
 		return fmt.Errorf("PostgreSQL at %s: %w", h, server)
@@ -140,11 +143,12 @@ func connectError(h Host, user string, err error) error {
 	return Setupf("PostgreSQL at %s %w: %s; %s", h, ErrRefused, server.Message, next)
 }
 
-// isPooler knows the refusals of PgBouncer, which PostgreSQL itself never gives.
+// isPooler reports whether an error is one of PgBouncer's refusals, which PostgreSQL itself never gives.
 func isPooler(server *pgconn.PgError) bool {
 	return strings.HasPrefix(server.Message, "unsupported startup parameter") || strings.HasPrefix(server.Message, "no such database: ")
 }
 
+// poolerError is the error for a source that is a connection pooler.
 func poolerError(h Host, server *pgconn.PgError) error {
 	return Setupf("%s is a connection pooler such as PgBouncer (it says %q), and Tidemark needs the server itself; give PostgreSQL's own host and port in --source", h, server.Message)
 }
@@ -185,18 +189,19 @@ func (c *Conn) ShowNumber(ctx context.Context, name string) (int64, error) {
 	}
 	unit := strings.TrimLeft(text, "-0123456789")
 	n, err := strconv.ParseInt(strings.TrimSuffix(text, unit), 10, 64)
-	scale, known := map[string]int64{
+	scales := map[string]int64{
 		"": 1, "B": 1, "kB": 1 << 10, "MB": 1 << 20, "GB": 1 << 30, "TB": 1 << 40,
 		"ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": 86_400_000,
-	}[unit]
+	}
+	scale, known := scales[unit]
 	if err != nil || !known {
 		return 0, fmt.Errorf("read %s: cannot make sense of %q", name, text)
 	}
 	return n * scale, nil
 }
 
-// HasCitus reports whether the server has Citus loaded. Asking for the one
-// setting would put an error in the log of every other server.
+// HasCitus reports whether the server has Citus loaded. It lists all settings, because asking for
+// citus.version alone would put an error in the log of a server without Citus.
 func (c *Conn) HasCitus(ctx context.Context) (bool, error) {
 	settings, err := c.Command(ctx, "SHOW ALL")
 	return slices.ContainsFunc(settings, func(row []string) bool { return row[0] == "citus.version" }), err
@@ -217,6 +222,7 @@ func (c *Conn) HistoryFile(ctx context.Context, t wal.Timeline) ([]byte, error) 
 // Close ends the connection.
 func (c *Conn) Close() { closeConn(c.PG) }
 
+// closeConn closes a connection, and waits at most a second for the server.
 func closeConn(conn *pgconn.PgConn) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()

@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 )
 
-// This file tells what an installation has.
+// This file finds out which libraries and locales an installation can use.
 
-// LibDir returns the directory that $libdir stands for, or nothing if it is not in a usual place.
+// LibDir returns the directory that $libdir stands for, or "" if it is not in a usual place.
 func (in Install) LibDir() string {
 	program, err := filepath.EvalSymlinks(filepath.Join(in.Bin, "postgres"))
 	if err != nil {
@@ -35,5 +35,6 @@ func (in Install) HasLocale(ctx context.Context, name string) bool {
 	with := func(locale string) bool {
 		return in.Command(ctx, "postgres", "-C", "port", "-D", "/", "-c", "config_file=/dev/null", "-c", "lc_time="+locale).Run() == nil
 	}
-	return with(name) || !with("C") // a question that cannot be put is no reason to complain
+	// If the test fails even for the C locale, it cannot be run here, and the locale is assumed to exist.
+	return with(name) || !with("C")
 }

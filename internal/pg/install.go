@@ -49,6 +49,8 @@ func FindInstall(ctx context.Context, version wal.Version, bin string, user User
 	return Install{}, fmt.Errorf("found no PostgreSQL %[1]d server programs; install them (on Debian: apt-get install postgresql-%[1]d), or name their directory with --pg-bin", version)
 }
 
+// usualPlaces returns the directories in which to look for a version's programs: those of the common
+// packages, then PATH, then that of a build from source.
 func usualPlaces(v wal.Version) []string {
 	var dirs []string
 	for _, pattern := range []string{
@@ -60,6 +62,7 @@ func usualPlaces(v wal.Version) []string {
 	return append(append(dirs, filepath.SplitList(os.Getenv("PATH"))...), "/usr/local/pgsql/bin")
 }
 
+// inspect checks that a directory has server programs which the user can run, and reads their version.
 func inspect(ctx context.Context, dir string, user User) (Install, error) {
 	dir, err := filepath.Abs(dir)
 	in := Install{Bin: dir, User: user}
@@ -96,7 +99,7 @@ func (u User) Command(ctx context.Context, program string, args ...string) *exec
 			cmd.Env = append(cmd.Env, name+"="+value)
 		}
 	}
-	// Its own session keeps a terminal's Ctrl-C for this process to handle.
+	// The program gets a session of its own, so that a terminal's Ctrl-C reaches only this process.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: u.switchTo, Setsid: true}
 	return cmd
 }

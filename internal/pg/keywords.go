@@ -24,21 +24,23 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
-// This file gives their meaning to those of libpq's keywords that pgconn does not know,
-// and would send to the server as settings.
+// This file implements the libpq keywords that pgconn does not know, and would otherwise send to the server
+// as settings.
 
-// needless are the keywords that change nothing for Tidemark's connections.
-var needless = []string{
+// ignoredKeywords are the keywords that change nothing for Tidemark's connections.
+var ignoredKeywords = []string{
 	"replication", "hostaddr", "load_balance_hosts", "gsslib", "gssdelegation", "sslcompression", "sslkeylogfile", "tty", "authtype",
 	"oauth_issuer", "oauth_client_id", "oauth_client_secret", "oauth_scope", "scram_client_key", "scram_server_key",
 }
 
+// keywordVariables are the environment variables that stand in for keywords that are not given.
 var keywordVariables = map[string]string{
 	"hostaddr": "PGHOSTADDR", "gssencmode": "PGGSSENCMODE", "requirepeer": "PGREQUIREPEER", "sslcrl": "PGSSLCRL", "sslcrldir": "PGSSLCRLDIR",
 	"ssl_min_protocol_version": "PGSSLMINPROTOCOLVERSION", "ssl_max_protocol_version": "PGSSLMAXPROTOCOLVERSION",
 }
 
-// takeKeyword removes a keyword from what is sent to the server, and returns its value or its variable's.
+// takeKeyword removes a keyword from what is sent to the server. It returns the keyword's value or, if it was
+// not given, that of its environment variable.
 func takeKeyword(config *pgconn.Config, keyword string) string {
 	value, given := config.RuntimeParams[keyword]
 	delete(config.RuntimeParams, keyword)
@@ -64,7 +66,8 @@ func withAddresses(hosts []Host, list string) ([]Host, error) {
 		if address != "" && net.ParseIP(address) == nil {
 			return nil, fmt.Errorf("--source has the hostaddr %q, which is no IP address; a name goes in host", address)
 		}
-		hosts[i].address, hosts[i].pinned = address, true
+		hosts[i].address = address
+		hosts[i].pinned = true
 		if address != "" && hosts[i].Socket() {
 			hosts[i].Name = address
 		}
@@ -72,9 +75,10 @@ func withAddresses(hosts []Host, list string) ([]Host, error) {
 	return hosts, nil
 }
 
-// applyKeywords completes the configuration for a host, which may have an address.
+// applyKeywords applies those keywords to one host's configuration. If address is not empty, the host's name
+// resolves to it.
 func applyKeywords(config *pgconn.Config, address string) error {
-	for _, keyword := range needless {
+	for _, keyword := range ignoredKeywords {
 		takeKeyword(config, keyword)
 	}
 	if config.RuntimeParams["client_encoding"] == "auto" {
@@ -94,6 +98,7 @@ func applyKeywords(config *pgconn.Config, address string) error {
 	return errors.Join(applyDialing(config), applyTLS(config))
 }
 
+// applyDialing applies the keywords for keepalives, tcp_user_timeout and requirepeer.
 func applyDialing(config *pgconn.Config) error {
 	var failure error
 	number := func(keyword string, usual int) int {
@@ -135,13 +140,15 @@ func applyDialing(config *pgconn.Config) error {
 	return failure
 }
 
+// checkPeer implements requirepeer: it checks that the wanted system user is at the other end of a socket.
 func checkPeer(socket *net.UnixConn, want string) error {
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return err
 	}
 	var uid uint32
-	if errControl := raw.Control(func(fd uintptr) { uid, err = peerUID(int(fd)) }); errControl != nil || err != nil {
+	errControl := raw.Control(func(fd uintptr) { uid, err = peerUID(int(fd)) })
+	if errControl != nil || err != nil {
 		return fmt.Errorf("requirepeer: %w", errors.Join(errControl, err))
 	}
 	if u, err := user.LookupId(fmt.Sprint(uid)); err != nil || u.Username != want {
@@ -150,12 +157,15 @@ func checkPeer(socket *net.UnixConn, want string) error {
 	return nil
 }
 
+// tlsVersions has libpq's names for the versions of TLS, in lower case.
 var tlsVersions = map[string]uint16{"": 0, "tlsv1": tls.VersionTLS10, "tlsv1.1": tls.VersionTLS11, "tlsv1.2": tls.VersionTLS12, "tlsv1.3": tls.VersionTLS13}
 
+// applyTLS applies the keywords for TLS versions and revocation lists, to the first try at connecting and to
+// every fallback.
 func applyTLS(config *pgconn.Config) error {
-	least, okLeast := tlsVersions[strings.ToLower(takeKeyword(config, "ssl_min_protocol_version"))]
-	most, okMost := tlsVersions[strings.ToLower(takeKeyword(config, "ssl_max_protocol_version"))]
-	if !okLeast || !okMost {
+	minVersion, okMin := tlsVersions[strings.ToLower(takeKeyword(config, "ssl_min_protocol_version"))]
+	maxVersion, okMax := tlsVersions[strings.ToLower(takeKeyword(config, "ssl_max_protocol_version"))]
+	if !okMin || !okMax {
 		return errors.New("--source names an unknown version of TLS; write it like TLSv1.2")
 	}
 	lists, err := readRevocationLists(takeKeyword(config, "sslcrl"), takeKeyword(config, "sslcrldir"))
@@ -170,8 +180,8 @@ func applyTLS(config *pgconn.Config) error {
 		if c == nil {
 			continue
 		}
-		c.MinVersion = least
-		c.MaxVersion = most
+		c.MinVersion = minVersion
+		c.MaxVersion = maxVersion
 		if len(lists) > 0 {
 			c.VerifyConnection = func(state tls.ConnectionState) error { return checkNotRevoked(state.PeerCertificates, lists) }
 		}
@@ -179,7 +189,8 @@ func applyTLS(config *pgconn.Config) error {
 	return nil
 }
 
-// readRevocationLists passes over a file that does not exist, as libpq does.
+// readRevocationLists reads the lists that sslcrl and sslcrldir name. It passes over a file that does not
+// exist, as libpq does.
 func readRevocationLists(file, dir string) ([]*x509.RevocationList, error) {
 	files := []string{file}
 	if dir != "" {
@@ -203,6 +214,7 @@ func readRevocationLists(file, dir string) ([]*x509.RevocationList, error) {
 	return lists, nil
 }
 
+// checkNotRevoked returns an error if a certificate of the chain is on a list of its issuer's.
 func checkNotRevoked(chain []*x509.Certificate, lists []*x509.RevocationList) error {
 	for _, cert := range chain {
 		for _, list := range lists {

@@ -16,9 +16,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 )
 
-// This file tells whether a server runs in a data directory. The number in its
-// lock file may be of another container or another host, so it proves nothing by
-// itself, whether a process here has that number or none does.
+// This file tells whether a server runs in a data directory. The process ID in the lock file may belong to
+// another container or another host. So it proves nothing by itself, whether or not a process here has that
+// ID.
 
 const lockName = "postmaster.pid"
 
@@ -28,7 +28,7 @@ type lockFile struct {
 	modified time.Time
 }
 
-// The lines of a lock file.
+// These are the indexes of the lines of a lock file.
 const (
 	linePID = iota
 	lineDir
@@ -40,6 +40,7 @@ const (
 	lineStatus
 )
 
+// readLock reads a data directory's postmaster.pid.
 func readLock(dir string) (lockFile, error) {
 	info, err := os.Stat(filepath.Join(dir, lockName))
 	if err != nil {
@@ -49,6 +50,7 @@ func readLock(dir string) (lockFile, error) {
 	return lockFile{strings.Split(string(data), "\n"), info.ModTime()}, err
 }
 
+// line returns the line with an index, or "" if the file is shorter.
 func (l lockFile) line(n int) string {
 	if n >= len(l.lines) {
 		return ""
@@ -56,9 +58,11 @@ func (l lockFile) line(n int) string {
 	return l.lines[n]
 }
 
+// pid returns the process ID in the lock file, or zero if it has none.
 func (l lockFile) pid() int {
 	pid, _ := strconv.Atoi(l.line(linePID))
-	return max(pid, -pid) // a single-user server writes it negative
+	// A single-user server writes its ID as a negative number.
+	return max(pid, -pid)
 }
 
 // Postmaster reads the lock file of a data directory. The pid is zero unless that
@@ -78,13 +82,15 @@ func SocketDir(dir string) string {
 	return l.line(lineSockets)
 }
 
-// runsIn tells the server from a process that only has its number.
+// runsIn reports whether the process with the lock's ID is the server of dir, and not one that only has the
+// same ID.
 func (l lockFile) runsIn(dir string) bool {
 	pid := l.pid()
 	if errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) {
 		return false
 	}
-	if _, err := os.Stat("/proc/self"); err != nil { // the system does not tell more
+	if _, err := os.Stat("/proc/self"); err != nil {
+		// Without /proc, there is only the lock file's own word for the directory.
 		return pid > 1 && sameFile(l.line(lineDir), dir)
 	}
 	if !isServer(pid) {
@@ -96,6 +102,8 @@ func (l lockFile) runsIn(dir string) bool {
 	return sameFile(workDirOf(pid), dir)
 }
 
+// workDirOf returns a path that leads to a process's working directory. For a server, that is its data
+// directory.
 func workDirOf(pid int) string { return fmt.Sprintf("/proc/%d/cwd", pid) }
 
 // isServer reports whether a process is one of PostgreSQL's, and has not ended.
@@ -105,6 +113,7 @@ func isServer(pid int) bool {
 	return (strings.Contains(name, "postgres") || strings.Contains(name, "postmaster")) && !strings.HasPrefix(state, "Z")
 }
 
+// sameFile reports whether two paths exist and lead to the same file.
 func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
@@ -188,21 +197,22 @@ func CheckStopped(dir string) error {
 // isStale reports whether something proves that the lock's server has ended, or
 // never ran in this directory.
 func (l lockFile) isStale(dir string) bool {
-	if l.line(lineMemory) == "" { // a server adds that line within moments of its start
+	if l.line(lineMemory) == "" {
+		// A server adds that line within moments of its start, so an old file without it is stale.
 		return time.Since(l.modified) > time.Minute
 	}
 	if l.isCopied(dir) {
 		return true
 	}
-	if abandoned, found := l.memory(); found {
+	if abandoned, found := l.sharedMemory(); found {
 		return abandoned
 	}
-	// On a disk that only this kernel has mounted, these hold for every container.
+	// These two tests hold for every container, but only on a disk that no other host can have mounted.
 	return onLocalDisk(dir) && (untouchedSince(dir, bootTime()) || l.socketIsDead(dir))
 }
 
-// untouchedSince looks at all that a running server writes to. The lock file alone
-// would not do: the time of the boot moves whenever the clock is set.
+// untouchedSince reports whether the WAL, the control file and the lock file were all last written before t.
+// The lock file alone would not do, because the time of the boot moves whenever the clock is set.
 func untouchedSince(dir string, t time.Time) bool {
 	segments, _ := filepath.Glob(filepath.Join(dir, "pg_wal", "0*"))
 	return !slices.ContainsFunc(append(segments, filepath.Join(dir, lockName), filepath.Join(dir, ControlFile)), func(file string) bool {
@@ -211,7 +221,7 @@ func untouchedSince(dir string, t time.Time) bool {
 	})
 }
 
-// isCopied reports whether the file came with a copy of a running server's directory.
+// isCopied reports whether the lock file came with a copy of a running server's directory.
 func (l lockFile) isCopied(dir string) bool {
 	if l.pid() == 0 || !isServer(l.pid()) || sameFile(workDirOf(l.pid()), dir) {
 		return false

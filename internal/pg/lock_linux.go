@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memory looks for the shared memory that the lock's server made. A server that was
-// killed leaves it with no process attached.
-func (l lockFile) memory() (abandoned, found bool) {
+// sharedMemory looks for the shared memory that the lock's server made. If it is found, abandoned says
+// whether no process is attached, which is how a killed server leaves it.
+func (l lockFile) sharedMemory() (abandoned, found bool) {
 	var key uint64
 	var id int
 	if _, err := fmt.Sscan(l.line(lineMemory), &key, &id); err != nil {
@@ -23,13 +23,14 @@ func (l lockFile) memory() (abandoned, found bool) {
 	if err != nil {
 		return false, false
 	}
-	var segment unix.SysvShmDesc
-	if _, err := unix.SysvShmCtl(id, unix.IPC_STAT, &segment); err != nil {
+	var shm unix.SysvShmDesc
+	if _, err := unix.SysvShmCtl(id, unix.IPC_STAT, &shm); err != nil {
 		return false, false
 	}
-	// An older one is of an earlier server, whose numbers another container has given out again.
-	ours := uint32(segment.Perm.Key) == uint32(key) && int64(segment.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
-	return segment.Nattch == 0, ours
+	// Memory that is older than the lock belongs to an earlier server, whose numbers another container has
+	// given out again.
+	ours := uint32(shm.Perm.Key) == uint32(key) && int64(shm.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
+	return shm.Nattch == 0, ours
 }
 
 // onLocalDisk reports whether a directory is on a file system that no other host
@@ -41,8 +42,8 @@ func onLocalDisk(dir string) bool {
 	return unix.Statfs(dir, &stat) == nil && slices.Contains(local, uint32(stat.Type))
 }
 
-// bootTime is zero if it is not known. It comes from /proc/stat, since a container
-// can be given an uptime of its own.
+// bootTime returns when the system started, or zero if that is not known. It reads /proc/stat, since a
+// container can be given an uptime of its own.
 func bootTime() time.Time {
 	stat, _ := os.ReadFile("/proc/stat")
 	for line := range strings.Lines(string(stat)) {

@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-// memory goes by the process's number, since these systems have no
-// containers with numbers of their own.
-func (l lockFile) memory() (abandoned, found bool) {
+// sharedMemory answers from the process ID alone, since these systems have no containers with IDs of their
+// own.
+func (l lockFile) sharedMemory() (abandoned, found bool) {
 	return l.pid() > 1 && errors.Is(syscall.Kill(l.pid(), 0), syscall.ESRCH), true
 }
 

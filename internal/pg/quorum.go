@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// Quorum is what synchronous_standby_names makes of one application.
+// Quorum says how synchronous_standby_names applies to one application.
 type Quorum struct {
 	Named    bool // the setting has its name
 	Wildcard bool // the setting has *, which takes any name
@@ -34,7 +34,8 @@ func ParseQuorum(setting, application string) Quorum {
 	return q
 }
 
-// Quorum asks the server. A standby waits for nobody, whatever its settings.
+// Quorum reads the server's synchronous_standby_names for this connection's application. A standby waits for
+// nobody, whatever its settings.
 func (c *Conn) Quorum(ctx context.Context) (Quorum, error) {
 	if c.Standby {
 		return Quorum{}, nil

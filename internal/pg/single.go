@@ -12,6 +12,7 @@ import (
 	"syscall"
 )
 
+// singleResult matches the result of an Ask in the output of single-user mode.
 var singleResult = regexp.MustCompile(`tidemark_result = "([0-9a-f]*)"`)
 
 // Single runs statements in single-user mode, where there are no connections,
@@ -58,6 +59,7 @@ func Answers[Row any](out []byte) (all []Row, err error) {
 	return all, nil
 }
 
+// decodeAnswer decodes rows that were written as JSON and then as hex.
 func decodeAnswer[Row any](encoded []byte) ([]Row, error) {
 	text, err := hex.DecodeString(string(encoded))
 	if err != nil {
@@ -68,10 +70,10 @@ func decodeAnswer[Row any](encoded []byte) ([]Row, error) {
 	return rows, err
 }
 
-// Bytes is text that crossed JSON as hex, because it may not be UTF-8.
+// Bytes is text that is sent through JSON as hex, because it may not be UTF-8.
 type Bytes string
 
-// Hex is the SQL that encodes an expression for Bytes.
+// Hex returns the SQL that encodes an expression for Bytes.
 func Hex(expression string) string {
 	return "encode(convert_to(" + expression + "::text, 'SQL_ASCII'), 'hex')"
 }

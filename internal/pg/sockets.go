@@ -9,12 +9,14 @@ import (
 	"strings"
 )
 
-// MaxSocketDir leaves room for the socket's name within the system's limit.
+// MaxSocketDir is the longest path of a socket's directory that leaves room for the socket's name within the
+// system's limit.
 const MaxSocketDir = 85
 
 // MkdirForSockets makes a temporary directory of the user's, with a path short
 // enough for a socket. It goes in TMPDIR if that allows it.
 func (u User) MkdirForSockets(ctx context.Context, prefix string) (string, error) {
+	// random is the longest that the separator and MkdirTemp's suffix can be.
 	const random = len("/4294967295")
 	var failures error
 	for _, parent := range []string{os.TempDir(), "/tmp", "/var/tmp", "/dev/shm"} {

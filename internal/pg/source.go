@@ -27,8 +27,8 @@ const connectTimeout = 10 * time.Second
 // as its primary.
 type Source struct {
 	hosts   []Host
-	standby bool // a standby is wanted rather than a primary
-	strict  bool // and the other kind will not do
+	standby bool // whether a standby is wanted rather than a primary
+	strict  bool // whether the other kind of server is refused
 }
 
 // Host is one server of a Source.
@@ -38,8 +38,8 @@ type Host struct {
 
 	conninfo string
 	database string
-	address  string // which hostaddr gives for the name
-	pinned   bool   // the source has a hostaddr
+	address  string // the address that hostaddr gives for the name, if any
+	pinned   bool   // whether the source has a hostaddr
 }
 
 // ParseSource reads a libpq connection string or URL. Its errors never quote
@@ -51,7 +51,8 @@ func ParseSource(conninfo string) (*Source, error) {
 	}
 	s := &Source{}
 	for _, f := range append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port}}, config.Fallbacks...) {
-		if h := (Host{Name: f.Host, Port: f.Port, conninfo: conninfo, database: config.Database}); !slices.Contains(s.hosts, h) {
+		h := Host{Name: f.Host, Port: f.Port, conninfo: conninfo, database: config.Database}
+		if !slices.Contains(s.hosts, h) {
 			s.hosts = append(s.hosts, h)
 		}
 	}
@@ -72,6 +73,7 @@ func ParseSource(conninfo string) (*Source, error) {
 	return s, nil
 }
 
+// parseError explains why a connection string cannot be read, without quoting any of it.
 func parseError(err error) error {
 	var parse *pgconn.ParseConfigError
 	reason := ""
@@ -104,6 +106,7 @@ func (s *Source) Connect(ctx context.Context) (*Conn, error) {
 		case s.strict && !s.Prefers(c):
 			failures[i] = fmt.Errorf("%s is not the kind of server that target_session_attrs asks for", c.Host)
 		case best == nil || s.Better(c, best):
+			// The swap leaves the previous best in c, which is closed below.
 			best, c = c, best
 		}
 		if c != nil {
@@ -116,8 +119,8 @@ func (s *Source) Connect(ctx context.Context) (*Conn, error) {
 	if len(failures) == 1 {
 		return nil, failures[0]
 	}
-	// Wrapping none of them keeps one host's final error from ending the
-	// search while another may yet come up.
+	// The errors are not wrapped, so that one host's SetupError does not end the search while another host
+	// may yet come up.
 	return nil, errors.New(strings.ReplaceAll(errors.Join(failures...).Error(), "\n", "; "))
 }
 
@@ -171,10 +174,12 @@ func (h Host) Conninfo() string {
 	return override(h.conninfo, settings)
 }
 
+// override appends settings to a connection string or URL. Being last, they win over those that it has.
 func override(conninfo string, settings map[string]string) string {
 	isURL := strings.HasPrefix(conninfo, "postgres://") || strings.HasPrefix(conninfo, "postgresql://")
 	for _, key := range slices.Sorted(maps.Keys(settings)) {
-		switch escaped := strings.ReplaceAll(url.QueryEscape(settings[key]), "+", "%20"); {
+		escaped := strings.ReplaceAll(url.QueryEscape(settings[key]), "+", "%20")
+		switch {
 		case !isURL:
 			conninfo += " " + key + "=" + QuoteConninfo(settings[key])
 		case strings.Contains(conninfo, "?"):

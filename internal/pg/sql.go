@@ -30,13 +30,15 @@ func (h Host) PlainSQL(ctx context.Context) (*SQL, error) {
 	return h.anyDatabase(ctx, Settings{"client_encoding": "UTF8"})
 }
 
-// sessionSettings keep a role's own from getting in the way. A standby refuses
+// sessionSettings override a role's own settings, which could get in the way. For example, a standby refuses
 // serializable transactions.
 var sessionSettings = Settings{
 	"search_path": "pg_catalog", "client_encoding": "UTF8", "DateStyle": "ISO", "default_transaction_isolation": "read committed",
 	"statement_timeout": "0", "lock_timeout": "2s", "idle_session_timeout": "0",
 }
 
+// anyDatabase connects to the source's database and, if that does not exist (SQLSTATE 3D000), to postgres or
+// template1.
 func (h Host) anyDatabase(ctx context.Context, settings Settings) (*SQL, error) {
 	s, err := h.sql(ctx, cmp.Or(h.Database(), "postgres"), settings)
 	for _, other := range []string{"postgres", "template1"} {
@@ -47,6 +49,7 @@ func (h Host) anyDatabase(ctx context.Context, settings Settings) (*SQL, error) 
 	return s, err
 }
 
+// sql connects to one database, with the given session settings.
 func (h Host) sql(ctx context.Context, database string, settings Settings) (*SQL, error) {
 	config, err := h.config(database)
 	if err != nil {
@@ -60,7 +63,7 @@ func (h Host) sql(ctx context.Context, database string, settings Settings) (*SQL
 	if err != nil {
 		return nil, fmt.Errorf("connect to database %q: %w", database, err)
 	}
-	// From 17 on, a role's limit would end the checkpoint that begins a backup.
+	// From version 17 on, a role's transaction_timeout would end the checkpoint that begins a backup.
 	if _, own := settings["statement_timeout"]; own && ParseVersion(conn.ParameterStatus("server_version")) >= 17 {
 		if _, err := conn.Exec(ctx, "SET transaction_timeout = 0").ReadAll(); err != nil {
 			_ = conn.Close(ctx)
@@ -94,8 +97,8 @@ func (s *SQL) Row(ctx context.Context, query string, args ...string) ([]string, 
 
 // Result is the outcome of a script's last statement.
 type Result struct {
-	Query   bool // it returns rows
-	Boolean bool // and their first column is a boolean
+	Query   bool // whether it returns rows
+	Boolean bool // whether their first column is a boolean
 	Rows    [][]string
 }
 
@@ -114,6 +117,7 @@ func (s *SQL) Script(ctx context.Context, statements string) (last Result, err e
 // Close ends the connection.
 func (s *SQL) Close() { closeConn(s.conn) }
 
+// textRows converts rows to strings, with NULL as the empty string.
 func textRows(rows [][][]byte) [][]string {
 	out := make([][]string, len(rows))
 	for i, row := range rows {

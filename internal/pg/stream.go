@@ -15,11 +15,11 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// silentServer is how long a server may send none of the WAL that it has.
-const silentServer = time.Minute
+// silenceLimit is how long a server may send none of the WAL that it has.
+const silenceLimit = time.Minute
 
-// StartStreaming asks for WAL, from a slot if one is named. The library cannot
-// leave the slot out.
+// StartStreaming asks for WAL, from a slot if one is named. It sends the command itself, because pglogrepl
+// cannot leave the slot out.
 func (c *Conn) StartStreaming(ctx context.Context, slot string, timeline wal.Timeline, at wal.LSN) error {
 	c.PG.Frontend().SendQuery(&pgproto3.Query{String: startReplication(slot, timeline, at)})
 	if err := c.PG.Frontend().Flush(); err != nil {
@@ -41,6 +41,7 @@ func (c *Conn) StartStreaming(ctx context.Context, slot string, timeline wal.Tim
 	}
 }
 
+// startReplication returns the START_REPLICATION command. The slot may be empty.
 func startReplication(slot string, timeline wal.Timeline, at wal.LSN) string {
 	if slot != "" {
 		slot = "SLOT " + slot + " "
@@ -57,7 +58,7 @@ type Status struct {
 	Reply bool
 }
 
-// message does without the library, which puts the write position in the place of
+// message encodes the status. It does not use pglogrepl, which would put the write position in the place of
 // each zero.
 func (s Status) message() *pgproto3.CopyData {
 	sinceEpoch := time.Since(time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC))
@@ -109,12 +110,13 @@ func (h Host) ReadWAL(ctx context.Context, timeline wal.Timeline, r wal.Range) (
 	return reader, nil
 }
 
+// walReader is the reader that ReadWAL returns.
 type walReader struct {
 	conn      *Conn
-	left      int64
-	unread    []byte
-	streaming bool
-	unwatch   func() bool
+	left      int64       // how many bytes are still to be received
+	unread    []byte      // what has been received and not yet read
+	streaming bool        // whether Close has a stream to end
+	unwatch   func() bool // stops watching the context
 }
 
 func (r *walReader) Read(p []byte) (int, error) {
@@ -132,17 +134,20 @@ func (r *walReader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+// receive takes one message from the server.
 func (r *walReader) receive() error {
-	_ = r.conn.PG.Conn().SetDeadline(time.Now().Add(silentServer))
+	_ = r.conn.PG.Conn().SetDeadline(time.Now().Add(silenceLimit))
 	message, err := r.conn.PG.Frontend().Receive()
 	switch m := message.(type) {
 	case *pgproto3.ErrorResponse:
 		return pgconn.ErrorResponseToPgError(m)
-	case *pgproto3.CopyDone: // the timeline ends here
+	case *pgproto3.CopyDone:
+		// The timeline ends here.
 		r.left = 0
 	case *pgproto3.CopyData:
 		if len(m.Data) == 0 || m.Data[0] != pglogrepl.XLogDataByteID {
-			return r.conn.SendStatus(Status{}) // answers a keepalive
+			// The message is a keepalive, which an empty status answers.
+			return r.conn.SendStatus(Status{})
 		}
 		data, err := pglogrepl.ParseXLogData(m.Data[1:])
 		r.unread = data.WALData[:min(r.left, int64(len(data.WALData)))]

@@ -16,7 +16,8 @@ type User struct {
 	Name string
 	Home string
 
-	// switchTo is set when this process is root, which PostgreSQL refuses.
+	// switchTo is the user to run programs as and to give files to. It is set only when this process is root,
+	// because PostgreSQL refuses to run as root.
 	switchTo *syscall.Credential
 }
 

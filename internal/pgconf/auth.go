@@ -22,8 +22,8 @@ type Files interface {
 
 var (
 	includeLine = regexp.MustCompile(`^\s*(include|include_if_exists|include_dir)\s+("[^"]*"|[^\s#]+)\s*(?:#.*\s*)?$`)
-	// A list in a file of its own, named with @. The other branches keep
-	// quotes and comments from being searched.
+	// listToken matches a list in a file of its own, which is named with @. Its other alternatives match
+	// quotes and comments, so that an @ within them is passed over.
 	listToken = regexp.MustCompile(`"[^"]*"|#.*|(?:^|[\s,])@(?:"[^"]*"|[^\s,#"])+`)
 	listEntry = regexp.MustCompile(`"[^"]*"|#.*|[^\s,#]+`)
 
@@ -36,6 +36,7 @@ var (
 // read: leaving out a rule could let in someone whom the source rejects.
 func FlattenAuth(files Files, file string) (string, error) { return flatten(files, file, 0) }
 
+// flatten is FlattenAuth for a file at a depth of nesting.
 func flatten(files Files, file string, depth int) (string, error) {
 	data, err := read(files, file, depth)
 	if err != nil {
@@ -44,7 +45,7 @@ func flatten(files Files, file string, depth int) (string, error) {
 	var out strings.Builder
 	for line := range strings.Lines(continuation.Replace(string(data))) {
 		if m := includeLine.FindStringSubmatch(line); m != nil {
-			line, err = include(files, m[1], beside(file, strings.Trim(m[2], `"`)), depth+1)
+			line, err = include(files, m[1], resolveFrom(file, strings.Trim(m[2], `"`)), depth+1)
 		} else {
 			line, err = expandLists(files, file, line, depth+1)
 		}
@@ -59,6 +60,7 @@ func flatten(files Files, file string, depth int) (string, error) {
 	return out.String(), nil
 }
 
+// read reads a file, unless the includes that led to it are nested too deeply.
 func read(files Files, file string, depth int) ([]byte, error) {
 	if depth > maxDepth {
 		return nil, fmt.Errorf("%s: includes are nested too deeply", file)
@@ -66,6 +68,7 @@ func read(files Files, file string, depth int) ([]byte, error) {
 	return files.ReadFile(file)
 }
 
+// include returns the flattened text that an include directive stands for.
 func include(files Files, directive, target string, depth int) (string, error) {
 	if directive != "include_dir" {
 		// Only the file itself may be missing, not one that it refers to.
@@ -88,6 +91,7 @@ func include(files Files, directive, target string, depth int) (string, error) {
 	return out.String(), err
 }
 
+// expandLists replaces each @file in a line by the entries of that file.
 func expandLists(files Files, file, line string, depth int) (string, error) {
 	var failure error
 	line = listToken.ReplaceAllStringFunc(line, func(token string) string {
@@ -95,10 +99,11 @@ func expandLists(files Files, file, line string, depth int) (string, error) {
 		if !ok || strings.Trim(lead, " \t,") != "" {
 			return token
 		}
-		name = beside(file, strings.ReplaceAll(name, `"`, ""))
+		name = resolveFrom(file, strings.ReplaceAll(name, `"`, ""))
 		data, err := read(files, name, depth)
 		entries := slices.DeleteFunc(listEntry.FindAllString(continuation.Replace(string(data)), -1), func(e string) bool { return e[0] == '#' })
-		list := `""` // matches no name
+		// An empty list is written as an empty name, which matches nothing.
+		list := `""`
 		if err == nil && len(entries) > 0 {
 			list, err = expandLists(files, name, strings.Join(entries, ","), depth+1)
 		}
@@ -120,8 +125,8 @@ func ConfFiles(files Files, dir string) ([]string, error) {
 	return out, err
 }
 
-// beside resolves a path that is written in a file.
-func beside(file, target string) string {
+// resolveFrom resolves a path that is written in a file. A relative one starts from that file's directory.
+func resolveFrom(file, target string) string {
 	if path.IsAbs(target) {
 		return target
 	}

@@ -24,25 +24,25 @@ type Captured struct {
 	// CRLDir has the files of ssl_crl_dir. It is empty, and not nil, for one without any.
 	CRLDir map[string][]byte `json:"ssl_crl_dir,omitzero"`
 
-	// Slots are the replication slots but for Tidemark's. No backup has their state.
+	// Slots are the replication slots other than Tidemark's. No backup has their state.
 	Slots []Slot `json:"slots,omitempty"`
 	// Locales are those that the databases need.
 	Locales []string `json:"locales,omitempty"`
 	// Databases are only captured with a backup.
 	Databases []Database `json:"databases,omitempty"`
 
-	// Problems would keep the server from starting again.
+	// Problems are faults in the configuration that would keep the server from starting again.
 	Problems []string `json:"problems,omitempty"`
 }
 
 // Reach is how much of the settings a role could see. The first release left it zero.
 type Reach int
 
-// The reaches, from the least.
+// These are the values of Reach, from the least to the most.
 const (
-	PublicSettings Reach = 1 + iota // those in force that any role may see
-	AllSettings                     // all that are in force
-	AllFiles                        // and those of libraries that are not loaded
+	PublicSettings Reach = 1 + iota // the settings in force that any role may see
+	AllSettings                     // all settings that are in force
+	AllFiles                        // those, and the settings of libraries that are not loaded
 )
 
 // Slot is a replication slot.
@@ -74,25 +74,28 @@ func (c Captured) Get(name string) (Setting, bool) {
 	return c.Settings[at], true
 }
 
-// Complete adds to a tree what the server had from elsewhere than those files.
+// Complete adds to a tree the captured settings that the server had from somewhere other than the tree's
+// files.
 func (c Captured) Complete(t *Tree) {
 	// A role that cannot see where a value is from may be seeing one from a lost file.
 	doubtful := c.Reach == PublicSettings && slices.ContainsFunc(t.Dropped, func(i Include) bool { return !i.Optional })
 	for _, s := range c.Settings {
-		if _, have := t.Get(s.Name); ValidName(s.Name) && (s.Outside || doubtful || !have) {
+		_, have := t.Get(s.Name)
+		if ValidName(s.Name) && (s.Outside || doubtful || !have) {
 			t.Adopt(s)
 		}
 	}
 }
 
-// Advance makes the changes to a tree that the server has had from one capture to a later one.
+// Advance applies to a tree the changes in the server's settings between this capture and a later one.
 func (c Captured) Advance(t *Tree, later Captured) {
 	for _, s := range later.Settings {
-		if before, had := c.Get(s.Name); ValidName(s.Name) && (!had || before.Value != s.Value) {
+		before, had := c.Get(s.Name)
+		if ValidName(s.Name) && (!had || before.Value != s.Value) {
 			t.Adopt(s)
 		}
 	}
-	// A setting that a role cannot see has not been reset.
+	// If the later capture could see less, a setting that it lacks may not have been reset.
 	if later.Reach < c.Reach || c.Reach == 0 && later.Reach < AllFiles {
 		return
 	}

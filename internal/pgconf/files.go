@@ -11,7 +11,7 @@ import (
 // MaxFile is the size of the largest configuration file or certificate list that is read.
 const MaxFile = 16 << 20
 
-// LocalFiles reads files with the given functions, such as those of an os.Root.
+// LocalFiles reads files with the given Open function, such as that of an os.Root.
 type LocalFiles struct {
 	Open func(path string) (*os.File, error)
 }
@@ -36,8 +36,8 @@ func (l LocalFiles) ReadDir(path string) ([]string, error) {
 	return dir.Readdirnames(0)
 }
 
-// Snapshot is Files that remember what has been read, and can be stored as JSON. The
-// zero value has no files.
+// Snapshot is a Files that remembers what has been read, and can be stored as JSON. The zero value has no
+// files.
 type Snapshot struct {
 	// From, if set, is where to read what is not remembered yet.
 	From Files `json:"-"`
@@ -56,6 +56,7 @@ func (s *Snapshot) ReadDir(path string) ([]string, error) {
 	return remember(s.From, Files.ReadDir, &s.Dirs, path)
 }
 
+// remember returns what known has for a path. If it has nothing, it reads the path and adds the result.
 func remember[T any](from Files, read func(Files, string) (T, error), known *map[string]T, path string) (T, error) {
 	value, ok := (*known)[path]
 	if ok {

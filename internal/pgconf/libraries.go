@@ -6,14 +6,14 @@ import (
 	"strings"
 )
 
-// The settings that list libraries to load.
+// These settings list libraries to load.
 const (
 	SharedLibraries  = "shared_preload_libraries"
 	SessionLibraries = "session_preload_libraries"
 	LocalLibraries   = "local_preload_libraries"
 )
 
-// Preloads are those settings.
+// Preloads are all the settings that list libraries to load.
 var Preloads = []string{SharedLibraries, SessionLibraries, LocalLibraries}
 
 // SplitList returns the elements of a list of paths, which may be in double quotes.

@@ -53,11 +53,13 @@ func leadingName(line string) string {
 	return ""
 }
 
+// mentionsSecret reports whether a line may hold a password or another secret.
 func mentionsSecret(line string) bool {
 	line = strings.ToLower(line)
 	return strings.Contains(line, "password") || strings.Contains(line, "secret")
 }
 
+// unescape returns the character that an escape sequence in a quoted value stands for.
 func unescape(s string) string {
 	if n, err := strconv.ParseUint(s[1:], 8, 16); err == nil {
 		return string([]byte{byte(n)})
@@ -68,7 +70,7 @@ func unescape(s string) string {
 	return s[1:]
 }
 
-// Line is the setting as a line of a file. No value can break out of it.
+// Line returns the setting as a line of a file, quoted so that no value can break out of it.
 func (s Setting) Line() string {
 	return fmt.Sprintf("%s = '%s'\n", s.Name, strings.NewReplacer(`\`, `\\`, `'`, `''`, "\n", `\n`, "\r", `\r`).Replace(s.Value))
 }
@@ -79,7 +81,8 @@ func On(value string) bool {
 	return value != "" && (value == "on" || value == "1" || strings.HasPrefix("true", value) || strings.HasPrefix("yes", value)) //nolint:gocritic // any prefix of these words counts
 }
 
-// Bytes reads a size, which counts in pages unless it has a unit. It is zero for anything else.
+// Bytes reads a size, which counts in pages unless it has a unit. It returns zero for text that is not a
+// size.
 func Bytes(value string) int64 {
 	number := strings.TrimRight(value, "kMGTB ")
 	scale := map[string]float64{"": 8 << 10, "B": 1, "kB": 1 << 10, "MB": 1 << 20, "GB": 1 << 30, "TB": 1 << 40}
@@ -87,7 +90,7 @@ func Bytes(value string) int64 {
 	return int64(n * scale[strings.TrimSpace(value[len(number):])])
 }
 
-// GuardsAccess reports whether more could get in, or get in less safely, without a setting.
+// GuardsAccess reports whether losing a setting could let more clients in, or let them in less safely.
 func GuardsAccess(name string) bool {
 	for _, prefix := range []string{"ssl", "unix_socket_", "krb_", "gss_", "oauth_", "db_user_namespace"} {
 		if strings.HasPrefix(name, prefix) {

@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// The files that a server reads first and last.
+// A server reads MainFile first, and AutoFile last.
 const (
 	MainFile = "postgresql.conf"
 	AutoFile = "postgresql.auto.conf"
@@ -24,6 +24,8 @@ type Line struct {
 	File   string
 	Number int
 
+	// chosen means that the line is Tidemark's or the user's, and not the source's.
+
 	chosen bool // it is Tidemark's or the user's, and not the source's
 }
 
@@ -31,7 +33,8 @@ type Line struct {
 // Includes that lead elsewhere, or nowhere, are left out of them.
 type Tree struct {
 	files map[string][]*Line
-	order []*Line // those that say something, as a server reads them
+	// order has the lines that are neither blank nor includes, in the order in which a server reads them.
+	order []*Line
 
 	// Dropped lists the includes that were left out.
 	Dropped []Include
@@ -57,7 +60,7 @@ func LoadTree(dir Files) (*Tree, error) {
 	return t, nil
 }
 
-// load reads a file, to which the files in chain have led.
+// load reads a file and those that it includes. chain has the files whose includes led to it.
 func (t *Tree) load(dir Files, file string, chain []string) error {
 	if slices.Contains(chain, file) {
 		return fmt.Errorf("%s includes itself", file)
@@ -70,9 +73,10 @@ func (t *Tree) load(dir Files, file string, chain []string) error {
 		t.files[file] = splitLines(file, string(data))
 	}
 	for _, line := range t.files[file] {
-		switch s, _ := ParseLine(line.Text); {
+		s, _ := ParseLine(line.Text)
+		switch {
 		case isInclude(s.Name):
-			target := beside(file, s.Value)
+			target := resolveFrom(file, s.Value)
 			if s.Value == "" || t.include(dir, s.Name, target, append(chain, file)) != nil {
 				t.Dropped = append(t.Dropped, Include{Path: target, Optional: s.Name == "include_if_exists"})
 				line.Text = ""
@@ -85,6 +89,7 @@ func (t *Tree) load(dir Files, file string, chain []string) error {
 	return nil
 }
 
+// splitLines cuts a file into numbered lines, each of which ends in a line break.
 func splitLines(file, text string) []*Line {
 	lines := []*Line{}
 	for line := range strings.Lines(text) {
@@ -97,11 +102,13 @@ func isInclude(name string) bool {
 	return name == "include" || name == "include_if_exists" || name == "include_dir"
 }
 
+// isBlank reports whether a line is empty or only a comment.
 func isBlank(line string) bool {
 	line = strings.Trim(line, " \t\r\n")
 	return line == "" || line[0] == '#'
 }
 
+// include loads what an include directive names. A target outside the data directory counts as missing.
 func (t *Tree) include(dir Files, directive, target string, chain []string) error {
 	if !filepath.IsLocal(target) {
 		return fs.ErrNotExist
@@ -139,7 +146,8 @@ func (t *Tree) Get(name string) (string, bool) {
 // Chosen reports whether the line came from Set.
 func (l *Line) Chosen() bool { return l.chosen }
 
-// Lines returns the lines that say something: those that came from Set, and the source's.
+// Lines returns the lines that are neither blank nor includes, split into those that came from Set and the
+// source's.
 func (t *Tree) Lines() (chosen, source []*Line) {
 	for _, line := range t.order {
 		if line.chosen {
@@ -173,13 +181,14 @@ func (t *Tree) Unset(name string) {
 	t.Remove(func(other string) bool { return other == name })
 }
 
-// Set gives a setting a value at the end of postgresql.conf, and no other.
+// Set gives a setting a value at the end of postgresql.conf, and removes its other lines.
 func (t *Tree) Set(name, value string) {
 	t.Unset(name)
 	t.add(MainFile, Setting{Name: name, Value: value}).chosen = true
 }
 
-// Adopt is Set for a value that the source has. A line for it that cannot be read stays.
+// Adopt is Set for a value that the source has, so the new line counts as the source's. An unreadable line
+// for the same setting stays.
 func (t *Tree) Adopt(s Setting) {
 	replaced := func(line *Line) bool { return line.Name == s.Name }
 	t.order = slices.DeleteFunc(t.order, replaced)
@@ -193,6 +202,7 @@ func (t *Tree) Adopt(s Setting) {
 	}
 }
 
+// add appends a setting to a file, and returns its line.
 func (t *Tree) add(file string, s Setting) *Line {
 	line := &Line{Text: s.Line(), Setting: s, File: file}
 	t.files[file] = append(t.files[file], line)
