@@ -26,7 +26,7 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 				return
 			}
 			if p.Start > stored || p.End <= stored || p.End != a.received || p.Start < (p.End-1).Floor(unit) {
-				t.Fatalf("seed %d: the parcel %s follows %s", seed, p.Range, stored)
+				t.Fatalf("seed %d: the object %s follows %s", seed, p.Range, stored)
 			}
 			for _, r := range p.replaces {
 				at := slices.Index(live, r)

@@ -26,9 +26,9 @@ func TestAnIdleJournalGathersNoVersions(t *testing.T) {
 	}
 	parts, err := system.JournalParts(t.Context())
 	ok(t, err)
-	page, err := system.JournalPart(parts[len(parts)-1]).Need(t.Context())
+	part, err := system.JournalPart(parts[len(parts)-1]).Need(t.Context())
 	ok(t, err)
-	if mark, _ := page.LastMark(); len(parts) != 3 || !mark.Time.Equal(at) {
-		t.Errorf("%d pages cover the node up to %s", len(parts), mark.Time)
+	if mark, _ := part.LastMark(); len(parts) != 3 || !mark.Time.Equal(at) {
+		t.Errorf("%d parts cover the node up to %s", len(parts), mark.Time)
 	}
 }

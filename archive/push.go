@@ -41,7 +41,7 @@ type Pusher struct {
 	Place string
 
 	Compression repo.Compression
-	Jobs        int // how many segments to store at once, if over four; zero for one on each core
+	Jobs        int // how many segments to store at once (at least four); zero for one on each core
 	Log         *slog.Logger
 }
 

@@ -19,7 +19,7 @@ import (
 // pushedUnit is the segment that the tests push.
 var pushedUnit = repo.WALObject{Timeline: 1, Range: wal.Range{Start: 17 * testSegment, End: 18 * testSegment}}
 
-// twoSegments returns that segment of a server, and of a clone that has parted from it.
+// twoSegments returns that segment of a server, and of a clone that has diverged from it.
 func twoSegments() (own, clone []byte) {
 	own = make([]byte, testSegment)
 	le := binary.LittleEndian

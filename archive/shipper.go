@@ -83,8 +83,8 @@ func (s *Shipper) update(change func(*Progress)) {
 // ErrStalled means that the server is a standby which has lost its primary.
 var ErrStalled = errors.New("the standby has been cut off from its primary")
 
-// ErrAbandon, as the cause of a context's end, stops a Shipper without waiting to cover the moment of the
-// stop.
+// ErrAbandon is a cause for the end of a context. It stops a Shipper without waiting to cover the moment of
+// the stop.
 var ErrAbandon = errors.New("no last coverage is wanted")
 
 // errNewStream asks for a new stream at once: on the next timeline, from another

@@ -17,7 +17,7 @@ const (
 	// twoPhaseHeader is enough of a file in pg_twophase to hold its gid.
 	twoPhaseHeader = 512
 
-	// maxWarnings is the number of warnings from which those about single files and lines are dropped.
+	// maxWarnings limits the warnings of which there can be any number, such as those about single files.
 	maxWarnings = 100
 )
 

@@ -20,7 +20,8 @@ func (n *Node) runWith(ctx context.Context, database pg.Bytes, more pg.Settings,
 	settings := n.closedSettings()
 	maps.Copy(settings, pg.Settings{
 		"shared_buffers": "16MB", "huge_pages": "off", "search_path": "pg_catalog", "jit": "off",
-		"client_encoding": "SQL_ASCII", // sharedHex relies on this encoding.
+		// sharedHex relies on this encoding.
+		"client_encoding": "SQL_ASCII",
 		// A transaction that stays prepared keeps its locks.
 		"lock_timeout": "5s",
 		// Triggers on the tables changed here call libraries that are not loaded.
