@@ -114,23 +114,14 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 	return reports, failures
 }
 
-// expireHistory deletes old audit records, and old drills but for the last of each kind.
+// expireHistory deletes the formation's own records that are too old, such as its audit
+// records and its drills.
 func expireHistory(ctx context.Context, f repo.Formation, now time.Time) error {
-	audits, errAudits := f.Audits().KeysBefore(ctx, now.Add(-audit.Kept))
-	drills, errDrills := f.Drills().KeysBefore(ctx, now.Add(-audit.Kept))
-	if err := errors.Join(errAudits, errDrills); err != nil {
+	old, err := f.Directory().ExpiredByAge(ctx, now)
+	if err != nil {
 		return err
 	}
-	old := audits
-	kept := map[bool]bool{}
-	for _, key := range slices.Backward(drills) {
-		if kind := repo.IsCrossCheck(key); kept[kind] {
-			old = append(old, key)
-		} else {
-			kept[kind] = true
-		}
-	}
-	_, err := store.Locked(f.Repo.Delete(ctx, old...))
+	_, err = store.Locked(f.Repo.Delete(ctx, old...))
 	return err
 }
 
@@ -189,7 +180,10 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.
 			return err
 		}
 	}
-	var old []string
+	old, err := e.node.Directory().ExpiredByAge(ctx, e.now)
+	if err != nil {
+		return err
+	}
 	for _, p := range pauses[e.node.Name] {
 		if p.Damage != nil || p.Value.To.Before(e.report.Start) {
 			old = append(old, p.Key)

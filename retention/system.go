@@ -133,6 +133,11 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 	if err != nil {
 		return err
 	}
+	aged, err := s.Directory().ExpiredByAge(ctx, e.now)
+	if err != nil {
+		return err
+	}
+	keys = append(keys, aged...)
 	var bytes int64
 	for _, p := range v.expiredJournalParts(s, held.from) {
 		keys = append(keys, s.JournalPart(p).Key())

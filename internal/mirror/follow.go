@@ -57,7 +57,7 @@ func (s *system) follow(ctx context.Context) error {
 	if _, err := s.copy(ctx, keys...); err != nil {
 		return err
 	}
-	if err := s.copyNotes(ctx); err != nil {
+	if err := s.copyFolders(ctx, s.from.Directory()); err != nil {
 		return err
 	}
 	for _, ref := range v.journal {

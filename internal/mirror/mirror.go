@@ -63,15 +63,30 @@ func Fill(ctx context.Context, from repo.Formation, to *repo.Repo, suspect []str
 	return p.report, err
 }
 
+// history copies the formation's own records, such as its audit trail and its drills.
 func (p *pass) history(ctx context.Context, f repo.Formation) error {
-	other := p.to.Formation(f.Name)
-	return errors.Join(folder(ctx, p, f.Audits(), other.Audits()), folder(ctx, p, f.Drills(), other.Drills()))
+	return errors.Join(p.copyRecords(ctx, f.Directory()), p.copyFolders(ctx, f.Directory()))
 }
 
-// folder copies the records that the target lacks.
-func folder[T any](ctx context.Context, p *pass, from, to repo.Folder[T]) error {
-	have, errHave := from.List(ctx)
-	there, errThere := to.List(ctx)
+// copyRecords copies a directory's plain single records.
+func (p *pass) copyRecords(ctx context.Context, d repo.Directory) error {
+	_, err := p.copy(ctx, d.RecordsToCopy()...)
+	return err
+}
+
+// copyFolders copies a directory's plain folders. One that fails does not stop the next.
+func (p *pass) copyFolders(ctx context.Context, d repo.Directory) error {
+	var errs []error
+	for _, prefix := range d.FoldersToCopy() {
+		errs = append(errs, p.copyFolder(ctx, prefix))
+	}
+	return errors.Join(errs...)
+}
+
+// copyFolder copies the records under a prefix that the target lacks, or that are suspect.
+func (p *pass) copyFolder(ctx context.Context, prefix string) error {
+	have, errHave := p.from.ListMirrored(ctx, prefix)
+	there, errThere := p.to.ListMirrored(ctx, prefix)
 	if err := errors.Join(errHave, errThere); err != nil {
 		return err
 	}

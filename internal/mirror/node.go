@@ -25,7 +25,7 @@ func (p *pass) members(ctx context.Context, f repo.Formation) error {
 		if err := copyPolicy(ctx, from, p.to.Formation(f.Name).Node(name)); err != nil {
 			return err
 		}
-		if _, err := p.copy(ctx, from.Arrival().Key()); err != nil {
+		if err := p.copyRecords(ctx, from.Directory()); err != nil {
 			return err
 		}
 	}
@@ -43,7 +43,7 @@ func (p *pass) node(ctx context.Context, from repo.Node) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(folder(ctx, p, from.Pauses(), to.Pauses()), copyLease(ctx, to, head)); err != nil {
+	if err := errors.Join(p.copyFolders(ctx, from.Directory()), copyLease(ctx, to, head)); err != nil {
 		return err
 	}
 	if at := slices.Index(ids, head.System); at > 0 {

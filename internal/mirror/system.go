@@ -142,15 +142,10 @@ func (s *system) describe(ctx context.Context) (whole bool, err error) {
 	if _, err := s.copy(ctx, keys...); err != nil {
 		return false, err
 	}
-	return true, s.copyNotes(ctx)
-}
-
-// copyNotes copies the records that qualify the WAL and the coverage.
-func (s *system) copyNotes(ctx context.Context) error {
-	return errors.Join(
-		folder(ctx, s.pass, s.from.Breaks(), s.to.Breaks()),
-		folder(ctx, s.pass, s.from.Memberships(), s.to.Memberships()),
-		folder(ctx, s.pass, s.from.Configurations(), s.to.Configurations()))
+	if err := s.copyRecords(ctx, s.from.Directory()); err != nil {
+		return false, err
+	}
+	return true, s.copyFolders(ctx, s.from.Directory())
 }
 
 // lacking returns the objects to copy, newest first. It leaves out a piece that

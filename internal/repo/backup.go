@@ -47,9 +47,7 @@ type Backup struct {
 }
 
 // Backups are the records of the system's finished backups.
-func (s System) Backups() Folder[Backup] {
-	return Folder[Backup]{repo: s.Repo, dir: s.dir() + "backups/"}
-}
+func (s System) Backups() Folder[Backup] { return backupKind.folder(s.Directory()) }
 
 // SourceInfo is what a recovery needs to know about the source, and its data
 // directory does not say.
@@ -97,17 +95,15 @@ type Tablespace struct {
 	Location string  `json:"location"`
 }
 
-func (s System) dataDir(id BackupID) string { return s.dir() + "data/" + string(id) + "/" }
-
 // SourceInfo are the source info of a backup.
 func (s System) SourceInfo(id BackupID) Record[SourceInfo] {
-	return Record[SourceInfo]{s.Repo, s.dataDir(id) + "facts", largeRecord}
+	return sourceInfoKind.record(s.backupDirectory(id))
 }
 
 // Pending exists from before a backup's source info until after its record. It tells a
 // backup that failed at its last step from one whose record was lost.
 func (s System) Pending(id BackupID) Record[struct{}] {
-	return Record[struct{}]{s.Repo, s.SourceInfo(id).key + ".pending", smallRecord}
+	return pendingKind.record(s.backupDirectory(id))
 }
 
 // DataObject is a pack, a manifest or the source info of a backup.
@@ -120,7 +116,7 @@ type DataObject struct {
 
 // ListData lists the objects of all backups, finished or not.
 func (s System) ListData(ctx context.Context) ([]DataObject, error) {
-	dir := s.dir() + "data/"
+	dir := s.dir() + dataDir
 	listing, err := s.Repo.store.List(ctx, dir)
 	var objects []DataObject
 	for _, o := range listing {

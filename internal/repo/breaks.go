@@ -15,7 +15,7 @@ type Break struct {
 }
 
 // Breaks are the system's breaks. Each is written before its WAL.
-func (s System) Breaks() Folder[Break] { return Folder[Break]{repo: s.Repo, dir: s.dir() + "breaks/"} }
+func (s System) Breaks() Folder[Break] { return breakKind.folder(s.Directory()) }
 
 // Break is the record of one.
 func (s System) Break(b Break) Record[Break] {

@@ -25,7 +25,7 @@ type Configuration struct {
 
 // Configurations are named by TimeName of their Since.
 func (s System) Configurations() Folder[Configuration] {
-	return Folder[Configuration]{repo: s.Repo, dir: s.dir() + "configurations/", large: true}
+	return configurationKind.folder(s.Directory())
 }
 
 // ConfigurationsBetween lists those that began within a period, oldest first. The period

@@ -135,7 +135,7 @@ func (r *Repo) read(ctx context.Context, key string, from func(store.Store) erro
 		return from(r.store)
 	}
 	if !Mirrored(key) {
-		if strings.HasSuffix(key, "/findings") { // what is damaged in one copy may be sound in the next
+		if k := findKind(key); k != nil && k.copying == trueOfOneCopy {
 			return fmt.Errorf("%s: %w", key, store.ErrNotFound)
 		}
 		return from(r.store)

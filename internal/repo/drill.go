@@ -90,9 +90,7 @@ const crossCheckSuffix = "-cross-check"
 func IsCrossCheck(name string) bool { return strings.HasSuffix(name, crossCheckSuffix) }
 
 // Drills are the formation's drills, named by TimeName.
-func (f Formation) Drills() Folder[Drill] {
-	return Folder[Drill]{repo: f.Repo, dir: f.dir() + "drills/"}
-}
+func (f Formation) Drills() Folder[Drill] { return drillKind.folder(f.Directory()) }
 
 // PutDrill records a drill, with as many of its differences as a record has room for.
 func (f Formation) PutDrill(ctx context.Context, d Drill) error {

@@ -49,9 +49,7 @@ func (f Failover) Has(step FailoverStep) bool { return slices.Contains(f.Done, s
 func (f Failover) Committed() bool { return f.Has(Replayed) }
 
 // Failovers are the system's failovers, by the timeline that each ended.
-func (s System) Failovers() Folder[Failover] {
-	return Folder[Failover]{repo: s.Repo, dir: s.dir() + "failovers/"}
-}
+func (s System) Failovers() Folder[Failover] { return failoverKind.folder(s.Directory()) }
 
 // Failover is the record of a timeline's failover.
 func (s System) Failover(t wal.Timeline) Record[Failover] {

@@ -42,13 +42,11 @@ type Audit struct {
 }
 
 // Audits are the formation's audit records, named by TimeName.
-func (f Formation) Audits() Folder[Audit] {
-	return Folder[Audit]{repo: f.Repo, dir: f.dir() + "audit/"}
-}
+func (f Formation) Audits() Folder[Audit] { return auditKind.folder(f.Directory()) }
 
 // Forks describe the formation's copies for other hosts to list, by ID. What
 // counts is each one's record on the host that made it.
-func Forks[T any](f Formation) Folder[T] { return Folder[T]{repo: f.Repo, dir: f.dir() + "forks/"} }
+func Forks[T any](f Formation) Folder[T] { return kindOf[T](forkKind).folder(f.Directory()) }
 
 // Maintenance is planned downtime, on the store's clock.
 type Maintenance struct {
@@ -59,9 +57,7 @@ type Maintenance struct {
 }
 
 // Maintenance is the node's last planned downtime.
-func (n Node) Maintenance() Record[Maintenance] {
-	return Record[Maintenance]{n.Repo, n.dir() + "maintenance", smallRecord}
-}
+func (n Node) Maintenance() Record[Maintenance] { return maintenanceKind.record(n.Directory()) }
 
 // InMaintenance returns the planned downtime that is in force, or nil.
 func (n Node) InMaintenance(ctx context.Context) (*Maintenance, error) {

@@ -97,14 +97,14 @@ func (p JournalRef) After(other JournalRef) bool {
 
 // JournalPart is a page of the system's journal.
 func (s System) JournalPart(p JournalRef) Record[JournalPart] {
-	key := fmt.Sprintf("%sjournal/%08X-%08X-%08X-%08X-%08X",
-		s.dir(), uint32(p.Generation), p.Sequence, uint32(p.Timeline), uint64(p.Start)>>32, uint32(p.Start))
-	return Record[JournalPart]{s.Repo, key, largeRecord}
+	name := fmt.Sprintf("%08X-%08X-%08X-%08X-%08X",
+		uint32(p.Generation), p.Sequence, uint32(p.Timeline), uint64(p.Start)>>32, uint32(p.Start))
+	return journalKind.folder(s.Directory()).Record(name)
 }
 
 // JournalParts lists the journal, oldest page first.
 func (s System) JournalParts(ctx context.Context) ([]JournalRef, error) {
-	dir := s.dir() + "journal/"
+	dir := journalKind.key(s.Directory())
 	listing, err := s.Repo.store.List(ctx, dir)
 	var pages []JournalRef
 	for _, entry := range listing {

@@ -66,7 +66,7 @@ func (l Lease) Held(now time.Time) bool {
 }
 
 // Lease is the node's lease, without any renewals under other keys; see ReadLease.
-func (n Node) Lease() Record[Lease] { return Record[Lease]{n.Repo, n.dir() + "lease", smallRecord} }
+func (n Node) Lease() Record[Lease] { return leaseKind.record(n.Directory()) }
 
 // Renewals says that a lease is renewed under other keys than its own. In a versioned
 // bucket each write leaves a version, and a store slows down with each that a key has.
@@ -86,7 +86,9 @@ func (l Lease) Slot(now time.Time) uint32 {
 // LeaseRenewals are the renewals of the node's lease. They lie outside the node's
 // directory, where their delete markers would slow its listings down.
 func (n Node) LeaseRenewals() Folder[Lease] {
-	return Folder[Lease]{repo: n.Repo, dir: n.Formation.dir() + "renewals/" + string(n.Name) + "/"}
+	folder := renewalKind.folder(n.Formation.Directory())
+	folder.dir += string(n.Name) + "/"
+	return folder
 }
 
 // LeaseRenewal is one of a holder's keys.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"time"
 
@@ -43,11 +42,13 @@ func (r *Repo) LockRule(ctx context.Context) (store.LockRule, error) {
 // Needs returns the keys of all that a recovery from a backup reads, but for the
 // backup's record and the WAL after it. Some of them may not exist.
 func (s System) Needs(ctx context.Context, b Backup) ([]string, error) {
-	keys := []string{
-		markerKey, spareKey, s.Arrival().Key(), s.Policy().Key(), s.Lease().Key(), s.Info().Key(),
-		s.ManifestKey(b.ID), s.SourceInfo(b.ID).Key(),
+	var keys, prefixes []string
+	for _, d := range []Directory{s.Repo.directory(), s.Formation.Directory(), s.Node.Directory(), s.Directory(), s.backupDirectory(b.ID)} {
+		records, folders := d.keys(func(k *kind) bool { return k.need == neededAlways })
+		keys = append(keys, records...)
+		prefixes = append(prefixes, folders...)
 	}
-	for _, dir := range []string{s.dir() + "timelines/", s.Breaks().dir, s.Memberships().dir} {
+	for _, dir := range prefixes {
 		listing, err := s.Repo.store.List(ctx, dir)
 		if err != nil {
 			return nil, err
@@ -198,7 +199,7 @@ func (s System) Exposed(ctx context.Context, b Backup, most int) (string, error)
 	slices.Sort(keys) // packs then come by age, and in one run
 	packs := 0
 	for _, key := range keys {
-		if packKey.MatchString(key) {
+		if findKind(key) == packKind.kind {
 			packs++
 			if packs > most {
 				continue
@@ -210,5 +211,3 @@ func (s System) Exposed(ctx context.Context, b Backup, most int) (string, error)
 	}
 	return "", nil
 }
-
-var packKey = regexp.MustCompile(`/data/[^/]+/\d+$`)

@@ -86,7 +86,7 @@ type manifestHeader struct {
 }
 
 // ManifestKey is the key of a backup's manifest.
-func (s System) ManifestKey(id BackupID) string { return s.dataDir(id) + "manifest" }
+func (s System) ManifestKey(id BackupID) string { return manifestKind.key(s.backupDirectory(id)) }
 
 // ManifestWriter gathers a manifest in compressed form.
 type ManifestWriter struct {
@@ -139,7 +139,7 @@ func (s System) PutManifest(ctx context.Context, id BackupID, packs []Pack, w *M
 	w.flush()
 	key := s.ManifestKey(id)
 	data := s.Repo.framer(key).seal(nil, append(LZ4.chunks(append(header, '\n')), w.chunks...))
-	if len(data) > maxObject {
+	if len(data) > manifestKind.limit {
 		return 0, fmt.Errorf("the manifest would have %d bytes; take the backup with --full, which needs a shorter one", len(data))
 	}
 	_, err = s.Repo.put(ctx, key, data, store.Condition{Absent: true})
@@ -159,9 +159,9 @@ func (s System) ReadManifest(ctx context.Context, id BackupID) (m *Manifest, err
 	key := s.ManifestKey(id)
 	f := s.Repo.framer(key)
 	err = s.Repo.read(ctx, key, func(from store.Store) error {
-		data, _, err := from.Get(ctx, key, maxObject)
+		data, _, err := from.Get(ctx, key, int64(manifestKind.limit))
 		if errors.Is(err, store.ErrTooLarge) {
-			return damaged(key, "it is larger than the %d bytes that a manifest may have", maxObject)
+			return damaged(key, "it is larger than the %d bytes that a manifest may have", manifestKind.limit)
 		} else if err != nil {
 			return needed(key, err)
 		}

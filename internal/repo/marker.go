@@ -90,13 +90,13 @@ var ErrNewerFormat = errors.New("upgrade tidemark")
 
 // readMarker tells a place with no repository from one that has lost its marker.
 func readMarker(ctx context.Context, s store.Store) (marker, store.Version, error) {
-	data, version, err := s.Get(ctx, markerKey, smallRecord)
+	data, version, err := s.Get(ctx, markerKey, int64(markerKind.limit))
 	if errors.Is(err, store.ErrNotFound) {
 		dirs, listErr := s.Dirs(ctx, "")
 		if listErr == nil && !slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
 			return marker{}, "", fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
 		}
-		if data, version, err = s.Get(ctx, markerKey, smallRecord); errors.Is(err, store.ErrNotFound) { // unless it has just been made
+		if data, version, err = s.Get(ctx, markerKey, int64(markerKind.limit)); errors.Is(err, store.ErrNotFound) { // unless it has just been made
 			err = cmp.Or[error](listErr, &DamageError{Key: markerKey, Missing: true,
 				Reason: "the place holds Tidemark's data but not its marker; " + putBack + ", or use another --repo"})
 		}
@@ -132,7 +132,7 @@ func checkSpare(ctx context.Context, s store.Store) (marker, store.Version, erro
 	if err != nil || m.Cipher == "" {
 		return m, "", err
 	}
-	data, version, err := s.Get(ctx, spareKey, smallRecord)
+	data, version, err := s.Get(ctx, spareKey, int64(spareKind.limit))
 	if err != nil {
 		return m, "", needed(spareKey, err)
 	}

@@ -100,9 +100,7 @@ type SystemInfo struct {
 }
 
 // Info is the system's description, written before anything else of it.
-func (s System) Info() Record[SystemInfo] {
-	return Record[SystemInfo]{s.Repo, s.dir() + "system", smallRecord}
-}
+func (s System) Info() Record[SystemInfo] { return systemInfoKind.record(s.Directory()) }
 
 // Request asks every agent of a formation to ship what its node has now.
 type Request struct {
@@ -111,9 +109,7 @@ type Request struct {
 
 // Request is the formation's latest request. One key serves all askers, so that
 // an agent's poll is a GET, which costs a tenth of a listing.
-func (f Formation) Request() Record[Request] {
-	return Record[Request]{f.Repo, f.dir() + "request", smallRecord}
-}
+func (f Formation) Request() Record[Request] { return requestKind.record(f.Directory()) }
 
 // Arrival says when a node was first archived, and when its cluster was made.
 type Arrival struct {
@@ -122,9 +118,7 @@ type Arrival struct {
 }
 
 // Arrival is written by the node's first agent.
-func (n Node) Arrival() Record[Arrival] {
-	return Record[Arrival]{n.Repo, n.dir() + "arrived", smallRecord}
-}
+func (n Node) Arrival() Record[Arrival] { return arrivalKind.record(n.Directory()) }
 
 // Retirement says that a node has left its formation for good.
 type Retirement struct {
@@ -132,9 +126,7 @@ type Retirement struct {
 }
 
 // Retirement exists once the node has been retired.
-func (n Node) Retirement() Record[Retirement] {
-	return Record[Retirement]{n.Repo, n.dir() + "retired", smallRecord}
-}
+func (n Node) Retirement() Record[Retirement] { return retirementKind.record(n.Directory()) }
 
 // SlotName is the replication slot from which the node is archived. It differs
 // between repositories, so that one server can be archived to several.

@@ -20,7 +20,7 @@ import (
 type Folder[T any] struct {
 	repo  *Repo
 	dir   string
-	large bool
+	limit int
 }
 
 // Entry is a record of a Folder with its value, or with the damage that hid it.
@@ -33,10 +33,7 @@ type Entry[T any] struct {
 
 // Record returns one record of the folder.
 func (f Folder[T]) Record(name string) Record[T] {
-	if f.large {
-		return Record[T]{f.repo, f.dir + name, largeRecord}
-	}
-	return Record[T]{f.repo, f.dir + name, smallRecord}
+	return Record[T]{f.repo, f.dir + name, f.limit}
 }
 
 // Names lists the folder without reading it.
@@ -139,7 +136,7 @@ type Hold struct {
 }
 
 // Holds are the system's holds.
-func (s System) Holds() Folder[Hold] { return Folder[Hold]{repo: s.Repo, dir: s.dir() + "holds/"} }
+func (s System) Holds() Folder[Hold] { return holdKind.folder(s.Directory()) }
 
 // Pause is a time in which the node was not watched, or that its clock skipped.
 // It does not count towards retention, so a clock that jumps ahead expires
@@ -150,7 +147,7 @@ type Pause struct {
 }
 
 // Pauses are the node's pauses.
-func (n Node) Pauses() Folder[Pause] { return Folder[Pause]{repo: n.Repo, dir: n.dir() + "pauses/"} }
+func (n Node) Pauses() Folder[Pause] { return pauseKind.folder(n.Directory()) }
 
 // Findings is what the last verification of a system found.
 type Findings struct {
@@ -163,9 +160,7 @@ type Findings struct {
 }
 
 // Findings is the result of the system's last verification.
-func (s System) Findings() Record[Findings] {
-	return Record[Findings]{s.Repo, s.dir() + "findings", largeRecord}
-}
+func (s System) Findings() Record[Findings] { return findingsKind.record(s.Directory()) }
 
 // Moment is a position in a node's log with the node's time there.
 type Moment struct {
@@ -203,6 +198,4 @@ type Member struct {
 }
 
 // Memberships are the system's membership records. Their names sort in the order of writing.
-func (s System) Memberships() Folder[Membership] {
-	return Folder[Membership]{repo: s.Repo, dir: s.dir() + "rosters/"}
-}
+func (s System) Memberships() Folder[Membership] { return membershipKind.folder(s.Directory()) }

@@ -61,7 +61,9 @@ func (p Pack) valid() bool {
 }
 
 // PackKey is the key of a pack.
-func (s System) PackKey(p Pack) string { return fmt.Sprintf("%s%06d", s.dataDir(p.Backup), p.Number) }
+func (s System) PackKey(p Pack) string {
+	return fmt.Sprintf("%s%06d", s.backupDirectory(p.Backup).prefix, p.Number)
+}
 
 // PackWriter gathers chunks into one pack.
 type PackWriter struct {
@@ -275,12 +277,12 @@ type Run struct {
 
 // Receipt is the receipt of a pack.
 func (s System) Receipt(p Pack) Record[Receipt] {
-	return Record[Receipt]{s.Repo, s.PackKey(p) + ReceiptSuffix, largeRecord}
+	return Record[Receipt]{s.Repo, s.PackKey(p) + receiptKind.name, receiptKind.limit}
 }
 
 // ReadReceipt reads a listed receipt.
 func (s System) ReadReceipt(ctx context.Context, key string) (Receipt, error) {
-	r, err := Record[Receipt]{s.Repo, key, largeRecord}.Need(ctx)
+	r, err := Record[Receipt]{s.Repo, key, receiptKind.limit}.Need(ctx)
 	if err == nil && !r.Pack.valid() {
 		err = damaged(key, "it describes an impossible pack")
 	}

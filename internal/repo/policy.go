@@ -23,10 +23,16 @@ func (p Policy) Retention() time.Duration {
 	return time.Duration(p.Seconds * float64(time.Second)).Round(time.Millisecond)
 }
 
-// Policy is the node's retention policy.
-func (n Node) Policy() Record[Policy] {
-	return Record[Policy]{n.Repo, n.dir() + "retention", smallRecord}
+// validate implements validator. A retention of zero or less would expire everything.
+func (p Policy) validate(key string) error {
+	if p.Retention() <= 0 {
+		return damaged(key, "its retention is impossible")
+	}
+	return nil
 }
+
+// Policy is the node's retention policy.
+func (n Node) Policy() Record[Policy] { return policyKind.record(n.Directory()) }
 
 // Retention returns the node's stored retention, or zero if it has none.
 func (n Node) Retention(ctx context.Context) (time.Duration, error) {
@@ -34,8 +40,11 @@ func (n Node) Retention(ctx context.Context) (time.Duration, error) {
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 		return 0, nil
-	case err == nil && policy.Retention() <= 0:
-		return 0, damaged(n.Policy().Key(), "its retention is impossible")
+	case err != nil:
+		return policy.Retention(), err
 	}
-	return policy.Retention(), err
+	if err := policy.validate(n.Policy().Key()); err != nil {
+		return 0, err
+	}
+	return policy.Retention(), nil
 }

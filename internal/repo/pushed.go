@@ -18,7 +18,7 @@ func (s System) ListWALWithin(ctx context.Context, unit WALObject) ([]WALObject,
 
 // HoldsWAL reports whether an object is known to be stored with just these bytes.
 func (s System) HoldsWAL(ctx context.Context, o WALObject, chunks []Chunk) bool {
-	stored, _, err := s.Repo.getPlain(ctx, s.WALKey(o), int(maxUnit))
+	stored, _, err := s.Repo.getPlain(ctx, s.WALKey(o), walKind.limit)
 	if err != nil {
 		return false
 	}

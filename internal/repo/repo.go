@@ -19,6 +19,7 @@ const (
 	Format = 1
 
 	formationsDir = "formations/"
+	dataDir       = "data/"
 	probeKey      = "probe"
 
 	// MaxRewrites is how often a running process writes one key before it takes
@@ -109,7 +110,7 @@ func (r *Repo) prepareWriting(ctx context.Context) error {
 func (r *Repo) probe(ctx context.Context) (bool, error) {
 	const finding = "this store ignores conditional writes\n"
 	if r.KeepsVersions() {
-		if text, _, _ := r.store.Get(ctx, probeKey, smallRecord); string(text) == finding {
+		if text, _, _ := r.store.Get(ctx, probeKey, int64(probeKind.limit)); string(text) == finding {
 			return true, nil
 		}
 	}

@@ -3,18 +3,11 @@ package repo
 import (
 	"context"
 	"errors"
-	"regexp"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
 // This file moves objects between copies of a repository, byte for byte.
-
-var mirrored = regexp.MustCompile(`^formations/[^/]+/(?:(?:audit|drills)/|nodes/[^/]+/(?:arrived$|retention$|pauses/|\d+/(?:system$|(?:timelines|wal|journal|backups|rosters|breaks|configurations)/|data/[^/]+/(?:\d+|manifest|facts)$)))`)
-
-// Mirrored reports whether an object is part of the archive, and not of what is
-// going on in one copy of it.
-func Mirrored(key string) bool { return mirrored.MatchString(key) }
 
 // Raw is an object as it is stored, checked and ready for another copy.
 type Raw struct {
@@ -84,7 +77,8 @@ func (r *Repo) writeUnless(ctx context.Context, o Raw, enough func(stored []byte
 // Listing is objects' sizes by key.
 type Listing map[string]int64
 
-func (r *Repo) list(ctx context.Context, prefix string) (Listing, error) {
+// ListMirrored lists the objects under a prefix that are Mirrored.
+func (r *Repo) ListMirrored(ctx context.Context, prefix string) (Listing, error) {
 	objects, err := r.store.List(ctx, prefix)
 	listing := make(Listing, len(objects))
 	for _, o := range objects {
@@ -96,4 +90,4 @@ func (r *Repo) list(ctx context.Context, prefix string) (Listing, error) {
 }
 
 // List lists the folder's records.
-func (f Folder[T]) List(ctx context.Context) (Listing, error) { return f.repo.list(ctx, f.dir) }
+func (f Folder[T]) List(ctx context.Context) (Listing, error) { return f.repo.ListMirrored(ctx, f.dir) }

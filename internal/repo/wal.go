@@ -40,7 +40,7 @@ func (o WALObject) Age(now time.Time) time.Duration { return now.Sub(time.Unix(o
 
 // WALKey is the key of a WAL object.
 func (s System) WALKey(o WALObject) string {
-	return fmt.Sprintf("%swal/%08X/%08X/%08X-%08X", s.dir(), uint32(o.Timeline), uint64(o.Start)>>32, uint32(o.Start), o.Len())
+	return fmt.Sprintf("%s%08X/%08X/%08X-%08X", walKind.key(s.Directory()), uint32(o.Timeline), uint64(o.Start)>>32, uint32(o.Start), o.Len())
 }
 
 // hexFields reads count numbers of eight digits, each pair divided by one byte.
@@ -61,13 +61,13 @@ func hexFields(name string, count int) ([5]uint64, bool) {
 // ListWAL lists the system's WAL objects by timeline and position. A listing
 // comes one page after another, so it takes each 64 GiB side by side.
 func (s System) ListWAL(ctx context.Context) ([]WALObject, error) {
-	timelines, err := s.Repo.store.Dirs(ctx, s.dir()+"wal/")
+	timelines, err := s.Repo.store.Dirs(ctx, walKind.key(s.Directory()))
 	if err != nil {
 		return nil, err
 	}
 	var prefixes []string
 	for _, t := range timelines {
-		parts, err := s.Repo.store.Dirs(ctx, s.dir()+"wal/"+t+"/")
+		parts, err := s.Repo.store.Dirs(ctx, walKind.key(s.Directory())+t+"/")
 		if err != nil {
 			return nil, err
 		}
@@ -97,7 +97,7 @@ func (s System) ListWALNear(ctx context.Context, t wal.Timeline, at wal.LSN) ([]
 }
 
 func (s System) listWAL(ctx context.Context, under string) ([]WALObject, error) {
-	dir := s.dir() + "wal/"
+	dir := walKind.key(s.Directory())
 	listing, err := s.Repo.store.List(ctx, dir+under)
 	objects := make([]WALObject, 0, len(listing))
 	for _, entry := range listing {
@@ -124,14 +124,14 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 	if !errors.Is(err, store.ErrConflict) {
 		return err
 	}
-	stored, _, err := s.Repo.getPlain(ctx, key, int(maxUnit))
+	stored, _, err := s.Repo.getPlain(ctx, key, walKind.limit)
 	if errors.Is(err, ErrDamaged) { // what is there is not data, and this is
 		_, err = s.Repo.put(ctx, key, *buf, store.Condition{})
 		return err
 	} else if err != nil {
 		return fmt.Errorf("compare with the WAL already stored: %w", err)
 	}
-	offered, err := f.open(nil, 0, *buf, int(maxUnit))
+	offered, err := f.open(nil, 0, *buf, walKind.limit)
 	if err == nil && !bytes.Equal(stored, offered) {
 		return fmt.Errorf("%w for timeline %d, %s", ErrDiverged, o.Timeline, o.Range)
 	}
@@ -172,12 +172,12 @@ func (s System) HasWAL(ctx context.Context, o WALObject) (bool, error) {
 
 // HistoryKey is the key of a timeline's history file.
 func (s System) HistoryKey(t wal.Timeline) string {
-	return fmt.Sprintf("%stimelines/%08X", s.dir(), uint32(t))
+	return fmt.Sprintf("%s%08X", timelineKind.key(s.Directory()), uint32(t))
 }
 
 // Timelines lists the timelines that have a history file.
 func (s System) Timelines(ctx context.Context) ([]wal.Timeline, error) {
-	dir := s.dir() + "timelines/"
+	dir := timelineKind.key(s.Directory())
 	listing, err := s.Repo.store.List(ctx, dir)
 	var timelines []wal.Timeline
 	for _, entry := range listing {
@@ -190,7 +190,7 @@ func (s System) Timelines(ctx context.Context) ([]wal.Timeline, error) {
 
 // HistoryFile returns a timeline's history file as PostgreSQL wrote it.
 func (s System) HistoryFile(ctx context.Context, t wal.Timeline) ([]byte, error) {
-	file, _, err := s.Repo.getPlain(ctx, s.HistoryKey(t), smallRecord)
+	file, _, err := s.Repo.getPlain(ctx, s.HistoryKey(t), timelineKind.limit)
 	return file, err
 }
 
