@@ -25,30 +25,20 @@ func (r *Report) note(err error, remedy string) error {
 
 // checkSmallRecords reads the records that loading passes over when they are damaged.
 func checkSmallRecords(ctx context.Context, n *catalog.Node, report *Report) error {
-	optional := func(err error, remedy string) error {
-		if repo.IsMissing(err) {
-			return nil
-		}
-		return report.note(err, remedy)
-	}
-	_, errArrival := n.Node.Arrival().Need(ctx)
-	_, errRetirement := n.Retirement().Need(ctx)
-	_, errPolicy := n.Retention(ctx)
-	pauses, err := n.Pauses().All(ctx)
-	for _, p := range pauses {
-		err = errors.Join(err, optional(p.Damage, "the next expiry deletes it"))
-	}
+	err := checkDirectory(ctx, n.Node.Directory(), report)
 	for _, s := range n.Systems {
-		configurations, errList := s.Configurations().All(ctx)
-		err = errors.Join(err, errList)
-		for _, c := range configurations {
-			err = errors.Join(err, optional(c.Damage, "recoveries use the settings from before it, and say so"))
-		}
+		err = errors.Join(err, checkDirectory(ctx, s.System.Directory(), report))
 	}
-	return errors.Join(err,
-		optional(errArrival, "mend it from a mirror, or delete it, and the node counts as having always belonged"),
-		optional(errPolicy, "nothing expires until the node's agent is started with --retention, which writes it again"),
-		optional(errRetirement, fmt.Sprintf("if the node has left, `tidemark expire --retire %s` writes it again", n.Name)))
+	return err
+}
+
+// checkDirectory reports the damage among a directory's optional records.
+func checkDirectory(ctx context.Context, d repo.Directory, report *Report) error {
+	var err error
+	for _, problem := range d.CheckRecords(ctx) {
+		err = errors.Join(err, report.note(problem.Err, problem.Remedy))
+	}
+	return err
 }
 
 // memberships looks for lost membership records: those that only a mirror has, or that the

@@ -89,6 +89,7 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 		// into the first node's report.
 		if err == nil && n.Name == nodes[0].Name {
 			err = report.note(f.Repo.CheckSpare(ctx), "the next agent or backup writes it again")
+			err = errors.Join(err, checkDirectory(ctx, o.Formation.Directory(), &report))
 		}
 		if err == nil {
 			err = storeFindings(ctx, n, &report)
