@@ -13,8 +13,8 @@ const (
 	holdTTL   = time.Hour
 	holdRenew = 5 * time.Minute
 
-	// farewell bounds the attempt to remove a hold, which lapses anyway.
-	farewell = 10 * time.Second
+	// holdReleaseTimeout bounds the attempt to remove a hold, which lapses anyway.
+	holdReleaseTimeout = 10 * time.Second
 )
 
 // Hold keeps backups, and the WAL from a position on, from expiring until the
@@ -39,13 +39,14 @@ func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo
 				// The old record is left to lapse, since expiry may have listed only that one.
 				record = system.Holds().Record(repo.NewID())
 			}
-			_ = write(renewing) // there are many more tries before it lapses
+			// A failure is ignored, since there are many more renewals before the hold lapses.
+			_ = write(renewing)
 		}
 	}()
 	return func() {
 		stop()
 		<-done
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), holdReleaseTimeout)
 		defer cancel()
 		_ = record.Delete(ctx)
 	}, nil

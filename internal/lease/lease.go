@@ -2,7 +2,7 @@
 // right to write a node's archive, or data that must not expire.
 //
 // No stored data depends on a lease being honoured. WAL objects are immutable
-// and journal pages carry their writer's generation, so a holder that was
+// and journal parts carry their writer's generation, so a holder that was
 // paused past its time can add only what is true.
 package lease
 
@@ -63,16 +63,19 @@ type Lease struct {
 	node    repo.Node
 	options Options
 	changed chan struct{}
-	outlast time.Time // when the displaced holder's time would have ended
+	// outlast is when the previous holder's lease would have ended.
+	outlast time.Time
 
 	mu      sync.Mutex
 	value   repo.Lease
 	renewed time.Time // when the last renewal that succeeded began
 
 	// Only Keep and Release use the rest, one after the other.
-	version  store.Version
-	slot     uint32 // of the key that takes the renewals in a versioned bucket
-	rewrites int    // of that key
+	version store.Version
+	// In a versioned bucket, renewalIndex numbers the key that takes the renewals, and
+	// rewrites counts the writes to that key.
+	renewalIndex uint32
+	rewrites     int
 }
 
 // Read returns a node's lease and whether a living process holds it.
@@ -92,6 +95,7 @@ func ChangingHands(node repo.Node, l repo.Lease) bool {
 		l.State == repo.Starting && living(node, l) && now.Sub(l.Since) < handOver
 }
 
+// living reports whether a lease is in force and its holder is not known to have ended.
 func living(node repo.Node, l repo.Lease) bool {
 	return l.Held(node.Repo.Clock().Now()) && !Dead(l.Holder)
 }
@@ -106,6 +110,8 @@ func Acquire(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	}
 }
 
+// attempt tries once to take the lease. It returns store.ErrConflict if another process wrote
+// the lease in the meantime.
 func attempt(ctx context.Context, node repo.Node, o Options) (*Lease, error) {
 	began := time.Now()
 	old, version, err := node.ReadLease(ctx)
@@ -162,8 +168,8 @@ func (l *Lease) Value() repo.Lease {
 	return l.value
 }
 
-// Report publishes what the holder is doing. A new journal page waits for the
-// next renewal.
+// Report publishes what the holder is doing. A change of state is written at once, while a new
+// journal part waits for the next renewal.
 func (l *Lease) Report(state repo.AgentState, problem string, stalled bool, journal repo.JournalRef) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

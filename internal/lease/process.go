@@ -34,5 +34,10 @@ func Dead(p repo.Process) bool {
 		return true
 	}
 	stat, err := os.ReadFile("/proc/" + strconv.Itoa(p.PID) + "/stat")
-	return err == nil && strings.HasPrefix(string(stat[strings.LastIndexByte(string(stat), ')')+1:]), " Z")
+	if err != nil {
+		return false
+	}
+	// A zombie still takes signals. Its state, Z, follows the command's name in parentheses.
+	afterName := string(stat[strings.LastIndexByte(string(stat), ')')+1:])
+	return strings.HasPrefix(afterName, " Z")
 }

@@ -69,7 +69,9 @@ func (l *Lease) noteRenewed(began time.Time, failures int) {
 }
 
 func (l *Lease) noteFailure(err error, failures int) {
-	if failures&(failures-1) == 0 { // ever more seldom
+	// Only the 1st, 2nd, 4th, 8th and so on are logged, so that an outage does not flood the
+	// log.
+	if failures&(failures-1) == 0 {
 		l.options.Log.Warn("cannot renew the node's lease; once it has lapsed, another agent or a watcher may take over", "failures", failures, "error", err)
 	}
 	if l.options.Failed != nil {
@@ -84,11 +86,14 @@ func (l *Lease) Release(ctx context.Context) error {
 	value.Expires = l.node.Repo.Clock().Now()
 	err := l.write(ctx, value)
 	if l.rewrites > 0 && (err == nil || errors.Is(err, ErrLost)) {
-		_ = l.node.LeaseRenewal(value.Token, l.slot).Delete(ctx) // nothing reads it any more
+		// A failure is ignored, since nothing reads the renewal any more.
+		_ = l.node.LeaseRenewal(value.Token, l.renewalIndex).Delete(ctx)
 	}
 	return err
 }
 
+// renew extends the lease by its TTL. In a versioned bucket it writes a renewal under another
+// key, so that the lease's own key does not gather versions.
 func (l *Lease) renew(ctx context.Context) error {
 	value := l.Value()
 	value.Expires = l.node.Repo.Clock().Now().Add(l.options.TTL)
@@ -98,9 +103,10 @@ func (l *Lease) renew(ctx context.Context) error {
 	if err := l.writeRenewal(ctx, value); err != nil {
 		return err
 	}
-	// That write had no condition, so only a look shows whether the lease is still this holder's.
+	// That write had no condition, so only a read shows whether the lease is still this
+	// holder's.
 	current, version, err := l.node.Lease().Get(ctx)
-	if err := judge(value, current, err); err != nil {
+	if err := checkOwnership(value, current, err); err != nil {
 		return err
 	}
 	l.version = version
@@ -110,7 +116,8 @@ func (l *Lease) renew(ctx context.Context) error {
 	return l.write(ctx, anchor(value, l.options))
 }
 
-// anchor returns a lease's own record for a term in which it is renewed elsewhere.
+// anchor returns the lease's own record for a term in which it is renewed under other keys.
+// See repo.Renewals for why that record is live and lasts a century.
 func anchor(value repo.Lease, o Options) repo.Lease {
 	value.Renewals = &repo.Renewals{Period: renewalsPerKey * o.Renew, Expires: value.Expires}
 	value.State = repo.Live
@@ -118,17 +125,20 @@ func anchor(value repo.Lease, o Options) repo.Lease {
 	return value
 }
 
+// writeRenewal writes the lease to its current renewal key. It moves on to the next key when
+// the period is over, or when this one has been written too often.
 func (l *Lease) writeRenewal(ctx context.Context, value repo.Lease) error {
-	slot := max(l.slot, anchor(value, l.options).Slot(l.node.Repo.Clock().Now()))
-	if slot == l.slot && l.rewrites >= repo.MaxRewrites {
-		slot++
+	index := max(l.renewalIndex, anchor(value, l.options).RenewalIndex(l.node.Repo.Clock().Now()))
+	if index == l.renewalIndex && l.rewrites >= repo.MaxRewrites {
+		index++
 	}
-	if err := l.node.LeaseRenewal(value.Token, slot).Set(ctx, value); err != nil {
+	if err := l.node.LeaseRenewal(value.Token, index).Set(ctx, value); err != nil {
 		return err
 	}
-	if slot != l.slot {
-		_ = l.node.LeaseRenewal(value.Token, l.slot).Delete(ctx) // or else whoever next takes over after a crash
-		l.slot = slot
+	if index != l.renewalIndex {
+		// If this fails, the old key stays until a later holder takes over and sweeps it.
+		_ = l.node.LeaseRenewal(value.Token, l.renewalIndex).Delete(ctx)
+		l.renewalIndex = index
 		l.rewrites = 0
 	}
 	l.rewrites++
@@ -147,15 +157,16 @@ func (l *Lease) sweepRenewals(ctx context.Context) {
 
 // write replaces the lease's own record.
 func (l *Lease) write(ctx context.Context, value repo.Lease) error {
-	version, err := l.node.Lease().Renew(ctx, value, l.version, func(current repo.Lease, err error) error { return judge(value, current, err) })
+	version, err := l.node.Lease().Renew(ctx, value, l.version, func(current repo.Lease, err error) error { return checkOwnership(value, current, err) })
 	if err == nil {
 		l.version = version
 	}
 	return err
 }
 
-// judge returns nil if a holder may write over what has been read of its lease.
-func judge(own, current repo.Lease, err error) error {
+// checkOwnership returns nil if a holder may write over what it has read of its lease: its own
+// record, a damaged one or none.
+func checkOwnership(own, current repo.Lease, err error) error {
 	switch {
 	case errors.Is(err, store.ErrNotFound), errors.Is(err, repo.ErrDamaged):
 		return nil

@@ -34,7 +34,7 @@ type Backup struct {
 	Size   int64 `json:"size"`   // of the files
 	Stored int64 `json:"stored"` // what this backup added to the repository
 
-	Seconds float64 `json:"seconds"` // that it took
+	Seconds float64 `json:"seconds"` // how long the backup took
 
 	KeepUntil time.Time `json:"keep_until,omitzero"`
 
@@ -95,18 +95,18 @@ type Tablespace struct {
 	Location string  `json:"location"`
 }
 
-// SourceInfo are the source info of a backup.
+// SourceInfo is the record of what a backup learnt about its source.
 func (s System) SourceInfo(id BackupID) Record[SourceInfo] {
 	return sourceInfoKind.record(s.backupDirectory(id))
 }
 
-// Pending exists from before a backup's source info until after its record. It tells a
+// Pending is written before a backup's SourceInfo and deleted after its record. It tells a
 // backup that failed at its last step from one whose record was lost.
 func (s System) Pending(id BackupID) Record[struct{}] {
 	return pendingKind.record(s.backupDirectory(id))
 }
 
-// DataObject is a pack, a manifest or the source info of a backup.
+// DataObject is any object in a backup's data directory, such as a pack or a manifest.
 type DataObject struct {
 	Key      string
 	Backup   BackupID // the backup that wrote it

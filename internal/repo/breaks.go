@@ -17,7 +17,7 @@ type Break struct {
 // Breaks are the system's breaks. Each is written before its WAL.
 func (s System) Breaks() Folder[Break] { return breakKind.folder(s.Directory()) }
 
-// Break is the record of one.
+// Break is the record of one break.
 func (s System) Break(b Break) Record[Break] {
 	return s.Breaks().Record(fmt.Sprintf("%08X-%08X-%08X", uint32(b.Timeline), uint64(b.LSN)>>32, uint32(b.LSN)))
 }

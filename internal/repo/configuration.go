@@ -23,13 +23,13 @@ type Configuration struct {
 	pgconf.Captured
 }
 
-// Configurations are named by TimeName of their Since.
+// Configurations are the system's configurations, each named by TimeName of its Since.
 func (s System) Configurations() Folder[Configuration] {
 	return configurationKind.folder(s.Directory())
 }
 
-// ConfigurationsBetween lists those that began within a period, oldest first. The period
-// is widened to whole milliseconds.
+// ConfigurationsBetween lists the names of the configurations that began within a period,
+// oldest first. The period is widened to whole milliseconds.
 func (s System) ConfigurationsBetween(ctx context.Context, from, to time.Time) ([]string, error) {
 	all, err := s.Configurations().Names(ctx)
 	var names []string

@@ -29,7 +29,9 @@ func (r *Repo) At(ctx context.Context, s store.Store, create bool) (*Repo, error
 	case err != nil && !errors.Is(err, ErrNoRepository) && !errors.Is(err, ErrDamaged):
 		return nil, err
 	}
-	own, _, ownErr := readMarker(ctx, r.store) // its keys may have changed since it was opened
+	// The marker is read again, since the repository's keys may have changed since it was
+	// opened.
+	own, _, ownErr := readMarker(ctx, r.store)
 	if ownErr != nil || own.ID != r.marker.ID {
 		own = r.marker
 	}
@@ -48,8 +50,9 @@ func (r *Repo) At(ctx context.Context, s store.Store, create bool) (*Repo, error
 	return other, other.prepareWriting(ctx)
 }
 
-// checkKinship keeps a marker from being put on another repository's data, which
-// it would make unreadable. Copies have some cluster in common.
+// checkKinship returns an error unless a copy with a damaged marker is empty, or has a system
+// in common with the source. The source's marker would make another repository's data
+// unreadable.
 func (r *Repo) checkKinship(ctx context.Context, source *Repo) error {
 	formations, err := r.Formations(ctx)
 	if err != nil || len(formations) == 0 {
@@ -67,7 +70,8 @@ func (r *Repo) checkKinship(ctx context.Context, source *Repo) error {
 				return err
 			}
 			for _, id := range here {
-				if _, _, err := r.Formation(name).Node(node).System(id).Info().Get(ctx); slices.Contains(there, id) && !errors.Is(err, ErrDamaged) {
+				_, _, err := r.Formation(name).Node(node).System(id).Info().Get(ctx)
+				if slices.Contains(there, id) && !errors.Is(err, ErrDamaged) {
 					return nil
 				}
 			}
@@ -100,27 +104,34 @@ func (r *Repo) ReadOnly() *Repo {
 	return &reader
 }
 
+// copies is a store that lists all copies of a repository together. Everything else goes to
+// the embedded store, which is the first copy.
 type copies struct {
 	store.Store
-	all  []*copyOf
-	log  *slog.Logger
-	told sync.Map
+	all []*copyOf
+	log *slog.Logger
+	// warned has the warnings that have been logged, so that each is logged once.
+	warned sync.Map
 }
 
+// copyOf is the store of one copy.
 type copyOf struct {
 	store.Store
-	failed atomic.Int64 // when it last ran out of patience, in Unix seconds
+	// failed is when the copy last failed to answer, in Unix seconds.
+	failed atomic.Int64
 }
 
-// down reports whether the copy is being given a rest.
+// down reports whether the copy has failed within the last ten minutes. It is then passed
+// over, so that not every request waits for it.
 func (o *copyOf) down() bool { return time.Since(time.Unix(o.failed.Load(), 0)) < 10*time.Minute }
 
 func (c *copies) warn(from store.Store, message string, err error) {
-	if _, again := c.told.LoadOrStore(message+from.String(), true); !again {
+	if _, again := c.warned.LoadOrStore(message+from.String(), true); !again {
 		c.log.Warn(message, "copy", from.String(), "reason", err)
 	}
 }
 
+// up returns the copies that are not down, or all of them if they all are.
 func (c *copies) up() []*copyOf {
 	if up := slices.DeleteFunc(slices.Clone(c.all), func(o *copyOf) bool { return o.down() }); len(up) > 0 {
 		return up
@@ -160,7 +171,8 @@ func (r *Repo) read(ctx context.Context, key string, from func(store.Store) erro
 	return first
 }
 
-// gather asks every copy. Only the first must answer, since a mirror may lag.
+// gather asks every copy for a list, and merges the answers by name. Only the first copy must
+// answer, since a mirror may lag anyway.
 func gather[T any](c *copies, ask func(store.Store) ([]T, error), name func(T) string) ([]T, error) {
 	up := slices.DeleteFunc(slices.Clone(c.all), func(o *copyOf) bool { return o != c.all[0] && o.down() })
 	lists := make([][]T, len(up))

@@ -60,13 +60,14 @@ func (s System) foreignTimeline(ctx context.Context, other System) wal.Timeline 
 // outlived reports whether an earlier timeline was still being archived after a
 // timeline had begun elsewhere.
 func (s System) outlived(ctx context.Context, t wal.Timeline, began time.Time) bool {
-	pages, _ := s.JournalParts(ctx)
-	if slices.ContainsFunc(pages, func(p JournalRef) bool { return p.Timeline >= t }) {
-		return false // only its history file is lost
+	parts, _ := s.JournalParts(ctx)
+	if slices.ContainsFunc(parts, func(p JournalRef) bool { return p.Timeline >= t }) {
+		// This copy has the timeline's journal, so only its history file is lost.
+		return false
 	}
-	for _, ref := range slices.Backward(pages) {
-		page, _, _ := s.JournalPart(ref).Get(ctx)
-		if mark, ok := page.LastMark(); ok {
+	for _, ref := range slices.Backward(parts) {
+		part, _, _ := s.JournalPart(ref).Get(ctx)
+		if mark, ok := part.LastMark(); ok {
 			return mark.Time.After(began)
 		}
 	}

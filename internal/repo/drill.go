@@ -27,7 +27,7 @@ type Drill struct {
 type Check struct {
 	Name    string   `json:"name"`
 	Node    NodeName `json:"node"`
-	Backup  BackupID `json:"backup,omitempty"` // that the node came from, in a cross-check
+	Backup  BackupID `json:"backup,omitempty"` // In a cross-check, the node came from this backup.
 	OK      bool     `json:"ok"`
 	Skipped bool     `json:"skipped,omitempty"`
 	Detail  string   `json:"detail,omitempty"`
@@ -39,7 +39,7 @@ type Comparison struct {
 	Newest  BackupID `json:"newest_backup"`
 	Earlier BackupID `json:"earlier_backup"`
 	Tables  int      `json:"tables"`
-	// Differing counts the Differences, of which a stored record has the first only.
+	// Differing counts all the differences. A stored record lists only the first of them.
 	Differing   int          `json:"differing"`
 	Differences []Difference `json:"differences,omitempty"`
 }
@@ -48,7 +48,7 @@ type Comparison struct {
 type Difference struct {
 	Database string `json:"database"`
 	Table    string `json:"table,omitempty"` // with its schema, as SQL writes it
-	// What each backup gives.
+	// Newest and Earlier are what each of the two backups gives.
 	Newest  string `json:"newest"`
 	Earlier string `json:"earlier"`
 }
@@ -108,7 +108,8 @@ func (f Formation) PutDrill(ctx context.Context, d Drill) error {
 
 // CrossChecks returns the readable records of the cross-checks, oldest first.
 func (f Formation) CrossChecks(ctx context.Context) ([]Drill, error) {
-	const most = 100 // more than a window of backups can be the subject of
+	// The limit is more cross-checks than can concern the backups of one window.
+	const most = 100
 	names, err := f.Drills().Names(ctx)
 	if err != nil {
 		return nil, err

@@ -77,7 +77,8 @@ func (r *Repo) unlock(keys []Key) error {
 	switch {
 	case m.Cipher == "" && len(keys) == 0:
 		return nil
-	case m.Cipher == "": // which is also what a swapped marker would say
+	case m.Cipher == "":
+		// The key is refused and not ignored, since a marker that was swapped would look like this too.
 		return keyError{fmt.Errorf("the repository at %s is not encrypted, and a key was given; leave the key out, or start an encrypted repository under another --repo", r)}
 	case m.Cipher != cipherName:
 		return fmt.Errorf("the repository at %s is encrypted with %q, which this tidemark does not know; upgrade tidemark", r, m.Cipher)
@@ -92,7 +93,8 @@ func (r *Repo) unlock(keys []Key) error {
 				r.secret = secret
 				r.openedBy = wrapped.ID
 				if k.id == "" {
-					debug.FreeOSMemory() // scrypt's 256 MiB
+					// This gives back the 256 MiB that scrypt took for the passphrase.
+					debug.FreeOSMemory()
 				}
 				return nil
 			}
@@ -102,6 +104,7 @@ func (r *Repo) unlock(keys []Key) error {
 	return keyError{fmt.Errorf("wrong key: %s does not open the repository at %s (%s)", strings.Join(tried, " or "), r, r.describeKeys())}
 }
 
+// describeKeys says which keys open the repository, for an error message.
 func (r *Repo) describeKeys() string {
 	var texts []string
 	for _, wrapped := range r.marker.Keys {
@@ -156,6 +159,8 @@ func (r *Repo) RemoveKey(ctx context.Context, id KeyID) error {
 	})
 }
 
+// changeKeys applies a change to the stored marker, and starts again if another process has
+// changed it in between.
 func (r *Repo) changeKeys(ctx context.Context, change func(*marker) error) error {
 	if r.secret == nil {
 		return fmt.Errorf("the repository at %s is not encrypted, and cannot be made so; start a new one with --key-file", r)

@@ -53,8 +53,8 @@ func (f File) Part(first, count int) File {
 		for page := range taken {
 			part.AddPage(e.Pack(), e.First()+skipped+page)
 		}
-		first = first - skipped
-		count = count - taken
+		first -= skipped
+		count -= taken
 	}
 	return part
 }

@@ -78,8 +78,8 @@ type Chunk []byte
 var (
 	le = binary.LittleEndian
 
-	// On pages and WAL this one is about twice as fast as the library's usual
-	// one, for 4% more bytes.
+	// On pages and WAL this compressor is about twice as fast as the library's usual one, for
+	// 4% more bytes.
 	lz4Compressors = sync.Pool{New: func() any { return new(lz4.CompressorCCompat) }}
 
 	// The options are constants, so the constructors cannot fail.
@@ -125,8 +125,9 @@ func (c Chunk) PlainLen() int { return int(le.Uint32(c[1:])) }
 func (c Chunk) expand(dst []byte) ([]byte, bool) {
 	size := c.PlainLen()
 	start := len(dst)
+	// No writer makes such a chunk, and lz4 would crash on the nil buffer.
 	if size == 0 && Compression(c[0]) != uncompressed {
-		return nil, false // never written, and lz4 crashes on a nil buffer
+		return nil, false
 	}
 	dst = slices.Grow(dst, size)[:start+size]
 	plain := dst[start:len(dst):len(dst)]
@@ -167,8 +168,8 @@ func (f framer) size(c Chunk) int {
 	return frameHeader + len(c) + frameTrailer
 }
 
-// place is what a frame's encryption vouches for besides its body.
-func place(n int, flags byte) []byte { return append(le.AppendUint64(nil, uint64(n)), flags) }
+// additionalData is what a frame's encryption vouches for besides its body.
+func additionalData(n int, flags byte) []byte { return append(le.AppendUint64(nil, uint64(n)), flags) }
 
 // append adds frame number n to dst.
 func (f framer) append(dst []byte, n int, c Chunk, last bool) []byte {
@@ -179,7 +180,7 @@ func (f framer) append(dst []byte, n int, c Chunk, last bool) []byte {
 	}
 	dst = append(le.AppendUint32(dst, uint32(f.size(c)-frameHeader-frameTrailer)), flags)
 	if f.aead != nil {
-		dst = f.aead.Seal(dst, nil, c, place(n, flags))
+		dst = f.aead.Seal(dst, nil, c, additionalData(n, flags))
 	} else {
 		dst = append(dst, c...)
 	}
@@ -194,7 +195,8 @@ func (f framer) seal(buf []byte, chunks []Chunk) []byte {
 	}
 	buf = buf[:0]
 	if cap(buf) < size {
-		buf = make([]byte, 0, size+size/8) // so that a pooled one fits the next object too
+		// The spare room lets a pooled buffer fit the next object too.
+		buf = make([]byte, 0, size+size/8)
 	}
 	for n, c := range chunks {
 		buf = f.append(buf, n, c, n == len(chunks)-1)
@@ -202,7 +204,8 @@ func (f framer) seal(buf []byte, chunks []Chunk) []byte {
 	return buf
 }
 
-// visit checks frame number n at the start of data, and lends its chunk.
+// visit checks frame number n at the start of data, and calls take with its chunk. The chunk
+// is valid only during the call.
 func (f framer) visit(n int, data []byte, take func(Chunk) bool) (rest []byte, last bool, err error) {
 	if len(data) < frameHeader+frameTrailer || int64(le.Uint32(data)) > int64(len(data)-frameHeader-frameTrailer) {
 		return nil, false, damaged(f.key, "it is cut short in frame %d", n)
@@ -215,7 +218,7 @@ func (f framer) visit(n int, data []byte, take func(Chunk) bool) (rest []byte, l
 	if f.aead != nil {
 		buf := decrypted.Get().(*[]byte)
 		defer decrypted.Put(buf)
-		if c, err = f.aead.Open((*buf)[:0], nil, c, place(n, data[4])); err != nil {
+		if c, err = f.aead.Open((*buf)[:0], nil, c, additionalData(n, data[4])); err != nil {
 			return nil, false, damaged(f.key, "frame %d is not authentic: it was not written here with the repository's key", n)
 		}
 		*buf = c

@@ -67,22 +67,24 @@ func (o Offset) Union(other Offset) Offset {
 // Its writer replaces it with longer versions of itself until it is full. The
 // generation in its key keeps any other writer away.
 type JournalPart struct {
-	// Stored is where the WAL that was stored in order ended when the page
+	// Stored is where the WAL that was stored in order ended when the part
 	// was written.
 	Stored wal.LSN `json:"stored"`
 	// Membership is a position at which a Citus node's newest membership record still held.
 	Membership wal.LSN `json:"roster,omitempty"`
-	// Memberships is how many the system had. None is deleted before the journal is.
+	// Memberships is how many membership records the system had. None is deleted before the
+	// journal is.
 	Memberships int `json:"rosters,omitempty"`
 
-	// TracksImages says that its spans list their unwritten pages, as the first release's do not.
+	// TracksImages says that the spans list their unwritten pages. Those of the first release
+	// do not.
 	TracksImages bool `json:"tracks_images,omitempty"`
 
 	Marks []Mark     `json:"marks,omitempty"`
 	Spans []wal.Span `json:"spans,omitempty"`
 }
 
-// JournalRef names a Page. Pages sort by generation and sequence.
+// JournalRef names a JournalPart. Parts sort by generation and sequence.
 type JournalRef struct {
 	Generation Generation   `json:"generation"`
 	Sequence   uint32       `json:"sequence"`
@@ -95,27 +97,27 @@ func (p JournalRef) After(other JournalRef) bool {
 	return p.Generation > other.Generation || p.Generation == other.Generation && p.Sequence > other.Sequence
 }
 
-// JournalPart is a page of the system's journal.
+// JournalPart is a part of the system's journal.
 func (s System) JournalPart(p JournalRef) Record[JournalPart] {
 	name := fmt.Sprintf("%08X-%08X-%08X-%08X-%08X",
 		uint32(p.Generation), p.Sequence, uint32(p.Timeline), uint64(p.Start)>>32, uint32(p.Start))
 	return journalKind.folder(s.Directory()).Record(name)
 }
 
-// JournalParts lists the journal, oldest page first.
+// JournalParts lists the journal, oldest part first.
 func (s System) JournalParts(ctx context.Context) ([]JournalRef, error) {
 	dir := journalKind.key(s.Directory())
 	listing, err := s.Repo.store.List(ctx, dir)
-	var pages []JournalRef
+	var parts []JournalRef
 	for _, entry := range listing {
 		if f, ok := hexFields(strings.TrimPrefix(entry.Key, dir), 5); ok {
-			pages = append(pages, JournalRef{Generation(f[0]), uint32(f[1]), wal.Timeline(f[2]), wal.LSN(f[3]<<32 | f[4])})
+			parts = append(parts, JournalRef{Generation(f[0]), uint32(f[1]), wal.Timeline(f[2]), wal.LSN(f[3]<<32 | f[4])})
 		}
 	}
-	return pages, err
+	return parts, err
 }
 
-// LastMark returns the page's newest mark.
+// LastMark returns the part's newest mark.
 func (p JournalPart) LastMark() (Mark, bool) {
 	if len(p.Marks) == 0 {
 		return Mark{}, false

@@ -33,7 +33,7 @@ type Key struct {
 	opened *sync.Map
 }
 
-// ID is empty for a passphrase.
+// ID names the key. It is empty for a passphrase.
 func (k Key) ID() KeyID { return k.id }
 
 // NewKeyFile returns the text of a new key file.
@@ -101,6 +101,7 @@ func (k Key) String() string {
 	return "key " + string(k.id)
 }
 
+// wrap encrypts the repository's secret for this key.
 func (k Key) wrap(secret []byte) ([]byte, error) {
 	var wrapped bytes.Buffer
 	w, err := age.Encrypt(&wrapped, k.recipient)
@@ -114,7 +115,8 @@ func (k Key) wrap(secret []byte) ([]byte, error) {
 	return wrapped.Bytes(), nil
 }
 
-// unwrap returns nil if the slot is not this key's.
+// unwrap decrypts the repository's secret. It returns nil if that was encrypted for another
+// key.
 func (k Key) unwrap(wrapped wrappedSecret) []byte {
 	if secret, ok := k.opened.Load(string(wrapped.Wrapped)); ok {
 		return secret.([]byte)

@@ -55,7 +55,7 @@ type Lease struct {
 	Interval   time.Duration `json:"interval,omitempty"` // of shipping
 	Problem    string        `json:"problem,omitempty"`
 	Stalled    bool          `json:"stalled,omitempty"`   // coverage is not advancing
-	Journal    JournalRef    `json:"journal,omitzero"`    // the newest page written, by this holder or one before
+	Journal    JournalRef    `json:"journal,omitzero"`    // the newest part written, by this holder or one before
 	Displaced  *Process      `json:"displaced,omitempty"` // the holder that crashed or was forced out
 	Renewals   *Renewals     `json:"renewals,omitempty"`
 }
@@ -78,8 +78,13 @@ type Renewals struct {
 	Expires time.Time     `json:"expires"` // the lease's real end, until it is first renewed
 }
 
-// Slot numbers the key that the renewals have reached by a time.
-func (l Lease) Slot(now time.Time) uint32 {
+// Slot is the former name of RenewalIndex.
+//
+// Deprecated: it has nothing to do with replication slots; use RenewalIndex.
+func (l Lease) Slot(now time.Time) uint32 { return l.RenewalIndex(now) }
+
+// RenewalIndex numbers the key that the renewals have reached by a time.
+func (l Lease) RenewalIndex(now time.Time) uint32 {
 	return uint32(max(0, now.Sub(l.Since)) / max(l.Renewals.Period, time.Millisecond))
 }
 
@@ -91,9 +96,9 @@ func (n Node) LeaseRenewals() Folder[Lease] {
 	return folder
 }
 
-// LeaseRenewal is one of a holder's keys.
-func (n Node) LeaseRenewal(token string, wrapped uint32) Record[Lease] {
-	return n.LeaseRenewals().Record(fmt.Sprintf("%s-%08X", token, wrapped))
+// LeaseRenewal is one of the keys under which the holder of a token renews its lease.
+func (n Node) LeaseRenewal(token string, index uint32) Record[Lease] {
+	return n.LeaseRenewals().Record(fmt.Sprintf("%s-%08X", token, index))
 }
 
 // ReadLease returns the lease as it was last renewed, and the version of its own record.
@@ -107,7 +112,8 @@ func (n Node) ReadLease(ctx context.Context) (Lease, store.Version, error) {
 		switch {
 		case err == nil:
 			return renewed, version, nil
-		case errors.Is(err, store.ErrNotFound) && tries < 3: // the holder has moved on, or let go
+		case errors.Is(err, store.ErrNotFound) && tries < 3:
+			// The holder has moved on to another key, or released the lease. Read it again.
 		case errors.Is(err, store.ErrNotFound), errors.Is(err, ErrDamaged):
 			return l.unrenewed(), version, nil
 		default:
@@ -116,6 +122,7 @@ func (n Node) ReadLease(ctx context.Context) (Lease, store.Version, error) {
 	}
 }
 
+// unrenewed returns what a lease with Renewals amounts to when no renewal can be read.
 func (l Lease) unrenewed() Lease {
 	l.State = Starting
 	l.Expires = l.Renewals.Expires
@@ -123,9 +130,10 @@ func (l Lease) unrenewed() Lease {
 	return l
 }
 
-// lastRenewal needs no listing while the holder is at work.
+// lastRenewal reads the newest renewal. It tries the key for the present time first, so that
+// it needs no listing while the holder is at work.
 func (n Node) lastRenewal(ctx context.Context, l Lease) (Lease, error) {
-	renewed, _, err := n.LeaseRenewal(l.Token, l.Slot(n.Repo.Clock().Now())).Get(ctx)
+	renewed, _, err := n.LeaseRenewal(l.Token, l.RenewalIndex(n.Repo.Clock().Now())).Get(ctx)
 	if err == nil && renewed.Held(n.Repo.Clock().Now()) {
 		return renewed, nil
 	}

@@ -72,7 +72,7 @@ func (s System) Needs(ctx context.Context, b Backup) ([]string, error) {
 	return keys, nil
 }
 
-// logNeeds returns the keys of a backup's WAL, and of the journal pages that tell of it.
+// logNeeds returns the keys of a backup's WAL, and of the journal parts that tell of it.
 // Replay reads whole segments, and the first may have been begun weeks before.
 func (s System) logNeeds(ctx context.Context, b Backup) ([]string, error) {
 	info, err := s.Info().Need(ctx)
@@ -90,8 +90,8 @@ func (s System) logNeeds(ctx context.Context, b Backup) ([]string, error) {
 			keys = append(keys, s.WALKey(o))
 		}
 	}
-	pages, err := s.JournalParts(ctx)
-	for _, p := range slices.Backward(pages) {
+	parts, err := s.JournalParts(ctx)
+	for _, p := range slices.Backward(parts) {
 		if p.Timeline > b.EndTimeline || p.Start > needed.End {
 			continue
 		}
@@ -103,9 +103,9 @@ func (s System) logNeeds(ctx context.Context, b Backup) ([]string, error) {
 	return keys, err
 }
 
-// LockBackup lengthens the locks on all that a backup needs, to outlast that which
-// its record is about to get. Where it may not, it uploads those objects again, and
-// returns the refusal as costly.
+// LockBackup lengthens the locks on all that a backup needs, so that they outlast the lock
+// that its record is about to get. Where the store refuses, it uploads those objects again. It
+// then returns the refusal as costly, which is no failure.
 func (s System) LockBackup(ctx context.Context, b Backup) (costly, err error) {
 	rule, err := s.Repo.LockRule(ctx)
 	if err != nil || rule.Period == 0 {
@@ -135,7 +135,8 @@ func (s System) LockBackup(ctx context.Context, b Backup) (costly, err error) {
 		return nil, err
 	}
 	for i, key := range keys {
-		if refusals[i] == nil || key == s.Lease().Key() { // which only its holder writes
+		// The lease is not uploaded again, because only its holder may write it.
+		if refusals[i] == nil || key == s.Lease().Key() {
 			continue
 		}
 		if err := s.Repo.uploadAgain(ctx, key); err != nil {
@@ -172,7 +173,8 @@ func (r *Repo) uploadAgain(ctx context.Context, key string) error {
 	if err == nil {
 		_, err = r.put(ctx, key, data, store.Unchanged(version))
 	}
-	if errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrConflict) { // it is gone, or has just been written
+	// An object that is gone needs no lock, and one that has just been written has a new one.
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrConflict) {
 		return nil
 	}
 	return err
@@ -196,7 +198,8 @@ func (s System) Exposed(ctx context.Context, b Backup, most int) (string, error)
 	if err != nil {
 		return "", err
 	}
-	slices.Sort(keys) // packs then come by age, and in one run
+	// Sorting puts the packs together, oldest first.
+	slices.Sort(keys)
 	packs := 0
 	for _, key := range keys {
 		if findKind(key) == packKind.kind {

@@ -81,6 +81,7 @@ func (f *File) AddPage(pack, page int) {
 	f.Extents = append(f.Extents, Extent{int32(pack), int32(page), 1})
 }
 
+// manifestHeader is a manifest's first line.
 type manifestHeader struct {
 	Packs []Pack `json:"packs"`
 }
@@ -104,9 +105,11 @@ func (w *ManifestWriter) Add(f File) error {
 	return err
 }
 
+// flush compresses the entries that have been added since the last flush.
 func (w *ManifestWriter) flush() {
 	for _, c := range LZ4.chunks(w.plain) {
-		w.chunks = append(w.chunks, append(Chunk(nil), c...)) // without the spare room
+		// The chunk is copied so that its spare capacity is not kept in memory.
+		w.chunks = append(w.chunks, append(Chunk(nil), c...))
 	}
 	w.plain = w.plain[:0]
 }
@@ -189,6 +192,7 @@ func parseManifest(f framer, data []byte) (*Manifest, error) {
 	return m, nil
 }
 
+// failure turns an error from reading a line into damage, unless it is damage already.
 func (m *Manifest) failure(err error) error {
 	if errors.Is(err, ErrDamaged) {
 		return err
@@ -220,6 +224,8 @@ func (m *Manifest) Files() iter.Seq2[File, error] {
 	}
 }
 
+// check refuses an entry with an unsafe path, or with extents that do not fit its size or its
+// packs.
 func (m *Manifest) check(f File) error {
 	if !f.Path.Valid() {
 		return damaged(m.framer.key, "the path %q leads out of the data directory", f.Path)

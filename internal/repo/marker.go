@@ -40,6 +40,7 @@ type marker struct {
 	Checksum string `json:"checksum"`
 }
 
+// newMarker makes the marker of a new repository, which is encrypted if any key is given.
 func newMarker(keys []Key) (marker, error) {
 	m := marker{Format: Format, ID: NewID(), Created: time.Now().UTC().Truncate(time.Second)}
 	if len(keys) == 0 {
@@ -59,6 +60,7 @@ func newMarker(keys []Key) (marker, error) {
 	return m, nil
 }
 
+// encodeMarker returns the marker's line, with its checksum filled in.
 func encodeMarker(m marker) ([]byte, error) {
 	m.Checksum = ""
 	data, err := json.Marshal(m)
@@ -70,7 +72,8 @@ func encodeMarker(m marker) ([]byte, error) {
 	return append(data, '\n'), err
 }
 
-// decodeMarker checks the bytes as they are, so a field of a later version is no damage.
+// decodeMarker parses a marker. It takes the checksum of the bytes as they are, so a field of
+// a later version is no damage.
 func decodeMarker(data []byte) (marker, error) {
 	var m marker
 	line, ended := bytes.CutSuffix(data, []byte("\n"))
@@ -88,7 +91,8 @@ const putBack = "put it back from a mirror, or from " + spareKey + " if there is
 // ErrNewerFormat means that a later version of the program wrote the repository.
 var ErrNewerFormat = errors.New("upgrade tidemark")
 
-// readMarker tells a place with no repository from one that has lost its marker.
+// readMarker reads and checks the marker. It tells a place with no repository from one that
+// has lost its marker.
 func readMarker(ctx context.Context, s store.Store) (marker, store.Version, error) {
 	data, version, err := s.Get(ctx, markerKey, int64(markerKind.limit))
 	if errors.Is(err, store.ErrNotFound) {
@@ -96,7 +100,9 @@ func readMarker(ctx context.Context, s store.Store) (marker, store.Version, erro
 		if listErr == nil && !slices.Contains(dirs, strings.TrimSuffix(formationsDir, "/")) {
 			return marker{}, "", fmt.Errorf("%w at %s; check --repo, or start `tidemark agent` to create one there", ErrNoRepository, s)
 		}
-		if data, version, err = s.Get(ctx, markerKey, int64(markerKind.limit)); errors.Is(err, store.ErrNotFound) { // unless it has just been made
+		// Another process may have created the repository since the first read.
+		data, version, err = s.Get(ctx, markerKey, int64(markerKind.limit))
+		if errors.Is(err, store.ErrNotFound) {
 			err = cmp.Or[error](listErr, &DamageError{Key: markerKey, Missing: true,
 				Reason: "the place holds Tidemark's data but not its marker; " + putBack + ", or use another --repo"})
 		}
@@ -114,6 +120,8 @@ func readMarker(ctx context.Context, s store.Store) (marker, store.Version, erro
 	return m, version, err
 }
 
+// writeMarker writes the marker if cond holds, and then the spare if the repository is
+// encrypted.
 func writeMarker(ctx context.Context, s store.Store, m marker, cond store.Condition) error {
 	data, err := encodeMarker(m)
 	if err != nil {
@@ -128,7 +136,8 @@ func writeMarker(ctx context.Context, s store.Store, m marker, cond store.Condit
 // checkSpare returns the marker and the spare's version, with a DamageError if
 // the spare could not stand in for the marker.
 func checkSpare(ctx context.Context, s store.Store) (marker, store.Version, error) {
-	m, _, err := readMarker(ctx, s) // first, since it is written first
+	// The marker is read before the spare, since it is written before it.
+	m, _, err := readMarker(ctx, s)
 	if err != nil || m.Cipher == "" {
 		return m, "", err
 	}
@@ -165,7 +174,8 @@ func (r *Repo) mendSpare(ctx context.Context) error {
 	if err == nil {
 		_, err = r.put(ctx, spareKey, data, store.Unchanged(version))
 	}
-	if errors.Is(err, store.ErrConflict) { // another writer has seen to it
+	// A conflict means that another writer has mended it.
+	if errors.Is(err, store.ErrConflict) {
 		return nil
 	}
 	return err

@@ -60,6 +60,7 @@ func (f Formation) dir() string { return formationsDir + string(f.Name) + "/" }
 func (n Node) dir() string      { return n.Formation.dir() + "nodes/" + string(n.Name) + "/" }
 func (s System) dir() string    { return s.Node.dir() + s.ID.String() + "/" }
 
+// names lists the directories in dir that have a valid name.
 func names[T ~string](ctx context.Context, r *Repo, dir string) ([]T, error) {
 	dirs, err := r.store.Dirs(ctx, dir)
 	var out []T

@@ -92,6 +92,7 @@ func (f Folder[T]) Last(ctx context.Context) (*T, error) {
 	return f.lastOf(ctx, func(string) bool { return true })
 }
 
+// lastOf is Last among the records whose names are wanted.
 func (f Folder[T]) lastOf(ctx context.Context, wanted func(name string) bool) (*T, error) {
 	names, err := f.Names(ctx)
 	for _, name := range slices.Backward(names) {
@@ -123,6 +124,7 @@ func (f Folder[T]) KeysBefore(ctx context.Context, t time.Time) ([]string, error
 // TimeName returns a unique record name that sorts by time, to the millisecond.
 func TimeName(t time.Time) string { return timePrefix(t) + NewID()[:4] }
 
+// timePrefix is the part of a TimeName that the time decides.
 func timePrefix(t time.Time) string {
 	return fmt.Sprintf("%s-%03d", t.UTC().Format("20060102T150405Z"), t.Nanosecond()/1e6)
 }

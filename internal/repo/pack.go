@@ -55,6 +55,7 @@ type Pack struct {
 	Used    int      `json:"used"` // pages that the manifest points to
 }
 
+// valid reports whether a stored description of a pack is within the format's limits.
 func (p Pack) valid() bool {
 	return namePattern.MatchString(string(p.Backup)) && p.Number >= 0 && p.IndexAt >= 0 && p.IndexAt < p.Size &&
 		p.Size <= maxPackBytes && p.Chunks >= 0 && p.Chunks <= p.Pages && p.Pages <= 2*packPages
@@ -151,6 +152,8 @@ func (s System) ReadIndex(ctx context.Context, p Pack) (*PackIndex, error) {
 	return x, nil
 }
 
+// parseIndex reads an index's plain bytes, and reports whether they agree with the pack's
+// description.
 func parseIndex(plain []byte, p Pack) (*PackIndex, bool) {
 	ok := true
 	number := func(limit uint64) int {
@@ -196,7 +199,8 @@ func (x *PackIndex) StoredSize(from, to int) int64 { return x.offsets[to] - x.of
 // and calls visit with the plain bytes of each that want accepts. The bytes
 // are valid only during the call.
 func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chunk int) bool, visit func(chunk int, plain []byte) error) error {
-	var refusal error // the visitor's, which no other copy would mend
+	// An error from visit is kept apart, since reading from another copy would not mend it.
+	var refusal error
 	err := x.system.Repo.read(ctx, x.framer.key, func(s store.Store) error {
 		err := x.readChunks(ctx, s, from, to, want, func(chunk int, plain []byte) error {
 			refusal = visit(chunk, plain)
@@ -211,6 +215,7 @@ func (x *PackIndex) ReadChunks(ctx context.Context, from, to int, want func(chun
 	return cmp.Or(refusal, err)
 }
 
+// readChunks is ReadChunks for one copy of the repository.
 func (x *PackIndex) readChunks(ctx context.Context, s store.Store, from, to int, want func(int) bool, visit func(int, []byte) error) error {
 	buf := borrow()
 	plain := borrowChunk()

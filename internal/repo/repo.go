@@ -82,6 +82,7 @@ func Create(ctx context.Context, s store.Store, keys ...Key) (*Repo, error) {
 	return r, nil
 }
 
+// initialize writes a new marker. It is no error if another process writes one first.
 func initialize(ctx context.Context, s store.Store, keys []Key) error {
 	m, err := newMarker(keys)
 	if err == nil {
@@ -93,7 +94,8 @@ func initialize(ctx context.Context, s store.Store, keys []Key) error {
 	return nil
 }
 
-// prepareWriting is what each writer does first.
+// prepareWriting is what each writer does first: it finds out whether the store honours
+// conditions, and mends the spare marker.
 func (r *Repo) prepareWriting(ctx context.Context) error {
 	ignores, err := r.probe(ctx)
 	if err != nil {
@@ -132,7 +134,8 @@ func IgnoresConditions(ctx context.Context, s store.Store, key string) (bool, er
 		return err == nil, err
 	}
 	ignores, err := accepts(store.Condition{Absent: true})
-	if ignores { // rightly, if that made the object
+	// The first write is rightly accepted if it made the object, so only a second one tells.
+	if ignores {
 		ignores, err = accepts(store.Condition{Absent: true})
 	}
 	if ignores || err != nil {
@@ -145,7 +148,8 @@ func IgnoresConditions(ctx context.Context, s store.Store, key string) (bool, er
 func CheckReplace(ctx context.Context, s store.Store, key string) error {
 	r := &Repo{store: s}
 	_, version, err := s.Get(ctx, key, smallRecord)
-	for round := 0; err == nil && round < 2; round++ { // with a read's version, and then with a write's
+	// The first round uses the version from a read, and the second the version from a write.
+	for round := 0; err == nil && round < 2; round++ {
 		version, err = r.put(ctx, key, []byte(NewID()), store.Unchanged(version))
 	}
 	return err
@@ -220,12 +224,16 @@ func (r *Repo) put(ctx context.Context, key string, data []byte, cond store.Cond
 	return version, failure
 }
 
+// settleConflict reads an object after a conditional write of it was refused. The write counts
+// as done if the object has the same bytes.
 func (r *Repo) settleConflict(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
 	stored, version, err := r.store.Get(ctx, key, int64(max(len(data), smallRecord)))
 	switch {
 	case err == nil && bytes.Equal(stored, data):
 		return version, nil
-	case err == nil && version == cond.Match: // or else the caller would read it and try again for ever
+	case err == nil && version == cond.Match:
+		// The condition holds, so the refusal was wrong. Told of a conflict, the caller
+		// would read the object and try again for ever.
 		return "", fmt.Errorf("%s: %w; check any proxy before it, and see `tidemark doctor`", key, store.ErrCondition)
 	case err == nil, errors.Is(err, store.ErrTooLarge), errors.Is(err, store.ErrNotFound):
 		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
@@ -236,10 +244,13 @@ func (r *Repo) settleConflict(ctx context.Context, key string, data []byte, cond
 // maxObject is the largest object of any kind.
 const maxObject = 1 << 30
 
+// putPlain compresses plain bytes into frames, and writes them as an object.
 func (r *Repo) putPlain(ctx context.Context, key string, plain []byte, cond store.Condition) (store.Version, error) {
 	return r.put(ctx, key, r.framer(key).seal(nil, LZ4.chunks(plain)), cond)
 }
 
+// getPlain reads an object from the first copy that has it sound, and refuses more than limit
+// plain bytes.
 func (r *Repo) getPlain(ctx context.Context, key string, limit int) (plain []byte, version store.Version, err error) {
 	err = r.read(ctx, key, func(s store.Store) (err error) {
 		var data []byte

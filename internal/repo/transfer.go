@@ -35,7 +35,7 @@ func (r *Repo) WriteRaw(ctx context.Context, o Raw) (bool, error) {
 	return r.writeUnless(ctx, o, func([]byte) bool { return true })
 }
 
-// WriteRawPage stores a journal page unless one is there that says as much.
+// WriteRawPage stores a journal part unless one is there that says as much.
 func (s System) WriteRawPage(ctx context.Context, ref JournalRef, o Raw) (bool, error) {
 	record := s.JournalPart(ref)
 	offered, err := record.decode(o.data)
@@ -48,7 +48,7 @@ func (s System) WriteRawPage(ctx context.Context, ref JournalRef, o Raw) (bool, 
 	})
 }
 
-// extends reports whether a page is a later version of another.
+// extends reports whether a part is a later version of another.
 func (p JournalPart) extends(old JournalPart) bool {
 	if p.Stored != old.Stored || len(p.Spans) != len(old.Spans) || len(p.Marks) != len(old.Marks) {
 		return p.Stored >= old.Stored && len(p.Spans) >= len(old.Spans) && len(p.Marks) >= len(old.Marks)
@@ -58,6 +58,8 @@ func (p JournalPart) extends(old JournalPart) bool {
 	return mark.Time.After(before.Time)
 }
 
+// writeUnless stores an object, unless the one that is there is sound and enough accepts it.
+// It reports whether it wrote.
 func (r *Repo) writeUnless(ctx context.Context, o Raw, enough func(stored []byte) bool) (bool, error) {
 	for cond := (store.Condition{Absent: true}); ; {
 		if _, err := r.put(ctx, o.Key, o.data, cond); !errors.Is(err, store.ErrConflict) {

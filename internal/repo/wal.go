@@ -58,8 +58,9 @@ func hexFields(name string, count int) ([5]uint64, bool) {
 	return out, true
 }
 
-// ListWAL lists the system's WAL objects by timeline and position. A listing
-// comes one page after another, so it takes each 64 GiB side by side.
+// ListWAL lists the system's WAL objects by timeline and position. A store answers a long
+// listing in one request after another, so each 64 GiB of WAL is listed by itself, several at
+// once.
 func (s System) ListWAL(ctx context.Context) ([]WALObject, error) {
 	timelines, err := s.Repo.store.Dirs(ctx, walKind.key(s.Directory()))
 	if err != nil {
@@ -96,6 +97,7 @@ func (s System) ListWALNear(ctx context.Context, t wal.Timeline, at wal.LSN) ([]
 	return s.listWAL(ctx, fmt.Sprintf("%08X/%08X/", uint32(t), uint64(at)>>32))
 }
 
+// listWAL lists the objects whose keys, within the WAL's folder, begin with under.
 func (s System) listWAL(ctx context.Context, under string) ([]WALObject, error) {
 	dir := walKind.key(s.Directory())
 	listing, err := s.Repo.store.List(ctx, dir+under)
@@ -125,7 +127,8 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 		return err
 	}
 	stored, _, err := s.Repo.getPlain(ctx, key, walKind.limit)
-	if errors.Is(err, ErrDamaged) { // what is there is not data, and this is
+	if errors.Is(err, ErrDamaged) {
+		// A damaged object is of no use to anyone, so it is replaced.
 		_, err = s.Repo.put(ctx, key, *buf, store.Condition{})
 		return err
 	} else if err != nil {
@@ -144,7 +147,9 @@ func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []b
 	buf := borrow()
 	defer giveBack(buf)
 	*buf = slices.Grow((*buf)[:0], int(o.Size))[:o.Size]
-	listed := true // the size is that of the first copy to have the object
+	// The listed size is that of the first copy to have the object, so the other copies are
+	// read without it.
+	listed := true
 	err = s.Repo.read(ctx, key, func(from store.Store) (err error) {
 		data := *buf
 		if listed {
