@@ -34,12 +34,12 @@ func windowStart(now, latest time.Time, retention time.Duration, pauses []repo.P
 			break
 		}
 		at = p.From
-		retention = retention - watched
+		retention -= watched
 	}
 	return at.Add(-retention)
 }
 
-// need is the WAL that one history must keep.
+// need is a range of WAL that must be kept along one history.
 type need struct {
 	history wal.History
 	wal.Range
@@ -51,9 +51,8 @@ type verdict struct {
 	needs   []need
 }
 
-// decide works out what a node needs to be recoverable from start on. A node
-// that has departed keeps nothing older; any other keeps its last chain
-// however old that is.
+// decide works out what a node needs to be recoverable from start on. A node that has departed
+// keeps nothing older. Any other keeps its last chain, however old that is.
 func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.System]*verdict {
 	verdicts := map[*catalog.System]*verdict{}
 	for _, s := range n.Systems {
@@ -66,44 +65,47 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 			}
 		}
 	}
-	for i, s := range n.Chains {
-		if s.To.Before(start) && (departed || i < len(n.Chains)-1) {
+	for i, chain := range n.Chains {
+		if chain.To.Before(start) && (departed || i < len(n.Chains)-1) {
 			continue
 		}
-		// The chain's first moment that is wanted needs the last backup before it.
+		// The chain's first moment that is wanted needs the last backup before it. A backup
+		// with corrupt pages does not take the place of one without.
 		first := start
 		base := 0
-		if s.From.After(first) {
-			first = s.From
+		if chain.From.After(first) {
+			first = chain.From
 		}
-		for j, b := range s.Backups {
-			if !b.Finished.After(first) && (b.Corrupt == 0 || s.Backups[base].Corrupt > 0) {
+		for j, b := range chain.Backups {
+			if !b.Finished.After(first) && (b.Corrupt == 0 || chain.Backups[base].Corrupt > 0) {
 				base = j
 			}
 		}
-		v := verdicts[s.Branch.System]
+		v := verdicts[chain.Branch.System]
 		from := wal.MaxLSN
-		for j, b := range s.Backups {
+		for j, b := range chain.Backups {
 			if j >= base || v.backups[b.ID] && b.Finished.After(start) {
 				v.backups[b.ID] = true
 				from = min(from, b.WAL.Start)
 			}
 		}
 		// What follows a gap stays too, in case the gap is filled.
-		v.needs = append(v.needs, need{s.Branch.History, wal.Range{Start: from, End: wal.MaxLSN}})
+		v.needs = append(v.needs, need{chain.Branch.History, wal.Range{Start: from, End: wal.MaxLSN}})
 	}
-	if l := n.Current(); l != nil && !departed {
+	if branch := n.Current(); branch != nil && !departed {
 		// The agent resumes from its last unit, and a next backup needs what follows.
-		from := max(l.Head.Stored, l.HeadRef.Start, 1) - 1
-		verdicts[l.System].needs = append(verdicts[l.System].needs, need{l.History, wal.Range{Start: from.Floor(l.System.Info.Unit()), End: wal.MaxLSN}})
+		from := max(branch.Head.Stored, branch.HeadRef.Start, 1) - 1
+		verdicts[branch.System].needs = append(verdicts[branch.System].needs, need{branch.History, wal.Range{Start: from.Floor(branch.System.Info.Unit()), End: wal.MaxLSN}})
 	}
 	return verdicts
 }
 
+// historyOf returns the history of the branch that ends in a timeline, or nil if there is
+// none.
 func historyOf(s *catalog.System, t wal.Timeline) wal.History {
-	for _, l := range s.Branches {
-		if l.Timeline() == t {
-			return l.History
+	for _, branch := range s.Branches {
+		if branch.Timeline() == t {
+			return branch.History
 		}
 	}
 	return nil
@@ -145,7 +147,7 @@ func (v *verdict) expiredWAL(s *catalog.System, held wal.LSN, now time.Time) []r
 // that a listing in progress finds one or the other.
 const replacedGrace = time.Minute
 
-// expiredJournalParts returns the journal pages that describe no WAL that is needed.
+// expiredJournalParts returns the journal parts that describe no WAL that is needed.
 func (v *verdict) expiredJournalParts(s *catalog.System, held wal.LSN) []repo.JournalRef {
 	var expired []repo.JournalRef
 	ends := map[wal.Timeline]wal.LSN{}
@@ -154,12 +156,12 @@ func (v *verdict) expiredJournalParts(s *catalog.System, held wal.LSN) []repo.Jo
 		ends[p.Timeline] = p.Start
 		if !followed {
 			end = wal.MaxLSN - 1
-			// A timeline's last page is what makes it known, so it goes last.
+			// A timeline's last part is what makes it known, so it goes last.
 			if i == len(s.JournalParts)-1 || slices.ContainsFunc(s.WAL, func(o repo.WALObject) bool { return o.Timeline == p.Timeline }) {
 				continue
 			}
 		}
-		// A page's marks reach a little past the start of the next one.
+		// A part's marks reach a little past the start of the next one.
 		covers := wal.Range{Start: p.Start, End: max(end, p.Start) + 1}
 		if (end < held || !followed && held == wal.MaxLSN) && !v.uses(p.Timeline, covers, s.Info.SegmentSize) {
 			expired = append(expired, p)

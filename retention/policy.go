@@ -21,6 +21,8 @@ type policies struct {
 	longest time.Duration // of the formation's members
 }
 
+// readPolicies reads each node's stored retention. A damaged one is noted, and is no error
+// here.
 func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (policies, error) {
 	from := o.Formation
 	if o.Policies.Repo != nil {
@@ -44,7 +46,8 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 	return p, nil
 }
 
-// errOwnAgent means that only a node's agent, of the first release, knows what it keeps.
+// errOwnAgent means that a node's agent is of the first release, which stores no retention.
+// Only that agent knows what it keeps.
 var errOwnAgent = errors.New("its agent has stored no retention, so expiry is left to that agent; upgrade and start it, or pass --retention")
 
 // choose returns the retention for a node, and what the user should know of that.

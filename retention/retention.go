@@ -147,25 +147,31 @@ func Retire(ctx context.Context, f repo.Formation, name repo.NodeName, dryRun bo
 	return f.Node(name).Retirement().Set(ctx, repo.Retirement{Time: f.Repo.Clock().Now()})
 }
 
+// expiry is one run of expiry on one node.
 type expiry struct {
 	Options
-	node     *catalog.Node
-	now      time.Time
-	running  bool
+	node *catalog.Node
+	now  time.Time
+	// running means that a living process holds the node's lease.
+	running bool
+	// departed means that the node is not running and is no longer a member of the formation.
 	departed bool
-	deleted  map[string]bool // so that a dry run counts nothing twice
-	locked   map[string]bool
-	report   Report
+	// deleted has the keys that have been dealt with, so that a dry run counts nothing twice.
+	deleted map[string]bool
+	// locked has the keys that the store refused to delete because of Object Lock.
+	locked map[string]bool
+	report Report
 }
 
+// run expires each of the node's systems, and then the node's own old records.
 func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.NodeName][]repo.Entry[repo.Pause]) error {
-	stocks := map[*catalog.System]*stock{}
+	inventories := map[*catalog.System]*inventory{}
 	for _, s := range e.node.Systems {
 		if s.Opaque {
 			return fmt.Errorf("%w; nothing of it is expired until that is mended (see `tidemark verify`)", s.Damage[len(s.Damage)-1])
 		}
 		var err error
-		if stocks[s], err = takeStock(ctx, s); err != nil {
+		if inventories[s], err = takeInventory(ctx, s); err != nil {
 			return err
 		}
 	}
@@ -176,7 +182,7 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.
 
 	verdicts := decide(e.node, e.report.Start, e.now, e.departed)
 	for _, s := range e.node.Systems {
-		if err := e.expireSystem(ctx, s, stocks[s], verdicts[s]); err != nil {
+		if err := e.expireSystem(ctx, s, inventories[s], verdicts[s]); err != nil {
 			return err
 		}
 	}
@@ -206,8 +212,8 @@ func (e *expiry) start(f *catalog.Formation, entries map[repo.NodeName][]repo.En
 				pauses = append(pauses, p.Value)
 			}
 		}
-		if l := n.Current(); l != nil {
-			mark, _ := l.Head.LastMark()
+		if branch := n.Current(); branch != nil {
+			mark, _ := branch.Head.LastMark()
 			if n.Name == e.node.Name {
 				own = mark
 			}
@@ -230,6 +236,8 @@ func (e *expiry) start(f *catalog.Formation, entries map[repo.NodeName][]repo.En
 	return start.Add(offsets.Min - offsets.Max)
 }
 
+// delete removes objects unless this is a dry run, and adds them to the report. Only their
+// total size is given, so the share of those that are locked is estimated.
 func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
 	for _, key := range keys {
 		e.deleted[key] = true
@@ -248,8 +256,8 @@ func (e *expiry) delete(ctx context.Context, keys []string, bytes int64) error {
 		e.locked[key] = true
 	}
 	gone := len(keys) - len(locked)
-	e.report.Objects = e.report.Objects + gone
+	e.report.Objects += gone
 	e.report.Locked = len(e.locked)
-	e.report.Bytes = e.report.Bytes + bytes*int64(gone)/int64(len(keys))
+	e.report.Bytes += bytes * int64(gone) / int64(len(keys))
 	return nil
 }

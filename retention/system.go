@@ -13,27 +13,28 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// stock is a system's backup data, and which of it each backup uses.
-type stock struct {
+// inventory is a system's backup data, and which of it each backup uses.
+type inventory struct {
 	system  repo.System
 	objects []repo.DataObject
 	uses    map[repo.BackupID][]string
 }
 
-// takeStock also marks the backups that lack an object as damaged, so that no
-// sound backup is given up in favour of one.
-func takeStock(ctx context.Context, s *catalog.System) (*stock, error) {
+// takeInventory lists a system's backup data and reads its manifests. It also marks the
+// backups that lack an object as damaged, so that no sound backup is given up in favour of
+// one.
+func takeInventory(ctx context.Context, s *catalog.System) (*inventory, error) {
 	objects, err := s.ListData(ctx)
 	if err != nil {
 		return nil, err
 	}
-	st := &stock{system: s.System, objects: objects, uses: map[repo.BackupID][]string{}}
+	inv := &inventory{system: s.System, objects: objects, uses: map[repo.BackupID][]string{}}
 	present := map[string]bool{}
 	for _, o := range objects {
 		present[o.Key] = true
 	}
 	for _, b := range s.Backups {
-		keys, err := st.usedBy(ctx, b.ID)
+		keys, err := inv.usedBy(ctx, b.ID)
 		if err != nil {
 			return nil, err
 		}
@@ -41,25 +42,25 @@ func takeStock(ctx context.Context, s *catalog.System) (*stock, error) {
 			s.Findings.Backups = append(s.Findings.Backups, b.ID)
 		}
 	}
-	return st, nil
+	return inv, nil
 }
 
 // usedBy returns the keys of a backup's data, or nil if it has no readable manifest.
-func (st *stock) usedBy(ctx context.Context, id repo.BackupID) ([]string, error) {
-	if keys, ok := st.uses[id]; ok {
+func (inv *inventory) usedBy(ctx context.Context, id repo.BackupID) ([]string, error) {
+	if keys, ok := inv.uses[id]; ok {
 		return keys, nil
 	}
-	manifest, err := st.system.ReadManifest(ctx, id)
+	manifest, err := inv.system.ReadManifest(ctx, id)
 	if errors.Is(err, repo.ErrDamaged) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	keys := []string{st.system.ManifestKey(id), st.system.SourceInfo(id).Key()}
+	keys := []string{inv.system.ManifestKey(id), inv.system.SourceInfo(id).Key()}
 	for _, p := range manifest.Packs {
-		keys = append(keys, st.system.PackKey(p))
+		keys = append(keys, inv.system.PackKey(p))
 	}
-	st.uses[id] = keys
+	inv.uses[id] = keys
 	return keys, nil
 }
 
@@ -70,6 +71,7 @@ type holds struct {
 	lapsed  []string
 }
 
+// readHolds sums up the holds that are in force, and lists the keys of the others.
 func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error) {
 	entries, err := s.Holds().All(ctx)
 	h := holds{from: wal.MaxLSN}
@@ -84,7 +86,9 @@ func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error
 	return h, err
 }
 
-func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock, v *verdict) error {
+// expireSystem deletes what a system does not need: first the backups' records, then their
+// data, and then the journal and the WAL.
+func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inventory, v *verdict) error {
 	held, err := e.readHolds(ctx, s)
 	if err != nil {
 		return err
@@ -109,7 +113,8 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
 			live = append(live, id)
 			if r.Damage == nil && !slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }) {
-				held.from = min(held.from, r.Value.WAL.Start) // it has only just finished
+				// This backup has finished since the catalog was loaded.
+				held.from = min(held.from, r.Value.WAL.Start)
 			}
 		}
 	}
@@ -122,7 +127,7 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 			held.from = min(held.from, b.WAL.Start)
 		}
 	}
-	if err := e.sweepData(ctx, st, live, held); err != nil {
+	if err := e.sweepData(ctx, inv, live, held); err != nil {
 		return err
 	}
 	if len(live) == 0 && len(v.needs) == 0 && e.overtaken(s) && !e.interrupts(s) {
@@ -144,13 +149,14 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, st *stock,
 	}
 	for _, o := range v.expiredWAL(s, held.from, e.now) {
 		keys = append(keys, s.WALKey(o))
-		bytes = bytes + int64(o.Size)
+		bytes += int64(o.Size)
 	}
 	return e.delete(ctx, append(keys, held.lapsed...), bytes)
 }
 
-// expiredConfigurations returns those from before the oldest backup that stays. The last
-// of them stays too, for the agent to tell the next change by.
+// expiredConfigurations returns the keys of the configurations from before the oldest backup
+// that stays. The last of them is left out, because the agent compares with it to notice the
+// next change.
 func expiredConfigurations(ctx context.Context, s *catalog.System, live []repo.BackupID) ([]string, error) {
 	var oldest time.Time
 	for _, b := range s.Backups {
@@ -162,6 +168,8 @@ func expiredConfigurations(ctx context.Context, s *catalog.System, live []repo.B
 	return keys[:max(0, len(keys)-1)], err
 }
 
+// expireRecords deletes the records of the backups that are neither needed nor held. It
+// returns those backups, without any whose record is locked.
 func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdict, held holds) ([]repo.BackupID, error) {
 	var expired []repo.BackupID
 	for _, b := range s.Backups {
@@ -169,8 +177,8 @@ func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdic
 			expired = append(expired, b.ID)
 		}
 	}
-	// An unreadable record goes once a backup that is older than the window
-	// is newer than it. Names sort by time.
+	// An unreadable record has no time, but names sort by time. It is deleted once a later
+	// backup has finished before the window.
 	for _, damage := range s.Damage {
 		var d *repo.DamageError
 		if !errors.As(damage, &d) {
@@ -199,11 +207,11 @@ func (e *expiry) isLocked(s *catalog.System, id repo.BackupID) bool {
 }
 
 // sweepData deletes the backup data that no live backup uses.
-func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID, held holds) error {
+func (e *expiry) sweepData(ctx context.Context, inv *inventory, live []repo.BackupID, held holds) error {
 	used := map[string]bool{}
 	whole := slices.Clone(held.backups)
 	for _, id := range live {
-		keys, err := st.usedBy(ctx, id)
+		keys, err := inv.usedBy(ctx, id)
 		if err != nil {
 			return err
 		}
@@ -216,10 +224,10 @@ func (e *expiry) sweepData(ctx context.Context, st *stock, live []repo.BackupID,
 	}
 	var keys []string
 	var bytes int64
-	for _, o := range st.objects {
+	for _, o := range inv.objects {
 		if !used[o.Key] && !slices.Contains(whole, o.Backup) {
 			keys = append(keys, o.Key)
-			bytes = bytes + o.Size
+			bytes += o.Size
 		}
 	}
 	return e.delete(ctx, keys, bytes)
@@ -236,7 +244,7 @@ func (e *expiry) overtaken(s *catalog.System) bool {
 }
 
 // interrupts reports whether a system served in the middle of another's chain,
-// which still has a backup from before. Its last page is all that tells of that.
+// which still has a backup from before. Its last journal part is all that tells of that.
 func (e *expiry) interrupts(s *catalog.System) bool {
 	if s.Current() == nil {
 		return false
@@ -260,7 +268,7 @@ func (e *expiry) removeSystem(ctx context.Context, s *catalog.System) error {
 	var bytes int64
 	for _, o := range s.WAL {
 		keys = append(keys, s.WALKey(o))
-		bytes = bytes + int64(o.Size)
+		bytes += int64(o.Size)
 	}
 	for _, p := range s.JournalParts {
 		keys = append(keys, s.JournalPart(p).Key())

@@ -8,9 +8,10 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
-// errMuchChanged means that following is not enough, and a whole pass is due.
-var errMuchChanged = errors.New("the archive has more than new WAL")
+// errPassDue means that following the WAL is not enough, and a whole pass is due.
+var errPassDue = errors.New("the archive has more than new WAL")
 
+// noteTail remembers how far a view reaches, so that follow can go on from there.
 func (s *system) noteTail(v view) {
 	if n := len(v.journal); n > 0 {
 		s.head = v.journal[n-1]
@@ -35,8 +36,9 @@ func (s *system) noteTail(v view) {
 func (s *system) follow(ctx context.Context) error {
 	v, err := s.look(ctx, func(head repo.JournalRef) (objects []repo.WALObject, err error) {
 		if head.Timeline != s.head.Timeline || head.Generation < s.head.Generation {
-			return nil, errMuchChanged
+			return nil, errPassDue
 		}
+		// Each listing covers 4 GiB. The first empty one after the tail's ends the search.
 		for at := s.tail; ; at += 1 << 32 {
 			near, err := s.from.ListWALNear(ctx, head.Timeline, at)
 			if err != nil || len(near) == 0 && at > s.tail {
@@ -62,7 +64,7 @@ func (s *system) follow(ctx context.Context) error {
 	}
 	for _, ref := range v.journal {
 		if !s.head.After(ref) {
-			if err := s.copyPage(ctx, ref, v); err != nil {
+			if err := s.copyJournalPart(ctx, ref, v); err != nil {
 				return err
 			}
 		}
@@ -71,11 +73,11 @@ func (s *system) follow(ctx context.Context) error {
 	return nil
 }
 
-// checkBackups returns errMuchChanged if the source has a new backup.
+// checkBackups returns errPassDue if the source has a new backup.
 func (s *system) checkBackups(ctx context.Context) error {
 	names, err := s.from.Backups().Names(ctx)
 	if slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(s.backups, name) }) {
-		return errMuchChanged
+		return errPassDue
 	}
 	return err
 }

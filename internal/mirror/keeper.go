@@ -16,17 +16,20 @@ import (
 )
 
 const (
-	// wholeEvery is how often the copies are compared in full.
-	wholeEvery = time.Hour
+	// wholePassEvery is how often the copies are compared in full.
+	wholePassEvery = time.Hour
 
-	// busyPause spaces the looks at a node that ships all the time.
+	// busyPause is the pause between two catch-ups with a node that ships all the time. A
+	// shorter ship interval takes its place.
 	busyPause = 5 * time.Second
 
-	firstRetry, lastRetry = time.Second, time.Minute
+	// The pause after a failure grows from firstRetry to at most lastRetry.
+	firstRetry = time.Second
+	lastRetry  = time.Minute
 )
 
-// Keeper keeps one mirror of a node up to date, beside the node's agent and
-// never in its way.
+// Keeper keeps one mirror of a node up to date. It runs beside the node's agent, and never
+// holds up the shipping.
 type Keeper struct {
 	Node     repo.Node
 	Store    store.Store
@@ -35,7 +38,7 @@ type Keeper struct {
 
 	// Expire is called with the mirror after each whole pass.
 	Expire func(context.Context, repo.Formation)
-	// Changed is called when the State has.
+	// Changed is called when the State's Problem has changed.
 	Changed func()
 
 	mu    sync.Mutex
@@ -64,6 +67,7 @@ func (k *Keeper) Wake() {
 	k.news = true
 }
 
+// takeNews reports whether Wake has been called since takeNews last was.
 func (k *Keeper) takeNews() bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -72,12 +76,14 @@ func (k *Keeper) takeNews() bool {
 	return news
 }
 
-func (k *Keeper) note(since time.Time, err error) {
+// noteOutcome records how an attempt that began at since has ended, and logs it when the
+// mirror begins or ceases to fail.
+func (k *Keeper) noteOutcome(since time.Time, err error) {
 	k.mu.Lock()
 	was := k.state.Problem
 	if err != nil {
 		k.state.Problem = fmt.Sprintf("mirror %s is falling behind: %v", k.Store, err)
-		k.state.Failures = k.state.Failures + 1
+		k.state.Failures++
 	} else {
 		k.state.Problem = ""
 		k.state.Current = since
@@ -100,9 +106,11 @@ func (k *Keeper) Run(ctx context.Context) {
 	for retry := firstRetry; ctx.Err() == nil; {
 		start := time.Now()
 		err := k.session(ctx)
-		if errors.Is(err, errMuchChanged) || ctx.Err() != nil {
-			retry = firstRetry
-		} else if k.note(start, err); time.Since(start) > lastRetry {
+		failed := !errors.Is(err, errPassDue) && ctx.Err() == nil
+		if failed {
+			k.noteOutcome(start, err)
+		}
+		if !failed || time.Since(start) > lastRetry {
 			retry = firstRetry
 		} else {
 			retry = min(retry+retry/2, lastRetry, max(k.Interval, 2*firstRetry))
@@ -127,12 +135,13 @@ func (k *Keeper) session(ctx context.Context) error {
 		looked = time.Now()
 		err := p.following.follow(ctx)
 		if err == nil {
-			k.note(looked, nil)
+			k.noteOutcome(looked, nil)
 		}
 		return err
 	}
 	// While history is being filled in, new WAL still goes first.
 	p.between = func(ctx context.Context) error {
+		// Following copies objects too, and must not call this function again.
 		between := p.between
 		defer func() { p.between = between }()
 		p.between = nil
@@ -144,14 +153,15 @@ func (k *Keeper) session(ctx context.Context) error {
 	if err := k.fill(ctx, p); err != nil {
 		return err
 	}
-	k.note(start, nil)
+	k.noteOutcome(start, nil)
 	p.between = nil
 	if p.following == nil {
-		return errMuchChanged // the agent has yet to write anything
+		// The agent has yet to write anything.
+		return errPassDue
 	}
 	k.Expire(ctx, p.to.Formation(k.Node.Formation.Name))
 
-	for time.Since(start) < wholeEvery && ctx.Err() == nil {
+	for time.Since(start) < wholePassEvery && ctx.Err() == nil {
 		before := looked
 		if err := follow(ctx); err != nil {
 			return err
@@ -163,23 +173,28 @@ func (k *Keeper) session(ctx context.Context) error {
 		}
 		_ = clock.Sleep(ctx, 100*time.Millisecond)
 	}
-	return errMuchChanged
+	return errPassDue
 }
 
+// open prepares a pass. It refuses a mirror that an agent is using as its repository, or that
+// has diverged.
 func (k *Keeper) open(ctx context.Context) (*pass, error) {
 	to, err := k.Node.Repo.At(ctx, k.Store, true)
 	if err != nil {
 		return nil, err
 	}
-	if l, held, err := lease.Read(ctx, to.Formation(k.Node.Formation.Name).Node(k.Node.Name)); err != nil {
+	l, held, err := lease.Read(ctx, to.Formation(k.Node.Formation.Name).Node(k.Node.Name))
+	if err != nil {
 		return nil, err
-	} else if held {
+	}
+	if held {
 		return nil, fmt.Errorf("an agent on %s (pid %d) is using it as its --repo", l.Holder.Host, l.Holder.PID)
 	}
 	return &pass{from: k.Node.Repo, to: to}, k.Node.CheckMirror(ctx, to)
 }
 
-// fill copies the node, and those that have left and have no agent to do it.
+// fill copies the keeper's node. It also copies the nodes that have left the formation, which
+// have no agent to do it.
 func (k *Keeper) fill(ctx context.Context, p *pass) error {
 	if err := p.members(ctx, k.Node.Formation); err != nil {
 		return err

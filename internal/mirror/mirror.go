@@ -117,7 +117,7 @@ func (p *pass) copy(ctx context.Context, keys ...string) (whole bool, err error)
 			g.Go(func() error {
 				raw, ok, err := p.read(ctx, key)
 				if ok {
-					err = p.count(raw)(p.to.WriteRaw(ctx, raw))
+					err = p.write(ctx, raw)
 				}
 				p.mu.Lock()
 				defer p.mu.Unlock()
@@ -132,6 +132,8 @@ func (p *pass) copy(ctx context.Context, keys ...string) (whole bool, err error)
 	return whole, nil
 }
 
+// read fetches an object from the source. If it is missing or damaged there, ok is false and
+// there is no error. A damaged one is added to the report.
 func (p *pass) read(ctx context.Context, key string) (raw repo.Raw, ok bool, err error) {
 	raw, err = p.from.ReadRaw(ctx, key)
 	switch {
@@ -146,15 +148,19 @@ func (p *pass) read(ctx context.Context, key string) (raw repo.Raw, ok bool, err
 	return raw, err == nil, err
 }
 
-// count takes the outcome of writing an object.
-func (p *pass) count(raw repo.Raw) func(written bool, err error) error {
-	return func(written bool, err error) error {
-		if written {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			p.report.Objects = p.report.Objects + 1
-			p.report.Bytes = p.report.Bytes + raw.Len()
-		}
-		return err
+// write stores an object in the target, unless a sound one is there.
+func (p *pass) write(ctx context.Context, raw repo.Raw) error {
+	written, err := p.to.WriteRaw(ctx, raw)
+	if written {
+		p.count(raw)
 	}
+	return err
+}
+
+// count adds a written object to the report.
+func (p *pass) count(raw repo.Raw) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.report.Objects++
+	p.report.Bytes += raw.Len()
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// members tells a copy of every node, so that one which has only some of them does
-// not pass for the whole formation.
+// members copies the records that say which nodes the formation has. A mirror that has the
+// archives of only some nodes then does not pass for the whole formation.
 func (p *pass) members(ctx context.Context, f repo.Formation) error {
 	names, err := f.Nodes(ctx)
 	for _, name := range names {
@@ -59,12 +59,13 @@ func (p *pass) node(ctx context.Context, from repo.Node) error {
 	return nil
 }
 
-// copyLease gives the copy a lease that no one holds, as any node has whose agent
-// has stopped.
+// copyLease gives the mirror a lease that no one holds, unless it has a sound one or there is
+// no journal yet. The node then looks like any whose agent has stopped.
 func copyLease(ctx context.Context, to repo.Node, head catalog.Head) error {
 	_, version, err := to.Lease().Get(ctx)
 	if head.System == 0 || !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
-		return nil // any failure of the store shows in the next request
+		// Any failure of the store shows in the next request.
+		return nil
 	}
 	_, err = to.Lease().Put(ctx, repo.Lease{State: repo.Offline}, store.Unchanged(version))
 	if errors.Is(err, store.ErrConflict) {
@@ -85,8 +86,9 @@ func copyPolicy(ctx context.Context, from, to repo.Node) error {
 	return to.Policy().Set(ctx, policy)
 }
 
-// copyRetirement also takes the note away from a node that is back at work, and
-// never gives it to one: expiry and recoveries would take the node for gone.
+// copyRetirement brings a node's retirement in the mirror up to date. It never gives one to a
+// node that has worked since, and takes it away from such a node, because expiry and
+// recoveries would take the node for gone.
 func copyRetirement(ctx context.Context, from, to repo.Node) error {
 	retired, _, err := from.Retirement().Get(ctx)
 	if err == nil {
@@ -98,7 +100,8 @@ func copyRetirement(ctx context.Context, from, to repo.Node) error {
 		}
 		return to.Retirement().Set(ctx, retired)
 	} else if !errors.Is(err, store.ErrNotFound) {
-		return nil // any failure of the store shows in the next request
+		// Any failure of the store shows in the next request.
+		return nil
 	}
 	if retired, _, err = to.Retirement().Get(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
 		return nil

@@ -17,21 +17,29 @@ type system struct {
 	*pass
 	from, to repo.System
 
-	// What has been copied, for follow to go on from.
-	head    repo.JournalRef
-	tail    wal.LSN         // all that follows is new
-	copied  map[string]bool // of the WAL objects near the tail
+	// The rest says what has been copied, for follow to go on from.
+
+	// head is the newest journal part.
+	head repo.JournalRef
+	// tail is the position from which follow looks for new WAL.
+	tail wal.LSN
+	// copied has the keys of the WAL objects after the tail that are already dealt with.
+	copied map[string]bool
+	// backups has the names of the backups that the source had at the whole pass.
 	backups []string
 }
 
-// view is a system's journal and then its WAL, read in that order so that the
-// pages promise no WAL that the listing lacks.
+// view is a listing of a system's journal and then of its WAL. They are read in that order so
+// that the journal promises no WAL that the listing lacks.
 type view struct {
 	journal []repo.JournalRef
-	last    repo.Raw // the only page that is still growing
-	wal     []repo.WALObject
+	// last is the newest journal part, which is the only one that still grows.
+	last repo.Raw
+	wal  []repo.WALObject
 }
 
+// look takes a view of the source. The function list is given the newest journal part, and
+// lists the WAL.
 func (s *system) look(ctx context.Context, list func(head repo.JournalRef) ([]repo.WALObject, error)) (v view, err error) {
 	if v.journal, err = s.from.JournalParts(ctx); err != nil {
 		return v, err
@@ -39,9 +47,11 @@ func (s *system) look(ctx context.Context, list func(head repo.JournalRef) ([]re
 	var head repo.JournalRef
 	if n := len(v.journal); n > 0 {
 		head = v.journal[n-1]
-		if raw, ok, err := s.read(ctx, s.from.JournalPart(head).Key()); err != nil {
+		raw, ok, err := s.read(ctx, s.from.JournalPart(head).Key())
+		if err != nil {
 			return v, err
-		} else if ok {
+		}
+		if ok {
 			v.last = raw
 		}
 	}
@@ -61,8 +71,9 @@ func (s *system) fill(ctx context.Context) error {
 		return err
 	}
 	s.noteTail(v)
+	// A system without a description is being removed, or has only just been begun.
 	if whole, err := s.describe(ctx); err != nil || !whole {
-		return err // it is being removed, or has only just been begun
+		return err
 	}
 	info, err := s.to.Info().Need(ctx)
 	if err != nil {
@@ -82,7 +93,8 @@ func (s *system) fill(ctx context.Context) error {
 		ids = append(ids, repo.BackupID(b.Name))
 	}
 	if len(missing) > 0 || slices.ContainsFunc(s.backups, func(name string) bool { return !slices.Contains(theirBackups, name) }) {
-		release, err := lease.Hold(ctx, s.to, 0, ids...) // or expiry would sweep what has no record yet
+		// Without a hold, the mirror's expiry would delete the data that has no record yet.
+		release, err := lease.Hold(ctx, s.to, 0, ids...)
 		if err != nil {
 			return err
 		}
@@ -90,7 +102,8 @@ func (s *system) fill(ctx context.Context) error {
 	}
 
 	slices.SortStableFunc(backups, func(a, b repo.Entry[repo.Backup]) int { return b.Value.Started.Compare(a.Value.Started) })
-	for _, b := range append(backups, repo.Entry[repo.Backup]{}) { // and last, whatever is older than any
+	// The empty entry at the end stands for whatever is older than every backup.
+	for _, b := range append(backups, repo.Entry[repo.Backup]{}) {
 		start := b.Value.WAL.Start.Floor(info.SegmentSize)
 		var keys []string
 		missing = slices.DeleteFunc(missing, func(o repo.WALObject) bool {
@@ -103,8 +116,9 @@ func (s *system) fill(ctx context.Context) error {
 		if _, err := s.copy(ctx, keys...); err != nil {
 			return err
 		}
-		for older := false; len(journal) > 0 && !older; journal = journal[1:] { // up to the one in which the backup begins
-			if err := s.copyPage(ctx, journal[0], v); err != nil {
+		// The journal is copied back to the part in which the backup begins.
+		for older := false; len(journal) > 0 && !older; journal = journal[1:] {
+			if err := s.copyJournalPart(ctx, journal[0], v); err != nil {
 				return err
 			}
 			older = journal[0].Start < start
@@ -118,7 +132,8 @@ func (s *system) fill(ctx context.Context) error {
 	return nil
 }
 
-// describe copies the small records that all else depends on.
+// describe copies the small records that all else depends on. It returns false if neither copy
+// has a readable description of the system.
 func (s *system) describe(ctx context.Context) (whole bool, err error) {
 	if whole, err = s.copy(ctx, s.from.Info().Key()); err != nil {
 		return false, err
@@ -182,8 +197,8 @@ func (s *system) lacking(ours, theirs []repo.WALObject) []repo.WALObject {
 	return missing
 }
 
-// stale returns the pages to copy, newest first: those that the target lacks, and
-// each that was its last when it was copied, and may have grown since.
+// stale returns the journal parts to copy, newest first. Those are the parts that the target
+// lacks, and each that was the target's last when it was copied, since it may have grown.
 func (s *system) stale(ours, theirs []repo.JournalRef) []repo.JournalRef {
 	var journal []repo.JournalRef
 	lacksNext := true
@@ -197,7 +212,9 @@ func (s *system) stale(ours, theirs []repo.JournalRef) []repo.JournalRef {
 	return journal
 }
 
-func (s *system) copyPage(ctx context.Context, ref repo.JournalRef, v view) error {
+// copyJournalPart copies a part unless the target's says as much. The newest part is taken
+// from the view, since a later version could promise WAL that has not been copied.
+func (s *system) copyJournalPart(ctx context.Context, ref repo.JournalRef, v view) error {
 	raw := v.last
 	if key := s.from.JournalPart(ref).Key(); key != raw.Key {
 		var ok bool
@@ -207,21 +224,29 @@ func (s *system) copyPage(ctx context.Context, ref repo.JournalRef, v view) erro
 			return err
 		}
 	}
-	return s.count(raw)(s.to.WriteRawPage(ctx, ref, raw))
+	written, err := s.to.WriteRawPage(ctx, ref, raw)
+	if written {
+		s.count(raw)
+	}
+	return err
 }
 
-// copyBackup leaves out the record of a backup that cannot be copied whole.
+// copyBackup copies a backup's data and then its record. It leaves the record out if the data
+// cannot be copied whole. If recorded is set the target has the record already, and only a
+// repair needs to look further.
 func (s *system) copyBackup(ctx context.Context, b repo.Entry[repo.Backup], recorded bool) error {
 	if recorded && len(s.suspect) == 0 {
 		return nil
 	}
 	id := repo.BackupID(b.Name)
 	manifest, err := s.from.ReadManifest(ctx, id)
-	if errors.Is(err, repo.ErrDamaged) && recorded { // the target's own may be sound, and name packs that this has
+	// The target's own manifest may be sound, and name packs that the source has.
+	if errors.Is(err, repo.ErrDamaged) && recorded {
 		manifest, err = s.to.ReadManifest(ctx, id)
 	}
 	if errors.Is(err, repo.ErrDamaged) {
-		_, _, err = s.read(ctx, s.from.ManifestKey(id)) // for the report
+		// The manifest is read again only to get it into the report.
+		_, _, err = s.read(ctx, s.from.ManifestKey(id))
 		return err
 	} else if err != nil {
 		return err
