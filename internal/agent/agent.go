@@ -20,12 +20,12 @@ import (
 )
 
 const (
-	// firstContact is how long an agent waits for a server that it has never
-	// archived, which is more likely a mistake than an outage.
+	// firstContact is how long an agent waits for a server that it has never archived. If such
+	// a server does not answer, a mistake is more likely than an outage.
 	firstContact = 5 * time.Second
 
-	// justChecked is how long the first look at the server stays good enough to
-	// take the lease on. The stream looks again before it writes anything.
+	// justChecked is how long the first check of the server stays good enough to take the
+	// lease on. The stream checks again before it writes anything.
 	justChecked = 500 * time.Millisecond
 
 	// releaseLimit bounds the attempt to free the lease, which lapses anyway.
@@ -53,19 +53,23 @@ type Options struct {
 	Listener net.Listener // for monitoring; may be nil
 }
 
+// agent is one run of Run or Backup. It lasts through any number of terms as the lease's
+// holder.
 type agent struct {
 	Options
 	node repo.Node
 
-	// standIn ships only for the length of one backup.
+	// standIn is set when the process ships WAL only for the length of one backup.
 	standIn bool
 	// checked is when the server was first found fit to archive.
 	checked time.Time
 	// worked is set once the settings have been seen to work. From then on a
 	// refused login is an outage, not a mistake.
 	worked atomic.Bool
-	term   atomic.Pointer[term] // nil unless it holds the lease
-	// madeWay counts the terms in a row that it gave up because it could not cover the node.
+	// term is nil unless the agent holds the lease.
+	term atomic.Pointer[term]
+	// madeWay counts the terms in a row that the agent gave up because it could not cover the
+	// node.
 	madeWay int
 
 	observer
@@ -113,7 +117,9 @@ func (a *agent) open(ctx context.Context) error {
 		}
 		known = len(systems) > 0
 	}
-	for start, pause := time.Now(), newBackoff(); ; {
+	start := time.Now()
+	pause := newBackoff()
+	for {
 		err := a.checkSource(ctx)
 		if err == nil {
 			a.checked = time.Now()
@@ -142,6 +148,8 @@ func (a *agent) open(ctx context.Context) error {
 	return nil
 }
 
+// checkSource connects to the server and, once there is a repository, checks that the server
+// may be archived as this node.
 func (a *agent) checkSource(ctx context.Context) error {
 	conn, err := a.Backup.Source.Connect(ctx)
 	if err != nil {
@@ -157,15 +165,16 @@ func (a *agent) checkSource(ctx context.Context) error {
 	return archive.CheckSupply(ctx, a.node, conn)
 }
 
-// fatal reports whether an error should end the agent.
+// fatal reports whether an error should end the agent. A stand-in also gives up on a failing
+// store, because someone is waiting for its command.
 func (a *agent) fatal(err error) bool {
 	if a.standIn && (store.IsTransient(err) || errors.Is(err, store.ErrDenied)) {
-		return true // a command has only so much patience
+		return true
 	}
 	return pg.IsSetup(err) && (!a.worked.Load() || !errors.Is(err, pg.ErrRefused))
 }
 
-// serve takes the lease whenever it can, and is a spare otherwise.
+// serve takes the lease whenever it can, and otherwise waits as a spare.
 func (a *agent) serve(ctx context.Context) error {
 	options := a.Lease
 	pause := newBackoff()
@@ -200,10 +209,13 @@ func (a *agent) serve(ctx context.Context) error {
 	return nil
 }
 
+// acquire takes the lease if it is free and the server is fit to be archived.
 func (a *agent) acquire(ctx context.Context, options lease.Options) (*lease.Lease, error) {
-	if current, held, err := lease.Read(ctx, a.node); err != nil {
+	current, held, err := lease.Read(ctx, a.node)
+	if err != nil {
 		return nil, err
-	} else if held && !options.Force {
+	}
+	if held && !options.Force {
 		return nil, &lease.HeldError{Lease: current}
 	}
 	// An agent without a server must not keep out one that has.

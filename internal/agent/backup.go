@@ -27,6 +27,8 @@ func Backup(ctx context.Context, o Options) (repo.Backup, error) {
 	return b, err
 }
 
+// backUp takes a backup while it competes for the lease in the background. A fatal error there
+// cancels the backup.
 func (a *agent) backUp(ctx context.Context) (repo.Backup, error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)

@@ -17,10 +17,11 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// This file keeps the history of the server's configuration, and tells of one that
-// would not start.
+// This file keeps the history of the server's configuration, and warns when the server
+// would not start again with it.
 
-// configurationWatch is what is known of the stored history.
+// configurationWatch remembers the last stored configuration and the last problems logged, so
+// that only changes are written.
 type configurationWatch struct {
 	*term
 	system   wal.SystemID
@@ -28,21 +29,23 @@ type configurationWatch struct {
 	problems []string
 }
 
-// watchConfiguration looks once in each ship interval, and when a recovery asks the agents to ship.
+// watchConfiguration captures the configuration once in each ship interval, when the stream
+// reconnects, and when a recovery asks the agents to ship.
 func (t *term) watchConfiguration(ctx context.Context) {
 	w := &configurationWatch{term: t}
-	var next, barred time.Time
+	var next, refusedUntil time.Time
 	session := 0
 	for asked := false; ; {
 		p := t.shipper.Progress()
-		due := p.Session != session || !time.Now().Before(next) || asked && time.Now().After(barred)
+		due := p.Session != session || !time.Now().Before(next) || asked && time.Now().After(refusedUntil)
 		if p.Streaming && due {
 			session = p.Session
 			next = time.Now().Add(t.ShipInterval)
 			err := w.look(ctx, p)
-			if isRefusal(err) { // which each try would put in the server's log
+			if isRefusal(err) {
+				// Each attempt would leave an error in the server's log, so the next is put off.
 				next = time.Now().Add(reviewEvery)
-				barred = next
+				refusedUntil = next
 			} else if err != nil && ctx.Err() == nil {
 				t.Log.Debug("cannot store the server's configuration", "error", err)
 			}
@@ -58,14 +61,16 @@ func (t *term) watchConfiguration(ctx context.Context) {
 	}
 }
 
-// isRefusal reports whether the role may replicate and not connect to a database.
+// isRefusal reports whether an error means that the role may not connect to a database,
+// although it may replicate.
 func isRefusal(err error) bool {
 	code := pg.Code(err)
 	return errors.Is(err, capture.ErrNoLook) && (strings.HasPrefix(code, "28") || code == "42501")
 }
 
+// look captures the configuration, and stores it if it has changed or the timeline has.
 func (w *configurationWatch) look(ctx context.Context, p archive.Progress) error {
-	ctx, cancel := context.WithTimeout(ctx, lookLimit)
+	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
 	look, err := capture.Configuration(ctx, p.Host, p.System)
 	if err != nil {
@@ -95,12 +100,15 @@ func (w *configurationWatch) look(ctx context.Context, p archive.Progress) error
 	return nil
 }
 
+// sameConfiguration compares two configurations as they would be stored.
 func sameConfiguration(a, b pgconf.Captured) bool {
 	first, errFirst := json.Marshal(a)
 	second, errSecond := json.Marshal(b)
 	return errFirst == nil && errSecond == nil && bytes.Equal(first, second)
 }
 
+// logProblems reports what would keep the server from starting, in the log and in the lease,
+// whenever that changes.
 func (w *configurationWatch) logProblems(problems []string) {
 	if slices.Equal(problems, w.problems) {
 		return

@@ -42,7 +42,8 @@ func (t *term) storePolicy(ctx context.Context) (time.Duration, error) {
 	return wanted, nil
 }
 
-// expire is for the repository, and for each mirror.
+// expire deletes what the window does not need from one copy, which is the repository or a
+// mirror. It always goes by the retention that is stored in the repository.
 func (t *term) expire(ctx context.Context, f repo.Formation) {
 	var reports []retention.Report
 	_, err := t.storePolicy(ctx)

@@ -22,12 +22,14 @@ import (
 )
 
 const (
-	// reviewEvery is how often the archive is looked over when nothing prompts it.
+	// reviewEvery is how often the agent sees whether to back up and expire, when nothing
+	// prompts it.
 	reviewEvery = time.Hour
 
-	// meetingLimit bounds each wait for the other nodes to ship.
-	meetingLimit = 10 * time.Second
+	// otherNodesTimeout bounds each wait for the other nodes to ship.
+	otherNodesTimeout = 10 * time.Second
 
+	// The pause after a failed backup doubles from firstRetry to lastRetry.
 	firstRetry = 2 * time.Second
 	lastRetry  = 15 * time.Minute
 )
@@ -43,14 +45,16 @@ func ParseSchedule(text string) (Schedule, error) {
 	}
 	var s Schedule
 	err := errors.New("it has no fields")
-	if !strings.Contains(text, "TZ=") || strings.Contains(text, " ") { // the parser panics on a zone alone
+	// The parser panics on a time zone with nothing after it.
+	if !strings.Contains(text, "TZ=") || strings.Contains(text, " ") {
 		s, err = cron.NewParser(cron.SecondOptional | cron.Minute | cron.Hour | cron.Dom | cron.Month | cron.Dow | cron.Descriptor).Parse(text)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%q is not a cron schedule (%w); write it like '30 2 * * *', @daily or '@every 6h'", text, err)
 	}
 	if _, every, ok := strings.Cut(text, "@every "); ok {
-		if d, _ := time.ParseDuration(every); d <= 0 { // the parser makes it a second
+		// The parser would silently make such an interval one second.
+		if d, _ := time.ParseDuration(every); d <= 0 {
 			return nil, fmt.Errorf("the schedule %q has no time between backups; write it like '@every 6h', or never", text)
 		}
 	}
@@ -60,7 +64,8 @@ func ParseSchedule(text string) (Schedule, error) {
 	return s, nil
 }
 
-// maintain takes backups and expires, beside the shipping and never in its way.
+// maintain takes backups and runs expiry until ctx ends. It has its own goroutine, so it never
+// holds up the shipping.
 func (t *term) maintain(ctx context.Context) {
 	retry := firstRetry
 	session := 0
@@ -95,7 +100,8 @@ func (t *term) maintain(ctx context.Context) {
 
 // review takes a backup if one is due, expires, and returns when to look again.
 func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, error) {
-	// This comes before a first backup, which may take hours. Expiry reports a failure.
+	// The policy is stored before a first backup, which may take hours. A failure is ignored
+	// here, since expiry tries again and reports it.
 	retention, _ := t.storePolicy(ctx)
 	last, err := t.lastBackup(ctx, p)
 	if err != nil {
@@ -103,14 +109,15 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 	}
 	t.set(func() { t.protected = !last.IsZero() })
 	storeClock := t.node.Repo.Clock()
+	first := last.IsZero()
 	// A backup from the future means that a clock was set back.
-	if last.IsZero() || last.After(storeClock.Now().Add(reviewEvery)) || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(storeClock.Now()) {
-		first := last.IsZero()
+	inFuture := last.After(storeClock.Now().Add(reviewEvery))
+	if first || inFuture || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(storeClock.Now()) {
 		if last, err = t.backup(ctx); err != nil {
 			return 0, err
 		}
 		if first {
-			t.meetOthers(ctx)
+			t.flushOtherNodes(ctx)
 		}
 	} else {
 		t.set(func() { t.backupFailed = "" })
@@ -124,23 +131,27 @@ func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, e
 	return wait, nil
 }
 
-// lastBackup returns when the newest backup began that the stream follows on
-// from, or zero if there is none.
+// lastBackup returns the start time of the newest backup from which the stored WAL leads
+// unbroken to the stream. It is zero if there is no such backup.
 func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, error) {
 	system, err := catalog.LoadSystem(ctx, t.node.System(p.System))
 	if err != nil {
 		return time.Time{}, err
 	}
-	line := system.Branch(p.History)
+	branch := system.Branch(p.History)
 	for _, b := range slices.Backward(system.Backups) {
-		broken := slices.ContainsFunc(line.Breaks(), func(at wal.LSN) bool { return at > b.WAL.Start }) // perhaps just beyond what is stored
-		if line.Serves(b) && !broken && line.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
+		// Breaks are checked apart from the WAL, because one may lie just beyond what is
+		// stored.
+		broken := slices.ContainsFunc(branch.Breaks(), func(at wal.LSN) bool { return at > b.WAL.Start })
+		if branch.Serves(b) && !broken && branch.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
 			return b.Started, nil
 		}
 	}
 	return time.Time{}, nil
 }
 
+// backup takes a backup and returns when it started. One with corrupt pages still counts, and
+// is reported as a problem.
 func (t *term) backup(ctx context.Context) (time.Time, error) {
 	t.Log.Info("taking a backup")
 	start := time.Now()
@@ -155,24 +166,29 @@ func (t *term) backup(ctx context.Context) (time.Time, error) {
 	}
 	t.Log.Info("the backup is stored", "backup", b.ID, "size", progress.Bytes(b.Size), "stored", progress.Bytes(b.Stored),
 		"took", time.Since(start).Round(100*time.Millisecond))
-	t.set(func() { t.protected, t.backupFailed = true, problem })
+	t.set(func() {
+		t.protected = true
+		t.backupFailed = problem
+	})
 	return b.Started, nil
 }
 
-// meetOthers follows a node's first backup. Its window begins after the other nodes last
-// shipped, so until they ship again the formation has no moment in common.
-func (t *term) meetOthers(ctx context.Context) {
+// flushOtherNodes asks the other nodes to ship, after this node's first backup. Its window
+// begins after they last shipped, so until they ship again the formation has no moment in
+// common.
+func (t *term) flushOtherNodes(ctx context.Context) {
 	if nodes, err := t.node.Nodes(ctx); err != nil || len(nodes) < 2 {
 		return
 	}
 	// One round is enough unless the clocks differ.
 	for pause := time.Second; pause < 2*t.ShipInterval; pause *= 2 {
-		shipnow.Flush(ctx, t.node.Formation, meetingLimit)
+		shipnow.Flush(ctx, t.node.Formation, otherNodesTimeout)
 		f, err := catalog.LoadFormation(ctx, t.node.Formation)
 		if err != nil || slices.ContainsFunc(f.Nodes, func(n *catalog.Node) bool { return len(n.Chains) == 0 && n.Retired == nil }) {
-			return // that node's agent does this after its own backup
+			// A node that has no backup yet does the same after its own first one.
+			return
 		}
-		if len(f.Window(nil)) > 0 || pause > meetingLimit || clock.Sleep(ctx, pause) != nil {
+		if len(f.Window(nil)) > 0 || pause > otherNodesTimeout || clock.Sleep(ctx, pause) != nil {
 			return
 		}
 	}

@@ -11,6 +11,7 @@ import (
 // lastMirroring is how long a stopping agent spends on its mirrors.
 const lastMirroring = 5 * time.Second
 
+// newKeepers returns a keeper for each mirror.
 func (t *term) newKeepers() (keepers []*mirror.Keeper) {
 	for _, s := range t.Mirrors {
 		keepers = append(keepers, &mirror.Keeper{Node: t.node, Store: s, Interval: t.ShipInterval, Log: t.Log, Expire: t.expire, Changed: t.report})

@@ -27,8 +27,10 @@ type term struct {
 	lease   *lease.Lease
 	shipper *archive.Shipper
 	keepers []*mirror.Keeper
+	// changed wakes maintain when the agent's state has changed.
 	changed chan struct{}
-	asked   chan struct{}
+	// asked wakes watchConfiguration when a recovery has asked the agents to ship.
+	asked chan struct{}
 
 	mu           sync.Mutex
 	shipFailure  string
@@ -38,7 +40,8 @@ type term struct {
 	covered      time.Time // when the keepers were last woken
 }
 
-// ship keeps the shipper running.
+// ship runs the shipper again whenever it fails. It returns an error if the failure is fatal,
+// or if the lease should go to an agent that may do better.
 func (t *term) ship(ctx context.Context) error {
 	pause := newBackoff()
 	streamed := time.Now()
@@ -84,6 +87,7 @@ func (t *term) mayMakeWay(began time.Time) bool {
 	return true
 }
 
+// set changes the term's state under its lock, and then publishes it.
 func (t *term) set(change func()) {
 	t.mu.Lock()
 	change()
@@ -121,6 +125,7 @@ func (t *term) report() {
 	nudge(t.changed)
 }
 
+// nudge signals on a channel, unless a signal is already waiting there.
 func nudge(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
@@ -139,12 +144,17 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 		a.Log.Info("took the node's lease", attrs...)
 	}
 	if from := value.Displaced; from != nil {
-		how := map[repo.StartKind]string{repo.StartForced: "by force", repo.StartCrash: "after it had lapsed"}[value.Start]
+		how := "after it had lapsed"
+		if value.Start == repo.StartForced {
+			how = "by force"
+		}
 		audit.Of(a.node.Formation, "", a.Log).Record(ctx, repo.ActionTakeover, string(a.Node),
 			"`tidemark %s` took the lease from %s, pid %d, %s; generation %d", value.Command, from.Host, from.PID, how, value.Generation)
 	}
-	if _, _, err := a.node.Retirement().Get(ctx); err == nil { // it is back
-		_ = a.node.Retirement().Delete(ctx) // or else at the next start
+	// A retired node that has an agent is back at work. If the record cannot be deleted now,
+	// the next term tries again.
+	if _, _, err := a.node.Retirement().Get(ctx); err == nil {
+		_ = a.node.Retirement().Delete(ctx)
 	}
 	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1), asked: make(chan struct{}, 1)}
 	t.shipper = &archive.Shipper{

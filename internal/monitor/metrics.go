@@ -9,17 +9,28 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// collector leaves out a figure that is not known, so that none is ever made up.
+// collector turns a Snapshot into metrics. It leaves out a figure that is not known, so that
+// none is ever made up.
 type collector struct {
 	labels   prometheus.Labels
 	snapshot func() Snapshot
 }
 
+// oneIf is how a gauge shows a condition.
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
 // Describe says nothing, since which metrics there are depends on what is known.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
+// Collect implements prometheus.Collector.
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := c.snapshot()
+	// The label arguments are the labels' names, followed by their values.
 	emit := func(kind prometheus.ValueType, name, help string, value float64, label ...string) {
 		names := label[:len(label)/2]
 		values := label[len(label)/2:]
@@ -29,18 +40,18 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		emit(prometheus.GaugeValue, name, help, value, label...)
 	}
 	age := func(t time.Time) float64 { return max(0, s.Time.Sub(t).Seconds()) }
-	truth := map[bool]float64{true: 1}
 
 	for _, state := range []State{Spare, Starting, Syncing, Live} {
-		gauge("agent_state", "1 for the state that the agent is in.", truth[s.State == state], "state", string(state))
+		gauge("agent_state", "1 for the state that the agent is in.", oneIf(s.State == state), "state", string(state))
 	}
-	gauge("healthy", "1 when /healthz answers 200.", truth[s.fault() == ""])
-	gauge("maintenance", "1 while the node is in maintenance.", truth[s.inMaintenance()])
-	gauge("server_up", "1 when the server answered the last look.", truth[s.Server != nil])
+	gauge("healthy", "1 when /healthz answers 200.", oneIf(s.fault() == ""))
+	gauge("maintenance", "1 while the node is in maintenance.", oneIf(s.inMaintenance()))
+	gauge("server_up", "1 when the server answered the last look.", oneIf(s.Server != nil))
 	for task, name := range [Tasks]string{Ship: "ship", Backup: "backup", Expire: "expire", Lease: "lease"} {
 		emit(prometheus.CounterValue, "failures_total", "Failures since the agent started.", float64(s.Failures[task]), "task", name)
 	}
-	if s.State == Spare { // the rest is the holder's to tell
+	// The remaining metrics come from the agent that holds the lease.
+	if s.State == Spare {
 		return
 	}
 
@@ -55,7 +66,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	if s.Server != nil && s.Server.SlotKnown {
 		retained := float64(wal.Range{Start: s.Server.SlotStart, End: s.Server.Flushed}.Len())
-		gauge("slot_retained_bytes", "WAL that the agent's slot keeps on the server.", retained*truth[s.Server.SlotStart != 0])
+		gauge("slot_retained_bytes", "WAL that the agent's slot keeps on the server.", retained*oneIf(s.Server.SlotStart != 0))
 	}
 	gauge("window_seconds", "Length of the node's latest window; 0 if there is none.", s.Window.To.Sub(s.Window.From).Seconds())
 	if !s.Window.From.IsZero() {
@@ -70,11 +81,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	if f := s.Findings; !f.Time.IsZero() {
 		gauge("verify_age_seconds", "Age of the last verification.", age(f.Time))
-		gauge("verify_success", "1 when it found no damage.", truth[!f.Failed])
+		gauge("verify_success", "1 when it found no damage.", oneIf(!f.Failed))
 	}
 	if d := s.Drill; d != nil {
 		gauge("drill_age_seconds", "Age of the formation's last drill.", age(d.Time))
-		gauge("drill_success", "1 when it passed.", truth[d.OK])
+		gauge("drill_success", "1 when it passed.", oneIf(d.OK))
 		gauge("drill_duration_seconds", "How long it took.", d.Seconds)
 	}
 	seen := map[string]int{}
@@ -84,7 +95,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		if seen[m.Name] > 1 {
 			m.Name = fmt.Sprintf("%s (%d)", m.Name, seen[m.Name])
 		}
-		gauge("mirror_up", "1 unless the last attempt on the mirror failed.", truth[m.Problem == ""], "mirror", m.Name)
+		gauge("mirror_up", "1 unless the last attempt on the mirror failed.", oneIf(m.Problem == ""), "mirror", m.Name)
 		emit(prometheus.CounterValue, "mirror_failures_total", "Failed attempts on the mirror.", float64(m.Failures), "mirror", m.Name)
 		if !m.Current.IsZero() {
 			gauge("mirror_age_seconds", "Time since the mirror last had the newest WAL.", age(m.Current), "mirror", m.Name)

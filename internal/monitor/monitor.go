@@ -22,7 +22,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// State is what an agent is doing: as its lease says, or waiting for that.
+// State is what an agent is doing. It is the state in its lease, or Spare while it waits for
+// the lease.
 type State string
 
 // The states.
@@ -45,7 +46,7 @@ const (
 	Tasks
 )
 
-// Snapshot is an agent at one moment.
+// Snapshot is an agent's state at one moment.
 type Snapshot struct {
 	Time, Started time.Time
 	State         State
@@ -87,8 +88,8 @@ func (s Snapshot) inMaintenance() bool {
 	return s.Maintenance != nil && s.Time.Before(s.Maintenance.Until)
 }
 
-// fault says why the node is not being protected, if it is not. A mirror or a
-// backup that has failed is a matter for alerts, and no reason for a restart.
+// fault says why the node is not being protected, and is empty if it is protected. A failed
+// mirror or backup is no fault here: it is a matter for alerts, and no reason for a restart.
 func (s Snapshot) fault() string {
 	allowed := 2*s.Interval + 10*time.Second
 	switch {
