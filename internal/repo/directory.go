@@ -123,10 +123,10 @@ func (f Formation) Directory() Directory { return Directory{f.Repo, inFormation,
 func (n Node) Directory() Directory { return Directory{n.Repo, inNode, n.dir(), n.Name} }
 
 // Directory returns the system's own directory.
-func (s System) Directory() Directory { return Directory{s.Repo, inSystem, s.dir(), s.Node.Name} }
+func (s System) Directory() Directory { return Directory{s.Repo, inSystem, s.dir(), s.Name} }
 
 func (s System) backupDirectory(id BackupID) Directory {
-	return Directory{s.Repo, inBackup, s.dir() + dataDir + string(id) + "/", s.Node.Name}
+	return Directory{s.Repo, inBackup, s.dir() + dataDir + string(id) + "/", s.Name}
 }
 
 // kinds returns the kinds that live in the directory.

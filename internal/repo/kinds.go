@@ -14,11 +14,12 @@ import (
 const historyKept = 90 * 24 * time.Hour
 
 // The kinds. Whatever goes through a directory's kinds does so in this order.
+// A row that does not say otherwise is notCopied and notNeeded.
 var (
 	// Of the repository.
 	markerKind = declare[notRecord](kind{scope: inRepository, name: markerKey, limit: smallRecord, need: neededAlways, expiry: never})
 	spareKind  = declare[notRecord](kind{scope: inRepository, name: spareKey, limit: smallRecord, need: neededAlways, expiry: never})
-	probeKind  = declare[notRecord](kind{scope: inRepository, name: probeKey, limit: smallRecord, expiry: never})
+	probeKind  = declare[notRecord](kind{scope: inRepository, name: probeKey, limit: smallRecord, copying: notCopied, need: notNeeded, expiry: never})
 
 	// Of a formation.
 	auditKind = declare[Audit](kind{
