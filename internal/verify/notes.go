@@ -25,9 +25,9 @@ func (r *Report) note(err error, remedy string) error {
 
 // checkSmallRecords reads the records that loading passes over when they are damaged.
 func checkSmallRecords(ctx context.Context, n *catalog.Node, report *Report) error {
-	err := checkDirectory(ctx, n.Node.Directory(), report)
+	err := checkDirectory(ctx, n.Directory(), report)
 	for _, s := range n.Systems {
-		err = errors.Join(err, checkDirectory(ctx, s.System.Directory(), report))
+		err = errors.Join(err, checkDirectory(ctx, s.Directory(), report))
 	}
 	return err
 }
