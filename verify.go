@@ -112,15 +112,17 @@ func (v verifier) check(ctx context.Context, i int) VerifiedCopy {
 	return result
 }
 
-// repair mends a copy and verifies it again. It repeats that while it gets anywhere, since
-// mending one object can show damage that the object was hiding.
+// repair mends a copy and verifies it again. It repeats that for as long as the damage
+// changes, since mending one object can show damage that the object was hiding.
 func (v verifier) repair(ctx context.Context, i int, result VerifiedCopy) VerifiedCopy {
 	total := 0
 	for !result.OK {
-		repaired := v.fill(ctx, i, result.damaged())
+		before := result
+		repaired := v.fill(ctx, i, before.damaged())
 		total += repaired
 		result = v.check(ctx, i)
-		if repaired == 0 {
+		unchanged := result.Error == before.Error && slices.Equal(result.damaged(), before.damaged())
+		if repaired == 0 || unchanged {
 			break
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -64,8 +65,8 @@ func (n *Node) unfinish() error {
 	return n.writeMinimal()
 }
 
-// try starts and stops the server with some of the source's lines.
-func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error {
+// try starts and stops the server with some of the source's lines. The overrides beat them.
+func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string, overrides pg.Settings) error {
 	chosen, _ := n.config.tree.Lines()
 	files := map[string]string{pgconf.MainFile: n.baseSettings() + pgconf.Text(slices.Concat(lines, chosen)), hbaFile: hba}
 	if err := n.writeFiles(files); err != nil {
@@ -84,10 +85,7 @@ func (n *Node) try(ctx context.Context, lines []*pgconf.Line, hba string) error 
 		// A standby is exempt, because it must have the primary's limits.
 		settings["max_worker_processes"] = "0"
 	}
-	if hba != noAccess {
-		// The logging collector would swallow the reason why pg_hba.conf is refused.
-		settings["logging_collector"] = "off"
-	}
+	maps.Copy(settings, overrides)
 	server, err := n.cluster.Launch(ctx, settings)
 	if err != nil {
 		return err
@@ -105,11 +103,11 @@ func (n *Node) fitByTrials(ctx context.Context) error {
 		_, source := n.config.tree.Lines()
 		return source
 	}
-	if n.try(ctx, lines(), n.rules()[hbaFile]) == nil {
+	if n.try(ctx, lines(), n.rules()[hbaFile], nil) == nil {
 		return nil
 	}
 	for again := true; again; {
-		rejected, err := sift(lines(), func(some []*pgconf.Line) error { return n.try(ctx, some, noAccess) })
+		rejected, err := sift(lines(), func(some []*pgconf.Line) error { return n.try(ctx, some, noAccess, nil) })
 		switch {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
@@ -128,7 +126,8 @@ func (n *Node) fitByTrials(ctx context.Context) error {
 		}
 		again = len(rejected) > 0
 	}
-	if err := n.try(ctx, lines(), n.rules()[hbaFile]); err != nil && ctx.Err() == nil {
+	// The logging collector would swallow the reason why pg_hba.conf is refused.
+	if err := n.try(ctx, lines(), n.rules()[hbaFile], pg.Settings{"logging_collector": "off"}); err != nil && ctx.Err() == nil {
 		n.admitOwnerOnly(fmt.Sprintf("this server cannot use the source's pg_hba.conf (%v)", err))
 	}
 	return context.Cause(ctx)
@@ -142,7 +141,7 @@ func (n *Node) siftLibraries(ctx context.Context, line *pgconf.Line, rejected []
 	})
 	failed, _ := sift(pgconf.SplitList(line.Value), func(libraries []string) error {
 		list := pgconf.Setting{Name: line.Name, Value: pgconf.JoinList(libraries)}
-		return n.try(ctx, append(slices.Clip(others), &pgconf.Line{Text: list.Line()}), noAccess)
+		return n.try(ctx, append(slices.Clip(others), &pgconf.Line{Text: list.Line()}), noAccess, nil)
 	})
 	for _, f := range failed {
 		n.dropLibrary(pgconf.SharedLibraries, f.item, f.reason)
