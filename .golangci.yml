@@ -57,6 +57,7 @@ linters:
             - github.com/tidemark-backup/tidemark/internal/clock
             - github.com/tidemark-backup/tidemark/internal/human
             - github.com/tidemark-backup/tidemark/internal/store
+            - github.com/tidemark-backup/tidemark/internal/usage
           deny:
             - {pkg: github.com/tidemark-backup/tidemark, desc: the bottom layer imports nothing above it}
         repo:
@@ -89,12 +90,20 @@ linters:
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/restore, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/retention, desc: a higher layer}
-        top:
-          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/internal/{demo,forks,drill,console,failover}/*.go", "!$test"]
+        recovering:
+          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/fork/*.go", "!${config-path}/*.go", "!**/internal/{carryback,console,demo,drill,failover,lifecycle}/*.go", "!$test"]
           deny:
-            - {pkg: github.com/tidemark-backup/tidemark/fork, desc: only commands use the top layer}
-            - {pkg: github.com/tidemark-backup/tidemark/internal/agent, desc: only commands use the top layer}
-            - {pkg: github.com/tidemark-backup/tidemark/s3store, desc: only commands choose a store}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/recovery, desc: a higher layer}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/agent, desc: a higher layer}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/lifecycle, desc: a higher layer}
+        stores:
+          files: [$all, "!**/internal/access/*.go", "!**/integration/**", "!$test"]
+          deny:
+            - {pkg: github.com/tidemark-backup/tidemark/s3store, desc: a store is chosen by its URL scheme}
+        commands:
+          files: [$all, "!**/cmd/**", "!**/internal/{console,manual}/*.go", "!**/integration/**", "!$test"]
+          deny:
+            - {pkg: github.com/tidemark-backup/tidemark$, desc: only commands and the console use the library}
             - {pkg: github.com/urfave/cli, desc: only commands read flags}
   exclusions:
     rules:

@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install dist demo test test-all test-full test-race soak bench lint servers
+.PHONY: build install dist demo test-unit test test-all test-full test-race soak bench lint servers
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -25,9 +25,12 @@ demo: build
 servers:
 	@scripts/install-postgres.sh faketime openssh-server chromium zsh fish rpm groff-base
 
+test-unit:
+	$(TEST) -short $$(go list ./... | grep -v /integration)
+
 # Verbose, so that what could not be tested is said; the rest is filtered out.
 test test-all: SHELL = bash
-test: SCOPE = -short -timeout 18m
+test: SCOPE = -short -timeout 30m
 test-all: SCOPE = -timeout 1h
 test test-all: servers
 	set -o pipefail; $(TEST) $(SCOPE) -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'

@@ -78,11 +78,6 @@ type Renewals struct {
 	Expires time.Time     `json:"expires"` // the lease's real end, until it is first renewed
 }
 
-// Slot is the former name of RenewalIndex.
-//
-// Deprecated: it has nothing to do with replication slots; use RenewalIndex.
-func (l Lease) Slot(now time.Time) uint32 { return l.RenewalIndex(now) }
-
 // RenewalIndex numbers the key that the renewals have reached by a time.
 func (l Lease) RenewalIndex(now time.Time) uint32 {
 	return uint32(max(0, now.Sub(l.Since)) / max(l.Renewals.Period, time.Millisecond))
