@@ -54,7 +54,7 @@ func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, 
 		return rec.Fork, err
 	}
 	failure := m.clean(ctx, rec)
-	rec, err = registry.update(ctx, id, func(rec *record) error {
+	updated, err := registry.update(ctx, id, func(rec *record) error {
 		if failure != nil {
 			rec.Error = failure.Error()
 		} else {
@@ -64,6 +64,10 @@ func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, 
 		}
 		return nil
 	})
+	// There is no updated record if the registry could not be locked.
+	if updated != nil {
+		rec = updated
+	}
 	if failure != nil {
 		return rec.Fork, fmt.Errorf("fork %s is not all removed: %w; run this again, or `tidemark forks reconcile`", rec.Name, failure)
 	} else if err != nil {
