@@ -76,31 +76,31 @@ func (s *standby) streamFrom(ctx context.Context, conninfo string) error {
 	return err
 }
 
-// place is how far a server has replayed.
-type place struct {
+// replayPosition is how far a server has replayed.
+type replayPosition struct {
 	inRecovery bool
 	timeline   wal.Timeline
 	at         wal.LSN
 }
 
-func (s *standby) place(ctx context.Context) (place, error) {
+func (s *standby) position(ctx context.Context) (replayPosition, error) {
 	row, err := s.row(ctx, `SELECT pg_last_wal_replay_lsn()`)
 	if err != nil {
-		return place{}, fmt.Errorf("the standby: %w", err)
+		return replayPosition{}, fmt.Errorf("the standby: %w", err)
 	}
 	// The timeline is read second, so that the position cannot be of a later one.
 	conn, err := s.host.Replicate(ctx)
 	if err != nil {
-		return place{}, fmt.Errorf("the standby: %w", err)
+		return replayPosition{}, fmt.Errorf("the standby: %w", err)
 	}
 	conn.Close()
 	at, _ := wal.ParseLSN(row[0])
-	return place{conn.Standby, conn.Timeline, at}, nil
+	return replayPosition{conn.Standby, conn.Timeline, at}, nil
 }
 
 // checkOn finds a standby that was ahead of a failover or a restore. It stays on the
 // old timeline, where its position may well be past the end of the new one.
-func (p place) checkOn(history wal.History) error {
+func (p replayPosition) checkOn(history wal.History) error {
 	if entry, ok := history.HistoryEntry(p.timeline); ok && p.at <= entry.End {
 		return nil
 	}
@@ -110,7 +110,7 @@ func (p place) checkOn(history wal.History) error {
 
 // checkFollows checks that the standby runs, and can reach the newest known timeline.
 func (w *watcher) checkFollows(ctx context.Context) error {
-	p, err := w.standby.place(ctx)
+	p, err := w.standby.position(ctx)
 	if err != nil || p.timeline >= w.timeline {
 		return err
 	}
@@ -208,7 +208,7 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 		}
 	}()
 	for moved, told, hurried := time.Now(), time.Now(), false; ; {
-		p, err := s.place(ctx)
+		p, err := s.position(ctx)
 		if err != nil {
 			return err
 		} else if !p.inRecovery {
