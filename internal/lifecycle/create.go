@@ -69,7 +69,7 @@ func (m *Manager) Create(ctx context.Context, order Order) (*Job, error) {
 			j.lock, err = tryLock(ctx, registry.path(rec.ID, workLock))
 		}
 		if err == nil {
-			err = registry.beat(rec.ID, heartbeat{Holder: lease.Self(), Renewed: now})
+			err = registry.writeHeartbeat(rec.ID, heartbeat{Holder: lease.Self(), Renewed: now})
 		}
 		if err != nil {
 			return &RegistryError{err}
@@ -83,18 +83,20 @@ func (m *Manager) Create(ctx context.Context, order Order) (*Job, error) {
 	return j, nil
 }
 
-// checkName lets a name be used again by a refresh, by the rerun of a killed
-// command, and once its fork has been removed by hand.
+// checkName refuses a name that another fork of the parent still has. The name may be used again
+// by a refresh with --delta, by the rerun of a killed command, and once its fork has been removed
+// by hand. In the last two cases it records the old fork as ended, so the caller must hold the
+// registry's lock.
 func (m *Manager) checkName(rec *record, others []*record) error {
 	for _, other := range others {
 		if other.Name != rec.Name || !other.Parent.Is(rec.Parent) || other.State.Ended() {
 			continue
 		}
 		switch {
-		case other.State.Making() && !m.registry().worked(other.ID):
+		case other.State.Making() && !m.registry().hasWorker(other.ID):
 			other.State = CreateFailed
 			other.Error = "its process died, and the command was run again"
-		case other.State == Active && !slices.ContainsFunc(other.Sites, func(s recovery.Site) bool { return stands(other.ID, s) }):
+		case other.State == Active && !slices.ContainsFunc(other.Sites, func(s recovery.Site) bool { return mayHoldFork(other.ID, s) }):
 			other.State = Disabled
 			other.Sites = nil
 		case other.State == Active && rec.Order.Options.Delta && other.Order.Options.Dir == rec.Order.Options.Dir && other.Order.Options.PGData == rec.Order.Options.PGData:
@@ -109,8 +111,9 @@ func (m *Manager) checkName(rec *record, others []*record) error {
 	return nil
 }
 
-// stands reports whether a site may still hold a fork.
-func stands(id string, s recovery.Site) bool {
+// mayHoldFork reports whether a site may still hold a fork. Another host is not asked, so its site
+// always counts.
+func mayHoldFork(id string, s recovery.Site) bool {
 	if s.Host != nil {
 		return true
 	}
@@ -118,25 +121,25 @@ func stands(id string, s recovery.Site) bool {
 	return owner == id
 }
 
-// ahead names the parent's forks that are being made, or have waited longer.
-// Drills do not count, so that none ever holds up a real recovery.
+// ahead names the parent's forks that have their turn or have waited longer than rec, and whose
+// jobs are alive. Drills do not count, so that none ever holds up a real recovery.
 func (m *Manager) ahead(rec *record, all []*record) []string {
 	var names []string
 	for _, other := range all {
 		if rec.Kind != Drill && other.Kind != Drill && other.ID != rec.ID && other.Parent.Is(rec.Parent) && other.State.Making() &&
-			(other.Admitted || other.Created.Before(rec.Created)) && m.registry().worked(other.ID) {
+			(other.Admitted || other.Created.Before(rec.Created)) && m.registry().hasWorker(other.ID) {
 			names = append(names, other.Name)
 		}
 	}
 	return names
 }
 
-// supersede takes a new fork's places from the forks that had them before. It
-// needs the registry's lock, and returns those that are left with none.
+// supersede takes a new fork's sites away from the forks that had them before, and returns the
+// forks that have ended as a result. The caller must hold the registry's lock.
 func (m *Manager) supersede(rec *record) (ended []*record, err error) {
 	others, _ := m.registry().all()
 	for _, other := range others {
-		if other.ID == rec.ID || len(other.Sites) == 0 || m.registry().worked(other.ID) {
+		if other.ID == rec.ID || len(other.Sites) == 0 || m.registry().hasWorker(other.ID) {
 			continue
 		}
 		had := len(other.Sites)
@@ -165,6 +168,7 @@ func (m *Manager) supersede(rec *record) (ended []*record, err error) {
 	return ended, err
 }
 
+// samePlace reports whether two sites are the same directory on the same host.
 func samePlace(a, b recovery.Site) bool {
 	return a.Dir == b.Dir && (a.Host == nil) == (b.Host == nil) && (a.Host == nil || a.Host.Name == b.Host.Name && a.Host.Port == b.Host.Port)
 }

@@ -31,7 +31,8 @@ func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 		return nil
 	}
 	rec, err := registry.update(ctx, id, begin)
-	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && rec != nil && !registry.worked(id) { // the fork may be what fills the disk
+	// The fork may be what fills the disk, so its files are removed to make room for the record.
+	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && rec != nil && !registry.hasWorker(id) {
 		_, _ = recovery.Remove(ctx, id, rec.Sites, rec.Order.Options.Connect)
 		rec, err = registry.update(ctx, id, begin)
 	}
@@ -46,7 +47,8 @@ func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 	return m.finishDeleting(ctx, id, reason)
 }
 
-// finishDeleting needs the fork's work lock.
+// finishDeleting removes what a fork has made, and records it as DISABLED. The caller must hold
+// the fork's work lock.
 func (m *Manager) finishDeleting(ctx context.Context, id, reason string) (Fork, error) {
 	registry := m.registry()
 	rec, err := registry.read(id)
@@ -91,12 +93,13 @@ func (m *Manager) clean(ctx context.Context, rec *record) error {
 	return err
 }
 
-// seize takes a fork's work lock if it is free. It strikes a dead job's name from
-// the lease, or the lock would seem to show that job's process alive.
-func (m *Manager) seize(ctx context.Context, id string) (*os.File, error) {
+// tryWorkLock takes a fork's work lock if it is free. It removes a dead job's process from the
+// heartbeat, since the lock would otherwise seem to show that process alive.
+func (m *Manager) tryWorkLock(ctx context.Context, id string) (*os.File, error) {
 	registry := m.registry()
 	held, err := tryLock(ctx, registry.path(id, workLock))
-	if beat := registry.heartbeat(id); err == nil && beat.Holder.PID != 0 && registry.beat(id, heartbeat{Phases: beat.Phases}) != nil {
+	beat := registry.heartbeat(id)
+	if err == nil && beat.Holder.PID != 0 && registry.writeHeartbeat(id, heartbeat{Phases: beat.Phases}) != nil {
 		_ = os.Remove(registry.path(id, heartbeatFile))
 	}
 	return held, err
@@ -106,7 +109,7 @@ func (m *Manager) seize(ctx context.Context, id string) (*os.File, error) {
 // having renewed its lease for a time.
 func (m *Manager) takeOver(ctx context.Context, id string, silence time.Duration) (*os.File, error) {
 	for {
-		held, err := m.seize(ctx, id)
+		held, err := m.tryWorkLock(ctx, id)
 		if !errors.Is(err, errLocked) {
 			return held, err
 		}
@@ -114,15 +117,16 @@ func (m *Manager) takeOver(ctx context.Context, id string, silence time.Duration
 			if self := lease.Self(); beat.Holder.Space != self.Space || beat.Holder.Host != self.Host {
 				return nil, fmt.Errorf("its job (pid %d on %s) does not answer, and cannot be ended from here", beat.Holder.PID, beat.Holder.Host)
 			}
-			// The lock shows that the job lives, so the number is still its own.
-			if m.registry().worked(id) && beat.Holder.PID != os.Getpid() {
+			// The lock shows that the job lives, so the process ID is still its own.
+			if m.registry().hasWorker(id) && beat.Holder.PID != os.Getpid() {
 				_ = syscall.Kill(beat.Holder.PID, syscall.SIGKILL)
 			}
 		}
 	}
 }
 
-// ensureTimer has a process wait to delete a fork that has a time to live.
+// ensureTimer starts a background process that deletes a fork when its time to live is up, unless
+// one is waiting already.
 func (m *Manager) ensureTimer(ctx context.Context, rec *record) error {
 	if rec.Expires == nil {
 		return nil
@@ -137,9 +141,10 @@ func (m *Manager) ensureTimer(ctx context.Context, rec *record) error {
 	return m.spawn(TimerCommand, rec.ID, held)
 }
 
-// RunTimer is what that process does.
+// RunTimer waits until an active fork's time is up and deletes it, in the process that ensureTimer
+// has started.
 func (m *Manager) RunTimer(ctx context.Context, id string) error {
-	defer inherited().Close()
+	defer inheritedLock().Close()
 	for {
 		rec, err := m.registry().read(id)
 		if errors.Is(err, fs.ErrNotExist) || err == nil && (rec.State != Active || rec.Expires == nil) {
@@ -147,8 +152,11 @@ func (m *Manager) RunTimer(ctx context.Context, id string) error {
 		} else if err != nil {
 			return err
 		}
-		for attempt := 1; rec.expired(); attempt++ { // a host may be down for a while
-			if _, err := m.Delete(ctx, id, timeIsUp); err == nil || attempt == 60 || errors.Is(err, fs.ErrNotExist) || clock.Sleep(ctx, time.Minute) != nil {
+		// One of the fork's hosts may be down for a while, so the deletion is tried every minute for an
+		// hour.
+		for attempt := 1; rec.expired(); attempt++ {
+			_, err := m.Delete(ctx, id, timeIsUp)
+			if err == nil || attempt == 60 || errors.Is(err, fs.ErrNotExist) || clock.Sleep(ctx, time.Minute) != nil {
 				return err
 			}
 		}
@@ -158,6 +166,7 @@ func (m *Manager) RunTimer(ctx context.Context, id string) error {
 	}
 }
 
+// timeIsUp is the reason that is given for deleting an expired fork.
 const timeIsUp = "its time to live was up"
 
 func (f Fork) expired() bool { return f.Expires != nil && !time.Now().Before(*f.Expires) }

@@ -21,7 +21,8 @@ type State string
 
 // The states.
 const (
-	Creating     State = "CREATING" // waiting its turn, or being planned
+	// Creating means that the fork is waiting its turn, or is being planned.
+	Creating     State = "CREATING"
 	Cloning      State = "CLONING"
 	Active       State = "ACTIVE"
 	CreateFailed State = "CREATE_FAILED"
@@ -50,7 +51,8 @@ type Fork struct {
 	Error  string       `json:"error,omitempty"`
 	Parent audit.Parent `json:"parent"`
 
-	Target     string     `json:"target"` // as it was asked for
+	// Target is the target as it was asked for. TargetTime is nil until there is a plan.
+	Target     string     `json:"target"`
 	TargetTime *time.Time `json:"target_time"`
 
 	Owner   repo.Actor `json:"owner"`
@@ -61,7 +63,8 @@ type Fork struct {
 	Nodes []Node   `json:"nodes"`
 	Notes []string `json:"notes,omitempty"`
 
-	// Of a fork that stops before a loss: that loss, and the commands that undo it.
+	// For a fork that stops before a loss, Undone is that loss and CarryBack has the commands that
+	// undo it.
 	Undone    []drops.Event `json:"undone,omitempty"`
 	CarryBack []string      `json:"carry_back,omitzero"`
 
@@ -74,7 +77,8 @@ type Fork struct {
 // Node is one node of a fork. It has an address once the fork is active.
 type Node struct {
 	restore.Result
-	Machine string  `json:"machine,omitempty"` // if it is not the owner's
+	// Machine is the node's host, if that is not the one that the fork was made from.
+	Machine string  `json:"machine,omitempty"`
 	Phases  []Phase `json:"phases"`
 }
 
@@ -88,15 +92,19 @@ type Phase struct {
 	Finished bool           `json:"finished"`
 }
 
-// record is a fork's file.
+// record is the content of a fork's fork.json.
 type record struct {
 	Fork
-	Order    storedOrder     `json:"order"`
-	Admitted bool            `json:"admitted"`
-	Attempts int             `json:"attempts"`
-	Plan     *plan.Plan      `json:"plan,omitempty"`
-	Sites    []recovery.Site `json:"sites,omitempty"` // where something of it may be
-	// Kept means that it failed after its replay.
+	Order storedOrder `json:"order"`
+	// Admitted means that the fork has its turn among the parent's forks.
+	Admitted bool `json:"admitted"`
+	// Attempts counts how often the fork has been resumed after its job died.
+	Attempts int `json:"attempts"`
+	// Plan is kept while the fork is being made, so that a resumed job goes to the same moment.
+	Plan *plan.Plan `json:"plan,omitempty"`
+	// Sites are the places where files of the fork may be.
+	Sites []recovery.Site `json:"sites,omitempty"`
+	// Kept means that the fork failed after its replay, and the replayed files were left.
 	Kept bool `json:"kept,omitempty"`
 }
 

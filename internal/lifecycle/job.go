@@ -24,7 +24,8 @@ var errCancelled = errors.New("the fork was deleted while it was being made")
 type Job struct {
 	manager *Manager
 	id      string
-	lock    *os.File // the work lock, which the job holds
+	// lock is the fork's work lock.
+	lock *os.File
 
 	runner  recovery.Runner
 	options recovery.Options
@@ -46,14 +47,14 @@ func (j *Job) Detach(ctx context.Context) (Fork, error) {
 
 // RunDetached makes a recorded fork, in the process that Detach has started.
 func (m *Manager) RunDetached(ctx context.Context, id string, report progress.Func) error {
-	j := &Job{manager: m, id: id, lock: inherited()}
+	j := &Job{manager: m, id: id, lock: inheritedLock()}
 	rec, err := m.registry().read(id)
 	if err != nil {
 		return err
 	}
 	// Opening the repository can take a while, so the job shows at once that it is alive.
 	// If this write fails, Run soon makes another.
-	_ = m.registry().beat(id, heartbeat{Holder: lease.Self(), Renewed: time.Now()})
+	_ = m.registry().writeHeartbeat(id, heartbeat{Holder: lease.Self(), Renewed: time.Now()})
 	if j.options, err = rec.Order.Options.load(); err != nil {
 		return j.fail(ctx, nil, err)
 	}
@@ -110,7 +111,8 @@ func (j *Job) Run(ctx context.Context) (*recovery.Result, error) {
 	})
 	if errors.Is(err, errCancelled) {
 		return nil, err
-	} else if err != nil { // the copy is there, and worth more than its record
+	} else if err != nil {
+		// The copy is there and is worth more than its record, so this is not a failure.
 		m.Log.Warn("the fork is made, and could not be recorded as active", "error", err)
 		return result, nil
 	}
@@ -121,11 +123,12 @@ func (j *Job) Run(ctx context.Context) (*recovery.Result, error) {
 	return result, nil
 }
 
-// Withdraw takes a fork off the list if it was refused before it had a place. That
-// is for a caller who has been told why.
+// Withdraw takes a fork off the list if it failed before it had a place. It is for a caller that
+// has shown the error to the user already.
 func (j *Job) Withdraw(ctx context.Context) {
 	registry := j.manager.registry()
-	_ = registry.locked(ctx, func() error { // or else it is listed as failed
+	// If this fails, the fork only stays listed as failed.
+	_ = registry.locked(ctx, func() error {
 		if rec, err := registry.read(j.id); err != nil || rec.State != CreateFailed || rec.TargetTime != nil {
 			return err
 		}
@@ -133,7 +136,8 @@ func (j *Job) Withdraw(ctx context.Context) {
 	})
 }
 
-// fail records why the fork was not made, and returns that.
+// fail records why the fork was not made, and returns that cause. It removes the fork's files if
+// they are all on this host and no later attempt can build on them.
 func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 	rec, err := j.manager.registry().update(ctx, j.id, func(rec *record) error {
 		if !rec.State.Making() {
@@ -149,16 +153,18 @@ func (j *Job) fail(ctx context.Context, r *repo.Repo, cause error) error {
 	if err == nil && len(rec.Sites) > 0 {
 		j.manager.publish(ctx, rec, r, repo.ActionFork, "failed: "+rec.Error)
 		if !rec.keepsFiles() && !slices.ContainsFunc(rec.Sites, func(s recovery.Site) bool { return s.Host != nil }) {
-			_ = j.manager.clean(context.WithoutCancel(ctx), rec) // or else reconcile does
+			// If this fails, Reconcile removes the files later.
+			_ = j.manager.clean(context.WithoutCancel(ctx), rec)
 		}
 	}
 	return cause
 }
 
+// awaitTurn waits until fewer of the parent's forks are ahead of this one than its limit.
 func (j *Job) awaitTurn(ctx context.Context) error {
 	registry := j.manager.registry()
 	errNotYet := errors.New("not yet")
-	for told := false; ; told = true {
+	for logged := false; ; logged = true {
 		var ahead []string
 		_, err := registry.update(ctx, j.id, func(rec *record) error {
 			all, _ := registry.all()
@@ -172,7 +178,7 @@ func (j *Job) awaitTurn(ctx context.Context) error {
 		if !errors.Is(err, errNotYet) {
 			return err
 		}
-		if !told {
+		if !logged {
 			j.manager.Log.Info("waiting for a turn", "behind", strings.Join(ahead, ", "))
 		}
 		if err := clock.Sleep(ctx, pollEvery); err != nil {
@@ -194,9 +200,11 @@ func (j *Job) place(ctx context.Context, r *repo.Repo, p *plan.Plan, sites []rec
 		rec.Nodes = make([]Node, len(sites))
 		for i, s := range sites {
 			if at := slices.IndexFunc(rec.Sites, func(old recovery.Site) bool { return samePlace(old, s) }); at >= 0 {
-				sites[i].Made = append(sites[i].Made, rec.Sites[at].Made...) // by an earlier attempt
+				// The directories that an earlier attempt made must be removed with the fork too.
+				sites[i].Made = append(sites[i].Made, rec.Sites[at].Made...)
 			}
-			rec.Nodes[i].Name, rec.Nodes[i].PGData = s.Node, s.Dir
+			rec.Nodes[i].Name = s.Node
+			rec.Nodes[i].PGData = s.Dir
 			if s.Host != nil {
 				rec.Nodes[i].Machine = s.Host.Name
 			}
@@ -231,7 +239,8 @@ func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
 				last.Seconds = time.Since(last.Started).Seconds()
 			}
 		}
-		_ = registry.beat(j.id, heartbeat{Holder: self, Renewed: time.Now(), Phases: j.phases}) // there are many more tries
+		// A failed write does no harm, since the next one follows shortly.
+		_ = registry.writeHeartbeat(j.id, heartbeat{Holder: self, Renewed: time.Now(), Phases: j.phases})
 	}
 	ctx, stopped := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
@@ -241,8 +250,12 @@ func (j *Job) keepRenewing(cancel context.CancelCauseFunc) (stop func()) {
 				cancel(errCancelled)
 			}
 		}
-		self = repo.Process{} // its number will soon be someone else's
+		// The last heartbeat names no process, since the ID may soon be another's.
+		self = repo.Process{}
 		renew()
 	})
-	return func() { stopped(); wg.Wait() }
+	return func() {
+		stopped()
+		wg.Wait()
+	}
 }

@@ -156,9 +156,9 @@ func (m *Manager) spawn(command, id string, held *os.File) error {
 	return nil
 }
 
-// inherited returns the lock that spawn passed on. The servers that this process starts
+// inheritedLock returns the lock that spawn passed on. The servers that this process starts
 // must not inherit it in turn, or they would hold it for as long as they run.
-func inherited() *os.File {
+func inheritedLock() *os.File {
 	const first = 3
 	syscall.CloseOnExec(first)
 	return os.NewFile(first, "lock")

@@ -335,7 +335,7 @@ func TestReconcileLeavesLivingJobsAndForgetsOldRecords(t *testing.T) {
 		_, err := f.Delete(t.Context(), ended, "")
 		f.must(err)
 		for _, listed := range []bool{true, false} {
-			time.Sleep(remembered - time.Hour)
+			time.Sleep(keepEndedFor - time.Hour)
 			working := f.create(f.order("working"))
 			outcomes, err := f.Reconcile(t.Context(), anyParent, DefaultStuck)
 			if err != nil || len(outcomes) != 0 || exists(f.registry().path(ended)) != listed {

@@ -28,8 +28,9 @@ type Order struct {
 // storedOrder is an Order in a record: all that another process needs to make the fork.
 // It holds no secret of the repository's.
 type storedOrder struct {
-	Kind    Kind            `json:"kind"`
-	Target  string          `json:"target"` // for people
+	Kind Kind `json:"kind"`
+	// Target describes the target for people. The one that counts is in Options.
+	Target  string          `json:"target"`
 	Options storedOptions   `json:"options"`
 	Access  json.RawMessage `json:"access"`
 	TTL     time.Duration   `json:"ttl"`
@@ -37,6 +38,8 @@ type storedOrder struct {
 	Wait    bool            `json:"wait"`
 }
 
+// storedOptions are a recovery's options in a record, in a form that also reads the records of the
+// first release.
 type storedOptions struct {
 	recovery.Options
 	// StoredTarget is zero in a record of the first release, whose ReleasedOptions count

@@ -42,4 +42,7 @@ func (j *Job) endPhases(succeeded bool) {
 	}
 }
 
-func (p *Phase) finish() { p.Finished, p.Seconds = true, time.Since(p.Started).Seconds() }
+func (p *Phase) finish() {
+	p.Finished = true
+	p.Seconds = time.Since(p.Started).Seconds()
+}

@@ -18,8 +18,8 @@ const (
 	// maxAttempts keeps a fork that kills its job from being resumed for ever.
 	maxAttempts = 3
 
-	// remembered is how long the record of an ended fork stays.
-	remembered = 7 * 24 * time.Hour
+	// keepEndedFor is how long the record of an ended fork stays.
+	keepEndedFor = 7 * 24 * time.Hour
 )
 
 // Remedy is what reconciling did about a fork.
@@ -28,8 +28,10 @@ type Remedy string
 // The remedies.
 const (
 	Resumed Remedy = "resumed"
-	Failed  Remedy = "failed"  // and cleaned
-	Cleaned Remedy = "cleaned" // what a failure had left
+	// Failed means that the fork was given up, and its files were removed.
+	Failed Remedy = "failed"
+	// Cleaned means that the files of an earlier failure were removed.
+	Cleaned Remedy = "cleaned"
 	Deleted Remedy = "deleted"
 )
 
@@ -60,20 +62,23 @@ func (m *Manager) Reconcile(ctx context.Context, filter Filter, stuck time.Durat
 	return outcomes, failures
 }
 
+// reconcile puts one fork right, and returns the remedy and the reason for it. The remedy is empty
+// if there is nothing to report.
 func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duration) (Remedy, string, error) {
 	registry := m.registry()
 	failure := ""
 	if rec.Kind == Drill && isLocked(registry.path(rec.ID, timerLock)) {
+		// The drill that borrowed the fork is still running.
 		return "", "", nil
 	}
-	held, err := m.seize(ctx, rec.ID)
+	held, err := m.tryWorkLock(ctx, rec.ID)
 	if errors.Is(err, errLocked) {
 		beat := registry.heartbeat(rec.ID)
-		if silent := time.Since(beat.Renewed); beat.Holder.PID != 0 && silent > stuck {
-			failure = "its job was stuck for " + human.Duration(silent)
-		} else {
+		silent := time.Since(beat.Renewed)
+		if beat.Holder.PID == 0 || silent <= stuck {
 			return "", "", nil
 		}
+		failure = "its job was stuck for " + human.Duration(silent)
 		held, err = m.takeOver(ctx, rec.ID, stuck)
 	}
 	if err != nil {
@@ -105,24 +110,30 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 		return Failed, failure, m.abandon(ctx, rec.ID, failure)
 	case len(rec.Sites) > 0 && !rec.keepsFiles():
 		return Cleaned, "it had failed", m.clean(ctx, rec)
-	case len(rec.Sites) == 0 && (rec.Kind == Drill || time.Since(rec.Updated) > remembered):
+	case len(rec.Sites) == 0 && (rec.Kind == Drill || time.Since(rec.Updated) > keepEndedFor):
 		return "", "", os.RemoveAll(registry.path(rec.ID))
 	}
 	return "", "", nil
 }
 
+// disable deletes a fork whose work lock the caller holds.
 func (m *Manager) disable(ctx context.Context, id, reason string) error {
-	_, err := m.registry().update(ctx, id, func(rec *record) error { rec.State = Disabling; return nil })
+	_, err := m.registry().update(ctx, id, func(rec *record) error {
+		rec.State = Disabling
+		return nil
+	})
 	if err == nil {
 		_, err = m.finishDeleting(ctx, id, reason)
 	}
 	return err
 }
 
+// resume starts a new job for a fork, and passes the work lock on to it.
 func (m *Manager) resume(ctx context.Context, id string, held *os.File) error {
 	_, err := m.registry().update(ctx, id, func(rec *record) error {
-		rec.Attempts = rec.Attempts + 1
-		rec.Admitted = false // its turn may have gone to another
+		rec.Attempts++
+		// The fork's turn may have gone to another while it had no job.
+		rec.Admitted = false
 		return nil
 	})
 	if err != nil {
@@ -131,6 +142,7 @@ func (m *Manager) resume(ctx context.Context, id string, held *os.File) error {
 	return m.spawn(JobCommand, id, held)
 }
 
+// abandon records a fork as failed, and removes its files.
 func (m *Manager) abandon(ctx context.Context, id, reason string) error {
 	rec, err := m.registry().update(ctx, id, func(rec *record) error {
 		rec.State = CreateFailed

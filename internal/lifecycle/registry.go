@@ -34,6 +34,7 @@ const (
 // lockPatience is how long to wait for the registry, which is held for moments.
 const lockPatience = 30 * time.Second
 
+// errLocked means that someone else holds a lock.
 var errLocked = errors.New("locked")
 
 // registry is the directory of records.
@@ -54,7 +55,8 @@ func lock(ctx context.Context, path string, patience time.Duration) (*os.File, e
 			return f, nil
 		}
 		if errors.Is(err, syscall.EWOULDBLOCK) {
-			if err = clock.Sleep(ctx, 5*time.Millisecond); err == nil && time.Since(start) > patience {
+			err = clock.Sleep(ctx, 5*time.Millisecond)
+			if err == nil && time.Since(start) > patience {
 				err = errLocked
 			}
 		}
@@ -63,11 +65,13 @@ func lock(ctx context.Context, path string, patience time.Duration) (*os.File, e
 	return nil, err
 }
 
-// tryLock waits only for someone who is looking whether the lock is held.
+// tryLock takes a lock that is free. It waits briefly, since isLocked holds the lock for a moment
+// in order to test it.
 func tryLock(ctx context.Context, path string) (*os.File, error) {
 	return lock(ctx, path, 100*time.Millisecond)
 }
 
+// isLocked reports whether someone holds a file's lock.
 func isLocked(path string) bool {
 	f, err := os.Open(path)
 	if err != nil {
@@ -77,7 +81,8 @@ func isLocked(path string) bool {
 	return syscall.Flock(int(f.Fd()), syscall.LOCK_SH|syscall.LOCK_NB) != nil
 }
 
-// locked runs a step that reads and then writes records.
+// locked runs a step under the registry's lock, so that no record changes between its reads and
+// its writes.
 func (r registry) locked(ctx context.Context, step func() error) error {
 	if err := os.MkdirAll(r.path(), 0o700); err != nil {
 		return &RegistryError{err}
@@ -130,7 +135,7 @@ func (r registry) all() (records []*record, damage error) {
 	return records, damage
 }
 
-// write needs the registry's lock.
+// write stores a record. The caller must hold the registry's lock.
 func (r registry) write(rec *record) error {
 	rec.Updated = time.Now().UTC()
 	data, err := json.MarshalIndent(rec, "", "  ")
@@ -157,13 +162,15 @@ func (r registry) update(ctx context.Context, id string, change func(*record) er
 	return rec, err
 }
 
+// heartbeat returns a fork's last heartbeat, which is zero if none can be read.
 func (r registry) heartbeat(id string) heartbeat {
 	beat, _ := readJSON[heartbeat](r.path(id, heartbeatFile))
 	return beat
 }
 
-// beat does not wait for the disk, which the job itself is keeping busy.
-func (r registry) beat(id string, beat heartbeat) error {
+// writeHeartbeat replaces a fork's heartbeat. It does not wait for the disk, which the job itself
+// is keeping busy.
+func (r registry) writeHeartbeat(id string, beat heartbeat) error {
 	data, err := json.Marshal(beat)
 	temp := r.path(id, heartbeatFile+".new")
 	if err = errors.Join(err, os.WriteFile(temp, data, 0o600)); err != nil {
@@ -172,14 +179,16 @@ func (r registry) beat(id string, beat heartbeat) error {
 	return os.Rename(temp, r.path(id, heartbeatFile))
 }
 
-func (r registry) worked(id string) bool { return isLocked(r.path(id, workLock)) }
+// hasWorker reports whether a living process is making or deleting a fork.
+func (r registry) hasWorker(id string) bool { return isLocked(r.path(id, workLock)) }
 
-// view is a record as it is shown.
+// view returns a record as it is shown, with its job's progress and whether it is orphaned.
 func (r registry) view(rec *record) Fork {
-	if busy := rec.State.Making() || rec.State == Disabling; busy && !r.worked(rec.ID) {
+	if busy := rec.State.Making() || rec.State == Disabling; busy && !r.hasWorker(rec.ID) {
 		// Its worker may have finished since the record was read.
 		if again, err := r.read(rec.ID); err == nil {
-			again.Orphaned, rec = again.State == rec.State && !r.worked(rec.ID), again
+			again.Orphaned = again.State == rec.State && !r.hasWorker(rec.ID)
+			rec = again
 		}
 	}
 	f := rec.Fork
