@@ -27,6 +27,8 @@ type claim struct {
 
 var errClaimLost = errors.New("another watcher has taken the failover over")
 
+// claim takes the right to fail a timeline over, by a conditional write. It returns a veto if
+// another watcher has that right.
 func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, error) {
 	c := &claim{watcher: w, record: w.system.Failover(timeline)}
 	old, version, err := c.record.Get(ctx)
@@ -42,7 +44,9 @@ func (w *watcher) claim(ctx context.Context, timeline wal.Timeline) (*claim, err
 		return nil, vetof("the watcher on %s (pid %d) is failing over", old.Holder.Host, old.Holder.PID)
 	case w.resumes(old):
 		c.value = old
-	default: // the old primary may have run since, so what was done counts for nothing
+	default:
+		// The failover starts afresh. The old primary may have run since an earlier attempt, so the steps
+		// of that attempt count for nothing.
 		primary, err := w.primaryOf(ctx, timeline)
 		if err != nil {
 			return nil, unreachable(err)
@@ -103,11 +107,16 @@ func (c *claim) keep(ctx context.Context) error {
 	}
 }
 
-// release lets the next run, or before the commitment another watcher, begin at once.
+// release gives the claim up, so that the next run need not wait for it to lapse. Until the
+// failover is committed, that run may be another standby's.
 func (c *claim) release(ctx context.Context, abandon bool) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
-	_ = c.write(ctx, func(f *repo.Failover) { f.Expires, f.Abandoned = time.Time{}, abandon && !f.Committed() }) // or else it lapses
+	// If this write fails, the claim lapses by itself.
+	_ = c.write(ctx, func(f *repo.Failover) {
+		f.Expires = time.Time{}
+		f.Abandoned = abandon && !f.Committed()
+	})
 }
 
 func (c *claim) state() repo.Failover {

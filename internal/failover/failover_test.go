@@ -223,9 +223,9 @@ func TestAnotherPromotionChangesWhomToFollowAndFence(t *testing.T) {
 }
 
 func TestCheckFit(t *testing.T) {
-	wantError(t, (&standby{fetches: true}).checkFit(true), "is a primary")
+	wantError(t, (&standby{hasRestoreCommand: true}).checkFit(true), "is a primary")
 	wantError(t, (&standby{inRecovery: true}).checkFit(true), "no restore_command")
-	fit := &standby{inRecovery: true, fetches: true}
+	fit := &standby{inRecovery: true, hasRestoreCommand: true}
 	wantError(t, fit.checkFit(false), "--primary")
 	if err := fit.checkFit(true); err != nil {
 		t.Error(err)

@@ -12,6 +12,7 @@ import (
 	"time"
 )
 
+// fence runs --fence-command, which must make sure that the old primary has stopped.
 func (c *claim) fence(ctx context.Context) (string, error) {
 	if c.Fence == "" {
 		return "going on without a fence, as told", nil
@@ -22,6 +23,7 @@ func (c *claim) fence(ctx context.Context) (string, error) {
 	return "the old primary is fenced", nil
 }
 
+// announce runs --on-promote.
 func (c *claim) announce(ctx context.Context) (string, error) {
 	if c.OnPromote == "" {
 		return "", nil

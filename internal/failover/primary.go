@@ -16,18 +16,24 @@ import (
 // codeStarting is a server's answer while it starts up or shuts down.
 const codeStarting = "57P03"
 
+// configured returns where to look for the primary: at --primary, or else where the standby
+// streams from, or else at the standby's own connection string.
 func (w *watcher) configured() []pg.Host {
 	return cmp.Or(w.Primary, w.standby.upstream, w.Standby).Hosts()
 }
 
-// checkPrimary counts any answer of a running primary as health, a refusal included.
+// checkPrimary returns nil if the node's primary answers. Any answer of a running primary counts,
+// even a refusal to connect.
 func (w *watcher) checkPrimary(ctx context.Context) error {
 	hosts := w.configured()
-	if w.seen != nil && !slices.Contains(hosts, w.seen.Host) { // which holds while the repository is down
+	// The last primary that answered is tried first. It is known even while the repository is down.
+	if w.seen != nil && !slices.Contains(hosts, w.seen.Host) {
 		hosts = append([]pg.Host{w.seen.Host}, hosts...)
 	}
 	err := w.checkHosts(ctx, hosts)
-	if err != nil { // the repository is asked only now, since that costs a listing
+	// Another watcher may have moved the primary. The repository is asked only after a failure, since
+	// that costs a listing.
+	if err != nil {
 		if host, ok := w.promoted(ctx); ok && !slices.Contains(hosts, host) && w.checkHosts(ctx, []pg.Host{host}) == nil {
 			return nil
 		}
@@ -35,6 +41,8 @@ func (w *watcher) checkPrimary(ctx context.Context) error {
 	return err
 }
 
+// checkHosts returns nil as soon as one of the hosts answers as the primary, and remembers that
+// one.
 func (w *watcher) checkHosts(ctx context.Context, hosts []pg.Host) (failures error) {
 	for _, host := range hosts {
 		ctx, cancel := context.WithTimeout(ctx, min(max(w.Every, 2*time.Second), 10*time.Second))

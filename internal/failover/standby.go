@@ -24,25 +24,32 @@ const (
 	// answerLimit keeps a frozen standby's watcher from holding the claim for ever.
 	answerLimit = 2 * time.Minute
 
-	// unplugged, in front of primary_conninfo, makes every connection fail at once,
+	// disconnectPrefix, in front of primary_conninfo, makes every connection fail at once,
 	// and leaves the setting there for whoever has to put it back.
-	unplugged = "tidemark_is_failing_over=1 "
+	disconnectPrefix = "tidemark_is_failing_over=1 "
 )
 
 // standby is the server that a watcher runs beside.
 type standby struct {
-	host       pg.Host
-	identity   string // the same whenever its watcher is started
-	system     wal.SystemID
-	dir        string
-	port       int
-	inRecovery bool
-	fetches    bool       // it has a restore_command
-	upstream   *pg.Source // nil if it follows the archive alone
+	host pg.Host
+	// identity is the host's name and the data directory, so it stays the same when the watcher is
+	// restarted.
+	identity          string
+	system            wal.SystemID
+	dir               string
+	port              int
+	inRecovery        bool
+	hasRestoreCommand bool
+	// upstream is the server that the standby streams from. It is nil if the standby follows the
+	// archive alone.
+	upstream *pg.Source
 }
 
+// inspect reads what the watcher needs to know of its standby, and checks that its role may
+// promote it.
 func (w *watcher) inspect(ctx context.Context) (*standby, error) {
-	conn, err := w.Standby.Connect(ctx) // as the archive will need
+	// This is the kind of connection that archiving will need after a promotion.
+	conn, err := w.Standby.Connect(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("the standby: %w", err)
 	}
@@ -61,16 +68,19 @@ func (w *watcher) inspect(ctx context.Context) (*standby, error) {
 	s.port, _ = strconv.Atoi(row[1])
 	s.identity = here + ":" + row[0]
 	s.dir = row[0]
-	s.fetches = row[2] != ""
+	s.hasRestoreCommand = row[2] != ""
 	if row[3] != "" {
-		s.upstream, _ = pg.ParseSource(strings.TrimPrefix(row[3], unplugged)) // checkFit asks for --primary then
+		// If this cannot be parsed, checkFit asks for --primary.
+		s.upstream, _ = pg.ParseSource(strings.TrimPrefix(row[3], disconnectPrefix))
 	}
-	if conninfo, ok := strings.CutPrefix(row[3], unplugged); ok { // by a watcher that was killed
+	// A watcher that was killed has left the standby disconnected, so that is undone.
+	if conninfo, ok := strings.CutPrefix(row[3], disconnectPrefix); ok {
 		err = s.streamFrom(ctx, conninfo)
 	}
 	return s, err
 }
 
+// streamFrom sets the standby's primary_conninfo.
 func (s *standby) streamFrom(ctx context.Context, conninfo string) error {
 	_, err := s.row(ctx, `ALTER SYSTEM SET primary_conninfo = `+pg.QuoteLiteral(conninfo), `SELECT pg_reload_conf()`)
 	return err
@@ -98,8 +108,9 @@ func (s *standby) position(ctx context.Context) (replayPosition, error) {
 	return replayPosition{conn.Standby, conn.Timeline, at}, nil
 }
 
-// checkOn finds a standby that was ahead of a failover or a restore. It stays on the
-// old timeline, where its position may well be past the end of the new one.
+// checkOn returns an error unless the position is part of a history. A standby that was ahead of a
+// failover or a restore stays on the old timeline, where its position may well be past the end of
+// the new one.
 func (p replayPosition) checkOn(history wal.History) error {
 	if entry, ok := history.HistoryEntry(p.timeline); ok && p.at <= entry.End {
 		return nil
@@ -136,7 +147,8 @@ func (w *watcher) checkSuccessor(ctx context.Context, ended wal.Timeline) error 
 		return err
 	}
 	defer conn.Close()
-	if conn.Standby { // it may have followed, and is then an ordinary standby
+	// The server may have followed the new primary, and is then an ordinary standby.
+	if conn.Standby {
 		return errOvertaken
 	}
 	file, err := conn.HistoryFile(ctx, conn.Timeline)
@@ -152,11 +164,12 @@ func (w *watcher) checkSuccessor(ctx context.Context, ended wal.Timeline) error 
 
 var errOvertaken = errors.New("the node got another primary before this standby was promoted")
 
+// checkFit refuses a server that the watcher could not fail over to.
 func (s *standby) checkFit(hasPrimary bool) error {
 	switch {
 	case !s.inRecovery:
 		return fmt.Errorf("the server at %s is a primary; run watch beside a standby, which `tidemark restore --standby` builds", s.host)
-	case !s.fetches:
+	case !s.hasRestoreCommand:
 		return fmt.Errorf("the standby at %s has no restore_command, so it could not replay the archive; set one with `tidemark wal-fetch --standby`", s.host)
 	case s.upstream == nil && !hasPrimary:
 		return errors.New("the standby does not say where its primary is; name that with --primary")
@@ -201,13 +214,18 @@ var errPromoted = errors.New("someone else has promoted the standby")
 // replayTo waits until the standby has replayed a history up to a position, without delay.
 func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN, log *slog.Logger) error {
 	var reached wal.LSN
-	var conninfo string // set while it is unplugged
+	// conninfo is the standby's own primary_conninfo, for as long as it is disconnected.
+	var conninfo string
 	defer func() {
 		if conninfo != "" {
-			_ = s.streamFrom(context.WithoutCancel(ctx), conninfo) // or else the next watcher does
+			// If this fails, the next watcher to start puts the setting back.
+			_ = s.streamFrom(context.WithoutCancel(ctx), conninfo)
 		}
 	}()
-	for moved, told, hurried := time.Now(), time.Now(), false; ; {
+	moved := time.Now()
+	logged := time.Now()
+	delayRemoved := false
+	for {
 		p, err := s.position(ctx)
 		if err != nil {
 			return err
@@ -216,8 +234,8 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 		} else if err := p.checkOn(history); err != nil {
 			return err
 		}
-		if !hurried {
-			hurried = true
+		if !delayRemoved {
+			delayRemoved = true
 			if _, err := s.row(ctx, `ALTER SYSTEM SET recovery_min_apply_delay = 0`, `ALTER SYSTEM SET wal_retrieve_retry_interval = '500ms'`,
 				`SELECT pg_reload_conf(), pg_wal_replay_resume()`); err != nil {
 				return err
@@ -236,15 +254,15 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 			// and while it is connecting it has no time limit.
 			row, err := s.row(ctx, `SELECT current_setting('primary_conninfo')`)
 			if err == nil && row[0] != "" {
-				conninfo = strings.TrimPrefix(row[0], unplugged)
-				err = s.streamFrom(ctx, unplugged+conninfo)
+				conninfo = strings.TrimPrefix(row[0], disconnectPrefix)
+				err = s.streamFrom(ctx, disconnectPrefix+conninfo)
 			}
 			if err != nil {
 				return err
 			}
 		}
-		if time.Since(told) > 10*time.Second {
-			told = time.Now()
+		if time.Since(logged) > 10*time.Second {
+			logged = time.Now()
 			log.Info("replaying the archive", "at", reached, "to", end)
 		}
 		if err := clock.Sleep(ctx, 100*time.Millisecond); err != nil {
@@ -253,7 +271,8 @@ func (s *standby) replayTo(ctx context.Context, history wal.History, end wal.LSN
 	}
 }
 
-// promote first makes the agent's slot, so that the new timeline is kept for it.
+// promote makes the standby a primary, and waits for that. It first makes the agent's replication
+// slot, so that the new timeline's WAL is kept for the agent.
 func (s *standby) promote(ctx context.Context, slot string) error {
 	_, err := s.row(ctx,
 		fmt.Sprintf(`SELECT pg_create_physical_replication_slot(%[1]s, true) WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = %[1]s)
@@ -261,14 +280,16 @@ func (s *standby) promote(ctx context.Context, slot string) error {
 		`SELECT pg_promote(false) WHERE pg_is_in_recovery()`)
 	for err == nil {
 		var row []string
-		if row, err = s.row(ctx, `SELECT pg_is_in_recovery()`); err == nil && row[0] == "f" {
+		row, err = s.row(ctx, `SELECT pg_is_in_recovery()`)
+		if err == nil && row[0] == "f" {
 			break
 		}
 		err = errors.Join(err, clock.Sleep(ctx, 50*time.Millisecond))
 	}
 	if err == nil {
 		_, err = s.row(ctx, `ALTER SYSTEM RESET recovery_min_apply_delay`, `ALTER SYSTEM RESET wal_retrieve_retry_interval`)
-		_ = restore.Retire(s.dir) // its credentials are only no longer needed
+		// The standby's credentials are no longer needed. A failure to remove them is no reason to stop.
+		_ = restore.Retire(s.dir)
 	}
 	return err
 }

@@ -49,11 +49,13 @@ func (w *watcher) failOver(ctx context.Context, timeline wal.Timeline, wait bool
 	return nil, fmt.Errorf("%w; nothing was promoted", err)
 }
 
+// run takes the steps of a failover in order, and skips those that are recorded as done.
 func (c *claim) run(ctx context.Context) error {
 	if err := c.once(ctx, repo.Fenced, c.fence); err != nil {
 		return err
 	}
-	var leftovers error // none of these is a reason to leave the rest undone
+	// A failure to readdress or to announce is reported at the end, and does not stop the other steps.
+	var leftovers error
 	announce := func(ctx context.Context) {
 		leftovers = errors.Join(c.once(ctx, repo.Readdressed, c.readdress), c.once(ctx, repo.Announced, c.announce))
 	}
@@ -80,7 +82,8 @@ func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) er
 		background.Wait()
 		release, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 		defer cancel()
-		_ = l.Release(release) // or else it lapses
+		// If this fails, the lease lapses by itself.
+		_ = l.Release(release)
 	}()
 
 	err = c.once(ctx, repo.Leased, func(ctx context.Context) (string, error) {
@@ -128,8 +131,8 @@ func (c *claim) asWriter(ctx context.Context, announce func(context.Context)) er
 	})
 }
 
-// promote replays all that the archive holds, and promotes. The step between the
-// two is written first, so that of two watchers only one ever gets past it.
+// promote replays all that the archive holds, and promotes the standby. In between it records the
+// step Replayed, which commits the failover, so that of two watchers only one ever promotes.
 func (c *claim) promote(ctx context.Context) error {
 	if c.state().Has(repo.Promoted) {
 		return nil
@@ -143,7 +146,8 @@ func (c *claim) promote(ctx context.Context) error {
 		return err
 	}
 	err = c.standby.replayTo(ctx, history, end, c.Log)
-	if errors.Is(err, errPromoted) && c.state().Committed() { // by an earlier run
+	// Once the failover is committed, it was an earlier run of this watcher that promoted the standby.
+	if errors.Is(err, errPromoted) && c.state().Committed() {
 		err = nil
 	}
 	if err != nil {
@@ -172,21 +176,21 @@ func (c *claim) archiveEnd(ctx context.Context, history wal.History) (wal.LSN, e
 	}
 	branch := system.Branch(history)
 	var end, promised wal.LSN
-	for _, l := range system.Branches {
-		if l.Timeline() != history.Timeline() {
+	for _, stored := range system.Branches {
+		if stored.Timeline() != history.Timeline() {
 			continue
 		}
-		// A page's start may lie in the middle of a record.
-		end = l.HeadRef.Start.Floor(system.Info.SegmentSize)
-		promised = l.Head.Stored
-		if n := len(l.Head.Spans); n > 0 {
-			end = l.Head.Spans[n-1].End
+		// A journal part's start may lie in the middle of a record.
+		end = stored.HeadRef.Start.Floor(system.Info.SegmentSize)
+		promised = stored.Head.Stored
+		if n := len(stored.Head.Spans); n > 0 {
+			end = stored.Head.Spans[n-1].End
 		}
 	}
 	if branch.Reach(end) < promised {
 		return 0, fmt.Errorf("%w, so how far the standby must replay is not known; run `tidemark verify`", &catalog.GapError{Timeline: history.Timeline(), At: branch.Reach(end)})
 	}
-	// WAL is stored before the page that tells of it.
+	// WAL is stored before the journal part that describes it, so there may be more.
 	err = branch.Scan(ctx, wal.Range{Start: end, End: wal.MaxLSN}, func(record *wal.Record) error {
 		end = record.End
 		return nil
@@ -194,7 +198,7 @@ func (c *claim) archiveEnd(ctx context.Context, history wal.History) (wal.LSN, e
 	return end, err
 }
 
-// awaitAgent sees that an agent has taken over from the watcher.
+// awaitAgent waits until an agent has taken the archiving over from the watcher.
 func (c *claim) awaitAgent(ctx context.Context) (string, error) {
 	for start := time.Now(); time.Since(start) < c.AgentTimeout; {
 		l, held, err := lease.Read(ctx, c.Node)
@@ -208,6 +212,7 @@ func (c *claim) awaitAgent(ctx context.Context) (string, error) {
 	return "", errors.New("no agent is archiving the new primary, which keeps its WAL in a slot meanwhile; start `tidemark agent` beside it")
 }
 
+// replace builds a new standby of the promoted server, if one was asked for.
 func (c *claim) replace(ctx context.Context) (string, error) {
 	if c.Replacement == nil {
 		return "", nil

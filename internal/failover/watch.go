@@ -22,11 +22,15 @@ import (
 
 // Options configure a watcher.
 type Options struct {
-	Node    repo.Node
-	Standby *pg.Source // as a superuser
-	Primary *pg.Source // nil for the one that the standby streams from
+	Node repo.Node
+	// Standby is the server to promote. Its role must be a superuser.
+	Standby *pg.Source
+	// Primary is nil for the server that the standby streams from.
+	Primary *pg.Source
 	Log     *slog.Logger
 
+	// The primary is checked at the interval Every, and counts as lost after that many Failures in a
+	// row.
 	Every    time.Duration
 	Failures int
 	LeaseTTL time.Duration
@@ -35,8 +39,10 @@ type Options struct {
 	Fence, OnPromote string
 	HookTimeout      time.Duration
 
-	Address     string     // where others reach the standby; empty to work it out
-	Coordinator *pg.Source // nil for the one in the standby's Citus metadata
+	// Address is where other hosts reach the standby. If it is empty, it is worked out.
+	Address string
+	// Coordinator is nil for the one in the standby's Citus metadata.
+	Coordinator *pg.Source
 
 	// AgentTimeout is how long an agent has to take the promoted server on.
 	AgentTimeout time.Duration
@@ -50,15 +56,20 @@ type Replacement struct {
 	Options recovery.Options
 }
 
+// watcher is the state of one call of Watch.
 type watcher struct {
 	Options
-	asked   time.Time // the start of the failures about which the agent was last asked
+	// asked is the start of the run of failures about which the agent was last asked.
+	asked   time.Time
 	standby *standby
 	system  repo.System
 	trail   audit.Trail
 
-	timeline wal.Timeline // the newest known, whose primary the failures are counted against
-	seen     *pg.Conn     // closed; the last answer of that primary
+	// timeline is the newest one known. Failures are counted against its primary.
+	timeline wal.Timeline
+	// seen is the last connection on which that primary answered. It is closed, and kept for its host
+	// and timeline.
+	seen *pg.Conn
 }
 
 // Watch watches until it has failed over, or ctx ends. Its result is nil if it has not.
@@ -106,12 +117,15 @@ func Watch(ctx context.Context, o Options) (*repo.Failover, error) {
 	return w.watch(ctx, failures)
 }
 
+// watch checks the primary at every interval, and considers a failover once enough checks in a row
+// have failed. The count starts at failures.
 func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, error) {
 	w.Log.Info("watching", "standby", w.standby.host.String(), "every", w.Every, "failures", w.Failures)
 	ticker := time.NewTicker(w.Every)
 	defer ticker.Stop()
 	since := time.Now()
-	told := ""
+	// These are the last veto and the last warning about the standby, so that neither is repeated.
+	logged := ""
 	unfit := ""
 	for {
 		err := w.checkPrimary(ctx)
@@ -124,7 +138,7 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 		case err == nil:
 			failures = 0
 			since = time.Now()
-			told = ""
+			logged = ""
 			unfit = w.warnIfUnfit(ctx, unfit)
 		default:
 			failures++
@@ -140,9 +154,9 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 				return nil, nil
 			case !errors.As(err, &v):
 				return result, err
-			case v.Error() != told:
-				told = v.Error()
-				w.Log.Warn("not failing over: " + told)
+			case v.Error() != logged:
+				logged = v.Error()
+				w.Log.Warn("not failing over: " + logged)
 			}
 			if v.restart {
 				failures = 0
@@ -156,12 +170,13 @@ func (w *watcher) watch(ctx context.Context, failures int) (*repo.Failover, erro
 	}
 }
 
-// warnIfUnfit tells of a useless standby while there is time to build another.
-func (w *watcher) warnIfUnfit(ctx context.Context, told string) string {
+// warnIfUnfit warns of a standby that could not be promoted, while there is time to build another.
+// It returns the reason, and does not repeat the one that was logged last.
+func (w *watcher) warnIfUnfit(ctx context.Context, logged string) string {
 	err := w.checkFollows(ctx)
 	if err == nil || ctx.Err() != nil {
 		return ""
-	} else if err.Error() != told {
+	} else if err.Error() != logged {
 		w.Log.Warn("a failover would not work now", "reason", err)
 	}
 	return err.Error()
@@ -170,11 +185,13 @@ func (w *watcher) warnIfUnfit(ctx context.Context, told string) string {
 // veto is a reason not to fail over for now.
 type veto struct {
 	error
-	restart bool // the count of failures starts again
+	// restart means that the count of failures starts again.
+	restart bool
 }
 
 func vetof(format string, args ...any) error { return veto{error: fmt.Errorf(format, args...)} }
 
+// unreachable turns a failure of the repository into a veto.
 func unreachable(err error) error { return vetof("the repository cannot be reached: %w", err) }
 
 // consider fails over unless something speaks against it.
@@ -203,7 +220,8 @@ func (w *watcher) consider(ctx context.Context, since time.Time) (*repo.Failover
 	} else if heard {
 		return nil, vetof("the standby is still hearing from its primary")
 	}
-	if w.checkPrimary(ctx) == nil { // asking the agent can take as long as its lease
+	// The primary is checked once more, since asking the agent can take as long as its lease.
+	if w.checkPrimary(ctx) == nil {
 		return nil, veto{errors.New("the primary is back"), true}
 	}
 	head, err := catalog.ReadHead(ctx, w.Node)
