@@ -12,14 +12,18 @@ import (
 )
 
 const (
-	rowsEach  = 10_000
+	// rowsEach is how many orders each node gets at a time.
+	rowsEach = 10_000
+	// transfers is how many two-phase transactions move money between the nodes.
 	transfers = 30
-	balance   = 1000
+	// balance is what each node's account starts with.
+	balance = 1000
 )
 
 // Options configure the demo.
 type Options struct {
-	Program       string // tidemark itself
+	// Program is the path of the tidemark command.
+	Program       string
 	PGBin, OSUser string
 	Out           io.Writer
 }
@@ -35,12 +39,13 @@ type Counts struct {
 // Run plays the demo, and fails if a count is not what it should be.
 func Run(ctx context.Context, o Options) (counts Counts, err error) {
 	start := time.Now()
-	s, err := newStage(ctx, o)
+	s, err := newSandbox(ctx, o)
 	if err != nil {
 		return counts, err
 	}
 	defer func() {
-		if err = errors.Join(err, s.strike(ctx)); err == nil {
+		err = errors.Join(err, s.cleanUp(ctx))
+		if err == nil {
 			s.say("Every row is back. The servers are stopped and %s is removed; that took %s.", s.dir, time.Since(start).Round(time.Second))
 		}
 	}()
@@ -89,7 +94,9 @@ func Run(ctx context.Context, o Options) (counts Counts, err error) {
 	return counts, nil
 }
 
-func (s *stage) dropOrders(ctx context.Context, source formation, counts *Counts) (moment string, err error) {
+// dropOrders adds more orders, counts them and drops the table. It returns a moment just before
+// the drop.
+func (s *sandbox) dropOrders(ctx context.Context, source formation, counts *Counts) (moment string, err error) {
 	if err := addOrders(ctx, source); err != nil {
 		return "", err
 	}
@@ -112,6 +119,8 @@ func addOrders(ctx context.Context, f formation) error {
 	return f.everywhere(ctx, fmt.Sprintf("INSERT INTO orders (item) SELECT md5(i::text) FROM generate_series(1, %d) i", rowsEach))
 }
 
+// transfer moves money between pairs of nodes by two-phase commit, which leaves the total the
+// same.
 func transfer(ctx context.Context, f formation) error {
 	for i := range transfers {
 		pair := formation{f[i%len(f)], f[(i+1)%len(f)]}
@@ -130,7 +139,7 @@ func transfer(ctx context.Context, f formation) error {
 }
 
 // count prints and returns a formation's rows, and checks that its money adds up.
-func (s *stage) count(ctx context.Context, what string, f formation) (int, error) {
+func (s *sandbox) count(ctx context.Context, what string, f formation) (int, error) {
 	rows, err := f.sum(ctx, "SELECT count(*) FROM orders")
 	if err != nil {
 		return 0, err

@@ -26,8 +26,8 @@ const patience = 2 * time.Minute
 
 var nodeNames = []string{"east", "north", "west"}
 
-// stage is the demo's directory and the processes in it.
-type stage struct {
+// sandbox is the demo's directory and the processes in it.
+type sandbox struct {
 	Options
 	install pg.Install
 	dir     string
@@ -35,12 +35,12 @@ type stage struct {
 	agents  []*exec.Cmd
 }
 
-func newStage(ctx context.Context, o Options) (*stage, error) {
+func newSandbox(ctx context.Context, o Options) (*sandbox, error) {
 	user, err := pg.FindUser(o.OSUser)
 	if err != nil {
 		return nil, err
 	}
-	s := &stage{Options: o}
+	s := &sandbox{Options: o}
 	if s.install, err = pg.FindInstall(ctx, 0, o.PGBin, user); err != nil {
 		return nil, err
 	}
@@ -48,10 +48,10 @@ func newStage(ctx context.Context, o Options) (*stage, error) {
 	return s, err
 }
 
-func (s *stage) say(format string, args ...any) { fmt.Fprintf(s.Out, "\n"+format+"\n", args...) }
+func (s *sandbox) say(format string, args ...any) { fmt.Fprintf(s.Out, "\n"+format+"\n", args...) }
 
 // command prepares a run of tidemark that only the demo's own settings reach.
-func (s *stage) command(ctx context.Context, shown bool, args ...string) *exec.Cmd {
+func (s *sandbox) command(ctx context.Context, shown bool, args ...string) *exec.Cmd {
 	if shown {
 		words := make([]string, len(args))
 		for i, arg := range args {
@@ -67,8 +67,9 @@ func (s *stage) command(ctx context.Context, shown bool, args ...string) *exec.C
 	return cmd
 }
 
-// tidemark runs a command. If it is shown, so is its output, but for JSON.
-func (s *stage) tidemark(ctx context.Context, shown bool, args ...string) ([]byte, error) {
+// tidemark runs a command and returns its standard output. If shown is set, it prints the command,
+// its log, and its output unless that is JSON.
+func (s *sandbox) tidemark(ctx context.Context, shown bool, args ...string) ([]byte, error) {
 	cmd := s.command(ctx, shown, args...)
 	var log strings.Builder
 	cmd.Stderr = &log
@@ -87,7 +88,8 @@ func (s *stage) tidemark(ctx context.Context, shown bool, args ...string) ([]byt
 	return out, nil
 }
 
-func (s *stage) startFormation(ctx context.Context) (formation, error) {
+// startFormation starts the servers and their agents, and waits until every node can be recovered.
+func (s *sandbox) startFormation(ctx context.Context) (formation, error) {
 	fmt.Fprintf(s.Out, "  $ export TIDEMARK_REPO=%s\n", filepath.Join(s.dir, "repo"))
 	var f formation
 	for _, name := range nodeNames {
@@ -118,15 +120,18 @@ func (s *stage) startFormation(ctx context.Context) (formation, error) {
 }
 
 // startServer makes a server that only its own user, and root, can reach.
-func (s *stage) startServer(ctx context.Context, name string) (node, error) {
+func (s *sandbox) startServer(ctx context.Context, name string) (node, error) {
 	c := pg.Cluster{Install: s.install, Dir: filepath.Join(s.dir, name)}
 	if out, err := c.Command(ctx, "initdb", "-D", c.Dir, "-U", "demo", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("initdb: %w: %s", err, out)
 	}
 	var settings string
 	for _, s := range []pgconf.Setting{
-		{Name: "listen_addresses"}, {Name: "unix_socket_directories", Value: c.Dir}, {Name: "max_prepared_transactions", Value: "10"},
-		{Name: "dynamic_shared_memory_type", Value: "mmap"}, // which leaves nothing outside the directory
+		{Name: "listen_addresses"},
+		{Name: "unix_socket_directories", Value: c.Dir},
+		{Name: "max_prepared_transactions", Value: "10"},
+		// With mmap, the server leaves nothing outside its directory.
+		{Name: "dynamic_shared_memory_type", Value: "mmap"},
 	} {
 		settings += s.Line()
 	}
@@ -141,7 +146,8 @@ func (s *stage) startServer(ctx context.Context, name string) (node, error) {
 	return node("host=" + c.Dir + " port=5432 user=demo"), server.AwaitReady(ctx)
 }
 
-func (s *stage) recover(ctx context.Context, args ...string) (formation, error) {
+// recover runs fork or pitr, and returns the nodes of the copy.
+func (s *sandbox) recover(ctx context.Context, args ...string) (formation, error) {
 	out, err := s.tidemark(ctx, true, append(args, "--json")...)
 	if err != nil {
 		return nil, err
@@ -155,8 +161,8 @@ func (s *stage) recover(ctx context.Context, args ...string) (formation, error) 
 	return f, err
 }
 
-// strike stops everything that the demo started, and removes its directory.
-func (s *stage) strike(ctx context.Context) error {
+// cleanUp stops everything that the demo started, and removes its directory.
+func (s *sandbox) cleanUp(ctx context.Context) error {
 	for _, agent := range s.agents {
 		_ = agent.Process.Kill()
 		_ = agent.Wait()
@@ -174,6 +180,7 @@ func (s *stage) strike(ctx context.Context) error {
 // node is a server's connection string.
 type node string
 
+// formation is the servers of the source or of a copy.
 type formation []node
 
 // value runs statements, and returns the first value of the last.
@@ -199,6 +206,7 @@ func (n node) value(ctx context.Context, statements ...string) (value string, er
 	return value, nil
 }
 
+// everywhere runs statements on each node in turn.
 func (f formation) everywhere(ctx context.Context, statements ...string) error {
 	for _, n := range f {
 		if _, err := n.value(ctx, statements...); err != nil {
@@ -208,6 +216,7 @@ func (f formation) everywhere(ctx context.Context, statements ...string) error {
 	return nil
 }
 
+// sum adds up the number that a query returns on each node.
 func (f formation) sum(ctx context.Context, query string) (total int, err error) {
 	for _, n := range f {
 		text, err := n.value(ctx, query)
