@@ -33,12 +33,13 @@ func (o Options) check(ctx context.Context, result *recovery.Result) []repo.Chec
 		relations, err := eachDatabase(ctx, n, amcheck)
 		add("amcheck", n.Name, fmt.Sprintf("%d tables and indexes", relations), err)
 		nodeGroups := result.Plan.Nodes[i].NodeGroups
-		if slices.ContainsFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Group == 0 }) && len(result.Plan.Vacant) == 0 {
+		if slices.ContainsFunc(nodeGroups, func(g catalog.NodeGroup) bool { return g.Group == 0 }) && len(result.Plan.Vacant) == 0 {
 			shards, err := eachDatabase(ctx, n, placements)
 			add("Citus placements", n.Name, fmt.Sprintf("%d placements", shards), err)
 		}
 		if isWorker(nodeGroups, cmp.Or(o.Database, defaultDatabase(n))) {
-			continue // its part is checked through its coordinator
+			// A worker's data is checked through its coordinator.
+			continue
 		}
 		for _, sql := range o.Checks {
 			add(sql, n.Name, "", userCheck(ctx, n, o.Database, sql))
@@ -47,15 +48,16 @@ func (o Options) check(ctx context.Context, result *recovery.Result) []repo.Chec
 	return checks
 }
 
-// isWorker goes by the node's node group in a database. Where that has no Citus, a node
-// counts as a worker unless it coordinates some other database.
+// isWorker reports whether a node is a Citus worker in a database. If that database has no Citus,
+// a node that is in Citus elsewhere counts as a worker unless it coordinates some database.
 func isWorker(nodeGroups []catalog.NodeGroup, database string) bool {
-	if at := slices.IndexFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Database == database }); at >= 0 {
+	if at := slices.IndexFunc(nodeGroups, func(g catalog.NodeGroup) bool { return g.Database == database }); at >= 0 {
 		return nodeGroups[at].Group != 0
 	}
-	return len(nodeGroups) > 0 && !slices.ContainsFunc(nodeGroups, func(s catalog.NodeGroup) bool { return s.Group == 0 })
+	return len(nodeGroups) > 0 && !slices.ContainsFunc(nodeGroups, func(g catalog.NodeGroup) bool { return g.Group == 0 })
 }
 
+// defaultDatabase returns the database in a node's connection string.
 func defaultDatabase(n restore.Result) string {
 	source, err := pg.ParseSource(n.DSN)
 	if err != nil {
@@ -130,7 +132,8 @@ func amcheck(ctx context.Context, db *pg.SQL) (int, error) {
 	for _, row := range rows {
 		found, err := db.Query(ctx, row[1])
 		switch {
-		case pg.Code(err) == "55P03": // a transaction that is still prepared has it locked
+		case pg.Code(err) == "55P03":
+		// The relation is skipped, since a transaction that is still prepared has it locked.
 		case err != nil:
 			return 0, fmt.Errorf("%s: %w", row[0], err)
 		case len(found) > 0:
@@ -165,8 +168,8 @@ func placements(ctx context.Context, db *pg.SQL) (int, error) {
 	return len(rows), err
 }
 
-// userCheck fails on an error, on no rows, and on a first column that is a
-// boolean and not true.
+// userCheck runs a user's SQL. It fails on an error, on a query with no rows, and on a first
+// column that is a boolean and not true.
 func userCheck(ctx context.Context, n restore.Result, database, sql string) error {
 	db, err := connect(ctx, n, database)
 	if err != nil {

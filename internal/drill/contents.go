@@ -14,15 +14,18 @@ import (
 // contents is what a recovered node has in each database and table.
 type contents map[subject]reading
 
-// subject is a table, or without one a database.
+// subject is a table, or a whole database if table is empty.
 type subject struct{ database, table string }
 
 // reading is what a subject was found to hold. The zero value means that it does
 // not exist.
 type reading struct {
-	rows    string // their number and their hash
+	// rows gives the number of rows and their hash.
+	rows string
+	// failure is why the subject could not be read.
 	failure string
-	revived bool // the database was invalid at the source, and replay made it whole
+	// revived means that the database was invalid at the source, and replay made it whole.
+	revived bool
 }
 
 func (r reading) absent() bool { return r == reading{} }
@@ -49,7 +52,8 @@ const listTables = `SELECT format('%I.%I', n.nspname, c.relname) FROM pg_class c
 // hashRows adds up a hash of each row, so their order does not count.
 const hashRows = `SELECT count(*), to_hex((coalesce(sum(hashtextextended(ROW(t.*)::text COLLATE "C", 0)), 0) %% 9223372036854775783)::int8) FROM ONLY %s t`
 
-// readContents hashes every table of a copy, which it first opens up for that.
+// readContents hashes every table of a copy. It changes the copy first, by allowing connections to
+// its databases and committing its prepared transactions.
 func readContents(ctx context.Context, n restore.Result, revived []wal.OID) (contents, error) {
 	first, err := connect(ctx, n, "")
 	if err != nil {
@@ -102,6 +106,8 @@ func commitPrepared(ctx context.Context, n restore.Result, first *pg.SQL) error 
 	return nil
 }
 
+// readDatabase adds the tables of one database. With withShared, it includes the catalogs that all
+// databases share.
 func (all contents) readDatabase(ctx context.Context, n restore.Result, database string, withShared bool) error {
 	db, err := connect(ctx, n, database)
 	if err != nil {
@@ -124,7 +130,8 @@ func (all contents) readDatabase(ctx context.Context, n restore.Result, database
 	return nil
 }
 
-// tablesOf lists a distributed table by its shards, on the nodes that have them.
+// tablesOf lists the tables of a database that are compared. A distributed table is left out,
+// since its shards are listed on the nodes that have them.
 func tablesOf(ctx context.Context, db *pg.SQL, withShared bool) ([]string, error) {
 	// A role's or a database's own settings must hide no row and no digit.
 	if _, err := db.Script(ctx, showShards+`; SET row_security = off; SET extra_float_digits = 3`); err != nil {

@@ -26,6 +26,7 @@ var errOneBackup = errors.New("a cross-check needs two backups of each node with
 // stillSettings keep a copy from changing by itself while it is read.
 var stillSettings = map[string]string{"autovacuum": "off", "max_worker_processes": "0"}
 
+// crossCheck makes the two copies one after the other, compares them, and fills in the result.
 func (o Options) crossCheck(ctx context.Context, f repo.Formation, d *repo.Drill) error {
 	newest, earlier, err := o.planTwice(ctx, f)
 	if err != nil {
@@ -114,7 +115,8 @@ func (o Options) readCopy(ctx context.Context, d *repo.Drill, p *plan.Plan) (nod
 			}
 			nodes = append(nodes, c)
 		}
-		for _, c := range o.check(ctx, result) { // which changes the copy, so it comes last
+		// The checks change the copy, so they come after it has been read.
+		for _, c := range o.check(ctx, result) {
 			c.Backup = p.Nodes[slices.IndexFunc(p.Nodes, func(n plan.Node) bool { return n.Name == c.Node })].Backup
 			d.Checks = append(d.Checks, c)
 		}
@@ -134,14 +136,16 @@ func compare(newest, earlier contents) (tables int, differences []repo.Differenc
 		whole := subject{database: s.database}
 		a := newest[whole]
 		b := earlier[whole]
-		if a.revived || b.revived { // the other backup may have it invalid, and rightly so
+		// A database that was revived in one copy may rightly be invalid in the other.
+		if a.revived || b.revived {
 			if a.absent() || b.absent() {
 				continue
 			}
 		}
 		if s != whole {
 			if a.absent() || b.absent() || a.failure != "" || b.failure != "" {
-				continue // the database's own entry tells of it
+				// The database's own entry reports this, so its tables do not.
+				continue
 			}
 			tables++
 			a = newest[s]

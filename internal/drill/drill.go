@@ -34,8 +34,10 @@ type Options struct {
 	// Without a target time, it takes the latest.
 	CrossCheck bool
 
-	Checks   []string // SQL that must succeed, and not return false
-	Database string   // in which they run; empty for the one that the backup connected to
+	// Checks are SQL statements that must succeed, and must not return false.
+	Checks []string
+	// Database is where the checks run. It is empty for the one that the backup connected to.
+	Database string
 }
 
 // Run recovers the formation, checks the copy, removes it and records the result.
@@ -62,7 +64,8 @@ func Run(ctx context.Context, o Options) (repo.Drill, error) {
 	if errors.Is(err, errOneBackup) {
 		return repo.Drill{}, err
 	}
-	if ctx.Err() != nil { // which says nothing of the backups
+	// An interrupted drill says nothing about the backups, so it is not recorded.
+	if ctx.Err() != nil {
 		return repo.Drill{}, context.Cause(ctx)
 	}
 	d.OK = err == nil
@@ -119,6 +122,7 @@ func (o Options) withCopy(ctx context.Context, d *repo.Drill, options recovery.O
 	return use(result)
 }
 
+// firstFailure returns an error for the first check that failed, if any did.
 func firstFailure(checks []repo.Check) error {
 	for _, c := range checks {
 		switch {
@@ -133,23 +137,24 @@ func firstFailure(checks []repo.Check) error {
 }
 
 // draw picks a moment of the window, each as likely as any other.
-func draw(ctx context.Context, formation repo.Formation, r plan.Scope) (time.Time, error) {
+func draw(ctx context.Context, formation repo.Formation, scope plan.Scope) (time.Time, error) {
 	f, err := catalog.LoadFormation(ctx, formation)
 	if err != nil {
 		return time.Time{}, err
 	}
-	window, err := lastWindow(ctx, f, r)
+	window, err := lastWindow(ctx, f, scope)
 	if err != nil {
 		return time.Time{}, err
 	}
 	return window.From.Add(rand.N(window.To.Sub(window.From) + 1).Truncate(time.Microsecond)), nil
 }
 
-func lastWindow(ctx context.Context, f *catalog.Formation, r plan.Scope) (catalog.Period, error) {
-	periods, err := plan.Window(ctx, f, r)
+// lastWindow returns the newest period that can be recovered, or why there is none.
+func lastWindow(ctx context.Context, f *catalog.Formation, scope plan.Scope) (catalog.Period, error) {
+	periods, err := plan.Window(ctx, f, scope)
 	window, ok := periods.Last()
 	if err == nil && !ok {
-		err = fmt.Errorf("there is no window: %s", strings.Join(plan.Obstacles(f, r), "; "))
+		err = fmt.Errorf("there is no window: %s", strings.Join(plan.Obstacles(f, scope), "; "))
 	}
 	return window, err
 }
