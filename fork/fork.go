@@ -100,7 +100,7 @@ func Run(ctx context.Context, o Options) (*Result, error) {
 	return result, err
 }
 
-// current returns the options in today's form.
+// current converts the options to those of package recovery.
 func (o Options) current() recovery.Options {
 	options := recovery.Options{
 		Restore:       o.Restore,

@@ -15,16 +15,16 @@ import (
 // ends of the ssh connections are addresses that are known to work.
 func (nodes nodeSet) learnAddresses() {
 	var here string
-	for _, m := range nodes {
-		if m.remote != nil {
-			m.spec.Address = m.remote.hello.Server
-			here = m.remote.hello.Client
+	for _, node := range nodes {
+		if node.remote != nil {
+			node.spec.Address = node.remote.hello.Server
+			here = node.remote.hello.Client
 		}
 	}
-	for _, m := range nodes {
-		at := slices.IndexFunc(m.spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == m.spec.Node })
-		if m.remote == nil && here != "" && len(m.spec.Plan.Nodes[at].NodeGroups) > 0 {
-			m.spec.Address = here
+	for _, node := range nodes {
+		at := slices.IndexFunc(node.spec.Plan.Nodes, func(n plan.Node) bool { return n.Name == node.spec.Node })
+		if node.remote == nil && here != "" && len(node.spec.Plan.Nodes[at].NodeGroups) > 0 {
+			node.spec.Address = here
 		}
 	}
 }
@@ -35,7 +35,7 @@ func (nodes nodeSet) learnAddresses() {
 func (r *run) addresses(p *plan.Plan, nodes nodeSet, reports []restore.Report) citus.Addresses {
 	var all citus.Addresses
 	for i, n := range p.Nodes {
-		at := slices.IndexFunc(nodes, func(m *nodeRun) bool { return m.spec.Node == n.Name })
+		at := slices.IndexFunc(nodes, func(node *nodeRun) bool { return node.spec.Node == n.Name })
 		if at < 0 {
 			spec := r.spec(p, i)
 			for _, nodeGroup := range n.NodeGroups {

@@ -13,6 +13,7 @@ import (
 
 // This file decides when to give a backup up, and says what is known against one.
 
+// processNumber matches the part of a server's message that differs between two runs.
 var processNumber = regexp.MustCompile(`PID \d+`)
 
 // giveUpBackup reports whether a recovery that failed should be planned again
@@ -37,7 +38,8 @@ func (r *run) giveUpBackup(err error) bool {
 	return true
 }
 
-// replayFailure goes by the text, which is all that comes from another host.
+// replayFailure matches the error of a failed replay. It goes by the text, since that is all that
+// comes from another host.
 var replayFailure = regexp.MustCompile(`^replay\b`)
 
 // noteDoubts adds to a new plan the backups that were given up for it, and what a

@@ -15,7 +15,8 @@ import (
 
 // This file adds to a plan what the nodes' hosts say of it.
 
-// foresee returns the plan with that in it, and the differences by node.
+// foresee returns a copy of the plan with the hosts' disks and warnings in it, and how each node
+// will differ from its source.
 func (r *run) foresee(ctx context.Context, p *plan.Plan, nodes nodeSet) (*plan.Plan, map[repo.NodeName][]restore.Difference) {
 	shown := *p
 	shown.Foreseen = nil
@@ -24,14 +25,16 @@ func (r *run) foresee(ctx context.Context, p *plan.Plan, nodes nodeSet) (*plan.P
 		shown.Foreseen = append(shown.Foreseen, fmt.Sprintf("node %s: %s", node, fmt.Sprintf(format, args...)))
 	}
 	differences := map[repo.NodeName][]restore.Difference{}
-	for _, m := range nodes {
-		differences[m.spec.Node] = m.restorer.Foresight().Differences
-		if m.restorer.Foresight().Resumes {
-			notef(m.spec.Node, "an earlier run has replayed %s up to %s, and this one goes on from there; for a later moment, delete that directory first", m.spec.Dir, plan.Stamp(p.TargetTime))
+	for _, node := range nodes {
+		differences[node.spec.Node] = node.restorer.Foresight().Differences
+		if node.restorer.Foresight().Resumes {
+			notef(node.spec.Node, "an earlier run has replayed %s up to %s, and this one goes on from there; for a later moment, delete that directory first", node.spec.Dir, plan.Stamp(p.TargetTime))
 		}
 	}
 	for i, n := range p.Nodes {
-		if _, remote := r.options.Hosts[n.Name]; nodes == nil && !remote { // a dry run that names no directory
+		_, remote := r.options.Hosts[n.Name]
+		// A dry run that names no directory has prepared no nodes, so this host is asked directly.
+		if nodes == nil && !remote {
 			var err error
 			if differences[n.Name], err = restore.Foresee(ctx, r.Formation.Repo, r.spec(p, i)); err != nil {
 				notef(n.Name, "%v", err)
@@ -56,9 +59,9 @@ func (r *run) sumDisks(nodes nodeSet) []plan.Disk {
 		device uint64
 	}
 	disks := map[place]plan.Disk{}
-	for _, m := range nodes {
-		for device, d := range m.restorer.Foresight().Disks {
-			at := place{r.options.Hosts[m.spec.Node].Name, device}
+	for _, node := range nodes {
+		for device, d := range node.restorer.Foresight().Disks {
+			at := place{r.options.Hosts[node.spec.Node].Name, device}
 			d.Host = at.host
 			d.Needed += disks[at].Needed
 			disks[at] = d
@@ -69,8 +72,8 @@ func (r *run) sumDisks(nodes nodeSet) []plan.Disk {
 
 // earlierPlan returns the plan of a run that was asked for the same, and has left its replay.
 func (nodes nodeSet) earlierPlan() *plan.Plan {
-	for _, m := range nodes {
-		if p := m.restorer.Foresight().Earlier; p != nil {
+	for _, node := range nodes {
+		if p := node.restorer.Foresight().Earlier; p != nil {
 			return p
 		}
 	}

@@ -26,9 +26,9 @@ func (nodes nodeSet) keep(ctx context.Context, failure error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupLimit)
 	defer cancel()
 	defer nodes.release()
-	for _, m := range nodes {
-		if err := m.restorer.Keep(ctx); err != nil {
-			failure = errors.Join(failure, fmt.Errorf("node %s will have to be replayed again: %w", m.spec.Node, err))
+	for _, node := range nodes {
+		if err := node.restorer.Keep(ctx); err != nil {
+			failure = errors.Join(failure, fmt.Errorf("node %s will have to be replayed again: %w", node.spec.Node, err))
 		}
 	}
 	return &KeptError{Err: failure, Places: Places(nodes.sites())}

@@ -38,8 +38,9 @@ type restorer interface {
 
 // nodeRun is the recovery of one node.
 type nodeRun struct {
-	spec     restore.Spec
-	remote   *remote // nil on this host
+	spec restore.Spec
+	// remote is nil for a node on this host.
+	remote   *remote
 	restorer restorer
 }
 
@@ -48,14 +49,14 @@ type nodeSet []*nodeRun
 
 // each runs a step on all nodes at once. The first failure stops the others, except for
 // one that comes after a replay: then the others finish, so that their work is kept too.
-func (nodes nodeSet) each(ctx context.Context, step func(ctx context.Context, i int, m *nodeRun) error) error {
+func (nodes nodeSet) each(ctx context.Context, step func(ctx context.Context, i int, node *nodeRun) error) error {
 	g, ctx := errgroup.WithContext(ctx)
 	late := make([]error, len(nodes))
-	for i, m := range nodes {
+	for i, node := range nodes {
 		g.Go(func() error {
-			err := step(ctx, i, m)
+			err := step(ctx, i, node)
 			if err != nil {
-				err = fmt.Errorf("node %s: %w", m.spec.Node, err)
+				err = fmt.Errorf("node %s: %w", node.spec.Node, err)
 			}
 			var unfinished *restore.UnfinishedError
 			if errors.As(err, &unfinished) {
@@ -100,27 +101,27 @@ func (r *run) prepare(ctx context.Context, p *plan.Plan) (nodeSet, error) {
 	if err := r.checkPlaces(nodes); err != nil {
 		return nil, err
 	}
-	err := nodes.each(ctx, func(step context.Context, _ int, m *nodeRun) (err error) {
-		if host, ok := r.options.Hosts[m.spec.Node]; ok && r.options.SavedPlan() == nil {
+	err := nodes.each(ctx, func(step context.Context, _ int, node *nodeRun) (err error) {
+		if host, ok := r.options.Hosts[node.spec.Node]; ok && r.options.SavedPlan() == nil {
 			connector := r.Connector(r.options)
 			connector.Access = r.Lender.Lend()
-			m.remote, err = dial(step, connector, host, r.Progress)
+			node.remote, err = dial(step, connector, host, r.Progress)
 		}
 		return err
 	})
 	if err == nil {
 		nodes.learnAddresses()
-		err = nodes.each(ctx, func(ctx context.Context, _ int, m *nodeRun) error {
-			if m.remote != nil {
-				m.restorer = m.remote
-				return m.remote.prepare(ctx, m.spec)
+		err = nodes.each(ctx, func(ctx context.Context, _ int, node *nodeRun) error {
+			if node.remote != nil {
+				node.restorer = node.remote
+				return node.remote.prepare(ctx, node.spec)
 			}
-			if m.spec.Standby != nil && r.Program == "" {
+			if node.spec.Standby != nil && r.Program == "" {
 				return errors.New("a standby runs the tidemark command to fetch its WAL, and there is none on the PATH; install it, or name it as the Program")
 			}
-			node, err := restore.Prepare(ctx, r.Formation.Repo, m.spec, r.Progress)
+			local, err := restore.Prepare(ctx, r.Formation.Repo, node.spec, r.Progress)
 			if err == nil {
-				m.restorer = node
+				node.restorer = local
 			}
 			return err
 		})
@@ -154,10 +155,10 @@ func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
 func (r *run) checkPlaces(nodes nodeSet) error {
 	type place struct{ host, dir string }
 	var places []place
-	for _, m := range nodes {
-		host := r.options.Hosts[m.spec.Node].Name
-		places = append(places, place{host, m.spec.Dir + "/"})
-		for _, dir := range m.spec.Tablespaces {
+	for _, node := range nodes {
+		host := r.options.Hosts[node.spec.Node].Name
+		places = append(places, place{host, node.spec.Dir + "/"})
+		for _, dir := range node.spec.Tablespaces {
 			places = append(places, place{host, path.Clean(dir) + "/"})
 		}
 	}
@@ -189,7 +190,7 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 		Delta:       o.Delta,
 		InUse:       slices.Concat(r.InUse, o.InUse),
 		Reindex:     o.Reindex,
-		Request:     r.retyped(),
+		Request:     r.relativeTarget(),
 		Settings:    o.settingsOf(name),
 		Tablespaces: map[string]string{},
 	}
@@ -220,19 +221,19 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 func (r *run) build(ctx context.Context, p *plan.Plan, nodes nodeSet) ([]restore.Result, error) {
 	reports := make([]restore.Report, len(nodes))
 	results := make([]restore.Result, len(nodes))
-	err := nodes.each(ctx, func(ctx context.Context, i int, m *nodeRun) (err error) {
-		reports[i], err = m.restorer.Replay(ctx)
+	err := nodes.each(ctx, func(ctx context.Context, i int, node *nodeRun) (err error) {
+		reports[i], err = node.restorer.Replay(ctx)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
 	addresses := r.addresses(p, nodes, reports)
-	if err := nodes.each(ctx, func(ctx context.Context, _ int, m *nodeRun) error { return m.restorer.Detach(ctx, addresses) }); err != nil {
+	if err := nodes.each(ctx, func(ctx context.Context, _ int, node *nodeRun) error { return node.restorer.Detach(ctx, addresses) }); err != nil {
 		return nil, err
 	}
-	err = nodes.each(ctx, func(ctx context.Context, i int, m *nodeRun) (err error) {
-		results[i], err = m.restorer.Open(ctx, !r.options.NoStart)
+	err = nodes.each(ctx, func(ctx context.Context, i int, node *nodeRun) (err error) {
+		results[i], err = node.restorer.Open(ctx, !r.options.NoStart)
 		return err
 	})
 	return results, err
@@ -246,10 +247,10 @@ func (nodes nodeSet) discard(ctx context.Context) error {
 	// The second round removes the directory that the nodes shared.
 	for range 2 {
 		var wg sync.WaitGroup
-		for i, m := range nodes {
+		for i, node := range nodes {
 			wg.Go(func() {
-				if err := m.restorer.Discard(ctx); err != nil && failures[i] == nil {
-					failures[i] = fmt.Errorf("node %s: could not clean up %s: %w", m.spec.Node, m.spec.Dir, err)
+				if err := node.restorer.Discard(ctx); err != nil && failures[i] == nil {
+					failures[i] = fmt.Errorf("node %s: could not clean up %s: %w", node.spec.Node, node.spec.Dir, err)
 				}
 			})
 		}
@@ -259,12 +260,13 @@ func (nodes nodeSet) discard(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
+// release lets go of the nodes, and ends the connections to their hosts.
 func (nodes nodeSet) release() {
-	for _, m := range nodes {
-		if m.remote != nil {
-			m.remote.Release()
-		} else if m.restorer != nil {
-			m.restorer.Release()
+	for _, node := range nodes {
+		if node.remote != nil {
+			node.remote.Release()
+		} else if node.restorer != nil {
+			node.restorer.Release()
 		}
 	}
 }

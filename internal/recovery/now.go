@@ -76,7 +76,7 @@ func chooseNow(ctx context.Context, f *catalog.Formation, marks map[repo.NodeNam
 		if err != nil {
 			return now, err
 		}
-		// Twice the doubt, since the plan measures again.
+		// The uncertainty counts twice, since the planner measures the skew again.
 		now = clock.Later(now, t.Add(skew.Estimate+2*skew.Uncertainty()).Truncate(time.Microsecond))
 	}
 	return now, nil

@@ -180,7 +180,8 @@ func (o Options) CheckSettings() error {
 	return nil
 }
 
-// settingsOf returns the settings of all nodes and then those of one, which so have the last word.
+// settingsOf returns the settings for all nodes and then those for one, so that the node's own
+// have the last word.
 func (o Options) settingsOf(node repo.NodeName) []pgconf.Setting {
 	var all []pgconf.Setting
 	for _, settings := range []map[string]string{o.Settings[""], o.Settings[node]} {

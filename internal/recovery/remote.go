@@ -21,10 +21,11 @@ import (
 	"github.com/tidemark-backup/tidemark/restore"
 )
 
-// The two ends speak in lines of JSON. protocol changes whenever they would
-// misunderstand each other.
+// protocol is the version of what the two ends of an ssh connection say to each other, in lines of
+// JSON. It changes whenever they would misunderstand each other.
 const protocol = 2
 
+// step is what an order asks the other host to do.
 type step string
 
 const (
@@ -34,11 +35,15 @@ const (
 	stepOpen    step = "open"
 	stepKeep    step = "keep"
 	stepDiscard step = "discard"
-	stepRemove  step = "remove"  // a node that an earlier connection made
-	stepRelease step = "release" // without it, a lost connection discards the node
-	stepCancel  step = "cancel"  // interrupts the running step, and has no reply
+	// stepRemove removes a node that an earlier connection made.
+	stepRemove step = "remove"
+	// stepRelease ends the connection. One that ends without it discards the node.
+	stepRelease step = "release"
+	// stepCancel interrupts the running step, and has no reply.
+	stepCancel step = "cancel"
 )
 
+// order is a message to the other host. Its step decides which other fields are set.
 type order struct {
 	Step      step
 	Access    []byte          `json:",omitempty"`
@@ -50,6 +55,7 @@ type order struct {
 	Footprint restore.Footprint `json:",omitzero"`
 }
 
+// reply is a message from the other host: its greeting, some progress, or the end of a step.
 type reply struct {
 	Hello    *hello           `json:",omitempty"`
 	Progress *progress.Update `json:",omitempty"`
@@ -67,25 +73,29 @@ type reply struct {
 	Note      string            `json:",omitempty"`
 }
 
+// hello is the other host's first message.
 type hello struct {
-	Protocol       int
-	Client, Server string // the addresses of the connection's ends
+	Protocol int
+	// Client and Server are the addresses of the connection's ends.
+	Client, Server string
 }
 
 // remote is a restorer on another host.
 type remote struct {
-	host      Host
-	access    []byte
-	cmd       *exec.Cmd
-	orders    io.WriteCloser
-	replies   chan reply
-	stderr    bytes.Buffer // read only after replies is closed
+	host    Host
+	access  []byte
+	cmd     *exec.Cmd
+	orders  io.WriteCloser
+	replies chan reply
+	// stderr may be read only after replies is closed.
+	stderr    bytes.Buffer
 	hello     hello
 	footprint restore.Footprint
 	foresight restore.Foresight
 	release   sync.Once
 }
 
+// dial starts Tidemark on another host over ssh, and checks that it speaks the same protocol.
 func dial(ctx context.Context, c Connector, host Host, report progress.Func) (*remote, error) {
 	r := &remote{host: host, access: c.Access, cmd: c.command(host), replies: make(chan reply)}
 	// A terminal's Ctrl-C must reach this process alone, which then cleans up.
@@ -124,6 +134,7 @@ func dial(ctx context.Context, c Connector, host Host, report progress.Func) (*r
 	return nil, err
 }
 
+// listen passes on the other host's progress and replies until it exits.
 func (r *remote) listen(out io.Reader, report progress.Func) {
 	defer close(r.replies)
 	lines := bufio.NewScanner(out)
@@ -131,7 +142,8 @@ func (r *remote) listen(out io.Reader, report progress.Func) {
 	for lines.Scan() {
 		var m reply
 		switch err := json.Unmarshal(lines.Bytes(), &m); {
-		case err != nil: // a login script's chatter
+		case err != nil:
+		// A line that is not JSON, such as a login script's output, is skipped.
 		case m.Progress != nil:
 			report(*m.Progress)
 		default:
@@ -141,13 +153,17 @@ func (r *remote) listen(out io.Reader, report progress.Func) {
 	_ = r.cmd.Wait()
 }
 
+// lost returns the error for a connection that has ended, with the last of ssh's error output.
 func (r *remote) lost() error {
 	said := strings.Join(strings.Fields(r.stderr.String()), " ")
 	return fmt.Errorf("lost %s: %s", r.host.Name, cmp.Or(said[max(0, len(said)-500):], "the connection closed"))
 }
 
+// call sends an order and waits for its reply. If ctx ends first, it cancels the step, and kills
+// ssh if that takes over a minute.
 func (r *remote) call(ctx context.Context, o order) (reply, error) {
-	_ = json.NewEncoder(r.orders).Encode(o) // a broken pipe shows as a lost host
+	// A failed write shows below, as a lost host.
+	_ = json.NewEncoder(r.orders).Encode(o)
 	var m reply
 	var open bool
 	select {
@@ -212,7 +228,8 @@ func (r *remote) Release() {
 	r.release.Do(func() {
 		_ = json.NewEncoder(r.orders).Encode(order{Step: stepRelease})
 		_ = r.orders.Close()
-		for range r.replies { // until the other end has exited
+		// The channel is closed once the other end has exited.
+		for range r.replies {
 		}
 	})
 }

@@ -13,7 +13,8 @@ import (
 // Site is where one node of a recovery is.
 type Site struct {
 	Node repo.NodeName `json:"node"`
-	Host *Host         `json:"host,omitempty"` // nil for this one
+	// Host is nil for a site on this host.
+	Host *Host `json:"host,omitempty"`
 	restore.Footprint
 }
 
@@ -31,10 +32,10 @@ func Places(sites []Site) []string {
 
 func (nodes nodeSet) sites() []Site {
 	sites := make([]Site, len(nodes))
-	for i, m := range nodes {
-		sites[i] = (Site{Node: m.spec.Node, Footprint: m.restorer.Footprint()})
-		if m.remote != nil {
-			sites[i].Host = &m.remote.host
+	for i, node := range nodes {
+		sites[i] = Site{Node: node.spec.Node, Footprint: node.restorer.Footprint()}
+		if node.remote != nil {
+			sites[i].Host = &node.remote.host
 		}
 	}
 	return sites
@@ -43,7 +44,9 @@ func (nodes nodeSet) sites() []Site {
 // Remove stops a recovery's servers and deletes what it made, on every host that
 // can be reached. It needs no repository, and may be called again.
 func Remove(ctx context.Context, id string, sites []Site, c Connector) (notes []string, err error) {
-	var made []string // the nodes share these, so they go with the last
+	// The nodes on this host share the directories above theirs. Those are passed on from node to
+	// node, since they are empty only once the last is gone.
+	var made []string
 	for _, site := range sites {
 		if site.Host == nil {
 			made = append(made, site.Made...)

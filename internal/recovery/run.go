@@ -127,6 +127,7 @@ func (r *run) plannedNodes(p *plan.Plan, differences map[repo.NodeName][]restore
 	return nodes
 }
 
+// holdAndBuild rebuilds the nodes while their backups are kept from expiring.
 func (r *run) holdAndBuild(ctx context.Context, p *plan.Plan, nodes nodeSet) ([]restore.Result, error) {
 	release, err := r.hold(ctx, p)
 	if err != nil {
@@ -148,7 +149,7 @@ func (nodes nodeSet) cleanUpAfter(ctx context.Context, failure error) error {
 	if errors.As(failure, &unfinished) {
 		return nodes.keep(ctx, failure)
 	}
-	resumed := slices.ContainsFunc(nodes, func(m *nodeRun) bool { return m.restorer.Foresight().Resumes })
+	resumed := slices.ContainsFunc(nodes, func(node *nodeRun) bool { return node.restorer.Foresight().Resumes })
 	places := Places(nodes.sites())
 	failure = errors.Join(failure, nodes.discard(ctx))
 	if resumed {

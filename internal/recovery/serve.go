@@ -62,6 +62,7 @@ func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx conte
 	}
 }
 
+// server is the far end of a remote. It rebuilds one node.
 type server struct {
 	open func(context.Context, []byte) (*repo.Repo, error)
 	node *restore.Node
@@ -71,6 +72,8 @@ type server struct {
 	reported time.Time
 }
 
+// send writes a reply. It drops progress that comes too often, except at the start and the end of
+// a phase.
 func (s *server) send(m reply) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -80,9 +83,11 @@ func (s *server) send(m reply) {
 		}
 		s.reported = time.Now()
 	}
-	_ = s.out.Encode(m) // a lost connection also ends the orders
+	// A failed write needs no handling, since a lost connection also ends the orders.
+	_ = s.out.Encode(m)
 }
 
+// do carries out one order, and returns its reply.
 func (s *server) do(ctx context.Context, o order) reply {
 	m := reply{Done: true}
 	var err error
@@ -98,7 +103,8 @@ func (s *server) do(ctx context.Context, o order) reply {
 		err = s.discard(ctx)
 	case o.Step == stepKeep && s.node != nil:
 		err = s.node.Keep(ctx)
-		s.node = nil // so that a lost connection leaves it too
+		// The node is forgotten, so that a lost connection does not discard it.
+		s.node = nil
 	case o.Step == stepReplay && s.node != nil:
 		m.Report, err = s.node.Replay(ctx)
 	case o.Step == stepDetach && s.node != nil:

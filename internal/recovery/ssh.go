@@ -18,7 +18,8 @@ type Host struct {
 	User string `json:"User"`
 	Name string `json:"Name"`
 	Port string `json:"Port"`
-	Dir  string `json:"Dir"` // empty for the same directory as on this host
+	// Dir is empty for the same directory as on this host.
+	Dir string `json:"Dir"`
 }
 
 // ParseHost reads ssh://[user@]host[:port][/directory].
@@ -58,15 +59,19 @@ func (h Host) String() string {
 
 // Connector says how to start Tidemark on another host, and what to tell it.
 type Connector struct {
-	SSH     []string `json:"SSH"`     // the ssh program and its options
-	Program string   `json:"Program"` // tidemark's path there; empty to search
-	Self    string   `json:"Self"`    // tidemark's path here, which is tried first
+	// SSH is the ssh program and its options.
+	SSH []string `json:"SSH"`
+	// Program is tidemark's path on the other host. If it is empty, Self and then the PATH are tried.
+	Program string `json:"Program"`
+	// Self is tidemark's path on this host.
+	Self string `json:"Self"`
 
 	// Access is passed to Serve's opener on the other host. It goes through the
 	// connection, never on a command line.
 	Access []byte `json:"-"`
 }
 
+// command returns the ssh command that runs RemoteCommand on a host.
 func (c Connector) command(h Host) *exec.Cmd {
 	// The keepalives end a session whose host has gone away.
 	args := append(append([]string{}, c.SSH[1:]...), "-T", "-o", "BatchMode=yes", "-o", "ServerAliveInterval=15", "-o", "ConnectTimeout=30")

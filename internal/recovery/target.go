@@ -92,10 +92,10 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 	return p, err
 }
 
-// retyped returns the words of a target that means a later moment when it is given again.
+// relativeTarget returns the words of a target that means a later moment when it is given again.
 // By them, a second run finds the replay that a failed one has left. A restore to the
 // latest moment has none, since it must never settle for an earlier one.
-func (r *run) retyped() string {
+func (r *run) relativeTarget() string {
 	o := r.options
 	var words string
 	switch t := o.Target.(type) {
