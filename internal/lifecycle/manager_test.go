@@ -241,7 +241,7 @@ func TestFind(t *testing.T) {
 			t.Errorf("%s: got %q, %v; want %s", name, got.ID, err, id)
 		}
 	}
-	for name, text := range map[string]string{"twice": "several forks", "agian": `did you mean "again"`} {
+	for name, text := range map[string]string{"twice": "several forks", "agaim": `did you mean "again"`} {
 		_, err := Find(forks, name)
 		wantError(t, err, text)
 	}
