@@ -109,7 +109,7 @@ func examples() string {
 
 func locateFileURL(text string, _ Defaults) (Location, error) {
 	u, err := url.Parse(text)
-	if err != nil || u.Host != "" && u.Host != "localhost" || u.RawQuery != "" || u.Fragment != "" {
+	if err != nil || u.Host != "" && u.Host != "localhost" || u.Path == "" || u.RawQuery != "" || u.Fragment != "" {
 		return Location{}, errors.New("a file URL has three slashes, as in file:///var/lib/tidemark; a plain path will do too")
 	}
 	return AtDir(filepath.Clean(u.Path)), nil
