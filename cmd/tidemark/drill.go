@@ -33,7 +33,7 @@ With --cross-check it recovers the latest moment twice, from the newest backup a
 the one before, and compares every table's rows.
 
 Examples:
-  tidemark drill --repo s3://backups/shop --check "SELECT human.Count(*) > 0 FROM orders" --schedule @weekly
+  tidemark drill --repo s3://backups/shop --check "SELECT count(*) > 0 FROM orders" --schedule @weekly
   tidemark drill --repo s3://backups/shop --cross-check`,
 		Flags: slices.Concat(repoFlags(), []cli.Flag{
 			asOfFlag(),
