@@ -27,9 +27,10 @@ import (
 // Config says where a repository is. Credentials, region and certificates come
 // from the environment and the files that every AWS tool reads.
 type Config struct {
-	Bucket   string
-	Prefix   string
-	Endpoint string // empty for AWS, or for the one that the environment names
+	Bucket string
+	Prefix string
+	// Endpoint is empty for AWS, or for the store that the environment names.
+	Endpoint string
 
 	// Region and Profile, if set, beat the environment's.
 	Region, Profile string
@@ -122,7 +123,8 @@ func open(ctx context.Context, c Config, limits issuerLimits) (store.Store, erro
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		o.ContinueHeaderThresholdBytes = -1
 		if shared, ok := o.HTTPClient.(*awshttp.BuildableClient); ok {
-			o.HTTPClient = shared.WithTimeout(0) // the limit is for credentials only
+			// The client's timeout is meant only for requests for credentials.
+			o.HTTPClient = shared.WithTimeout(0)
 		}
 		o.HTTPClient = headerReader{o.HTTPClient, b}
 		if o.BaseEndpoint != nil {
@@ -150,7 +152,8 @@ func checkEndpoint(endpoint string) error {
 // dropAcceptEncoding keeps the header out of the request and its signature:
 // Google's front end rewrites it and then rejects the signature.
 func dropAcceptEncoding(stack *middleware.Stack) error {
-	_, _ = stack.Finalize.Remove("DisableAcceptEncodingGzip") // not every operation has it
+	// Not every operation has this step, so its absence is no error.
+	_, _ = stack.Finalize.Remove("DisableAcceptEncodingGzip")
 	return nil
 }
 

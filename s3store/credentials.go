@@ -16,9 +16,12 @@ import (
 // issuerLimits bound the wait for credentials. The SDK asks for them without the
 // caller's deadline, so an issuer that never answers would stop all use of the store.
 type issuerLimits struct {
-	request time.Duration // for one request to a service that issues them
-	warning time.Duration // before the wait is logged
-	total   time.Duration // for the whole chain, with any credential_process
+	// request limits one request to a service that issues credentials.
+	request time.Duration
+	// warning is how long the wait lasts before it is logged.
+	warning time.Duration
+	// total limits the whole chain of providers, with any credential_process.
+	total time.Duration
 }
 
 var defaultIssuerLimits = issuerLimits{request: 10 * time.Second, warning: 5 * time.Second, total: 30 * time.Second}
@@ -34,13 +37,17 @@ type credentials struct {
 	limits issuerLimits
 	log    *slog.Logger
 
-	mu       sync.Mutex
-	current  aws.Credentials
-	rejected bool      // the store has refused them
-	due      time.Time // when to get others, if they expire
-	renewal  *renewal  // nil unless one is under way
+	mu      sync.Mutex
+	current aws.Credentials
+	// rejected is set once the store has refused the current credentials.
+	rejected bool
+	// due is when to get new credentials, if the current ones expire.
+	due time.Time
+	// renewal is nil unless one is under way.
+	renewal *renewal
 }
 
+// renewal is one attempt to get credentials. Its value and err are set before done is closed.
 type renewal struct {
 	done  chan struct{}
 	value aws.Credentials
@@ -69,6 +76,7 @@ func (c *credentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
 	}
 }
 
+// renew carries out a renewal, and sets when the next is due.
 func (c *credentials) renew(ctx context.Context, r *renewal) {
 	defer close(r.done)
 	value, err := c.fetchInTime(ctx)
@@ -91,7 +99,7 @@ func (c *credentials) renew(ctx context.Context, r *renewal) {
 	c.due = time.Now().Add(max(left-renewAhead, left/2))
 }
 
-// fetchInTime leaves a fetch behind if it outlasts its deadline.
+// fetchInTime gets credentials. It stops waiting at the deadline, even if the fetch goes on.
 func (c *credentials) fetchInTime(ctx context.Context) (aws.Credentials, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.limits.total)
 	defer cancel()

@@ -56,7 +56,8 @@ func (s stepping) Delete(ctx context.Context, keys []string) error {
 	return nil
 }
 
-// settle returns the error unless it is one that leaves the rest to be deleted.
+// settle takes the result of deleting one key. It notes a key that is locked, ignores one that is
+// gone, and returns any other error.
 func (d *deletion) settle(key string, err error) error {
 	if isLocked(err) {
 		d.locked = append(d.locked, key)
@@ -66,16 +67,18 @@ func (d *deletion) settle(key string, err error) error {
 	return nil
 }
 
-// inBatches returns the keys that must be deleted one by one instead. A throttled
-// store fails some keys of each batch, so only those are sent again.
+// inBatches deletes keys by batch requests, and returns those that must be deleted one by one
+// instead. A throttled store fails some keys of each batch, so only those are sent again.
 func (d *deletion) inBatches(ctx context.Context, keys []string) (left []string, err error) {
-	for refused := false; err == nil && !refused && len(keys) > 1 && !d.noBatchDelete.Load(); {
+	refused := false
+	for err == nil && !refused && len(keys) > 1 && !d.noBatchDelete.Load() {
 		err = d.step(ctx, "delete "+keys[0], len(keys), func(ctx context.Context) error {
 			out, err := d.client.DeleteObjects(ctx, d.batchOf(keys), withContentMD5)
 			switch {
 			case unsupported(err):
 				d.noBatchDelete.Store(true)
-			case isLocked(err): // some stores refuse the whole batch for one key
+			case isLocked(err):
+				// Some stores refuse the whole batch if one key is locked.
 				refused = true
 			case err != nil:
 				return d.explain(keys[0], err)

@@ -42,7 +42,8 @@ func (s stepping) Dirs(ctx context.Context, dir string) ([]string, error) {
 	return kept, nil
 }
 
-// hasObject goes down a level at a time, since one of the first has an object as a rule.
+// hasObject reports whether any object is below a directory. It lists one level at a time, since
+// one of the first levels usually has an object.
 func (s stepping) hasObject(ctx context.Context, dir string) (bool, error) {
 	anyObject := func(c contents) bool { return len(c.objects) > 0 }
 	level, err := s.list(ctx, dir, true, anyObject)
@@ -50,7 +51,8 @@ func (s stepping) hasObject(ctx context.Context, dir string) (bool, error) {
 		return err == nil, err
 	}
 	for _, below := range level.dirs {
-		if len(below) <= len(dir) { // a store that lists a directory within itself
+		// A store may list a directory within itself, which must not be entered again.
+		if len(below) <= len(dir) {
 			continue
 		}
 		if found, err := s.hasObject(ctx, below); found || err != nil {

@@ -36,7 +36,8 @@ func unsupported(err error) bool { return errorCode(err) == "NotImplemented" }
 // maxReason bounds what is quoted of a store's message.
 const maxReason = 600
 
-// reason is the store's own word for a refusal.
+// reason returns the code and the message of the store's refusal, made fit to print, or "" for any
+// other error.
 func reason(err error) string {
 	var api smithy.APIError
 	if !errors.As(err, &api) {
@@ -49,8 +50,9 @@ func reason(err error) string {
 	return human.Printable(text)
 }
 
-// passing are the codes of refusals that a later attempt may not meet, whatever their status.
-var passing = []string{
+// transientCodes are the codes of refusals that a later attempt may not meet, whatever their
+// status.
+var transientCodes = []string{
 	"KMS.ThrottlingException", "KMS.KMSInternalException", "ThrottlingException", "SlowDown", "RequestTimeout", "InternalError",
 	"ConditionalRequestConflict", "ConcurrentModification", "OperationAborted", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch",
 }
@@ -64,7 +66,7 @@ func (b *bucket) explain(key string, err error) error {
 	switch {
 	case errors.As(err, &renewal):
 		return store.Transient(renewal)
-	case slices.Contains(passing, code):
+	case slices.Contains(transientCodes, code):
 		return store.Transient(fmt.Errorf("%s: the store answered %s", key, said))
 	case isLocked(err):
 		return fmt.Errorf("%s/%s: %w, by a lock (%s); Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied, said)
@@ -90,7 +92,8 @@ func (b *bucket) explain(key string, err error) error {
 		return fmt.Errorf("%s/%s: %w (%s); check the credentials and the bucket's policy", b, key, store.ErrDenied, said)
 	case "PermanentRedirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraintException":
 		return fmt.Errorf("bucket %q is in another region (%s); set AWS_REGION", b.name, said)
-	case "RequestTimeTooSkewed": // the SDK has learnt the store's time, and signs the next attempt by it
+	case "RequestTimeTooSkewed":
+		// By now the SDK has learnt the store's time, and it signs the next attempt by that.
 		return store.Transient(fmt.Errorf("the store refuses requests because this host's clock is too far off (%s); set the clock", said))
 	case "NotImplemented":
 		return fmt.Errorf("%s: the store does not support the request (%s); check --s3-sse and --s3-storage-class", key, said)

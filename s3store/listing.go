@@ -19,7 +19,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// maxPage is far more than a thousand entries take.
+// maxPage limits the bytes of one page of a listing. It is far more than a thousand entries take.
 const maxPage = 64 << 20
 
 // ownKey strips the repository's prefix. It refuses the "folders" that consoles make.
@@ -31,9 +31,11 @@ func (b *bucket) ownKey(full string) (string, bool) {
 // contents is what a listing has found.
 type contents struct {
 	objects []store.Object
-	dirs    []string // whole keys, with the last slash
+	// dirs are whole keys, each with its last slash.
+	dirs []string
 }
 
+// everything is the enough function of a listing that must not end early.
 func everything(contents) bool { return false }
 
 func (s stepping) List(ctx context.Context, dir string) ([]store.Object, error) {
@@ -48,21 +50,25 @@ func (s stepping) list(ctx context.Context, prefix string, dirs bool, enough fun
 	hidesObjects := func() bool { return s.is(seaweedFS) && s.mayKeepVersions(ctx) }
 	if !hidesObjects() {
 		all, err := s.currentObjects(ctx, prefix, dirs, enough)
-		if err != nil || !hidesObjects() { // which the first answer may have shown
+		// The question is asked again, since the first answer may have shown which product the store is.
+		if err != nil || !hidesObjects() {
 			return all, err
 		}
 	}
 	return s.latestVersions(ctx, store.VersionQuery{Prefix: prefix, Dirs: dirs}, enough)
 }
 
+// currentObjects is list by way of ListObjectsV2.
 func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, enough func(contents) bool) (all contents, err error) {
 	var delimiter *string
 	if dirs {
 		delimiter = aws.String("/")
 	}
-	var skimmed []store.Object // of the current page
+	// skimmed has the objects of the current page.
+	var skimmed []store.Object
 	err = s.pages(ctx, prefix, delimiter, func(page *s3.ListObjectsV2Output) bool {
-		for _, o := range page.Contents { // what skimming left to the SDK
+		// These are the entries that skimming has left for the SDK to parse.
+		for _, o := range page.Contents {
 			skimmed = append(skimmed, store.Object{Key: aws.ToString(o.Key), Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)})
 		}
 		for _, o := range skimmed {
@@ -82,7 +88,7 @@ func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, 
 	return all, nil
 }
 
-func errUnsaid(dir string) error {
+func errMaybeIncomplete(dir string) error {
 	return store.Transient(fmt.Errorf("list %s: the answer does not say whether it is complete", dir))
 }
 
@@ -102,7 +108,7 @@ func (s stepping) pages(ctx context.Context, dir string, delimiter *string, visi
 				return s.explain(dir, err)
 			}
 			if page.IsTruncated == nil {
-				return errUnsaid(dir)
+				return errMaybeIncomplete(dir)
 			}
 			if next := aws.ToString(page.NextContinuationToken); *page.IsTruncated && (next == "" || next == aws.ToString(in.ContinuationToken)) {
 				return errCutShort(dir)
@@ -163,6 +169,8 @@ func skim(page []byte) (objects []store.Object, rest []byte) {
 	}
 }
 
+// plainEntry reads one Contents element. It returns false if a field is missing or needs an XML
+// parser.
 func plainEntry(entry []byte) (store.Object, bool) {
 	field := func(open, shut string) string {
 		_, after, _ := bytes.Cut(entry, []byte(open))

@@ -42,7 +42,8 @@ func (v versioning) LockRule(ctx context.Context) (store.LockRule, error) {
 func (v versioning) Lock(ctx context.Context, key string) (store.Lock, error) {
 	out, err := v.client.GetObjectRetention(ctx, &s3.GetObjectRetentionInput{Bucket: &v.name, Key: aws.String(v.prefix + key)})
 	switch {
-	case errorCode(err) == "MethodNotAllowed": // the current version is a delete marker
+	case errorCode(err) == "MethodNotAllowed":
+		// This answer means that the current version is a delete marker.
 		return store.Lock{}, v.explain(key, apiError("NoSuchKey", ""))
 	case noLock(err), err == nil && out.Retention == nil:
 		return store.Lock{}, nil

@@ -16,9 +16,12 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// minClassed is the size below which colder storage classes bill for it anyway.
+// minClassed is the least size of an object that gets the storage class, since colder classes bill
+// a smaller one as if it had this size.
 const minClassed = 128 << 10
 
+// Put implements store.Store. Where a refusal may come from a known quirk of a store, it sends the
+// request again in another form, and remembers the forms that the store needs.
 func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
 	useMD5 := b.noCRC.Load()
 	conditional := cond != (store.Condition{}) && !b.noConditions.Load()
@@ -73,7 +76,8 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 	case err != nil:
 		return "", b.explain(key, err)
 	}
-	if useMD5 { // only success shows that it was the CRC that was refused
+	// Only a success with MD5 shows that it was the CRC that the store refused.
+	if useMD5 {
 		b.noCRC.Store(true)
 	}
 	if conditional && cond.Match != "" {
@@ -112,7 +116,8 @@ func (b *bucket) putInput(key string, size int, cond store.Condition, conditiona
 		in.ServerSideEncryption = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms)
 		in.SSEKMSKeyId = &b.config.KMSKey
 	}
-	if cond.Absent && size >= minClassed { // the rest is small, or rewritten all the time
+	// Any other object is small, or is rewritten all the time.
+	if cond.Absent && size >= minClassed {
 		in.StorageClass = types.StorageClass(b.config.StorageClass)
 	}
 	return in

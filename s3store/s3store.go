@@ -15,25 +15,32 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
+// bucket is the Store for one prefix of an S3 bucket.
 type bucket struct {
 	client *s3.Client
 	name   string
-	prefix string // empty, or ends in a slash
+	// prefix is empty, or ends in a slash.
+	prefix string
 	clock  store.Clock
 	config Config
 
 	credentials *credentials
 
-	// Set once the store has said that it lacks the feature.
+	// Each of these is set once the store has shown that it lacks the feature.
 	noBatchDelete atomic.Bool
 	noConditions  atomic.Bool
 	noCRC         atomic.Bool
-	noQuotes      atomic.Bool // around the ETag in If-Match
+	// noQuotes means that the ETag in If-Match must have no quotes around it.
+	noQuotes atomic.Bool
 
-	matched    atomic.Bool            // an If-Match has been accepted
-	versioned  atomic.Bool            // an answer has named a version
-	server     atomic.Pointer[string] // as its answers name it
-	versioning atomic.Pointer[bool]   // whether it may keep versions, once it has been asked
+	// matched is set once the store has accepted an If-Match.
+	matched atomic.Bool
+	// versioned is set once an answer has named a version.
+	versioned atomic.Bool
+	// server is the Server header of the store's answers.
+	server atomic.Pointer[string]
+	// versioning says whether the bucket may keep versions. It is nil until the store has been asked.
+	versioning atomic.Pointer[bool]
 }
 
 // stepping is a bucket with a way to make each request of its longer calls.
@@ -44,6 +51,7 @@ type stepping struct {
 
 func (b *bucket) InSteps(step store.Step) store.Store { return stepping{b, step} }
 
+// once is the store.Step that makes one attempt.
 func once(ctx context.Context, _ string, _ int, request func(context.Context) error) error {
 	return request(ctx)
 }

@@ -25,7 +25,8 @@ func (b *bucket) noteVersion(id *string) {
 	}
 }
 
-// needs names the permission in a refusal, for requests that few policies allow.
+// needs is explain for a request that few policies allow. It adds the permission's name to a
+// denial.
 func (b *bucket) needs(permission, key string, err error) error {
 	err = b.explain(key, err)
 	if errors.Is(err, store.ErrDenied) {
@@ -47,7 +48,8 @@ func (v versioning) Enabled(ctx context.Context) (bool, error) {
 	return out.Status != "", nil
 }
 
-// mayKeepVersions asks the store once. One that will not say is taken to keep them.
+// mayKeepVersions reports whether the bucket may keep versions, and remembers the answer. A store
+// that will not say is taken to keep them.
 func (s stepping) mayKeepVersions(ctx context.Context) bool {
 	if s.versioned.Load() {
 		return true
@@ -67,7 +69,8 @@ func (s stepping) mayKeepVersions(ctx context.Context) bool {
 	return may
 }
 
-// latestVersions is a listing made from that of all versions.
+// latestVersions is list by way of the listing of all versions, of which it keeps the current
+// ones.
 func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enough func(contents) bool) (all contents, err error) {
 	visited := map[store.VersionCursor]bool{}
 	for {
@@ -113,7 +116,7 @@ func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (sto
 		return page, v.needs("s3:ListBucketVersions", q.Prefix, err)
 	}
 	if out.IsTruncated == nil {
-		return page, errUnsaid(q.Prefix)
+		return page, errMaybeIncomplete(q.Prefix)
 	}
 	if *out.IsTruncated {
 		page.Next = store.VersionCursor{Key: aws.ToString(out.NextKeyMarker), ID: aws.ToString(out.NextVersionIdMarker)}

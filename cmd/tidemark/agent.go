@@ -68,7 +68,6 @@ func runAgent(e *env, v *values) error {
 	o.ShipInterval = interval
 	o.Retention = retention
 	o.Sync = v.Bool("sync")
-
 	o.NoSlot = v.Bool("no-slot")
 	if v.String("listen") != "" {
 		if o.Listener, err = listen(v); err != nil {
@@ -88,6 +87,7 @@ func runAgent(e *env, v *values) error {
 	return show(e, document, func(io.Writer) {})
 }
 
+// listen opens the address of --listen.
 func listen(v *values) (net.Listener, error) {
 	if _, _, err := net.SplitHostPort(v.String("listen")); err != nil {
 		return nil, usage.Errorf("--listen: write it as HOST:PORT, or as :PORT for every address")

@@ -19,7 +19,9 @@ func (v *values) asOf() time.Time {
 		if v.IsSet("as-of") {
 			var err error
 			*v.past, err = parseTime(v.String("as-of"))
-			if err == nil && v.past.After(time.Now().Add(time.Hour)) { // the store's own clock has the last word
+			// The hour allows for a store whose clock is ahead. Opening the store checks the time against that
+			// clock.
+			if err == nil && v.past.After(time.Now().Add(time.Hour)) {
 				err = errors.New("that is in the future; give a time just before the objects were lost")
 			}
 			v.fail("as-of", err)
@@ -28,7 +30,7 @@ func (v *values) asOf() time.Time {
 	return *v.past
 }
 
-// refuseAsOf is for an option that needs the repository as it is now.
+// refuseAsOf refuses --as-of beside an option that needs the repository as it is now.
 func (v *values) refuseAsOf(option, instead string) {
 	if !v.asOf().IsZero() {
 		v.refuse("--as-of only reads the past, so it cannot go with %s; %s", option, instead)

@@ -36,7 +36,8 @@ Example:
 type listedBackup struct {
 	Node repo.NodeName `json:"node"`
 	status.Backup
-	Seconds float64 `json:"seconds"` // that it took
+	// Seconds is how long the backup took.
+	Seconds float64 `json:"seconds"`
 }
 
 func runBackups(e *env, v *values) error {
@@ -83,7 +84,8 @@ func printBackups(w io.Writer, backups []listedBackup) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NODE\tID\tFINISHED\tTOOK\tSIZE\tSTORED\tTIMELINE\tSTATE")
 	for _, b := range backups {
-		finished := b.Finished.Add(time.Second - 1).Truncate(time.Second) // so that it can be recovered to as printed
+		// The time is rounded up, so that it can be recovered to as printed.
+		finished := b.Finished.Add(time.Second - 1).Truncate(time.Second)
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\n", b.Node, b.ID, plan.Stamp(finished), human.Duration(time.Duration(b.Seconds*float64(time.Second))),
 			progress.Bytes(b.Size), progress.Bytes(b.Stored), b.Timeline, describeState(b.Backup))
 	}

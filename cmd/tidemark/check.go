@@ -28,6 +28,8 @@ func checkFlags() []cli.Flag {
 	}
 }
 
+// limits reads the thresholds of --check. If only one of a pair is given and it crosses the
+// other's default, the other is moved.
 func (v *values) limits() status.Limits {
 	pair := func(name string) status.Limit {
 		l := status.Limit{Warning: v.interval("warn-"+name, 0), Critical: v.interval("crit-"+name, 0)}
@@ -48,11 +50,12 @@ func (v *values) limits() status.Limits {
 	}
 }
 
-// exitWith ends a command that has said all that there is to say.
+// exitWith is an error that only sets the exit status, for a command that has printed its result.
 type exitWith int
 
 func (e exitWith) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
+// showCheck prints the verdict with its performance data, and exits with the verdict's level.
 func showCheck(e *env, s *status.Formation, limits status.Limits) error {
 	v := s.Check(limits)
 	document := struct {
@@ -76,6 +79,8 @@ func showCheck(e *env, s *status.Formation, limits status.Limits) error {
 	return err
 }
 
+// pluginLine writes a Nagios plugin's status line. The text must be one line, and a | in it would
+// start the performance data.
 func pluginLine(level status.Level, text string) string {
 	return fmt.Sprintf("TIDEMARK %s - %s", level, strings.NewReplacer("|", "/", "\n", "; ").Replace(text))
 }

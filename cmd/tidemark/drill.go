@@ -94,6 +94,7 @@ func runDrill(e *env, v *values) error {
 	return cmp.Or(show(e, d, func(w io.Writer) { printDrill(w, d) }), err)
 }
 
+// drillOnSchedule runs drills until the context ends, and then shows how many passed and failed.
 func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule agent.Schedule) error {
 	var done struct {
 		Passed int `json:"passed"`
@@ -122,6 +123,7 @@ func (e *env) drillOnSchedule(ctx context.Context, o drill.Options, schedule age
 	}
 }
 
+// seconds writes a number of seconds as a length of time.
 func seconds(s float64) string { return human.Duration(time.Duration(s * float64(time.Second))) }
 
 func describeDrill(d repo.Drill) string {

@@ -75,7 +75,7 @@ func runDrops(e *env, v *values) error {
 func printDrops(w io.Writer, events []drops.Event) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "TIME\tNODE\tXID\tDATABASE\tWHAT\tNAME")
-	for _, run := range alike(events) {
+	for _, run := range groupForListing(events) {
 		e := run[0]
 		detail := ""
 		switch {
@@ -93,9 +93,10 @@ func printDrops(w io.Writer, events []drops.Event) {
 	_ = table.Flush()
 }
 
-// alike gives each event a line, but for the many objects of one kind that can go with a
-// schema or an extension.
-func alike(events []drops.Event) (runs [][]drops.Event) {
+// groupForListing returns the events of each line of a listing. Each event has its own, except
+// that many objects of one kind which went in one commit, as with a schema or an extension, share
+// one.
+func groupForListing(events []drops.Event) (runs [][]drops.Event) {
 	const most = 20
 	for len(events) > 0 {
 		first := events[0]

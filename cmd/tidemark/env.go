@@ -28,7 +28,8 @@ type env struct {
 	display        *progress.Display
 	log            *slog.Logger
 
-	known   []string // every option of every command
+	// known has the name of every option of every command.
+	known   []string
 	file    *config.File
 	json    bool
 	printed bool
@@ -39,7 +40,8 @@ func newEnv(stdout, stderr io.Writer) *env {
 	return &env{stdout: stdout, stderr: stderr, display: display, log: slog.New(plainHandler{out: human.Terminal{Out: display}}), file: &config.File{}}
 }
 
-// prepare gives a command what all have in common.
+// prepare gives a command and its subcommands what all have in common: the shared options, the
+// check of the arguments, and the reading of the configuration file.
 func (e *env) prepare(command *cli.Command) {
 	command.HideHelpCommand = true
 	command.OnUsageError = func(c *cli.Context, err error, _ bool) error { return explainFlag(c.Command, err) }
@@ -90,6 +92,8 @@ func (e *env) prepare(command *cli.Command) {
 	}
 }
 
+// explainFlag turns an error of the flag parser into a usage error. For an unknown option it
+// suggests the nearest one.
 func explainFlag(command *cli.Command, err error) error {
 	help := fmt.Sprintf("see `tidemark %s --help`", command.Name)
 	name, unknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
@@ -207,16 +211,18 @@ func show[T any](e *env, document T, asText func(w io.Writer)) error {
 		if human.Obeyed(r) {
 			fmt.Fprintf(escaped, `\u%04x`, r)
 		} else {
-			_, _ = escaped.WriteRune(r) // Flush reports a failure
+			// Flush reports any failure to write.
+			_, _ = escaped.WriteRune(r)
 		}
 	}
 	return escaped.Flush()
 }
 
-// aside is for what people are told beside a command's output.
+// aside returns the writer for what people are told on stderr, beside a command's output.
 func (e *env) aside() io.Writer { return human.Terminal{Out: e.display} }
 
-// printFailure keeps the promise of one document when a command had none.
+// printFailure prints the error as JSON if the command has printed nothing, since --json promises
+// one document on stdout.
 func (e *env) printFailure(err error) {
 	if e.json && !e.printed {
 		document := struct {

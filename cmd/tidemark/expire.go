@@ -80,7 +80,7 @@ func printExpired(w io.Writer, reports []tidemark.ExpiredNode, dryRun bool) {
 			what += fmt.Sprintf(", with %s: %s", human.Count(len(r.Backups), "backup"), catalog.Join(r.Backups))
 		}
 		if r.Seconds > 0 {
-			what += fmt.Sprintf("; with a retention of %s, all from %s on is kept", length(r.Seconds), plan.Stamp(r.Start.Add(time.Second).Truncate(time.Second)))
+			what += fmt.Sprintf("; with a retention of %s, all from %s on is kept", retentionText(r.Seconds), plan.Stamp(r.Start.Add(time.Second).Truncate(time.Second)))
 		}
 		fmt.Fprintf(w, "%s: %s %s\n", r.Node, verb, what)
 		if r.Locked > 0 {
@@ -92,4 +92,7 @@ func printExpired(w io.Writer, reports []tidemark.ExpiredNode, dryRun bool) {
 	}
 }
 
-func length(seconds float64) string { return human.Length(repo.Policy{Seconds: seconds}.Retention()) }
+// retentionText writes a retention that is given in seconds.
+func retentionText(seconds float64) string {
+	return human.Length(repo.Policy{Seconds: seconds}.Retention())
+}

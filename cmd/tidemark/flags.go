@@ -13,22 +13,27 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/usage"
 )
 
+// variable returns the name of an option's environment variable, as the list that a flag takes.
 func variable(name string) []string {
 	return []string{"TIDEMARK_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))}
 }
 
+// text defines an option that takes one value. Methods of values parse it.
 func text(name, value, help string) cli.Flag {
 	return &cli.StringFlag{Name: name, Value: value, Usage: help, EnvVars: variable(name)}
 }
 
+// toggle defines an option that is on or off.
 func toggle(name, help string) cli.Flag {
 	return &cli.BoolFlag{Name: name, Usage: help, EnvVars: variable(name), DisableDefaultText: true}
 }
 
+// list defines an option that can be repeated.
 func list(name, help string) cli.Flag {
 	return &cli.StringSliceFlag{Name: name, Usage: help, EnvVars: variable(name), KeepSpace: true}
 }
 
+// repoFlags are the options that name and open a repository.
 func repoFlags() []cli.Flag {
 	return []cli.Flag{
 		text("repo", "", "the repository's `URL`: s3://bucket/prefix, file:///path or a path"),
@@ -79,8 +84,9 @@ func jobsFlag() cli.Flag { return text("jobs", "", "use `N` cores (default: all,
 // a command checks once, after reading them all.
 type values struct {
 	*cli.Context
-	err  error
-	past *time.Time // of --as-of, once it has been read
+	err error
+	// past is the time of --as-of. It is nil until that has been read.
+	past *time.Time
 }
 
 // check keeps an error, unless there has been one before.
@@ -93,8 +99,10 @@ func (v *values) check(err error) {
 // fail keeps an error about the value of an option. It may be nil.
 func (v *values) fail(name string, err error) { v.check(usage.Option(name, err)) }
 
+// refuse keeps a usage error that is not about the value of one option.
 func (v *values) refuse(format string, args ...any) { v.check(usage.Errorf(format, args...)) }
 
+// name reads an option whose value must be valid as a name in the repository.
 func (v *values) name(option string) string {
 	name := v.String(option)
 	v.fail(option, repo.CheckName(option, name))
@@ -112,7 +120,7 @@ func (v *values) chosenNode() repo.NodeName {
 	return v.node()
 }
 
-// duration is zero for an option that is not given.
+// duration reads a length of time, which is zero for an option that is not given.
 func (v *values) duration(option string, least time.Duration) time.Duration {
 	return v.length(option, least, human.ParseDuration)
 }
@@ -134,6 +142,7 @@ func (v *values) length(option string, least time.Duration, parse func(string) (
 	return d
 }
 
+// size reads a number of bytes, which is zero for an option that is not given.
 func (v *values) size(option string) int64 {
 	if v.String(option) == "" {
 		return 0
@@ -143,7 +152,7 @@ func (v *values) size(option string) int64 {
 	return n
 }
 
-// number is zero for an option that is not given.
+// number reads a number from 1 to most. It returns zero for an option that is not given.
 func (v *values) number(option string, most int) int {
 	if v.String(option) == "" {
 		return 0
@@ -155,7 +164,7 @@ func (v *values) number(option string, most int) int {
 	return n
 }
 
-// directory is absolute, or empty for an option that is not given.
+// directory reads a path and makes it absolute. It is empty for an option that is not given.
 func (v *values) directory(option string) string {
 	dir, err := usage.Path(option, v.String(option))
 	v.check(err)

@@ -50,6 +50,8 @@ and also those made elsewhere with write access to it.`, runForksList),
 	}
 }
 
+// stateDir returns the absolute path of --state-dir, or else of its default under XDG_STATE_HOME
+// or the home directory.
 func (v *values) stateDir() string {
 	dir := v.String("state-dir")
 	if state := os.Getenv("XDG_STATE_HOME"); dir == "" && filepath.IsAbs(state) {
@@ -66,8 +68,10 @@ func (v *values) stateDir() string {
 	return absolute
 }
 
+// limit reads --max-creating.
 func (v *values) limit() int { return max(1, v.number("max-creating", 1000)) }
 
+// forks returns the manager of the forks that are recorded in the state directory.
 func (e *env) forks(v *values) *lifecycle.Manager {
 	return &lifecycle.Manager{
 		Dir:        v.stateDir(),
@@ -78,8 +82,8 @@ func (e *env) forks(v *values) *lifecycle.Manager {
 	}
 }
 
-// forkFilter goes by the options as they are written, since the repository that
-// they name may be gone.
+// forkFilter selects the forks of the repository and formation that the options name, if they name
+// any. It does not open the repository, since that may be gone.
 func (e *env) forkFilter(v *values) lifecycle.Filter {
 	var location string
 	if v.String("repo") != "" {
@@ -94,8 +98,8 @@ func (e *env) forkFilter(v *values) lifecycle.Filter {
 	}
 }
 
-// knownForks returns those recorded here, and the formation's others if its
-// repository is named and answers.
+// knownForks returns the forks that are recorded here. If the repository is named and answers, it
+// adds those made elsewhere, and returns the formation too.
 func (e *env) knownForks(v *values) ([]lifecycle.Fork, repo.Formation) {
 	own := e.forks(v).List(e.forkFilter(v))
 	if v.String("repo") == "" || v.err != nil {
@@ -111,6 +115,8 @@ func (e *env) knownForks(v *values) ([]lifecycle.Fork, repo.Formation) {
 	return own, f
 }
 
+// findFork finds the fork that the argument names. It asks the repository, and returns the
+// formation, only if the fork is not recorded here.
 func (e *env) findFork(v *values) (lifecycle.Fork, repo.Formation, error) {
 	found, err := lifecycle.Find(e.forks(v).List(e.forkFilter(v)), v.Args().First())
 	if v.err != nil || !errors.Is(err, lifecycle.ErrNoFork) {
@@ -144,7 +150,7 @@ func runForksStatus(e *env, v *values) error {
 	if wait {
 		f, err = e.forks(v).Await(v.Context.Context, f.ID, func(f lifecycle.Fork) {
 			for _, n := range f.Nodes {
-				if last := len(n.Phases) - 1; last >= 0 && f.State.Making() {
+				if f.State.Making() {
 					for _, p := range n.Phases {
 						e.display.Update(progress.Update{Node: string(n.Name), Phase: p.Name, Done: p.Done, Total: p.Total})
 					}
@@ -197,6 +203,8 @@ func runForksDelete(e *env, v *values) error {
 	})
 }
 
+// confirm asks on stdin whether to delete a fork, and returns an error unless the answer is yes or
+// the fork's name.
 func (e *env) confirm(ctx context.Context, f lifecycle.Fork) error {
 	fmt.Fprintf(e.aside(), "This stops %s and deletes all of its data:\n", f.Name)
 	for _, n := range f.Nodes {

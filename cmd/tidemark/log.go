@@ -49,7 +49,7 @@ func (h plainHandler) Handle(_ context.Context, r slog.Record) error {
 
 func logFlag() cli.Flag { return text("log-format", "text", "the log's `FORMAT`: text or json") }
 
-// serviceLog is for a command that runs unattended.
+// serviceLog returns the log of a command that runs unattended, in the format of --log-format.
 func (e *env) serviceLog(v *values) *slog.Logger {
 	var handler slog.Handler = slog.NewTextHandler(e.stderr, nil)
 	if format := v.String("log-format"); format == "json" {

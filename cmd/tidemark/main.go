@@ -47,6 +47,7 @@ func main() {
 	os.Exit(run(ctx, os.Args, os.Stdout, os.Stderr))
 }
 
+// fetching reports whether the command is wal-fetch, whose exit statuses PostgreSQL reads.
 func fetching(args []string) bool { return slices.Contains(args, "wal-fetch") }
 
 // checking reports whether the statuses are a Nagios plugin's, in which 1 and 2
@@ -66,7 +67,8 @@ func interruptible() context.Context {
 	if !signal.Ignored(syscall.SIGHUP) {
 		signal.Notify(signals, syscall.SIGHUP)
 	}
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a closed pipe is no reason to skip cleaning up
+	// A closed pipe must not kill the process before it has cleaned up.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	go func() {
 		<-signals
 		signal.Reset(os.Interrupt, syscall.SIGTERM)
@@ -75,9 +77,12 @@ func interruptible() context.Context {
 	return ctx
 }
 
+// run carries out a command line, prints any error, and returns the exit status.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	e := newEnv(stdout, stderr)
-	e.json = slices.Contains(args, "--json") // for a mistake that keeps the options from being read
+	// This is set early, so that a mistake which keeps the options from being read is reported as JSON
+	// too.
+	e.json = slices.Contains(args, "--json")
 	app := newApp(e)
 	err := app.RunContext(ctx, optionsFirst(app, args))
 	e.display.Close()
@@ -89,7 +94,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return int(verdict)
 	}
 	if errors.Is(err, archive.ErrAbsent) {
-		return exitFetchAbsent // which the server expects, and need not log
+		// The server expects some files to be absent, so nothing is printed for it to log.
+		return exitFetchAbsent
 	}
 	fmt.Fprintf(e.aside(), "tidemark: %s\n", strings.ReplaceAll(err.Error(), "\n", "; "))
 	e.printFailure(err)
@@ -188,7 +194,8 @@ func optionsFirst(app *cli.App, args []string) []string {
 		case takesValue(command, strings.TrimLeft(arg, "-")):
 			at++
 			if at == len(args) {
-				return append(head, arg) // for the parser to complain of
+				// The value is missing, which the parser will report.
+				return append(head, arg)
 			}
 			head = append(head, arg, args[at])
 		default:
@@ -201,6 +208,7 @@ func optionsFirst(app *cli.App, args []string) []string {
 	return append(head, rest...)
 }
 
+// takesValue reports whether a command has an option of that name which is followed by a value.
 func takesValue(command *cli.Command, name string) bool {
 	return slices.ContainsFunc(command.Flags, func(f cli.Flag) bool {
 		_, isBool := f.(*cli.BoolFlag)

@@ -16,7 +16,8 @@ var perNode = []string{"host", "set", "tablespace"}
 
 // assignment is one value of such an option, written [NODE:]KEY=VALUE.
 type assignment struct {
-	node       repo.NodeName // empty for all nodes
+	// node is empty if the value is for all nodes.
+	node       repo.NodeName
 	key, value string
 }
 
@@ -47,6 +48,7 @@ func (e *env) assignments(v *values, option, separator string) []assignment {
 	return all
 }
 
+// hosts reads --host, whose keys are the names of nodes.
 func (e *env) hosts(v *values) map[repo.NodeName]recovery.Host {
 	hosts := map[repo.NodeName]recovery.Host{}
 	for _, a := range e.assignments(v, "host", "=") {
@@ -57,6 +59,7 @@ func (e *env) hosts(v *values) map[repo.NodeName]recovery.Host {
 	return hosts
 }
 
+// settings reads --set, by node and by the setting's name in lower case.
 func (e *env) settings(v *values) map[repo.NodeName]map[string]string {
 	all := e.assignments(v, "set", ":")
 	for i, a := range all {
@@ -73,6 +76,7 @@ func (e *env) tablespaces(v *values) map[repo.NodeName]map[string]string {
 	return byNode(e.assignments(v, "tablespace", ":"))
 }
 
+// byNode sorts assignments by node and key. Of two for the same key, the later wins.
 func byNode(all []assignment) map[repo.NodeName]map[string]string {
 	values := map[repo.NodeName]map[string]string{}
 	for _, a := range all {

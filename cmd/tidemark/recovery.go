@@ -56,6 +56,8 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	return e.showRecovery(v, r, order.Options, result)
 }
 
+// showRecovery prints a recovery's result, and for a copy the commands that bring back what was
+// dropped.
 func (e *env) showRecovery(v *values, r *tidemark.Repository, o recovery.Options, result *tidemark.Recovery) error {
 	formation, err := accessOf(r).Formation(v.Context.Context)
 	if err != nil {
@@ -96,6 +98,7 @@ func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order)
 	return result, err
 }
 
+// detach records a fork, and leaves the making of it to a process in the background.
 func (e *env) detach(v *values, order lifecycle.Order) error {
 	job, err := e.forks(v).Create(v.Context.Context, order)
 	if err != nil {

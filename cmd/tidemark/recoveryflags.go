@@ -17,6 +17,7 @@ import (
 
 // This file reads the options that fork, pitr and restore share.
 
+// maxPlan is the size limit, in bytes, of the file that --plan names.
 const maxPlan = 64 << 20
 
 func recoveryFlags() []cli.Flag {
@@ -47,7 +48,8 @@ func sshFlags() []cli.Flag {
 	}
 }
 
-// lifecycleFlags are for copies, which a restore is not.
+// lifecycleFlags are the options of fork and pitr that restore lacks, since its result is not
+// managed as a fork.
 func lifecycleFlags() []cli.Flag {
 	return []cli.Flag{
 		toggle("detach", "return at once, and make it in the background"),

@@ -50,7 +50,7 @@ func printPlan(w io.Writer, p *plan.Plan) {
 
 // printResult describes a recovery. repoFlags are the options that open its repository again.
 func printResult(w io.Writer, r *recovery.Result, o recovery.Options, repoFlags []string) {
-	for _, run := range alike(r.Undone) {
+	for _, run := range groupForListing(r.Undone) {
 		e := run[0]
 		what := fmt.Sprintf("%s %s in database %s", e.Kind, e.Label, e.DatabaseLabel())
 		if e.Kind == schema.Commit {

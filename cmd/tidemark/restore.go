@@ -39,7 +39,7 @@ Examples:
 	}
 }
 
-// standby is nil unless one is wanted.
+// standby reads the options of restore --standby. It returns nil if no standby is wanted.
 func (v *values) standby() *tidemark.Standby {
 	if v.Command.Name != "restore" {
 		return nil

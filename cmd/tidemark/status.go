@@ -120,17 +120,18 @@ func printStatus(w io.Writer, s *status.Formation) {
 	}
 }
 
-// describeRetention also names the nodes that keep more than the formation can use.
+// describeRetention writes the formation's retention, and names the members that have another.
 func describeRetention(s *status.Formation) string {
-	text := length(*s.Retention)
+	text := retentionText(*s.Retention)
 	for _, n := range s.Nodes {
 		if n.Member && n.Retention != nil && *n.Retention != *s.Retention {
-			text += fmt.Sprintf("; node %s keeps %s", n.Name, length(*n.Retention))
+			text += fmt.Sprintf("; node %s keeps %s", n.Name, retentionText(*n.Retention))
 		}
 	}
 	return text
 }
 
+// nodeRow returns the cells of a node's row in the table of status.
 func nodeRow(n status.Node, now time.Time) []string {
 	name := string(n.Name)
 	state := string(n.State)

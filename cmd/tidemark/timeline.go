@@ -52,6 +52,7 @@ func printTimeLine(w io.Writer, s *status.Formation) {
 	fmt.Fprintf(w, "%*s  %s%*s%s%*snow\n", pad, "", left, space/2, "", legend, space-space/2, "")
 }
 
+// markGaps draws the gaps that are too short to have a character of their own.
 func markGaps(line []byte, periods catalog.Periods, cell func(time.Time) int) {
 	for i := 1; i < len(periods); i++ {
 		if from, to := cell(periods[i-1].To), cell(periods[i].From); to-from < 2 {

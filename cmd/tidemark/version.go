@@ -15,6 +15,8 @@ import (
 // release is set by the linker.
 var release string
 
+// version returns the release that the linker set, or else the module's version, or else
+// "development".
 func version() string {
 	if info, ok := debug.ReadBuildInfo(); ok && release == "" && info.Main.Version != "(devel)" && info.Main.Version != "" {
 		return info.Main.Version

@@ -52,6 +52,7 @@ Example:
 	}
 }
 
+// source reads an option that is a connection string. It returns nil if the option is not given.
 func (v *values) source(option string) *pg.Source {
 	if v.String(option) == "" {
 		return nil
@@ -66,10 +67,18 @@ func (v *values) source(option string) *pg.Source {
 func runWatch(e *env, v *values) error {
 	ctx := v.Context.Context
 	o := failover.Options{
-		Standby: v.source("source"), Primary: v.source("primary"), Coordinator: v.source("coordinator"), Log: e.serviceLog(v),
-		Every: v.interval("check-interval", 100*time.Millisecond), Failures: max(1, v.number("check-failures", 1000)), LeaseTTL: v.interval("lease-ttl", time.Second),
-		Fence: strings.TrimSpace(v.String("fence-command")), OnPromote: v.String("on-promote"), HookTimeout: v.interval("hook-timeout", time.Second),
-		Address: v.String("address"), AgentTimeout: v.interval("agent-timeout", time.Second),
+		Standby:      v.source("source"),
+		Primary:      v.source("primary"),
+		Coordinator:  v.source("coordinator"),
+		Log:          e.serviceLog(v),
+		Every:        v.interval("check-interval", 100*time.Millisecond),
+		Failures:     max(1, v.number("check-failures", 1000)),
+		LeaseTTL:     v.interval("lease-ttl", time.Second),
+		Fence:        strings.TrimSpace(v.String("fence-command")),
+		OnPromote:    v.String("on-promote"),
+		HookTimeout:  v.interval("hook-timeout", time.Second),
+		Address:      v.String("address"),
+		AgentTimeout: v.interval("agent-timeout", time.Second),
 	}
 	if (o.Fence == "") != v.Bool("no-fence") {
 		v.refuse("give either --fence-command, to make sure that the old primary is off, or --no-fence, to go without")
@@ -119,7 +128,8 @@ func runWatch(e *env, v *values) error {
 	}
 	if replacement != nil {
 		runner := recovery.RunnerOf(a, o.Node.Formation)
-		runner.Planned = func(*plan.Plan) {} // The output is a service's log, which takes no table.
+		// The output is a service's log, so the plan's table is left out.
+		runner.Planned = func(*plan.Plan) {}
 		o.Replacement = &failover.Replacement{Runner: runner, Options: *replacement}
 	}
 

@@ -44,7 +44,8 @@ func (a *Access) Copies(ctx context.Context) ([]Copy, error) {
 	return a.rememberedCopies(ctx)
 }
 
-// rememberedCopies needs the lock of a.opened.
+// rememberedCopies opens the copies unless that has been done. The result is remembered only if
+// one of them opens. The caller holds a.opened.mu.
 func (a *Access) rememberedCopies(ctx context.Context) ([]Copy, error) {
 	known := a.opened
 	if known.all == nil {

@@ -26,6 +26,7 @@ type standbyFile struct {
 	Node      repo.NodeName      `json:"Node"`
 }
 
+// lent gathers the record, the secrets, and the environment variables that the stores use.
 func (a *Access) lent() lent {
 	_, _ = a.Keys() // Opening the repository on this host reports any failure.
 	l := lent{Access: a.record(), Secrets: a.keyring.secrets, Env: map[string]string{}}

@@ -26,6 +26,7 @@ type record struct {
 	Passphrased bool `json:"Passphrased"`
 }
 
+// storedLocation is where one copy is, as a record has it.
 type storedLocation struct {
 	URL string `json:"URL,omitempty"`
 
@@ -34,6 +35,7 @@ type storedLocation struct {
 	S3  releasedS3 `json:"S3,omitzero"`
 }
 
+// releasedS3 is a bucket's settings as the first release stored them.
 type releasedS3 struct {
 	Bucket       string `json:"Bucket"`
 	Prefix       string `json:"Prefix"`
@@ -45,6 +47,8 @@ type releasedS3 struct {
 	StorageClass string `json:"StorageClass"`
 }
 
+// url returns the URL that means the same. It gives every setting, even an empty one, so that no
+// default applies.
 func (s releasedS3) url() string {
 	query := url.Values{
 		"endpoint":      {s.Endpoint},
@@ -64,6 +68,7 @@ func (s storedLocation) locate() (store.Location, error) {
 	return store.Locate(cmp.Or(s.URL, s.S3.url()), store.Defaults{})
 }
 
+// record returns what is written down of the access.
 func (a *Access) record() record {
 	c := a.config
 	r := record{
@@ -82,8 +87,8 @@ func (a *Access) record() record {
 	return r
 }
 
-// access takes from local what no record holds: the passphrase, and this process's
-// log, callbacks and paths.
+// access rebuilds the Access. It takes from local what no record holds: the passphrase, and this
+// process's log, callbacks and paths.
 func (r record) access(local Config) (*Access, error) {
 	var locations []store.Location
 	for _, stored := range append([]storedLocation{r.storedLocation}, r.Mirrors...) {

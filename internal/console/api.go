@@ -19,6 +19,7 @@ import (
 //go:embed page
 var assets embed.FS
 
+// handler serves the page to anyone on this host, and the API to those who have the token.
 func (c *console) handler() http.Handler {
 	api := http.NewServeMux()
 	api.Handle("/api/console", methods{http.MethodGet: c.getConsole})
@@ -31,7 +32,8 @@ func (c *console) handler() http.Handler {
 		fail(w, refuse(http.StatusNotFound, "the API has no %q; it has console, status, drops and forks", r.URL.Path))
 	})
 
-	page, _ := fs.Sub(assets, "page") // the name is a valid one
+	// Sub fails only for an invalid name.
+	page, _ := fs.Sub(assets, "page")
 	files := http.FileServerFS(page)
 	all := http.NewServeMux()
 	all.Handle("/api/", requireToken(c.Token, api))
@@ -62,8 +64,9 @@ func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // refusal is an error with its status code.
 type refusal struct {
 	code    int
-	Message string          `json:"error"`
-	Windows catalog.Periods `json:"windows,omitzero"` // for a time that is in none of them
+	Message string `json:"error"`
+	// Windows are the recoverable periods. They are set when a time was asked for that is in none.
+	Windows catalog.Periods `json:"windows,omitzero"`
 }
 
 func (r *refusal) Error() string { return r.Message }
@@ -72,10 +75,12 @@ func refuse(code int, format string, args ...any) *refusal {
 	return &refusal{code: code, Message: strings.ReplaceAll(fmt.Sprintf(format, args...), "\n", "; ")}
 }
 
+// unreadable is the refusal for a failure to read the repository.
 func unreadable(err error) error {
 	return refuse(http.StatusBadGateway, "cannot read the repository: %v", err)
 }
 
+// fail answers with an error as JSON, under the status code that fits it.
 func fail(w http.ResponseWriter, err error) {
 	var r *refusal
 	switch {
@@ -87,7 +92,8 @@ func fail(w http.ResponseWriter, err error) {
 	default:
 		r = refuse(http.StatusInternalServerError, "%v", err)
 	}
-	_ = reply(w, r.code, r) // a refusal always encodes
+	// A refusal can always be encoded.
+	_ = reply(w, r.code, r)
 }
 
 func reply[T any](w http.ResponseWriter, code int, document T) error {
@@ -97,7 +103,8 @@ func reply[T any](w http.ResponseWriter, code int, document T) error {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(code)
-	_, _ = w.Write(append(data, '\n')) // a client that has gone cannot be told
+	// A write fails if the client has gone, and then there is no one to tell.
+	_, _ = w.Write(append(data, '\n'))
 	return nil
 }
 

@@ -13,10 +13,12 @@ const idleShare = 4
 // cache shares a reading of the repository, or its failure, among requests. It
 // reads only when asked, and once at a time.
 type cache[T any] struct {
-	rest time.Duration // the least for which a reading is reused
+	// rest is the least time for which a reading is reused.
+	rest time.Duration
 
-	mu      sync.Mutex
-	value   T // of the last reading that succeeded
+	mu sync.Mutex
+	// value is the result of the last reading that succeeded.
+	value   T
 	err     error
 	expires time.Time
 	running chan struct{}
@@ -28,7 +30,8 @@ func (c *cache[T]) get(ctx context.Context, read func(context.Context) (T, error
 	return c.getIf(ctx, func(T) bool { return true }, read)
 }
 
-// getIf is get for a caller that not every reading will do for. Its own must.
+// getIf is get for a caller that can use only the readings which enough accepts. The result of its
+// own read function must be one of those, or it would read for ever.
 func (c *cache[T]) getIf(ctx context.Context, enough func(T) bool, read func(context.Context) (T, error)) (T, error) {
 	for {
 		c.mu.Lock()
@@ -52,12 +55,15 @@ func (c *cache[T]) getIf(ctx context.Context, enough func(T) bool, read func(con
 	}
 }
 
+// renew makes one reading, and wakes those who wait for it.
 func (c *cache[T]) renew(ctx context.Context, read func(context.Context) (T, error)) {
 	start := time.Now()
 	value, err := read(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	rest := c.rest // a failure is slow for its retries, and says nothing of the size
+	// Only a success lengthens the rest. A failure is slow because of its retries, and says nothing of
+	// the repository's size.
+	rest := c.rest
 	c.err = err
 	if err == nil {
 		c.value = value

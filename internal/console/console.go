@@ -41,6 +41,7 @@ type Options struct {
 	Order lifecycle.Order
 }
 
+// console is the state that the requests share.
 type console struct {
 	Options
 	access    *access.Access
@@ -96,6 +97,8 @@ func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	return err
 }
 
+// keepReconciling reconciles the formation's forks now and at each interval, until the context
+// ends.
 func (c *console) keepReconciling(ctx context.Context, every time.Duration) {
 	ticker := time.NewTicker(every)
 	defer ticker.Stop()
@@ -115,4 +118,5 @@ func (c *console) keepReconciling(ctx context.Context, every time.Duration) {
 	}
 }
 
+// ours reports whether a fork's parent is this console's formation.
 func (c *console) ours(p audit.Parent) bool { return p.Is(audit.ParentOf(c.formation)) }

@@ -50,8 +50,8 @@ func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
 	return reply(w, http.StatusAccepted, f)
 }
 
-// checkTime reads the window afresh, since the caller may have seen a later one
-// than the console has.
+// checkTime refuses a time that cannot be recovered. It reads the window afresh, since the caller
+// may have seen a later one than the console has.
 func (c *console) checkTime(ctx context.Context, t time.Time) error {
 	f, err := catalog.LoadFormation(ctx, c.formation)
 	if err != nil {

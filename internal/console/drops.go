@@ -27,8 +27,9 @@ type search struct {
 	Searched time.Time `json:"searched"`
 }
 
-// reach is how far back a job must look for a transaction. One that this search
-// found spares it the rest of the window.
+// reach returns the time from which a job must look for a transaction. That is the start of this
+// search if it found the transaction and the query names its node and timeline. Otherwise it is
+// zero, which means the whole window.
 func (s search) reach(q drops.Query) time.Time {
 	if _, err := q.Choose(s.Events); err != nil || q.Node == "" || q.Timeline == 0 {
 		return time.Time{}
@@ -52,6 +53,7 @@ func (c *console) getDrops(w http.ResponseWriter, r *http.Request) error {
 	return reply(w, http.StatusOK, found)
 }
 
+// parseSince reads a length of time back from now, a moment, or "all", for which it returns zero.
 func parseSince(text string, now time.Time) (time.Time, error) {
 	switch text {
 	case "":
@@ -68,6 +70,7 @@ func parseSince(text string, now time.Time) (time.Time, error) {
 	return time.Time{}, refuse(http.StatusBadRequest, "since is %q; write a length such as 3d, a time such as 2026-03-01T13:05:09Z, or all", text)
 }
 
+// search looks for drops. It has the agents ship first only if the last search was long ago.
 func (c *console) search(ctx context.Context, since time.Time) (search, error) {
 	clock := c.formation.Repo.Clock()
 	o := tidemark.DropsOptions{Since: since, Wait: -1}

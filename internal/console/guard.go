@@ -27,7 +27,8 @@ func Loopback(address string) (string, error) {
 	if !isLoopback(host) {
 		return "", fmt.Errorf("%q is not a loopback address, and the console listens on no other; to reach it from elsewhere use a tunnel, as in `ssh -L %s:127.0.0.1:%[2]s HOST`", address, port)
 	}
-	if strings.EqualFold(host, "localhost") { // whatever a resolver would make of it
+	// The name is not left to a resolver, which might give another address.
+	if strings.EqualFold(host, "localhost") {
 		host = "127.0.0.1"
 	}
 	return net.JoinHostPort(host, port), nil
@@ -68,8 +69,9 @@ func guard(next http.Handler) http.Handler {
 	})
 }
 
-// crossSite is stricter than http.CrossOriginProtection, which lets every GET
-// through. Programs send neither header.
+// crossSite reports whether a browser says that a request comes from another site. It is stricter
+// than http.CrossOriginProtection, which lets every GET through. Other programs send neither
+// header.
 func crossSite(r *http.Request) bool {
 	site := r.Header.Get("Sec-Fetch-Site")
 	origin := r.Header.Get("Origin")
@@ -82,8 +84,10 @@ func followsLink(r *http.Request) bool {
 	return r.Method == http.MethodGet && r.URL.Path == "/" && r.Header.Get("Sec-Fetch-Dest") == "document"
 }
 
+// requireToken lets through only the requests that have the token as their bearer token.
 func requireToken(token string, next http.Handler) http.Handler {
-	want := sha256.Sum256([]byte(token)) // hashed, so that not even its length shows in the time taken
+	// Hashes are compared, so that not even the token's length shows in the time taken.
+	want := sha256.Sum256([]byte(token))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		got := sha256.Sum256([]byte(given))

@@ -35,7 +35,7 @@ func (t Topic) takesFiles() bool {
 	return strings.Contains(t.Args, "PATH") || strings.Contains(t.Args, "FILE")
 }
 
-// completable adds the options that the parser supplies itself.
+// completable returns the command's options, with those that the parser supplies itself.
 func (t Topic) completable() []Option {
 	options := append(slices.Clip(t.Options), Option{Name: "help", summary: "show help"})
 	if t.Path == "" {

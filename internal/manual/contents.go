@@ -9,6 +9,7 @@ import (
 
 // This file has what the man page and the command reference both say.
 
+// entry is a term with its meaning, as one row of a table or one item of a list.
 type entry struct{ term, meaning string }
 
 const overview = `An agent beside each PostgreSQL server sends base backups and all WAL to a repository, in S3 or a directory.
@@ -45,7 +46,7 @@ var manualFiles = []entry{
 	{"~/.pgpass, ~/.aws/config, ~/.aws/credentials", "Read as by libpq and by AWS tools."},
 }
 
-// writeManual sets what the man page and the command reference both hold.
+// writeManual writes what the man page and the command reference both hold.
 func writeManual(p markdown, root Topic, repoFlags []cli.Flag) {
 	shared := sharedOptions(root, repoFlags)
 	p.section("Options")
@@ -70,8 +71,8 @@ func writeManual(p markdown, root Topic, repoFlags []cli.Flag) {
 	p.terms("File", manualFiles)
 }
 
-// sharedOptions are the repository's, which even the commands that do not list
-// them accept, and those that every command lists.
+// sharedOptions returns the options that every command takes: the repository's, which even the
+// commands that do not list them accept, and those that every command lists.
 func sharedOptions(root Topic, repoFlags []cli.Flag) []Option {
 	var shared []Option
 	for _, flag := range repoFlags {
@@ -86,8 +87,8 @@ func sharedOptions(root Topic, repoFlags []cli.Flag) []Option {
 	return shared
 }
 
-// writeOptions names, rather than repeats, what a command has in common with an
-// earlier one, if that is enough to be worth turning back for.
+// writeOptions writes a command's options. If it has many in common with an earlier command, it
+// only names those and refers to that command.
 func writeOptions(p markdown, t Topic, earlier []Topic) {
 	const worthReferring = 8
 	own := t.Options
@@ -110,6 +111,7 @@ func writeOptions(p markdown, t Topic, earlier []Topic) {
 	}
 }
 
+// except returns the options that are not among the others.
 func except(options, others []Option) []Option {
 	return slices.DeleteFunc(slices.Clone(options), func(o Option) bool { return slices.Contains(others, o) })
 }
@@ -122,11 +124,15 @@ func optionEntries(options []Option) []entry {
 	return entries
 }
 
-// writeProse sets help text, in which indented lines are examples.
+// writeProse writes help text, in which indented lines are examples.
 func writeProse(p markdown, prose string) {
 	indented := func(line string) bool { return strings.HasPrefix(line, "  ") }
 	for block := range strings.SplitSeq(prose, "\n\n") {
-		for lines := strings.Split(block, "\n"); block != "" && len(lines) > 0; {
+		if block == "" {
+			continue
+		}
+		lines := strings.Split(block, "\n")
+		for len(lines) > 0 {
 			end := slices.IndexFunc(lines, func(line string) bool { return indented(line) != indented(lines[0]) })
 			if end < 0 {
 				end = len(lines)

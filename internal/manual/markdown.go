@@ -99,6 +99,7 @@ func tableCell(s string) string { return strings.ReplaceAll(s, "|", `\|`) }
 // characters that Markdown would act on.
 var markdownSpecial = regexp.MustCompile("`[^`]*`|\\B--[a-z][a-z0-9-]*|[*<~\\\\]")
 
+// markdownText marks the options in prose as code, and escapes what Markdown would act on.
 func markdownText(s string) string {
 	return markdownSpecial.ReplaceAllStringFunc(s, func(found string) string {
 		switch found[0] {

@@ -11,7 +11,8 @@ import (
 
 // Topic is a command as the manual and the completions see it.
 type Topic struct {
-	Path    string // "forks list"; empty for tidemark itself
+	// Path is the command's words, such as "forks list". It is empty for tidemark itself.
+	Path    string
 	Args    string
 	Options []Option
 
@@ -21,9 +22,11 @@ type Topic struct {
 
 // Option is a flag as the manual and the completions see it.
 type Option struct {
-	Name    string
-	Value   string // the placeholder; empty for a switch
-	Preset  string // the default
+	Name string
+	// Value is the placeholder for the option's value. It is empty for a switch.
+	Value string
+	// Preset is the default value.
+	Preset  string
 	Repeats bool
 
 	summary string
@@ -45,6 +48,7 @@ func describeCommand(path string, command *cli.Command) Topic {
 	return t
 }
 
+// describeFlag takes the placeholder from between the backquotes in a flag's help.
 func describeFlag(flag cli.Flag) Option {
 	o := Option{Name: flag.Names()[0]}
 	doc, ok := flag.(cli.DocGenerationFlag)

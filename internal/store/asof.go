@@ -42,11 +42,13 @@ func Present(s Store) Store {
 	return s
 }
 
+// past is the Store that AsOf returns.
 type past struct {
 	readOnly
 	versions Versioning
 	at       time.Time
-	known    sync.Map // the ObjectVersion of each key that was listed
+	// known has the ObjectVersion of each key that has been listed.
+	known sync.Map
 }
 
 // follows reports whether a version is newer than another that was listed before it.
@@ -58,8 +60,9 @@ func follows(v, other ObjectVersion) bool {
 	return v.Latest || !other.Latest && other.Deleted && !v.Deleted
 }
 
-// scan returns the objects under a prefix. It ends early once enough says so, which is
-// shown what has been found and the key before which nothing can change any more.
+// scan returns the objects that were under a prefix at the time. After each page it calls enough
+// with what it has found, and with the key before which no later page can change that. It ends
+// early if enough returns true.
 func (p *past) scan(ctx context.Context, prefix string, enough func(found map[string]ObjectVersion, before string) bool) (map[string]ObjectVersion, error) {
 	found := map[string]ObjectVersion{}
 	for q := (VersionQuery{Prefix: prefix}); ; {
@@ -90,6 +93,7 @@ func (p *past) scan(ctx context.Context, prefix string, enough func(found map[st
 	return found, nil
 }
 
+// find returns the version that a key had at the time.
 func (p *past) find(ctx context.Context, key string) (VersionID, error) {
 	if v, ok := p.known.Load(key); ok {
 		return v.(ObjectVersion).ID, nil
@@ -155,6 +159,7 @@ func (p *past) Dirs(ctx context.Context, dir string) ([]string, error) {
 	return names, nil
 }
 
+// anyObject ends a scan once one object is certain to have existed.
 func anyObject(found map[string]ObjectVersion, before string) bool {
 	for key, v := range found {
 		if key < before && !v.Deleted {

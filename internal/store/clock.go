@@ -14,9 +14,11 @@ const maxDrift = 5000
 // An S3 answer gives the time only to the second, but each answer rules out
 // some offsets, and the bounds close in to about one round trip.
 type Clock struct {
-	mu     sync.Mutex
-	at     time.Time // local and monotonic
-	lo, hi time.Time // the store's clock was within these then
+	mu sync.Mutex
+	// at is the local, monotonic time of the last observation.
+	at time.Time
+	// lo and hi bound what the store's clock showed at that time.
+	lo, hi time.Time
 }
 
 // Observe notes that at some moment between the local times sent and received,
@@ -61,6 +63,8 @@ func (c *Clock) Now() time.Time {
 	return lo.UTC()
 }
 
+// project moves the bounds to another local time, and widens them by the possible drift. The
+// caller holds c.mu.
 func (c *Clock) project(local time.Time) (lo, hi time.Time) {
 	elapsed := local.Sub(c.at)
 	drift := elapsed.Abs() / maxDrift

@@ -36,6 +36,8 @@ func (d *Dir) String() string { return d.root }
 // Clock implements Store.
 func (d *Dir) Clock() *Clock { return &d.clock }
 
+// path returns a key's file. It refuses a key that would leave the root, or that starts with a
+// dot.
 func (d *Dir) path(key string) (string, error) {
 	if !fs.ValidPath(key) || strings.HasPrefix(key, ".") {
 		return "", fmt.Errorf("invalid key %q", key)
@@ -99,6 +101,7 @@ func syncDir(path string) error {
 	return f.Sync()
 }
 
+// versionOf returns the Version of an object in a directory, which is a hash of its content.
 func versionOf(data []byte) Version {
 	return Version(fmt.Sprintf("%x", xxh3.Hash128(data).Bytes()))
 }

@@ -43,6 +43,7 @@ func (d *Dir) Delete(ctx context.Context, keys []string) error {
 	return nil
 }
 
+// sweepTemp removes the temporary files that dead writers have left.
 func (d *Dir) sweepTemp() {
 	entries, _ := os.ReadDir(filepath.Join(d.root, tempDir))
 	for _, e := range entries {

@@ -20,6 +20,7 @@ func (d *Dir) List(ctx context.Context, prefix string) ([]Object, error) {
 	return objects, nil
 }
 
+// walk appends the objects whose keys have a prefix.
 func (d *Dir) walk(ctx context.Context, prefix string, objects *[]Object) error {
 	dir, start := filepath.Split(prefix)
 	entries, err := d.entries(ctx, dir)
@@ -59,6 +60,8 @@ func (d *Dir) Dirs(ctx context.Context, dir string) ([]string, error) {
 	return names, err
 }
 
+// entries reads a directory, without the names that are not keys. One that does not exist is
+// empty.
 func (d *Dir) entries(ctx context.Context, dir string) ([]fs.DirEntry, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err

@@ -36,6 +36,8 @@ func (d *Dir) Put(ctx context.Context, key string, data []byte, cond Condition) 
 	return versionOf(data), nil
 }
 
+// writeTemp writes and syncs a temporary file, and returns its path. The file's time is also an
+// observation of the store's clock.
 func (d *Dir) writeTemp(data []byte) (string, error) {
 	if err := d.mkdir(filepath.Join(d.root, tempDir)); err != nil {
 		return "", err
@@ -48,10 +50,12 @@ func (d *Dir) writeTemp(data []byte) (string, error) {
 	if info, err := f.Stat(); err == nil {
 		d.clock.Observe(started, time.Now(), info.ModTime(), mtimeResolution)
 	}
-	if err = d.inherit(f.Name(), 0o666); err == nil {
-		if _, err = f.Write(data); err == nil {
-			err = f.Sync()
-		}
+	err = d.inherit(f.Name(), 0o666)
+	if err == nil {
+		_, err = f.Write(data)
+	}
+	if err == nil {
+		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err != nil {
 		_ = os.Remove(f.Name())
@@ -73,6 +77,7 @@ func (d *Dir) install(temp, path string, cond Condition) error {
 	return syncDir(filepath.Dir(path))
 }
 
+// rename is install without the sync of the directory.
 func (d *Dir) rename(temp, path string, cond Condition) error {
 	if cond.Match != "" {
 		unlock, err := d.lock(path)
@@ -88,7 +93,9 @@ func (d *Dir) rename(temp, path string, cond Condition) error {
 		}
 	}
 	var err error
-	for range 5 { // Delete may prune the directory in between
+	// A Delete may remove the empty directory between the mkdir and the rename, so both are tried
+	// again.
+	for range 5 {
 		if err = d.mkdir(filepath.Dir(path)); err == nil {
 			if cond.Absent {
 				err = d.renameIfAbsent(temp, path)
@@ -145,7 +152,8 @@ func (d *Dir) lock(path string) (unlock func(), err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	_ = d.inherit(name, 0o666) // fails, harmlessly, on another user's file
+	// This fails on another user's file, which does no harm.
+	_ = d.inherit(name, 0o666)
 	for range 200 {
 		if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
 			break
@@ -181,6 +189,8 @@ func (d *Dir) mkdir(path string) error {
 	return syncDir(filepath.Dir(path))
 }
 
+// inherit gives a file those permissions of the root directory that are in mask, and its owner too
+// if this process is root's.
 func (d *Dir) inherit(path string, mask fs.FileMode) error {
 	info, err := os.Stat(d.root)
 	if err != nil {

@@ -22,6 +22,7 @@ const (
 	// which is more likely a wrong address than an outage.
 	firstContact = 5 * time.Second
 
+	// deleteBatch is the most keys that one attempt deletes.
 	deleteBatch = 1000
 
 	// deleteWeight is what deleting an object may take, as the bytes of a transfer.
@@ -34,13 +35,18 @@ const (
 // repeated. Callers settle that by reading the object back.
 type Retry struct {
 	Store
-	Timeout  time.Duration // for one attempt, before the allowance for its size
-	Patience time.Duration // for one call, counted from its first failure
+	// Timeout limits one attempt, before the allowance for its size is added.
+	Timeout time.Duration
+	// Patience limits the retries of one call, and is counted from its first failure.
+	Patience time.Duration
 	Log      *slog.Logger
 
+	// answered is set once an attempt has succeeded, or failed with an error that is final.
 	answered atomic.Bool
 }
 
+// do repeats an attempt until it succeeds, fails for good, or the patience runs out. size is the
+// number of bytes to transfer, and lengthens the timeout.
 func (r *Retry) do(ctx context.Context, what string, size int64, attempt func(context.Context) error) error {
 	timeout := r.Timeout + time.Duration(size)*time.Second/slowestRate
 	pause := 25 * time.Millisecond
@@ -57,7 +63,8 @@ func (r *Retry) do(ctx context.Context, what string, size int64, attempt func(co
 			if !errors.Is(err, ErrNoCredentials) {
 				err = Transient(fmt.Errorf("no answer within %s", timeout.Round(time.Millisecond)))
 			}
-			timeout *= 2 // a link that is slow, not dead, must get through in the end
+			// The timeout grows, so that a link which is only slow gets through in the end.
+			timeout *= 2
 		case !IsTransient(err):
 			r.answered.Store(true)
 			return err
@@ -99,7 +106,7 @@ func (r *Retry) ReadAt(ctx context.Context, key string, buf []byte, off int64) (
 	})
 }
 
-// resume goes on with a read that is cut from where it stopped.
+// resume fills buf, and starts each new attempt where the last one was cut off.
 func (r *Retry) resume(ctx context.Context, key string, buf []byte, off int64, read func(context.Context, []byte, int64) (int, error)) (n int, err error) {
 	err = r.do(ctx, "read "+key, int64(len(buf)), func(ctx context.Context) error {
 		got, err := read(ctx, buf[n:], off+int64(n))
@@ -118,6 +125,7 @@ func (r *Retry) Put(ctx context.Context, key string, data []byte, cond Condition
 	return v, err
 }
 
+// retried is Retry.do for a small request that returns a value.
 func retried[T any](ctx context.Context, r *Retry, what string, request func(context.Context) (T, error)) (answer T, err error) {
 	err = r.do(ctx, what, 0, func(ctx context.Context) (err error) {
 		answer, err = request(ctx)
@@ -126,6 +134,7 @@ func retried[T any](ctx context.Context, r *Retry, what string, request func(con
 	return answer, err
 }
 
+// step is the Step that a Stepwise store is given.
 func (r *Retry) step(ctx context.Context, what string, deletes int, request func(context.Context) error) error {
 	return r.do(ctx, what, int64(deletes)*deleteWeight, request)
 }

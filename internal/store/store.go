@@ -69,8 +69,11 @@ type Version string
 
 // Condition restricts a Put. The zero value always holds.
 type Condition struct {
-	Absent bool    // no object has the key
-	Match  Version // the object still has this version; some stores also take one that is gone
+	// Absent requires that no object has the key.
+	Absent bool
+	// Match requires that the object still has this version. Some stores also accept the write if the
+	// object is gone.
+	Match Version
 }
 
 // Unchanged is the condition that an object is as it was read: of that version,

@@ -22,9 +22,9 @@ type Versioning interface {
 
 	// LockRule returns the lock that the bucket gives to each new version.
 	LockRule(ctx context.Context) (LockRule, error)
-	// Lock returns that of an object's current version, which is zero if it has none.
+	// Lock returns the lock of an object's current version, which is zero if it has none.
 	Lock(ctx context.Context, key string) (Lock, error)
-	// SetLock lengthens it.
+	// SetLock lengthens the lock of an object's current version.
 	SetLock(ctx context.Context, key string, lock Lock) error
 }
 
@@ -34,8 +34,9 @@ type VersionID string
 // VersionQuery asks for the versions of the objects whose keys have a prefix.
 type VersionQuery struct {
 	Prefix string
-	Dirs   bool // name the directories under the prefix, and do not enter them
-	From   VersionCursor
+	// Dirs asks for the names of the directories under the prefix, in place of what is in them.
+	Dirs bool
+	From VersionCursor
 }
 
 // VersionCursor is where a listing goes on. The zero value is its start.
@@ -43,16 +44,19 @@ type VersionCursor struct{ Key, ID string }
 
 // VersionPage is a part of a listing of versions.
 type VersionPage struct {
-	Versions []ObjectVersion // of one key, the newer first
+	// Versions has the newer versions of a key before the older.
+	Versions []ObjectVersion
 	Dirs     []string
-	Next     VersionCursor // zero on the last page
+	// Next is zero on the last page.
+	Next VersionCursor
 }
 
 // ObjectVersion is an object as it was from its Modified time on.
 type ObjectVersion struct {
 	Object
-	ID      VersionID
-	Deleted bool // it is the marker of a deletion
+	ID VersionID
+	// Deleted means that this version is the marker of a deletion.
+	Deleted bool
 	Latest  bool
 }
 
@@ -67,9 +71,11 @@ type Lock struct {
 
 // LockRule is a bucket's default retention.
 type LockRule struct {
-	Possible bool // the bucket has Object Lock
+	// Possible means that the bucket has Object Lock.
+	Possible bool
 	Mode     LockMode
-	Period   time.Duration // zero if new versions get no lock
+	// Period is zero if new versions get no lock.
+	Period time.Duration
 }
 
 // KeepsVersions reports whether a store has shown that each write leaves a version.
@@ -86,6 +92,7 @@ func (r *Retry) Versioning() Versioning {
 	return nil
 }
 
+// retriedVersioning gives the requests of a Versioning the deadlines and retries of a Retry.
 type retriedVersioning struct {
 	Versioning
 	retry *Retry

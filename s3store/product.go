@@ -5,21 +5,22 @@ import (
 	"time"
 )
 
-// This file knows the makes of store that need more than the protocol tells.
+// This file recognises the S3 products whose quirks need handling of their own.
 
-// storeMake is what a store calls itself in the Server header.
-type storeMake string
+// product is what a store calls itself in the Server header.
+type product string
 
 const (
 	// seaweedFS lists a directory until it has tidied it away. In a versioned bucket it
 	// calls a listing complete once it has passed a page's worth of delete markers.
-	seaweedFS storeMake = "SeaweedFS"
+	seaweedFS product = "SeaweedFS"
 
 	// versity dates a version from when it was replaced.
-	versity storeMake = "VERSITYGW"
+	versity product = "VERSITYGW"
 )
 
-func (b *bucket) is(m storeMake) bool {
+// is reports whether the store's answers so far have named that product.
+func (b *bucket) is(m product) bool {
 	server := b.server.Load()
 	return server != nil && strings.HasPrefix(*server, string(m))
 }
