@@ -17,7 +17,7 @@ func TestLocateADirectory(t *testing.T) {
 	t.Chdir(here)
 	for text, want := range map[string]string{
 		"/a/b/":              "/a/b",
-		" /a/../b\n":         "/b",
+		"  /a/../b \n":       "/b",
 		"a":                  here + "/a",
 		"a:b":                here + "/a:b",
 		"/a%20b":             "/a%20b",
