@@ -45,7 +45,7 @@ func ExampleRepository_Recover() {
 func openSample() (*tidemark.Repository, func()) {
 	dir := must(os.MkdirTemp("", "tidemark"))
 	if err := os.CopyFS(dir, os.DirFS("integration/testdata/format1/plain")); err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	return must(tidemark.Open(context.Background(), tidemark.Config{Repository: dir})), func() { os.RemoveAll(dir) }
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // start is a place from which the server can be asked to stream. It is always
-// the start of a unit.
+// the start of a unit, the most WAL that one stored object holds.
 type start struct {
 	timeline wal.Timeline
 	at       wal.LSN
@@ -53,7 +53,7 @@ func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
 	if err != nil {
 		return nil, err
 	}
-	// From here on no command may fail: that would drop a temporary slot.
+	// From here on, send the server no command that may fail: it drops a temporary slot at any error.
 	sl, err := s.holdSlot(ctx, conn, quorum)
 	if err != nil {
 		return nil, err
@@ -117,6 +117,7 @@ func (s *Shipper) resume(ctx context.Context, branch *catalog.Branch, conn *pg.C
 	}
 	unit := branch.System.Info.Unit()
 	starts := startingPoints(branch.History, branch.System.Info, end, sl.restart, conn.Flush)
+	// Each time that the server lacks the WAL of a starting point, the next stream tries the next.
 	if s.refused >= len(starts) {
 		s.refused = 0
 		return resumption{}, fmt.Errorf("the server at %s has none of the WAL that it was asked for", conn.Host)

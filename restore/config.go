@@ -75,7 +75,7 @@ func (n *Node) raiseLimits(tree *pgconf.Tree, set func(pgconf.Setting)) {
 // isSourceOnly reports whether a setting is not carried over, because it reaches outside the server or says
 // where the source is.
 func isSourceOnly(name string) bool {
-	return pgconf.Reaches(name) || slices.Contains(locationSettings, name)
+	return pgconf.ConnectsOut(name) || slices.Contains(locationSettings, name)
 }
 
 // adapt changes the settings that must differ from the source's, and then applies those of --set.

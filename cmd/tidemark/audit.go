@@ -30,6 +30,7 @@ read-only access is recorded here, and shown too.`,
 			}
 			records, err := audit.Of(f, v.stateDir(), e.log).Read(c.Context, since)
 			if err == nil && len(records) == 0 {
+				// A misspelt formation must be an error, and not an empty list.
 				_, err = catalog.NodeNames(c.Context, f)
 			}
 			if err != nil {

@@ -73,7 +73,7 @@ func (s *session) mergeSettings(written []fileSetting, filesApply bool) {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(settings)) {
-		if !pgconf.Reaches(name) {
+		if !pgconf.ConnectsOut(name) {
 			s.Settings = append(s.Settings, settings[name])
 		}
 	}

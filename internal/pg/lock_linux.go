@@ -11,7 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// sharedMemory looks for the shared memory that the lock's server made. If it is found, abandoned says
+// sharedMemory looks for the shared memory that the server of a postmaster.pid made.
+// If it is found, abandoned says
 // whether no process is attached, which is how a killed server leaves it.
 func (l lockFile) sharedMemory() (abandoned, found bool) {
 	var key uint64
@@ -27,10 +28,11 @@ func (l lockFile) sharedMemory() (abandoned, found bool) {
 	if _, err := unix.SysvShmCtl(id, unix.IPC_STAT, &shm); err != nil {
 		return false, false
 	}
-	// Memory that is older than the lock belongs to an earlier server, whose numbers another container has
-	// given out again.
-	ours := uint32(shm.Perm.Key) == uint32(key) && int64(shm.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
-	return shm.Nattch == 0, ours
+	// The lock may be from another container, which hands out the same keys and IDs as this one.
+	// Memory that is older than the lock's server is therefore not that server's. The times
+	// are in whole seconds, so one second is allowed.
+	found = uint32(shm.Perm.Key) == uint32(key) && int64(shm.Ctime) >= started-1 //nolint:unconvert // the types differ between systems
+	return shm.Nattch == 0, found
 }
 
 // onLocalDisk reports whether a directory is on a file system that no other host

@@ -82,7 +82,7 @@ func TestTreeFollowsIncludesWithinTheDirectory(t *testing.T) {
 	if port != "3" || memory != "2" || !slices.Equal(tree.Dropped, []Include{{Path: "/etc/a.conf"}, {Path: "../b.conf"}, {Path: "gone"}}) {
 		t.Errorf("got port %s, work_mem %s, dropped %v", port, memory, tree.Dropped)
 	}
-	tree.Remove(Reaches)
+	tree.Remove(ConnectsOut)
 	tree.Set("work_mem", "it's")
 	for name, text := range tree.Files() {
 		for _, word := range []string{"/etc", "conninfo", "archive_command", "recovery_target"} {

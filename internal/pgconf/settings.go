@@ -100,10 +100,10 @@ func GuardsAccess(name string) bool {
 	return false
 }
 
-// Reaches reports whether a setting ties a server to other servers or to an
+// ConnectsOut reports whether a setting ties a server to other servers or to an
 // archive. These are also the settings that hold passwords, so they are neither
 // captured nor restored.
-func Reaches(name string) bool {
+func ConnectsOut(name string) bool {
 	switch name {
 	case "primary_conninfo", "primary_slot_name", "restore_command", "archive_mode", "archive_command", "archive_library",
 		"archive_cleanup_command", "recovery_end_command", "recovery_min_apply_delay", "promote_trigger_file",

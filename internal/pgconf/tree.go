@@ -24,9 +24,9 @@ type Line struct {
 	File   string
 	Number int
 
-	// chosen means that the line is Tidemark's or the user's, and not the source's.
-
-	chosen bool // it is Tidemark's or the user's, and not the source's
+	// chosen means that the line is Tidemark's or the user's, and not the source's,
+	// which is the server that was backed up.
+	chosen bool
 }
 
 // Tree is the settings files within a data directory, by relative path.
@@ -77,12 +77,15 @@ func (t *Tree) load(dir Files, file string, chain []string) error {
 		switch {
 		case isInclude(s.Name):
 			target := resolveFrom(file, s.Value)
+			// An include that cannot be followed, for whatever reason, is listed and left out,
+			// so that it does not keep a recovered server from starting.
 			if s.Value == "" || t.include(dir, s.Name, target, append(chain, file)) != nil {
 				t.Dropped = append(t.Dropped, Include{Path: target, Optional: s.Name == "include_if_exists"})
 				line.Text = ""
 			}
 		case !isBlank(line.Text):
 			line.Setting = s
+			// A line of a file that is included twice counts at its last place.
 			t.order = append(slices.DeleteFunc(t.order, func(earlier *Line) bool { return earlier == line }), line)
 		}
 	}
@@ -250,7 +253,7 @@ func (l *Line) String() string {
 	if l.Name != "" {
 		text = strings.TrimSpace(l.Line())
 	}
-	if mentionsSecret(text) || Reaches(l.Subject()) || len(text) > longest {
+	if mentionsSecret(text) || ConnectsOut(l.Subject()) || len(text) > longest {
 		text = l.Subject() + " …"
 	}
 	if l.Number == 0 {

@@ -13,18 +13,19 @@ type FailoverStep string
 
 // The steps, in order.
 const (
-	Fenced      FailoverStep = "fence"
-	Leased      FailoverStep = "lease"
-	Replayed    FailoverStep = "replay"
-	Promoted    FailoverStep = "promote"
-	Readdressed FailoverStep = "citus"
-	Announced   FailoverStep = "on-promote"
-	Archived    FailoverStep = "archive"
-	Protected   FailoverStep = "agent"
-	Replaced    FailoverStep = "replacement"
+	Fenced      FailoverStep = "fence"       // The old primary can no longer take writes.
+	Leased      FailoverStep = "lease"       // The watcher has the node's lease, which shuts the old agent out.
+	Replayed    FailoverStep = "replay"      // The standby has replayed all of the archive.
+	Promoted    FailoverStep = "promote"     // The standby is the primary.
+	Readdressed FailoverStep = "citus"       // Citus's metadata has the new address.
+	Announced   FailoverStep = "on-promote"  // The user's --on-promote command has run.
+	Archived    FailoverStep = "archive"     // The new timeline is in the archive.
+	Protected   FailoverStep = "agent"       // An agent is archiving the new primary.
+	Replaced    FailoverStep = "replacement" // A new standby has been built.
 )
 
-// Failover is one watcher's claim to end a timeline, and how far it has come.
+// Failover is the claim of one `tidemark watch` to end a timeline by promoting its standby,
+// and how far it has come. A watcher that is started again goes on from it.
 type Failover struct {
 	Timeline wal.Timeline `json:"timeline"` // the old primary's
 	Standby  string       `json:"standby"`  // its host and data directory
@@ -35,8 +36,9 @@ type Failover struct {
 
 	Began     time.Time      `json:"began"`
 	Done      []FailoverStep `json:"done"`
-	Abandoned bool           `json:"abandoned,omitempty"`
+	Abandoned bool           `json:"abandoned,omitempty"` // given up before it was committed
 
+	// These make the claim a lease, which lapses unless its holder renews it.
 	Holder  Process   `json:"holder"`
 	Token   string    `json:"token"`
 	Expires time.Time `json:"expires"` // on the store's clock
