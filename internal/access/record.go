@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -30,7 +31,8 @@ type record struct {
 type storedLocation struct {
 	URL string `json:"URL,omitempty"`
 
-	// The first release wrote one of these in place of the URL.
+	// The first release has one of these in place of the URL. They are still written, so that
+	// a standby goes on following if its host goes back to that release.
 	Dir string     `json:"Dir,omitempty"`
 	S3  releasedS3 `json:"S3,omitzero"`
 }
@@ -61,8 +63,29 @@ func (s releasedS3) url() string {
 	return "s3://" + s.Bucket + "/" + s.Prefix + "?" + query.Encode()
 }
 
+func storeLocation(l store.Location) storedLocation {
+	stored := storedLocation{URL: l.URL, Dir: l.Dir}
+	place, isS3 := strings.CutPrefix(l.Name, "s3://")
+	if !isS3 {
+		return stored
+	}
+	bucket, prefix, _ := strings.Cut(place, "/")
+	query, _ := url.ParseQuery(strings.TrimPrefix(l.URL, l.Name+"?")) // The store has written it.
+	stored.S3 = releasedS3{
+		Bucket:       bucket,
+		Prefix:       prefix,
+		Endpoint:     query.Get("endpoint"),
+		Region:       query.Get("region"),
+		Profile:      query.Get("profile"),
+		Encryption:   query.Get("sse"),
+		KMSKey:       query.Get("kms-key"),
+		StorageClass: query.Get("storage-class"),
+	}
+	return stored
+}
+
 func (s storedLocation) locate() (store.Location, error) {
-	if s.Dir != "" {
+	if s.URL == "" && s.Dir != "" {
 		return store.AtDir(s.Dir), nil
 	}
 	return store.Locate(cmp.Or(s.URL, s.S3.url()), store.Defaults{})
@@ -72,7 +95,7 @@ func (s storedLocation) locate() (store.Location, error) {
 func (a *Access) record() record {
 	c := a.config
 	r := record{
-		storedLocation: storedLocation{URL: a.First().URL},
+		storedLocation: storeLocation(a.First()),
 		Formation:      c.Formation,
 		AsOf:           c.AsOf,
 		Timeout:        c.Timeout,
@@ -82,7 +105,7 @@ func (a *Access) record() record {
 		Passphrased:    c.Passphrase != "",
 	}
 	for _, mirror := range a.locations[1:] {
-		r.Mirrors = append(r.Mirrors, storedLocation{URL: mirror.URL})
+		r.Mirrors = append(r.Mirrors, storeLocation(mirror))
 	}
 	return r
 }

@@ -1,6 +1,7 @@
 package access
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"reflect"
@@ -99,6 +100,15 @@ func TestRecordsOfTheFirstRelease(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			isolate(t)
 			t.Setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:3")
+			// What is written again has the URLs, and still all that the first release reads.
+			var released record
+			must(t, json.Unmarshal([]byte(c.access), &released))
+			c.want.Dir = released.Dir
+			c.want.S3 = released.S3
+			for i, mirror := range released.Mirrors {
+				c.want.Mirrors[i].Dir = mirror.Dir
+				c.want.Mirrors[i].S3 = mirror.S3
+			}
 			fork, err := Decode([]byte(c.access), Config{Passphrase: "open sesame"})
 			must(t, err)
 			if got := fork.record(); !reflect.DeepEqual(got, c.want) {
