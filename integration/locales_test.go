@@ -20,6 +20,9 @@ func TestIndexesOfAnotherCollationAreNamedOrRebuilt(t *testing.T) {
 }
 
 func testCollations(l *harness.Lab, s *harness.Server) {
+	if s.Int("SELECT count(*) FROM pg_collation WHERE collprovider = 'i'") == 0 {
+		harness.SkipLoudly(l, "collations on PostgreSQL %s, whose build has no ICU", s.SQL("SHOW server_version"))
+	}
 	s.SQL("CREATE DATABASE shop TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C'")
 	s.On("shop").SQL("CREATE COLLATION names (provider = icu, locale = 'und')",
 		"CREATE TABLE people AS SELECT (translate(md5(n::text), 'abc', 'A_å')) COLLATE names AS name, n FROM generate_series(1, 3000) n",
