@@ -20,7 +20,7 @@ import (
 
 const (
 	// Kept is how long audit records are kept.
-	Kept = 90 * 24 * time.Hour
+	Kept = repo.HistoryKept
 
 	// storeTimeout bounds the wait for a store, which must not hold up a recovery.
 	storeTimeout = 5 * time.Second

@@ -10,8 +10,8 @@ import (
 // A plain kind is one that needs nothing but its row here and an accessor. Mirroring,
 // Object Lock, verification and expiry by age then find it through a Directory.
 
-// historyKept is how long a formation's audit records and drills are kept.
-const historyKept = 90 * 24 * time.Hour
+// HistoryKept is how long a formation's audit records and drills are kept.
+const HistoryKept = 90 * 24 * time.Hour
 
 // The kinds. Whatever goes through a directory's kinds does so in this order.
 // A row that does not say otherwise is notCopied and notNeeded.
@@ -24,11 +24,11 @@ var (
 	// Of a formation.
 	auditKind = declare[Audit](kind{
 		scope: inFormation, name: "audit/", limit: smallRecord, copying: copiedPlainly,
-		expiry: byAge, keptFor: historyKept,
+		expiry: byAge, keptFor: HistoryKept,
 	})
 	drillKind = declare[Drill](kind{
 		scope: inFormation, name: "drills/", limit: smallRecord, copying: copiedPlainly,
-		expiry: byAge, keptFor: historyKept, keepsLastOfEach: IsCrossCheck,
+		expiry: byAge, keptFor: HistoryKept, keepsLastOfEach: IsCrossCheck,
 	})
 	forkKind    = declare[any](kind{scope: inFormation, name: "forks/", limit: smallRecord, expiry: byItsWriter})
 	requestKind = declare[Request](kind{scope: inFormation, name: "request", limit: smallRecord, expiry: never})
