@@ -20,6 +20,8 @@ type RecoverOptions struct {
 	Without []string
 	// Backups, one at most for each node, are used in place of the newest that serve.
 	Backups []BackupID
+	// Only, if set, makes a copy of the databases, schemas and tables of these names alone.
+	Only []string
 
 	// Restore rebuilds the formation as itself, so that its agents can carry on the same
 	// archive. Otherwise the result is an independent copy that never reaches its source.

@@ -34,6 +34,7 @@ const (
 	SubscriptionDiffers DifferenceKind = "subscription"
 	JobsOff             DifferenceKind = "job"
 	FileMissing         DifferenceKind = "file"
+	LeftOut             DifferenceKind = "left-out"
 )
 
 // noteDifference records a difference that concerns the whole server.

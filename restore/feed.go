@@ -42,6 +42,8 @@ type feed struct {
 	*Node
 	branch *catalog.Branch
 	edits  []wal.Edit
+	// filter is nil unless the recovery is a partial one.
+	filter *filter
 
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
@@ -77,6 +79,9 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 		return nil, &catalog.GapError{Timeline: n.plan.History.At(reach).Timeline, At: reach}
 	}
 	f := &feed{Node: n, branch: branch, spooled: map[wal.LSN]*segment{}, last: wal.MaxLSN}
+	if n.plan.Partial != nil {
+		f.filter = newFilter(f)
+	}
 	for _, t := range n.plan.Tablespaces {
 		if err := f.hideLocation(ctx, t.LSN); err != nil {
 			return nil, err
@@ -230,12 +235,11 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 		f.report(progress.Replay, int64(max(start, f.plan.Start)-f.plan.Start), f.plan.Replay().Len())
 	}
 	f.last = start
-	select {
-	case <-f.spooled[start].done:
-	case <-ctx.Done():
-		return false, context.Cause(ctx)
+	err = f.await(ctx, start)
+	if err == nil && f.filter != nil {
+		err = f.filter.finish(ctx, start)
 	}
-	if err := f.spooled[start].err; err != nil {
+	if err != nil {
 		return false, fmt.Errorf("fetch segment %s: %w", name, err)
 	}
 	f.spooled[start].names = append(f.spooled[start].names, name)
@@ -243,6 +247,17 @@ func (f *feed) deliver(ctx context.Context, name, path string) (found bool, err 
 		return true, nil
 	}
 	return true, f.copySegment(start, path)
+}
+
+// await returns when the segment that begins at start is in the spool.
+func (f *feed) await(ctx context.Context, start wal.LSN) error {
+	f.spool(ctx, start, 1)
+	select {
+	case <-f.spooled[start].done:
+		return f.spooled[start].err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 // copySegment copies a segment out of the spool, for a file system that has no hard links.

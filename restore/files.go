@@ -90,7 +90,7 @@ func (n *Node) restoreFiles(ctx context.Context) (err error) {
 		}
 	}
 	for f, err := range r.manifest.Files() {
-		if err == nil && !skipped(f.Path) {
+		if err == nil && !skipped(f.Path) && n.plan.Fetches(f.Path) {
 			err = r.add(f)
 		}
 		if err == nil && r.count >= maxPieces {
@@ -223,7 +223,7 @@ func (r *fileRestorer) prune() error {
 			}
 			name = filepath.Join(dir, rest)
 		}
-		if !skipped(f.Path) {
+		if !skipped(f.Path) && r.plan.Fetches(f.Path) {
 			wanted[name] = f.Dir
 		}
 	}

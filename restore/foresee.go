@@ -119,7 +119,7 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 			if err != nil {
 				return nil
 			}
-			if oid, _, _, ok := tablespaceOf(f.Path); ok && n.site.mapped[oid] != "" {
+			if oid, _, _, ok := tablespaceOf(f.Path); ok && n.site.mapped[oid] != "" && n.plan.Fetches(f.Path) {
 				needs[n.site.mapped[oid]] += f.Size
 				needs[n.cluster.Dir] -= f.Size
 			}

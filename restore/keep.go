@@ -7,6 +7,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"syscall"
@@ -171,7 +172,7 @@ func (n *Node) findKept() {
 func sameStops(a, b *plan.Plan) bool {
 	return a.Alone == b.Alone && slices.EqualFunc(a.Nodes, b.Nodes, func(x, y plan.Node) bool {
 		return x.Name == y.Name && x.System == y.System && x.Backup == y.Backup && x.Timeline == y.Timeline &&
-			x.Stop == y.Stop && x.NewTimeline == y.NewTimeline && slices.Equal(x.InDoubt, y.InDoubt)
+			x.Stop == y.Stop && x.NewTimeline == y.NewTimeline && slices.Equal(x.InDoubt, y.InDoubt) && reflect.DeepEqual(x.Partial, y.Partial)
 	})
 }
 

@@ -121,7 +121,7 @@ func (n *Node) chooseSockets(ctx context.Context, source string, set bool) strin
 			return dir
 		}
 	}
-	if len(n.cluster.Dir) <= pg.MaxSocketDir && !n.spec.Private && !strings.Contains(n.cluster.Dir, ",") {
+	if len(n.cluster.Dir) <= pg.MaxSocketDir && (!n.spec.Private || n.spec.Scratch) && !strings.Contains(n.cluster.Dir, ",") {
 		return n.cluster.Dir
 	}
 	return ""

@@ -74,7 +74,9 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 		if err == nil {
 			done()
 			// Syncing during the shutdown leaves little for the final sync to do.
-			g.Go(n.site.sync)
+			if !n.spec.Scratch {
+				g.Go(n.site.sync)
+			}
 			err = server.Shutdown(running)
 		}
 		return err

@@ -38,6 +38,10 @@ type Spec struct {
 
 	// Private lets only the server's own user in, as a superuser, by a socket.
 	Private bool
+	// Scratch is for a private node that Node.Scratch rebuilds. Relations is about how many
+	// its database has.
+	Scratch   bool
+	Relations int
 	// Standby, if set, leaves the node in recovery, to follow its primary.
 	Standby *Standby
 

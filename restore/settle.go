@@ -45,6 +45,8 @@ type preparedRow struct {
 	Database pg.Bytes `json:"database"`
 }
 
+var preparedQuery = "SELECT transaction::text::int8 AS xid, " + sharedHex("gid") + " AS gid, " + sharedHex("database") + " AS database FROM pg_prepared_xacts"
+
 // sharedHex is pg.Hex for a name that belongs to the whole server. It has the
 // encoding of the database in which it was given, so it must not be checked
 // against that of the database which reads it.
@@ -58,6 +60,9 @@ func (n *Node) settle(ctx context.Context) ([]citus.State, error) {
 		return nil, err
 	}
 	if err := n.planSettlements(prepared); err != nil {
+		return nil, err
+	}
+	if err := n.dropLeftOutDatabases(ctx); err != nil {
 		return nil, err
 	}
 	var todo []*database
@@ -146,7 +151,7 @@ func (n *Node) surveyCluster(ctx context.Context) ([]preparedRow, error) {
 	out, err := n.runShared(ctx, append(statements,
 		pg.Ask("SELECT oid::int8, "+sharedHex("datname")+" AS name, datname <> 'template0' AS open, datistemplate AS template, datallowconn AS allowed, encoding = pg_char_to_encoding('UTF8') AS utf8, "+
 			sharedHex("datcollate")+" AS collate, "+sharedHex("datctype")+" AS ctype FROM pg_database WHERE datconnlimit <> -2 ORDER BY 2"),
-		pg.Ask("SELECT transaction::text::int8 AS xid, "+sharedHex("gid")+" AS gid, "+sharedHex("database")+" AS database FROM pg_prepared_xacts"),
+		pg.Ask(preparedQuery),
 		pg.Ask("SELECT "+sharedHex("rolname")+" AS name FROM pg_authid WHERE rolsuper AND rolcanlogin ORDER BY oid"),
 		pg.Ask("SELECT "+sharedHex("subname")+" AS name FROM pg_subscription WHERE NOT "+shardMove+" ORDER BY 1"),
 		pg.Ask("SELECT DISTINCT "+sharedHex("setting")+" AS name FROM pg_db_role_setting, unnest(setconfig) setting WHERE setting ~ '^[a-z]+_preload_libraries='"))...)
@@ -210,11 +215,13 @@ func (n *Node) planSettlements(prepared []preparedRow) error {
 	for i := range n.databases {
 		d := &n.databases[i]
 		for _, p := range prepared {
-			switch {
-			case p.Database != d.Name:
-			case outcomes[p.XID] == cut.MustCommit:
+			if p.Database != d.Name {
+				continue
+			}
+			switch n.outcomeOf(p, outcomes[p.XID]) {
+			case cut.MustCommit:
 				d.settlements = append(d.settlements, "COMMIT PREPARED "+pg.QuoteLiteral(string(p.GID)))
-			case outcomes[p.XID] == cut.MustRollBack:
+			case cut.MustRollBack:
 				d.settlements = append(d.settlements, "ROLLBACK PREPARED "+pg.QuoteLiteral(string(p.GID)))
 			default:
 				d.left = append(d.left, wal.GID(p.GID))
@@ -226,6 +233,9 @@ func (n *Node) planSettlements(prepared []preparedRow) error {
 
 // surveyDatabase settles one database's prepared transactions, and notes what in it differs from the source.
 func (n *Node) surveyDatabase(ctx context.Context, d *database) error {
+	if err := n.dropLeftOutRelations(ctx, d); err != nil {
+		return err
+	}
 	_, stoodIn := n.standInOf(d)
 	out, err := n.run(ctx, d.Name, append(slices.Clone(d.settlements),
 		// For a table that is still being copied, DROP SUBSCRIPTION would go to the

@@ -127,7 +127,7 @@ func newApp(e *env) *cli.App {
 		ExitErrHandler:            func(*cli.Context, error) {},
 		Commands: []*cli.Command{
 			agentCommand(e), backupCommand(e), backupsCommand(e), statusCommand(e),
-			forkCommand(e), pitrCommand(e), restoreCommand(e), watchCommand(e),
+			forkCommand(e), pitrCommand(e), undoCommand(e), restoreCommand(e), watchCommand(e),
 			dropsCommand(e), forksCommand(e), consoleCommand(e),
 			verifyCommand(e), drillCommand(e), doctorCommand(e),
 			expireCommand(e), keyCommand(e), maintenanceCommand(e), auditCommand(e),

@@ -52,6 +52,7 @@ func sshFlags() []cli.Flag {
 // managed as a fork.
 func lifecycleFlags() []cli.Flag {
 	return []cli.Flag{
+		list("only", "recover only the database, schema or table of this `NAME`"),
 		toggle("detach", "return at once, and make it in the background"),
 		text("ttl", "", "delete the copy after this `TIME`"),
 		limitFlag(),
@@ -85,6 +86,7 @@ func (e *env) recoverOptions(v *values, t tidemark.Target) tidemark.RecoverOptio
 		Timeline:      tidemark.Timeline(v.number("timeline", math.MaxInt32)),
 		Without:       v.StringSlice("without"),
 		Backups:       v.backups(),
+		Only:          v.StringSlice("only"),
 		Restore:       v.Command.Name == "restore",
 		Force:         v.Bool("force"),
 		Standby:       v.standby(),

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
@@ -39,6 +40,9 @@ func printPlan(w io.Writer, p *plan.Plan) {
 	}
 	fmt.Fprintln(table)
 	_ = table.Flush()
+	if len(p.Only) > 0 {
+		fmt.Fprintf(&text, "  only: %s\n", strings.Join(p.Only, ", "))
+	}
 	for _, d := range p.Disks {
 		fmt.Fprintf(&text, "  disk: about %s is needed in %s, which has %s free\n", progress.Bytes(d.Needed), d, progress.Bytes(d.Free))
 	}

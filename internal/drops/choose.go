@@ -1,6 +1,7 @@
 package drops
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -31,7 +32,17 @@ type Query struct {
 	// Node and Timeline narrow the query, unless they are zero.
 	Node     repo.NodeName
 	Timeline wal.Timeline
+
+	// Ignore, if set, says which events the query cannot mean.
+	Ignore func(Event) bool `json:"-"`
+	// ListedOnly keeps a name from meaning a change that is too small for the list of drops.
+	ListedOnly bool `json:"-"`
+	// XIDOption is the option that messages name for choosing by number. It is --before-xid
+	// if it is empty.
+	XIDOption string `json:"-"`
 }
+
+func (q Query) xidOption() string { return cmp.Or(q.XIDOption, "--before-xid") }
 
 // Search finds the events of the one transaction that the query means. Its notes include
 // any later ones that the name could mean too.
@@ -52,7 +63,7 @@ func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error)
 		o.Name = q.Name
 		err = report.add(Find(ctx, f, o))
 	}
-	if err == nil && q.Name != "" && len(q.matches(report.Events)) == 0 {
+	if err == nil && q.Name != "" && !q.ListedOnly && len(q.matches(report.Events)) == 0 {
 		o.MinRows = 1
 		// This search is limited to the last hour, so that a misspelt name does not have the
 		// whole window read.
@@ -103,15 +114,15 @@ func (r *Report) add(closer Report, err error) error {
 func (q Query) passedOver(all []Event, chosen Event) []string {
 	for _, e := range slices.Backward(all) {
 		if e.Time.After(chosen.Time) && !e.sameCommit(chosen) && q.admits(e) && e.isNamed(q.Name, false) && (!e.isBulk() || e.Most || e.Rows >= wal.BulkRows) {
-			return []string{fmt.Sprintf("this is not the last thing of that name: for the %s of %s at %s, use --before-xid %d", e.Kind, e.Label, plan.Stamp(e.Time), e.XID)}
+			return []string{fmt.Sprintf("this is not the last thing of that name: for the %s of %s at %s, use %s %d", e.Kind, e.Label, plan.Stamp(e.Time), q.xidOption(), e.XID)}
 		}
 	}
 	return nil
 }
 
-// admits reports whether an event is on the query's node and timeline.
+// admits reports whether an event is on the query's node and timeline, and is not ignored.
 func (q Query) admits(e Event) bool {
-	return (q.Node == "" || q.Node == e.Node) && (q.Timeline == 0 || q.Timeline == e.Timeline)
+	return (q.Node == "" || q.Node == e.Node) && (q.Timeline == 0 || q.Timeline == e.Timeline) && (q.Ignore == nil || !q.Ignore(e))
 }
 
 // matches returns the events that fit the query best. A name means a table or a database
@@ -223,10 +234,15 @@ func (q Query) notFoundError(events []Event) error {
 		}
 	}
 	if len(names) == 0 {
-		return fmt.Errorf("the stored WAL has no drop or truncation, of %q or anything else; see `tidemark status` for how far it reaches", q.Name)
+		return NotFoundError(fmt.Sprintf("the stored WAL has no drop or truncation, of %q or anything else; see `tidemark status` for how far it reaches", q.Name))
 	}
-	return fmt.Errorf("the stored WAL has no drop or truncation of %q; did you mean %s? `tidemark drops --since 10d` lists them", q.Name, human.Nearest(q.Name, names))
+	return NotFoundError(fmt.Sprintf("the stored WAL has no drop or truncation of %q; did you mean %s? `tidemark drops --since 10d` lists them", q.Name, human.Nearest(q.Name, names)))
 }
+
+// NotFoundError says that a name means nothing that was lost.
+type NotFoundError string
+
+func (e NotFoundError) Error() string { return string(e) }
 
 // AmbiguousError lists the transactions that a query could mean.
 type AmbiguousError struct {
@@ -240,7 +256,7 @@ func (e *AmbiguousError) Error() string { return e.advice }
 // last.
 func (q Query) ambiguousError(found []Event) error {
 	last := found[len(found)-1]
-	option := fmt.Sprint("--before-xid ", last.XID)
+	option := fmt.Sprint(q.xidOption(), " ", last.XID)
 	if slices.ContainsFunc(found, func(e Event) bool { return e.Node != last.Node }) {
 		option += " --node " + string(last.Node)
 	}

@@ -174,10 +174,8 @@ func (j *joiner) addBulkParts(joined, events []Event) []Event {
 		database    string
 		name        schema.Name
 	}
-	// A gid ends in the number of the connection that it was prepared on. Without that, it is
-	// the same for all parts of a transaction.
 	changeOf := func(gid wal.GID, e Event) change {
-		return change{string(gid[:max(0, strings.LastIndexByte(string(gid), '_'))]), e.Kind, e.Database, e.Name}
+		return change{gid.Transaction(), e.Kind, e.Database, e.Name}
 	}
 	places := map[change]int{}
 	for i, e := range joined {

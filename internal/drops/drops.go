@@ -149,3 +149,7 @@ func (o Options) lists(e Event) bool {
 
 // isBulk reports whether the event is a delete or an update of rows.
 func (e Event) isBulk() bool { return e.Kind == schema.Delete || e.Kind == schema.Update }
+
+// Origin returns the cluster that committed an event, and the name under which the
+// transaction was prepared, if it was.
+func Origin(e Event) (wal.SystemID, wal.GID) { return e.system, e.gid }

@@ -46,7 +46,7 @@ func (q Query) locate(ctx context.Context, f *catalog.Formation) ([]Event, error
 }
 
 func (q Query) notCommitted() error {
-	return fmt.Errorf("transaction %d did not commit within the window, or wrote nothing; check its number and --node, or use --target-time", q.XID)
+	return fmt.Errorf("transaction %d did not commit within the window, or wrote nothing; check its number and --node, or see `tidemark drops`", q.XID)
 }
 
 // findCommits reads the spans in which a transaction or a subtransaction may commit.

@@ -9,6 +9,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/schema"
+	"github.com/tidemark-backup/tidemark/internal/schema/stored"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -126,7 +127,7 @@ func (r *intervalSearch) run(ctx context.Context) error {
 	if err != nil || !slices.ContainsFunc(spans, func(s wal.Span) bool { return r.mayLose(s, true) || r.mayChangeRows(s) }) {
 		return err
 	}
-	files, err := openBackup(ctx, r.branch.System.System, r.backup.ID)
+	files, err := stored.OpenBackup(ctx, r.branch.System.System, r.backup.ID)
 	if err != nil {
 		return err
 	}
@@ -136,7 +137,7 @@ func (r *intervalSearch) run(ctx context.Context) error {
 	r.prepared = map[wal.XID]wal.Prepared{}
 	r.decisions = map[wal.XID][]wal.GID{}
 	sourceInfo, err := r.branch.System.SourceInfo(r.backup.ID).Need(ctx)
-	if err := files.tolerate(err); err != nil {
+	if err := files.Tolerate(err); err != nil {
 		return err
 	}
 	for _, p := range sourceInfo.Prepared {
@@ -174,10 +175,10 @@ func (r *intervalSearch) run(ctx context.Context) error {
 	if err := r.findDecisions(ctx, r.events[first:]); err != nil {
 		return err
 	}
-	if files.damage != nil {
-		r.notes = append(r.notes, fmt.Sprintf("node %s: names may be missing or out of date, because %v", r.node.Name, files.damage))
+	if files.Damage() != nil {
+		r.notes = append(r.notes, fmt.Sprintf("node %s: names may be missing or out of date, because %v", r.node.Name, files.Damage()))
 	}
-	return files.failure
+	return files.Failure()
 }
 
 // loadSpans returns the spans from the start of the backup to the end of the interval.

@@ -253,3 +253,6 @@ func URL(host string, port int, user, database string) string {
 	u.Host = net.JoinHostPort(host, strconv.Itoa(port))
 	return u.String()
 }
+
+// Config returns what it takes to connect to one of the host's databases.
+func (h Host) Config(database string) (*pgconn.Config, error) { return h.config(database) }

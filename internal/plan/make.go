@@ -210,7 +210,9 @@ func (p *planner) buildPlan(ctx context.Context) (*Plan, error) {
 }
 
 // alone reports whether one node is recovered without the others of its formation.
-func (p *planner) alone() bool { return p.request.Only != "" && len(p.formation.Nodes) > 1 }
+func (p *planner) alone() bool {
+	return p.request.Only != "" && (len(p.formation.Nodes) > 1 || p.request.Uncut)
+}
 
 // latest reports whether the target is the last moment that is stored.
 func (p *planner) latest() bool {

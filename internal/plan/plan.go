@@ -28,6 +28,9 @@ type Plan struct {
 	Clock repo.NodeName `json:"clock_node,omitempty"`
 	Nodes []Node        `json:"nodes"`
 
+	// Only has the full names of what a partial recovery is of.
+	Only []string `json:"only,omitempty"`
+
 	// Alone means that one node rejoins a formation which lives on, so nothing
 	// is settled or readdressed.
 	Alone bool `json:"alone,omitempty"`
@@ -73,7 +76,9 @@ type Node struct {
 
 	Backup         repo.BackupID `json:"backup"`
 	BackupTimeline wal.Timeline  `json:"backup_timeline"`
-	BackupSize     int64         `json:"backup_size"`
+	// BackupSize is that of the files to fetch, which are all unless there is a Partial.
+	BackupSize int64    `json:"backup_size"`
+	Partial    *Partial `json:"partial,omitempty"`
 
 	// Configuration names the stored configuration of the target's time, unless that is the backup's.
 	Configuration string `json:"configuration,omitempty"`

@@ -22,6 +22,10 @@ type Request struct {
 	// Avoid are backups that must not be used.
 	Avoid []repo.BackupID
 
+	// Uncut leaves the stop of the Only node where the target has it, even if that splits a
+	// two-phase transaction within the node.
+	Uncut bool
+
 	// lasting asks for a cut that stays provable whatever the agents add later.
 	lasting bool
 }

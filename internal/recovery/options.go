@@ -28,6 +28,7 @@ type Options struct {
 	Timeline wal.Timeline    `json:"Timeline,omitempty"`
 	Without  []string        `json:"Without,omitempty"`
 	Backups  []repo.BackupID `json:"Backups,omitempty"`
+	Only     []string        `json:"Only,omitempty"`
 
 	Restore bool     `json:"Restore"`
 	Force   bool     `json:"Force"`
@@ -67,6 +68,7 @@ const (
 	// maxDelay is about the most that recovery_min_apply_delay can be.
 	maxDelay = 24 * 24 * time.Hour
 	maxJobs  = 256
+	maxOnly  = 1000
 )
 
 // Command returns the name of the command that makes such a recovery.
@@ -105,12 +107,14 @@ func (o Options) Check() error {
 		return usage.Errorf("a saved plan has its backups already; leave --backup out")
 	case saved != nil && saved.Alone && !o.Restore:
 		return usage.Option("plan", errors.New("the plan is for one node that rejoins its formation; carry it out with `tidemark restore`"))
+	case saved != nil && len(saved.Only) > 0 && o.Restore:
+		return usage.Option("plan", errors.New("the plan is for a partial copy; carry it out with `tidemark pitr`"))
 	case o.Port < 0 || o.Port > math.MaxUint16:
 		return usage.Option("port", fmt.Errorf("%d is not a port", o.Port))
 	case o.Jobs < 0 || o.Jobs > maxJobs:
 		return usage.Option("jobs", fmt.Errorf("%d is not a number from 1 to %d", o.Jobs, maxJobs))
 	}
-	for _, check := range []func() error{o.checkStandby, o.checkSpelling, o.CheckSettings} {
+	for _, check := range []func() error{o.checkStandby, o.checkOnly, o.checkSpelling, o.CheckSettings} {
 		if err := check(); err != nil {
 			return err
 		}
@@ -133,6 +137,22 @@ func (o Options) checkStandby() error {
 		return usage.Option("delay", errors.New("PostgreSQL takes 24 days at most"))
 	case o.Reindex:
 		return usage.Errorf("a standby cannot change its indexes; leave --reindex out")
+	}
+	return nil
+}
+
+func (o Options) checkOnly() error {
+	switch {
+	case len(o.Only) == 0:
+		return nil
+	case o.Restore:
+		return usage.Errorf("a restore is of everything; for a part, use `tidemark fork` or `tidemark pitr` with --only")
+	case o.SavedPlan() != nil:
+		return usage.Errorf("a saved plan says what it is of; leave --only out")
+	case len(o.Only) > maxOnly:
+		return usage.Option("only", fmt.Errorf("there are more than %d names; name their schemas or databases instead", maxOnly))
+	case slices.Contains(o.Only, ""):
+		return usage.Option("only", errors.New("it is empty; name a database, a schema or a table"))
 	}
 	return nil
 }

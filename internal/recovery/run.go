@@ -58,6 +58,9 @@ func (r Runner) start(ctx context.Context, o Options, dryRun bool) (*Result, err
 	}
 	for first := true; ; first = false {
 		p, err := work.plan(ctx, first)
+		if work.giveUpBackup(err) {
+			continue
+		}
 		if err != nil {
 			return nil, errors.Join(work.damage, err)
 		}

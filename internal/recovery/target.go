@@ -89,7 +89,10 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 			return r.plan(ctx, false)
 		}
 	}
-	return p, err
+	if err != nil {
+		return nil, err
+	}
+	return p, r.narrow(ctx, f, p)
 }
 
 // relativeTarget returns the words of a target that means a later moment when it is given again.
@@ -109,7 +112,7 @@ func (r *run) relativeTarget() string {
 	if words == "" {
 		return ""
 	}
-	return fmt.Sprintf("%s %q %d %q %q", o.Command(), words, o.Timeline, o.Without, o.Backups)
+	return fmt.Sprintf("%s %q %d %q %q %q", o.Command(), words, o.Timeline, o.Without, o.Backups, o.Only)
 }
 
 // load reads the formation. Before a search by name it has the agents ship, since

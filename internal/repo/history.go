@@ -24,6 +24,7 @@ type Action string
 const (
 	ActionFork        Action = "fork"
 	ActionRestore     Action = "restore"
+	ActionUndo        Action = "undo"
 	ActionDelete      Action = "delete"
 	ActionExpire      Action = "expire"
 	ActionRetention   Action = "retention"

@@ -43,6 +43,10 @@ type database struct {
 	heaps map[wal.OID]*heap
 	// origin is the database in the backup whose files this one started with.
 	origin wal.OID
+	// templates are the databases through which those files were copied, from origin on.
+	templates []wal.OID
+	// mapped has the files of the catalogs that pg_filenode.map lists.
+	mapped map[wal.OID]wal.OID
 
 	// classes has the rows of pg_class by OID.
 	classes map[wal.OID]class
@@ -134,6 +138,8 @@ func (db *database) inOrder() []*heap {
 func (db *database) clone(oid wal.OID) *database {
 	clone := newDatabase(oid)
 	clone.origin = db.origin
+	clone.templates = append(slices.Clone(db.templates), db.oid)
+	clone.mapped = db.mapped
 	for id, table := range db.shards {
 		clone.addShard(id, table)
 	}

@@ -26,6 +26,15 @@ type Backup interface {
 
 // Load reads the catalogs of every database in a backup.
 func Load(ctx context.Context, version wal.Version, backup Backup) (*Tracker, error) {
+	return load(ctx, version, backup, false)
+}
+
+// LoadWithDependencies is Load for a Tracker that follows pg_depend too.
+func LoadWithDependencies(ctx context.Context, version wal.Version, backup Backup) (*Tracker, error) {
+	return load(ctx, version, backup, true)
+}
+
+func load(ctx context.Context, version wal.Version, backup Backup, dependencies bool) (*Tracker, error) {
 	databases := backup.Databases()
 	// Each database is read into a Tracker of its own, so that the goroutines share nothing.
 	parts := make([]*Tracker, len(databases))
@@ -33,12 +42,14 @@ func Load(ctx context.Context, version wal.Version, backup Backup) (*Tracker, er
 	g.SetLimit(8)
 	for i, oid := range databases {
 		parts[i] = newTracker(version, backup)
+		parts[i].dependencies = dependencies
 		g.Go(func() error { return parts[i].load(ctx, parts[i].database(oid)) })
 	}
 	if err := g.Wait(); err != nil {
 		return nil, err
 	}
 	tr := newTracker(version, backup)
+	tr.dependencies = dependencies
 	for i, part := range parts {
 		tr.databases[databases[i]] = part.databases[databases[i]]
 		tr.moved = tr.moved || part.moved

@@ -36,6 +36,8 @@ type Tracker struct {
 	sequence int
 	// moved is set once some catalog is in another file than the one that initdb gave it.
 	moved bool
+	// dependencies says whether pg_depend is followed.
+	dependencies bool
 }
 
 // change is the place of a tuple that a transaction has inserted or removed.
@@ -112,6 +114,7 @@ func (tr *Tracker) expectCopy(oid wal.OID) {
 
 // remap follows the catalogs to the files that a pg_filenode.map gives them.
 func (tr *Tracker) remap(db *database, files map[wal.OID]wal.OID) {
+	db.mapped = files
 	for _, catalog := range []wal.OID{db.rootCatalog(), wal.AttributeCatalog, wal.FunctionCatalog} {
 		if file := files[catalog]; file != 0 {
 			db.track(file, catalog)
@@ -200,8 +203,10 @@ func (tr *Tracker) discover(h *heap, t wal.Tuple) {
 		c, ok := parseClass(tr.version, t.Data)
 		switch rewritten := c.rewrites(); {
 		case !ok:
-		case c.isFollowed():
+		case c.isFollowed(), tr.dependencies && c.oid == wal.DependCatalog:
 			h.db.track(c.file, c.oid)
+		case tr.dependencies && rewritten == wal.DependCatalog:
+			h.db.track(c.file, rewritten)
 		case c.name == "pg_dist_shard" && c.kind == kindTable:
 			h.db.track(c.file, shardCatalog)
 		case rewritten == wal.DatabaseCatalog:

@@ -144,7 +144,7 @@ func (c *Counter) Add(r *Record) (b Bulk, committed bool, err error) {
 // change counts the rows that a record inserts, deletes or updates, unless its file is one of
 // initdb's.
 func (c *Counter) change(r *Record, table Relation, page uint32) {
-	if table.File < firstUserOID {
+	if table.File < FirstUserOID {
 		return
 	}
 	var change Tally

@@ -3,6 +3,7 @@ package wal
 import (
 	"bytes"
 	"regexp"
+	"strings"
 )
 
 var citusGID = regexp.MustCompile(`^citus_\d+_\d+_\d+_\d+$`)
@@ -40,3 +41,7 @@ func (r *Record) CommitDecision() (p CommitDecision, ok bool, err error) {
 	}
 	return CommitDecision{XID: r.XID, GID: GID(text), Relation: row.Relation}, true, nil
 }
+
+// Transaction returns what the names of all parts of one Citus transaction begin with. The
+// rest is the number of the connection that a part was prepared on.
+func (g GID) Transaction() string { return string(g[:max(0, strings.LastIndexByte(string(g), '_'))]) }

@@ -172,17 +172,5 @@ func (r *Record) WithoutLocation(segment Size) ([]Edit, error) {
 	path := len(raw) - len(c.rest)
 	raw[path] = 0
 	le.PutUint32(raw[crcOffset:], checksum(raw))
-
-	var edits []Edit
-	at := r.LSN
-	for i := 0; i <= path; i++ {
-		if at%PageSize == 0 {
-			at += LSN(pageHeaderSize(at, segment))
-		}
-		if raw[i] != r.raw[i] {
-			edits = append(edits, Edit{at, raw[i]})
-		}
-		at++
-	}
-	return edits, nil
+	return r.appendEdits(nil, raw[:path+1], segment), nil
 }

@@ -13,10 +13,14 @@ const (
 	FunctionCatalog  OID = 1255
 	IndexCatalog     OID = 2610
 
+	DependCatalog      OID = 2608
+	LargeObjectCatalog OID = 2613
+	LargeObjectIndex   OID = 2683
+
 	partitionedCatalog OID = 3350
 
-	// firstUserOID is where the numbers that initdb hands out end.
-	firstUserOID OID = 16384
+	// FirstUserOID is where the numbers that initdb hands out end.
+	FirstUserOID OID = 16384
 )
 
 // The tablespaces that every cluster has.

@@ -16,6 +16,7 @@ const (
 	RmgrDatabase   Rmgr = 4
 	RmgrTablespace Rmgr = 5
 	RmgrRelmap     Rmgr = 7
+	RmgrStandby    Rmgr = 8
 	RmgrHeap2      Rmgr = 9
 	RmgrHeap       Rmgr = 10
 

@@ -99,6 +99,9 @@ type RowChange struct {
 	// FreshPage means that New is on a page that was empty.
 	FreshPage bool
 
+	// Retracts marks the delete that takes back an insert which met a conflict.
+	Retracts bool
+
 	// Imaged means that New comes in an image of its page, and not from Row.
 	Imaged bool
 
@@ -123,7 +126,10 @@ func (r *Record) RowChange() (change RowChange, ok bool, err error) {
 	switch r.Info & heapKindMask {
 	case heapDelete:
 		c.take(4)
-		return RowChange{Old: TID{first.number, c.u16()}}, !c.short, r.check(&c)
+		change.Old = TID{first.number, c.u16()}
+		c.take(1)
+		change.Retracts = c.u8()&deleteRetracts != 0
+		return change, !c.short, r.check(&c)
 	case heapInsert:
 	default:
 		c.take(4)

@@ -142,3 +142,23 @@ func ParsePrepare(v Version, data []byte) (Xact, error) {
 	}
 	return x, nil
 }
+
+// ComesBefore reports whether the record proves that a transaction had no number yet, and so
+// had written nothing. A server logs the next number every few seconds while it is busy, with
+// every checkpoint, and when it shuts down.
+func (r *Record) ComesBefore(xid XID) bool {
+	const runningXacts = 0x10
+	var nextAt int
+	switch {
+	case r.Rmgr == RmgrStandby && r.Info == runningXacts:
+		nextAt = 12
+	case r.Rmgr == RmgrXLog && r.Info == xlogShutdownCheckpoint:
+		nextAt = 24
+	default:
+		return false
+	}
+	c := r.main()
+	c.take(nextAt)
+	next := XID(c.u32())
+	return !c.short && int32(xid-next) >= 0
+}

@@ -1,4 +1,5 @@
-package drops
+// Package stored follows a node's catalogs through its stored backups and WAL.
+package stored
 
 import (
 	"cmp"
@@ -18,9 +19,9 @@ import (
 
 var databaseDir = regexp.MustCompile(`^(?:base|pg_tblspc/\d+/PG_[^/]+)/(\d+)$`)
 
-// backupFiles implements schema.Backup by reading single files out of a stored backup. Damage
+// Backup implements schema.Backup by reading single files out of a stored backup. Damage
 // costs only names, so it is noted and passed over.
-type backupFiles struct {
+type Backup struct {
 	ctx    context.Context //nolint:containedctx // most methods of schema.Backup take no context
 	reader *repo.FileReader
 	// files has each database's files by name, with the shared catalogs under zero.
@@ -35,18 +36,18 @@ type backupFiles struct {
 	failure error
 }
 
-// openBackup reads a backup's manifest. If that is damaged, the result lacks some or all
+// OpenBackup reads a backup's manifest. If that is damaged, the result lacks some or all
 // files.
-func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*backupFiles, error) {
-	b := &backupFiles{ctx: ctx, files: map[wal.OID]map[string]repo.File{}, status: map[string]func() []byte{}}
+func OpenBackup(ctx context.Context, system repo.System, id repo.BackupID) (*Backup, error) {
+	b := &Backup{ctx: ctx, files: map[wal.OID]map[string]repo.File{}, status: map[string]func() []byte{}}
 	manifest, err := system.ReadManifest(ctx, id)
 	if err != nil {
-		return b, b.tolerate(err)
+		return b, b.Tolerate(err)
 	}
 	b.reader = system.FileReader(manifest)
 	for f, err := range manifest.Files() {
 		if err != nil {
-			return b, b.tolerate(err)
+			return b, b.Tolerate(err)
 		}
 		b.add(f)
 	}
@@ -54,7 +55,7 @@ func openBackup(ctx context.Context, system repo.System, id repo.BackupID) (*bac
 }
 
 // add remembers a file if it is a database's, a shared catalog's or part of pg_xact.
-func (b *backupFiles) add(f repo.File) {
+func (b *Backup) add(f repo.File) {
 	dir := path.Dir(string(f.Path))
 	name := path.Base(string(f.Path))
 	var database uint64
@@ -73,8 +74,8 @@ func (b *backupFiles) add(f repo.File) {
 	b.files[wal.OID(database)][name] = f
 }
 
-// tolerate notes damage, and returns any other error.
-func (b *backupFiles) tolerate(err error) error {
+// Tolerate notes damage, and returns any other error.
+func (b *Backup) Tolerate(err error) error {
 	if !errors.Is(err, repo.ErrDamaged) {
 		return err
 	}
@@ -84,17 +85,21 @@ func (b *backupFiles) tolerate(err error) error {
 	return nil
 }
 
-func (b *backupFiles) Databases() []wal.OID { return slices.Collect(maps.Keys(b.files)) }
+// Databases implements schema.Backup.
+func (b *Backup) Databases() []wal.OID { return slices.Collect(maps.Keys(b.files)) }
 
-func (b *backupFiles) Read(ctx context.Context, database wal.OID, name string) ([]byte, error) {
+// Read implements schema.Backup.
+func (b *Backup) Read(ctx context.Context, database wal.OID, name string) ([]byte, error) {
 	return b.read(ctx, b.files[database][name])
 }
 
-func (b *backupFiles) Size(database, file wal.OID) int64 {
+// Size implements schema.Backup.
+func (b *Backup) Size(database, file wal.OID) int64 {
 	return b.files[database][fmt.Sprint(file)].Size
 }
 
-func (b *backupFiles) Pages(database, file wal.OID, first uint32, count int) []byte {
+// Pages implements schema.Backup.
+func (b *Backup) Pages(database, file wal.OID, first uint32, count int) []byte {
 	const pagesPerFile = 1 << 30 / wal.PageSize
 	name := fmt.Sprint(file)
 	if part := first / pagesPerFile; part > 0 {
@@ -105,7 +110,7 @@ func (b *backupFiles) Pages(database, file wal.OID, first uint32, count int) []b
 
 // readDeferringError reads a file for a method that cannot return an error, and keeps any in
 // b.failure.
-func (b *backupFiles) readDeferringError(f repo.File) []byte {
+func (b *Backup) readDeferringError(f repo.File) []byte {
 	data, err := b.read(b.ctx, f)
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -113,7 +118,8 @@ func (b *backupFiles) readDeferringError(f repo.File) []byte {
 	return data
 }
 
-func (b *backupFiles) Committed(xid wal.XID) bool {
+// Committed implements schema.Backup.
+func (b *Backup) Committed(xid wal.XID) bool {
 	const perFile, committed = 1 << 20, 1
 	read := b.status[fmt.Sprintf("%04X", xid/perFile)]
 	if read == nil {
@@ -125,10 +131,16 @@ func (b *backupFiles) Committed(xid wal.XID) bool {
 	return at < len(data) && data[at]>>(xid%4*2)&3 == committed
 }
 
-func (b *backupFiles) read(ctx context.Context, f repo.File) ([]byte, error) {
+func (b *Backup) read(ctx context.Context, f repo.File) ([]byte, error) {
 	if f.Size == 0 {
 		return nil, nil
 	}
 	data, err := b.reader.Read(ctx, f)
-	return data, b.tolerate(err)
+	return data, b.Tolerate(err)
 }
+
+// Damage returns the last damage that was met, if any.
+func (b *Backup) Damage() error { return b.damage }
+
+// Failure returns the first error of a read for a method that cannot return one.
+func (b *Backup) Failure() error { return b.failure }
