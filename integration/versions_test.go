@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// A short run has the newest version, and three of the scenarios.
+// A short run has the newest version, and some of the scenarios.
 func TestVersions(t *testing.T) {
 	t.Parallel()
 	scenarios := map[string]func(*testing.T, *harness.Lab, func(...string) *harness.Server){
@@ -25,11 +25,23 @@ func TestVersions(t *testing.T) {
 		"drops": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testListing(l, server("max_prepared_transactions = 2"))
 		},
+		"only": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testOnly(l, server("max_prepared_transactions = 2"))
+		},
+		"undo of objects": func(t *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testUndoCases(t, l, server(), objectCases)
+		},
 		"transfers": func(t *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testTransfersOn(t, l, server("max_prepared_transactions = 20"), server("max_prepared_transactions = 20"))
 		},
 	}
 	if harness.Full() {
+		scenarios["undo of rows"] = func(t *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testUndoCases(t, l, server(), rowCases)
+		}
+		scenarios["undo of a database"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testUndoDatabase(l, server())
+		}
 		scenarios["failovers"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) { testFailovers(l, server()) }
 		scenarios["stalled writes"] = func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testStalledWrites(l, server())

@@ -54,6 +54,10 @@ func (n *Node) Scratch(ctx context.Context) (*Scratch, error) {
 		// pg_dump locks every table at once.
 		"max_connections": "10", "max_locks_per_transaction": fmt.Sprint(1024 + n.spec.Relations/10),
 	})
+	if n.plan.Version >= 17 {
+		// From this version on, logging in can fire one.
+		settings["event_triggers"] = "off"
+	}
 	if s.server, err = n.cluster.Launch(ctx, settings); err != nil {
 		return nil, err
 	}

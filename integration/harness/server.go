@@ -39,6 +39,7 @@ type Server struct {
 // Setup is how a server differs from a small default one.
 type Setup struct {
 	Version  wal.Version
+	Bin      string   // the directory of its programs, if they are not the usual ones of that version
 	InitDB   []string // more options
 	Settings []string // lines of postgresql.conf
 	Skew     time.Duration
@@ -55,6 +56,11 @@ func (l *Lab) ServerWith(name string, setup Setup) *Server {
 	l.Helper()
 	s := l.Unstarted(name, setup.Version)
 	s.Skew = setup.Skew
+	if setup.Bin != "" {
+		var err error
+		s.Install, err = pg.FindInstall(context.Background(), 0, setup.Bin, User)
+		Check(l, err)
+	}
 	s.initDB(setup.InitDB)
 	s.Place()
 	s.Append("postgresql.conf", slices.Concat([]string{"shared_buffers = 16MB", "track_commit_timestamp = on", "dynamic_shared_memory_type = mmap"}, setup.Settings)...)

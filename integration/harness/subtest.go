@@ -6,3 +6,9 @@ func (s *Server) In(l *Lab) *Server {
 	other.lab = l
 	return &other
 }
+
+// Fatalf fails the test that the server is used in.
+func (s *Server) Fatalf(format string, args ...any) {
+	s.lab.Helper()
+	s.lab.Fatalf(format, args...)
+}

@@ -178,6 +178,9 @@ func keepWithShards(choices []*choice) {
 // and all of its catalogs. With whole, that is all of the database.
 func ToRead(d *schema.Database, relations []wal.OID, whole bool) *plan.Partial {
 	roots := slices.Clone(relations)
+	if slices.Contains(roots, wal.LargeObjectCatalog) {
+		roots = append(roots, wal.LargeObjectIndex)
+	}
 	for _, r := range d.Relations {
 		// Citus keeps its own tables in these schemas.
 		if name := d.Schemas[r.Schema]; r.OID >= wal.FirstUserOID && (name == "pg_catalog" || name == "columnar_internal") {

@@ -113,6 +113,9 @@ func (c *copies) choose(tracker *schema.Tracker) ([]*plan.Partial, int, error) {
 		}
 	}
 	c.touched = slices.Concat(endangered, written)
+	if slices.Contains(written, largeObjectOwners) {
+		c.touched = append(c.touched, wal.LargeObjectCatalog)
+	}
 	before := partial.ToRead(d, c.touched, false)
 	for _, oid := range endangered {
 		if r := d.Relations[oid]; r != nil && len(r.Files) > 1 && oid >= wal.FirstUserOID {
@@ -150,7 +153,7 @@ func (c *copies) link(ctx context.Context) error {
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	if err := c.after.exec(ctx, "CREATE TEMP TABLE xids (xid xid)", "CREATE TEMP TABLE earlier (tid tid, image text[])"); err != nil {
+	if err := c.after.define(ctx, "CREATE TEMP TABLE xids (xid xid)", "CREATE TEMP TABLE earlier (tid tid, image text[])"); err != nil {
 		return err
 	}
 	if _, err := c.after.conn.Exec(ctx, "INSERT INTO xids SELECT unnest($1::oid[])::text::xid", c.xids()); err != nil {
@@ -171,16 +174,29 @@ func (s *scratch) loadLinks(ctx context.Context, path string, manyFiles bool) er
 		return err
 	}
 	defer file.Close()
-	if err := s.exec(ctx, "CREATE TEMP TABLE links (file oid, tid tid, next tid)"); err != nil {
+	if err := s.define(ctx, "CREATE TEMP TABLE links (file oid, tid tid, next tid)"); err != nil {
 		return err
 	}
 	if _, err := s.conn.PgConn().CopyFrom(ctx, file, "COPY links FROM STDIN"); err != nil {
 		return explain(ctx, err)
 	}
 	if manyFiles {
-		return s.exec(ctx, "CREATE INDEX ON links (file)", "ANALYZE links")
+		return s.define(ctx, "CREATE INDEX ON links (file)", "ANALYZE links")
 	}
 	return s.exec(ctx, "ANALYZE links")
+}
+
+// define runs statements that make temporary tables or indexes. No event trigger fires, and
+// afterwards they are all as they were, for pg_dump to see.
+func (s *scratch) define(ctx context.Context, statements ...string) error {
+	toggles, err := query[toggle](ctx, s.session, eventTogglesQuery)
+	if err != nil {
+		return err
+	}
+	for _, t := range toggles {
+		statements = slices.Concat([]string{t.Switch}, statements, []string{t.Back})
+	}
+	return s.exec(ctx, statements...)
 }
 
 // remove deletes the copies.

@@ -20,10 +20,10 @@ const (
 // findLargeObjects returns how many the transaction unlinked, and leaves their OIDs in the
 // earlier copy's table "unlinked".
 func (c *copies) findLargeObjects(ctx context.Context, result *Result) (int64, error) {
-	if !slices.Contains(c.touched, largeObjectOwners) && !slices.Contains(c.touched, wal.LargeObjectCatalog) {
+	if !slices.Contains(c.touched, wal.LargeObjectCatalog) {
 		return 0, nil
 	}
-	if err := c.before.exec(ctx, "CREATE TEMP TABLE remaining (oid oid)"); err != nil {
+	if err := c.before.define(ctx, "CREATE TEMP TABLE remaining (oid oid)", "CREATE TEMP TABLE unlinked (oid oid PRIMARY KEY)"); err != nil {
 		return 0, err
 	}
 	if c.after != nil {
@@ -38,11 +38,7 @@ func (c *copies) findLargeObjects(ctx context.Context, result *Result) (int64, e
 			return 0, err
 		}
 	}
-	count, err := c.before.change(ctx, "CREATE TEMP TABLE unlinked AS SELECT oid FROM pg_largeobject_metadata EXCEPT TABLE pg_temp.remaining")
-	if err != nil {
-		return 0, err
-	}
-	return count, c.before.exec(ctx, "CREATE INDEX ON pg_temp.unlinked (oid)")
+	return c.before.change(ctx, "INSERT INTO pg_temp.unlinked SELECT oid FROM pg_largeobject_metadata EXCEPT TABLE pg_temp.remaining")
 }
 
 // largeObjectsQuery returns the statements that make the next few, empty, after the OID in $1. The role in $2 makes them.
