@@ -89,6 +89,7 @@ func TestConsolePage(t *testing.T) {
 	b.AwaitText("#timeline", "main live")
 	b.Await("['.window', '.covered', '.backup'].every(mark => document.querySelector('#timeline ' + mark))")
 	b.AwaitText("#drops", markup)
+	b.AwaitText("#drops", "tidemark undo --xid")
 	if hash := b.Eval("location.hash"); hash != "" {
 		t.Errorf("the address bar still has %s", hash)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark"
+	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/plan"
@@ -24,12 +25,13 @@ func dropsCommand(e *env) *cli.Command {
 		Usage:     "list what was dropped, truncated, or deleted or updated in bulk",
 		ArgsUsage: "[NAME]",
 		Description: `Reads the repository alone. A NAME leaves only what has that name, or is in a table,
-schema or database that has it. pitr --before-drop and --before-xid recover to just before
-any of these.
+schema or database that has it. undo takes one of these out of the live database, and
+pitr --before-drop and --before-xid make a copy from just before it.
 
 Examples:
   tidemark drops --repo s3://backups/shop --since 3d
-  tidemark drops orders --repo s3://backups/shop --min-rows 1`,
+  tidemark drops orders --repo s3://backups/shop --min-rows 1
+  tidemark undo --xid 81234 --repo s3://backups/shop --source "host=db1 user=postgres" --dry-run`,
 		Flags: append(repoFlags(), asOfFlag(),
 			text("since", "24h", "look back for this `TIME`, or to this moment"),
 			text("min-rows", fmt.Sprint(wal.BulkRows), "list a delete or an update from `N` rows of one table; up to the default, also one that hit most of a small table")),
@@ -69,6 +71,8 @@ func runDrops(e *env, v *values) error {
 		for _, note := range report.Notes {
 			fmt.Fprintf(w, "note: %s\n", note)
 		}
+		last := report.Events[max(0, len(report.Events)-1):]
+		carryback.PrintUndo(w, "the last of these", carryback.UndoCommands(v.Context.Context, accessOf(r), last))
 	})
 }
 

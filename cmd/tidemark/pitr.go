@@ -11,7 +11,8 @@ func pitrCommand(e *env) *cli.Command {
 	return &cli.Command{
 		Name:  "pitr",
 		Usage: "make a running copy of the formation as it was at a past moment",
-		Description: `The source is left alone. A time without a zone is local.
+		Description: `The source is left alone. A time without a zone is local. To take a mistake out of the
+live database instead, see undo.
 
 Examples:
   tidemark pitr --repo s3://backups/shop --before-drop orders --dir /srv/before

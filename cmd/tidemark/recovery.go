@@ -73,6 +73,7 @@ func (e *env) showRecovery(v *values, r *tidemark.Repository, o recovery.Options
 	return show(e, document, func(w io.Writer) {
 		printResult(w, result, o, accessOf(r).Flags(formation.Repo.String()))
 		if document.CarryBack != nil {
+			carryback.PrintUndo(w, "the transaction", carryback.UndoCommands(v.Context.Context, accessOf(r), result.Undone))
 			carryback.Print(w, result.Undone, document.CarryBack)
 		}
 	})

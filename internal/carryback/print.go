@@ -38,5 +38,5 @@ func Print(w io.Writer, undone []drops.Event, lines []string) {
 			fmt.Fprintf(w, "%s comes back as a local table; distribute it again afterwards.\n", e.Label)
 		}
 	}
-	fmt.Fprintf(w, "To make what was dropped again, after checking that psql is pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
+	fmt.Fprintf(w, "To make what was dropped again from the copy, after checking that psql is pointed at the live server:\n%s\n", strings.Join(lines, "\n"))
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark"
+	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/drops"
 	"github.com/tidemark-backup/tidemark/internal/human"
 )
@@ -25,6 +26,8 @@ type search struct {
 	drops.Report
 	Since    time.Time `json:"since,omitzero"`
 	Searched time.Time `json:"searched"`
+	// Undo has commands for people to paste. The console never runs them.
+	Undo []carryback.UndoCommand `json:"undo,omitempty"`
 }
 
 // reach returns the time from which a job must look for a transaction. That is the start of this
@@ -50,7 +53,20 @@ func (c *console) getDrops(w http.ResponseWriter, r *http.Request) error {
 	}
 	found.Since = since
 	found.Events = slices.DeleteFunc(slices.Clone(found.Events), func(e drops.Event) bool { return e.Time.Before(since) })
+	found.Undo = commandsFor(found.Events, found.Undo)
 	return reply(w, http.StatusOK, found)
+}
+
+// commandsFor returns those of some commands that are for one of the events.
+func commandsFor(events []drops.Event, commands []carryback.UndoCommand) []carryback.UndoCommand {
+	listed := map[carryback.UndoCommand]bool{}
+	for _, e := range events {
+		listed[carryback.UndoCommand{Node: e.Node, Timeline: e.Timeline, XID: e.XID}] = true
+	}
+	return slices.DeleteFunc(slices.Clone(commands), func(c carryback.UndoCommand) bool {
+		c.Command = ""
+		return !listed[c]
+	})
 }
 
 // parseSince reads a length of time back from now, a moment, or "all", for which it returns zero.
@@ -81,6 +97,7 @@ func (c *console) search(ctx context.Context, since time.Time) (search, error) {
 	found, err := c.Repository.Drops(ctx, o)
 	if err == nil {
 		s.Report = drops.Report{Events: found.Events, Notes: found.Notes}
+		s.Undo = carryback.UndoCommands(ctx, c.access, found.Events)
 	}
 	return s, err
 }

@@ -18,6 +18,15 @@ function row(d, chosen) {
     h('td.act', {}, h('button', {'aria-label': 'Choose the moment before ' + describe(d)}, 'Choose')));
 }
 
+// undo shows the command for the chosen drop, or else for the newest.
+function undo(report, drops, chosen) {
+  const d = drops.find(d => dropKey(d) === chosen) ?? drops[0];
+  const found = d && report.undo?.find(u => u.node === d.node && u.timeline === d.timeline && u.xid === d.xid);
+  return found && h('p.undo', {'data-key': 'undo'},
+    h('span.quiet.line', {}, 'To undo ', h('bdi', {}, describe(d)), ' on the live server, see the plan in a shell, and then leave --dry-run out:'),
+    h('code', {}, found.command));
+}
+
 export function drawDrops(feed, chosen) {
   const report = feed.value, drops = newest(report);
   draw($('searched'), report && `stored WAL searched at ${stamp(parseTime(report.searched)).slice(11)} UTC`);
@@ -28,6 +37,7 @@ export function drawDrops(feed, chosen) {
     drops.length > 0 && h('div.scroll', {}, h('table', {},
       h('thead', {}, h('tr', {}, ['Time, UTC', 'What', 'Node / database'].map(title => h('th', {}, title)), h('td', {}))),
       h('tbody', {}, drops.map(d => row(d, chosen))))),
+    undo(report, drops, chosen),
     report?.drops.length > most && h('p.quiet', {}, `These are the last ${most} of ${report.drops.length}; tidemark drops lists them all.`),
     report?.notes?.map(note => h('p.quiet', {}, sentence(note))));
 }
