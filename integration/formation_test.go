@@ -150,7 +150,7 @@ func TestDryRunDownloadsAndMakesNothing(t *testing.T) {
 func TestDemo(t *testing.T) {
 	t.Parallel()
 	p := harness.New(t, harness.OnDisk).Must("demo")
-	for _, want := range []string{"$ tidemark fork --to now", "$ tidemark pitr --target-time", "the recovered copy has 60000 rows"} {
+	for _, want := range []string{"$ tidemark fork --to now", "$ tidemark undo orders", "the later one is still there", "$ tidemark pitr --target-time", "the recovered copy has 60001 rows"} {
 		if !strings.Contains(p.Stdout(), want) {
 			t.Errorf("it does not show %q: %s", want, p)
 		}

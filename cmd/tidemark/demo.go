@@ -12,7 +12,7 @@ import (
 func demoCommand(e *env) *cli.Command {
 	return &cli.Command{
 		Name:        "demo",
-		Usage:       "fork a throwaway formation, drop a table and get it back",
+		Usage:       "fork a throwaway formation, undo a mistake, and get a dropped table back",
 		Description: "Needs PostgreSQL's server programs and nothing else, and removes all that it makes.",
 		Flags:       serverFlags(),
 		Action: func(c *cli.Context) error {

@@ -72,7 +72,11 @@ func Run(ctx context.Context, o Options) (counts Counts, err error) {
 		return counts, err
 	}
 
-	s.say("More orders arrive. Then someone drops the table.")
+	if err := s.undoUpdate(ctx, source[0]); err != nil {
+		return counts, err
+	}
+
+	s.say("More orders arrive. Then someone drops the table on every node.")
 	moment, err := s.dropOrders(ctx, source, &counts)
 	if err != nil {
 		return counts, err
@@ -94,6 +98,31 @@ func Run(ctx context.Context, o Options) (counts Counts, err error) {
 	return counts, nil
 }
 
+// undoUpdate spoils the first node's orders, adds one more, and takes the mistake out again.
+func (s *sandbox) undoUpdate(ctx context.Context, live node) error {
+	s.say("On node %s, someone forgets a WHERE. Then work goes on.", nodeNames[0])
+	for _, statement := range []string{"UPDATE orders SET item = 'oops'", "INSERT INTO orders (item) VALUES ('later')"} {
+		fmt.Fprintf(s.Out, "  => %s;\n", statement)
+		if _, err := live.value(ctx, statement); err != nil {
+			return err
+		}
+	}
+	s.say("Undoing the mistake on the live server.")
+	if _, err := s.tidemark(ctx, true, "undo", "orders", "--source", string(live), "--work-dir", s.dir, "--yes"); err != nil {
+		return err
+	}
+	old, errOld := formation{live}.sum(ctx, "SELECT count(*) FROM orders WHERE item = md5(id::text)")
+	later, errLater := formation{live}.sum(ctx, "SELECT count(*) FROM orders WHERE item = 'later'")
+	if err := errors.Join(errOld, errLater); err != nil {
+		return err
+	}
+	if old != rowsEach || later != 1 {
+		return fmt.Errorf("after the undo, %d orders have their old item, and %d are from later", old, later)
+	}
+	fmt.Fprintf(s.Out, "  all %d orders have their items back, and the later one is still there\n", old)
+	return nil
+}
+
 // dropOrders adds more orders, counts them and drops the table. It returns a moment just before
 // the drop.
 func (s *sandbox) dropOrders(ctx context.Context, source formation, counts *Counts) (moment string, err error) {
@@ -111,7 +140,7 @@ func (s *sandbox) dropOrders(ctx context.Context, source formation, counts *Coun
 }
 
 func createTables(ctx context.Context, f formation) error {
-	return f.everywhere(ctx, "CREATE TABLE public.orders (id bigint GENERATED ALWAYS AS IDENTITY, item text)",
+	return f.everywhere(ctx, "CREATE TABLE public.orders (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, item text)",
 		fmt.Sprintf("CREATE TABLE public.account AS SELECT %d AS balance", balance))
 }
 
