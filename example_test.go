@@ -2,6 +2,7 @@ package tidemark_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -39,6 +40,33 @@ func ExampleRepository_Recover() {
 		log.Fatal(err)
 	}
 	fmt.Println("recovered to", before.TargetTime)
+}
+
+// This takes the drop of a table out of the live database, unless later work is in the way.
+func ExampleRepository_Undo() {
+	ctx := context.Background()
+	r, err := tidemark.Open(ctx, tidemark.Config{Repository: "s3://backups/shop"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	undo, err := r.Undo(ctx, tidemark.UndoOptions{
+		Name:   "orders",
+		Source: "host=db1 user=postgres",
+		Confirm: func(plan *tidemark.Undo) bool {
+			for _, action := range plan.Actions {
+				fmt.Println(action.Kind, action.Type, action.Name, action.Rows)
+			}
+			return true
+		},
+	})
+	switch {
+	case errors.Is(err, tidemark.ErrConflicts):
+		fmt.Println("nothing was changed, because of", undo.Conflicts)
+	case err != nil:
+		log.Fatal(err)
+	default:
+		fmt.Println("transaction", undo.XID, "is", undo.State)
+	}
 }
 
 // openSample opens a copy of a small repository, and returns a function that removes that.
