@@ -91,7 +91,7 @@ linters:
             - {pkg: github.com/tidemark-backup/tidemark/restore, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/retention, desc: a higher layer}
         recovering:
-          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/fork/*.go", "!${config-path}/*.go", "!**/internal/{carryback,console,demo,drill,failover,lifecycle}/*.go", "!$test"]
+          files: [$all, "!**/cmd/**", "!**/integration/**", "!**/fork/*.go", "!${config-path}/*.go", "!**/internal/{carryback,console,demo,drill,failover,lifecycle,undo}/*.go", "!$test"]
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/internal/recovery, desc: a higher layer}
             - {pkg: github.com/tidemark-backup/tidemark/internal/agent, desc: a higher layer}

@@ -21,7 +21,7 @@ var citusShop = []string{
 	"CREATE TABLE log_b PARTITION OF log FOR VALUES FROM (5) TO (10)", "SELECT create_distributed_table('log', 'id')",
 	"CREATE TABLE plain (id int PRIMARY KEY, v int)", "CREATE VIEW names AS SELECT name FROM customers", "CREATE ROLE clerk", "GRANT SELECT ON customers, names TO clerk",
 	"CREATE SCHEMA tenant", "CREATE TABLE tenant.t (id int PRIMARY KEY)", "SELECT citus_schema_distribute('tenant')",
-	"CREATE TABLE facts (id int, v int) USING columnar", "SELECT create_distributed_table('facts', 'id')",
+	"CREATE EXTENSION IF NOT EXISTS citus_columnar", "CREATE TABLE facts (id int, v int) USING columnar", "SELECT create_distributed_table('facts', 'id')",
 	"INSERT INTO kinds (name) VALUES ('a'), ('b'), ('unused')", "INSERT INTO customers (kind, name) SELECT 1 + g % 2, 'c' || g FROM generate_series(1, 600) g",
 	"INSERT INTO orders SELECT 1 + g % 600, g, g FROM generate_series(1, 3000) g", "INSERT INTO single SELECT g, g FROM generate_series(1, 1500) g",
 	"INSERT INTO loose SELECT g % 10, '[1]' FROM generate_series(1, 50) g", "INSERT INTO log SELECT g, g % 10, g FROM generate_series(1, 100) g",

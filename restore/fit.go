@@ -41,9 +41,18 @@ func trialError(words string) error {
 	return errors.New(human.Printable(trialNoise.ReplaceAllString(words, "")))
 }
 
+// makeTrialDir makes a temporary directory for a trial of the settings. A scratch copy's is
+// within the copy, so that nothing is left elsewhere if this process is killed.
+func (n *Node) makeTrialDir(ctx context.Context) (string, error) {
+	if n.spec.Scratch {
+		return n.path(workDir, "trial"), n.cluster.User.Mkdir(n.path(workDir, "trial"))
+	}
+	return n.cluster.User.MkdirForSockets(ctx, "tidemark-trial-")
+}
+
 // fitLines has PostgreSQL read the settings, and sets aside the lines that it refuses.
 func (n *Node) fitLines(ctx context.Context) error {
-	dir, err := n.cluster.User.MkdirForSockets(ctx, "tidemark-trial-")
+	dir, err := n.makeTrialDir(ctx)
 	if err != nil {
 		return nil //nolint:nilerr // the server's start finds the same lines
 	}

@@ -43,6 +43,10 @@ func Foresee(ctx context.Context, r *repo.Repo, spec Spec) ([]Difference, error)
 // foreseeDifferences predicts the differences before the download, by fitting a copy of the node that has
 // only the captured settings.
 func (n *Node) foreseeDifferences(ctx context.Context) ([]Difference, error) {
+	if n.spec.Scratch {
+		// Nobody is told of a scratch copy's.
+		return nil, nil
+	}
 	trial := *n
 	trial.differences = nil
 	tree, err := trial.loadSettings()

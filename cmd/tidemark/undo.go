@@ -90,7 +90,9 @@ func runUndo(e *env, v *values) error {
 		return err
 	}
 	ctx := v.Context.Context
+	shown := false
 	o.Confirm = func(plan *tidemark.Undo) bool {
+		shown = true
 		e.display.Close()
 		printUndoPlan(e.aside(), plan)
 		return !asks || ask(ctx, e.aside(), "\nUndo it? [y/N] ")
@@ -102,7 +104,7 @@ func runUndo(e *env, v *values) error {
 	if result == nil {
 		return err
 	}
-	return cmp.Or(show(e, result, func(w io.Writer) { printUndo(w, result, o) }), err)
+	return cmp.Or(show(e, result, func(w io.Writer) { printUndo(w, result, o, shown) }), err)
 }
 
 // xid reads a transaction's number, which is zero for an option that is not given.

@@ -17,8 +17,8 @@ import (
 // mostLines is how many actions and how many conflicts are printed.
 const mostLines = 40
 
-// printUndo prints the outcome. One that was confirmed has had its plan printed.
-func printUndo(w io.Writer, u *tidemark.Undo, o tidemark.UndoOptions) {
+// printUndo prints the outcome, with the plan unless that has been shown.
+func printUndo(w io.Writer, u *tidemark.Undo, o tidemark.UndoOptions, shown bool) {
 	switch u.State {
 	case tidemark.AlreadyUndone:
 		fmt.Fprintf(w, "Transaction %d is already undone, so nothing was changed: %s.\n", u.XID, u.Notes[0])
@@ -28,10 +28,14 @@ func printUndo(w io.Writer, u *tidemark.Undo, o tidemark.UndoOptions) {
 		} else {
 			fmt.Fprintf(w, "Transaction %d is undone.\n", u.XID)
 		}
-		printConflicts(w, u, "Left as they are")
+		printConflicts(w, u, "Conflicts that were skipped")
 		printNotes(w, u)
 	default:
-		printUndoPlan(w, u)
+		if shown {
+			printConflicts(w, u, "Conflicts")
+		} else {
+			printUndoPlan(w, u)
+		}
 	}
 }
 

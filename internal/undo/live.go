@@ -21,8 +21,9 @@ const (
 	// before a server would cancel anyone else.
 	lockAttempt = 500 * time.Millisecond
 
-	lockNotAvailable = "55P03"
-	deadlockDetected = "40P01"
+	insufficientPrivilege = "42501"
+	lockNotAvailable      = "55P03"
+	deadlockDetected      = "40P01"
 )
 
 // live is a session in one database of the live server.
@@ -44,7 +45,7 @@ func connectLive(ctx context.Context, host pg.Host, database string, lockTimeout
 		// If this process hangs, the server lets go of its locks.
 		"idle_in_transaction_session_timeout": "1min",
 	})
-	if pg.Code(err) == "42501" {
+	if pg.Code(err) == insufficientPrivilege {
 		return nil, errors.Join(errSuperuser, err)
 	} else if err != nil {
 		return nil, err
@@ -53,6 +54,9 @@ func connectLive(ctx context.Context, host pg.Host, database string, lockTimeout
 	// This ends a killed undo's statement early. Not every system has it.
 	_ = s.exec(ctx, "SET client_connection_check_interval = '500ms'")
 	err = s.exec(ctx, "SET session_replication_role = replica")
+	if pg.Code(err) == insufficientPrivilege {
+		err = errSuperuser
+	}
 	if err == nil {
 		l.hasCitus, err = queryValue[bool](ctx, s, "SELECT to_regclass('pg_dist_partition') IS NOT NULL")
 	}
