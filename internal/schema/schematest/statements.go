@@ -214,3 +214,32 @@ func (tx *Tx) UpdateRows(table Class, first, end int) {
 		tx.Update(table.File, waltest.Words(key), waltest.Words(key, int(tx.XID)))
 	}
 }
+
+// CreateCatalog lists a catalog in pg_class, in the file that initdb gives it.
+func (tx *Tx) CreateCatalog(oid wal.OID, name string) Class {
+	const pgCatalog = 11
+	c := Class{OID: oid, File: oid, Schema: pgCatalog, Name: name, Kind: 'r'}
+	tx.Insert(wal.ClassCatalog, c.row(tx.server.Version))
+	return c
+}
+
+// dependKey is a row of pg_depend between two relations, up to its deptype.
+func dependKey(c, on Class) []byte {
+	return waltest.Words(wal.ClassCatalog, c.OID, 0, wal.ClassCatalog, on.OID, 0)
+}
+
+// Depend records in pg_depend that one relation depends on another, with a deptype.
+func (tx *Tx) Depend(c Class, kind byte, on Class) {
+	tx.Insert(wal.DependCatalog, append(dependKey(c, on), kind))
+}
+
+// DropDependency removes what Depend has recorded.
+func (tx *Tx) DropDependency(c, on Class) { tx.Delete(wal.DependCatalog, dependKey(c, on)) }
+
+// CopyDatabase is CREATE DATABASE with the strategy that copies the template's files.
+func (tx *Tx) CopyDatabase(name string, template wal.OID) wal.OID {
+	oid := tx.server.NewOID()
+	tx.Insert(wal.DatabaseCatalog, DatabaseRow(oid, name, 6))
+	tx.server.Add(wal.RmgrDatabase, 0x00, tx.XID, waltest.Main(waltest.Words(oid, wal.DefaultTablespace, template, wal.DefaultTablespace)))
+	return oid
+}
