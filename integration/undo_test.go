@@ -217,7 +217,9 @@ func runScript(s *harness.Server, script string) {
 
 // commitMistake runs statements in a transaction, and returns its number.
 func commitMistake(s *harness.Server, statements string) string {
-	return s.SQL("BEGIN", statements, "SELECT pg_current_xact_id()", "COMMIT")
+	// Citus takes only one change of a definition in a message.
+	each := strings.Split(strings.ReplaceAll(statements, "; ALTER", "\n\nALTER"), "\n\n")
+	return s.SQL(slices.Concat([]string{"BEGIN"}, each, []string{"SELECT pg_current_xact_id()", "COMMIT"})...)
 }
 
 func testUndoCases(t *testing.T, l *harness.Lab, s *harness.Server, cases []undoCase) {
@@ -242,7 +244,7 @@ func (c undoCase) run(l *harness.Lab, s *harness.Server) {
 	if c.query == "" {
 		before = canonicalDump(s)
 	}
-	args := append([]string{"--xid", commitMistake(s, c.mistake)}, c.options...)
+	args := append([]string{"--xid", commitMistake(s, c.mistake), "--node", s.Name}, c.options...)
 	if len(c.options) > 0 && !strings.HasPrefix(c.options[0], "-") {
 		args = c.options
 	}

@@ -20,6 +20,7 @@ var citusShop = []string{
 	"CREATE TABLE log (id int, day int, v text, PRIMARY KEY (id, day)) PARTITION BY RANGE (day)", "CREATE TABLE log_a PARTITION OF log FOR VALUES FROM (0) TO (5)",
 	"CREATE TABLE log_b PARTITION OF log FOR VALUES FROM (5) TO (10)", "SELECT create_distributed_table('log', 'id')",
 	"CREATE TABLE plain (id int PRIMARY KEY, v int)", "CREATE VIEW names AS SELECT name FROM customers", "CREATE ROLE clerk", "GRANT SELECT ON customers, names TO clerk",
+	"CREATE TABLE managed (id int PRIMARY KEY, v int)", "SELECT citus_add_local_table_to_metadata('managed')", "INSERT INTO managed VALUES (1, 1), (2, 2)",
 	"CREATE SCHEMA tenant", "CREATE TABLE tenant.t (id int PRIMARY KEY)", "SELECT citus_schema_distribute('tenant')",
 	"CREATE EXTENSION IF NOT EXISTS citus_columnar", "CREATE TABLE facts (id int, v int) USING columnar", "SELECT create_distributed_table('facts', 'id')",
 	"INSERT INTO kinds (name) VALUES ('a'), ('b'), ('unused')", "INSERT INTO customers (kind, name) SELECT 1 + g % 2, 'c' || g FROM generate_series(1, 600) g",
@@ -60,13 +61,13 @@ func TestCitusUndo(t *testing.T) {
 		cases = append(cases, []undoCase{
 			{name: "a reference table", mistake: "DROP TABLE kinds CASCADE"},
 			{name: "a single-shard table", mistake: "DROP TABLE single"},
-			{name: "a table of its own group", mistake: "DROP TABLE loose, facts"},
+			{name: "a table of its own group", mistake: "DROP TABLE loose, facts, managed"},
 			{name: "a partition", mistake: "DROP TABLE log_a"},
 			{name: "a partitioned table", mistake: "DROP TABLE log"},
 			{name: "a distributed schema", mistake: "DROP SCHEMA tenant CASCADE"},
 			{name: "a truncation", mistake: "TRUNCATE kinds, facts, single CASCADE"},
-			{name: "columns", mistake: "ALTER TABLE orders DROP total; ALTER TABLE loose DROP v; ALTER TABLE kinds DROP name; ALTER TABLE single DROP v"},
-			{name: "all kinds of rows", mistake: "UPDATE kinds SET name = name || 'x'; UPDATE customers SET seen = now(); UPDATE loose SET v = '2' WHERE id < 5; DELETE FROM log; UPDATE plain SET v = 0"},
+			{name: "columns", mistake: "ALTER TABLE kinds DROP name; ALTER TABLE orders DROP total; ALTER TABLE loose DROP v; ALTER TABLE single DROP v"},
+			{name: "all kinds of rows", mistake: "UPDATE kinds SET name = name || 'x'; UPDATE customers SET seen = now(); UPDATE loose SET v = '2' WHERE id < 5; DELETE FROM log; UPDATE plain SET v = 0; UPDATE managed SET v = 0; INSERT INTO kinds VALUES (9)"},
 			{
 				name: "a column with later rows", mistake: "ALTER TABLE customers DROP seen", later: "INSERT INTO customers (name) VALUES ('new')",
 				query: "SELECT count(*), count(seen) FROM customers", want: "601|601",
@@ -76,6 +77,8 @@ func TestCitusUndo(t *testing.T) {
 				later: "DELETE FROM customers WHERE id = 600; UPDATE orders SET total = -1 WHERE customer = 2 AND id = 1", conflict: "total changed again",
 				query: "SELECT count(*), count(*) FILTER (WHERE total = id) FROM orders", want: "2995|2994",
 			},
+			{name: "swapped values", mistake: "UPDATE kinds SET name = 'x' WHERE id = 1; UPDATE kinds SET name = 'a' WHERE id = 2; UPDATE kinds SET name = 'b' WHERE id = 1"},
+			{name: "a single shard, in one phase", mistake: "TRUNCATE tenant.t"},
 			{name: "rows put aside", mistake: "UPDATE log SET v = ''", options: []string{"--into", "aside"}, query: "SELECT sum(v::int) FROM aside.log", want: "5050"},
 		}...)
 	}
@@ -93,8 +96,7 @@ func TestCitusUndo(t *testing.T) {
 			}
 		})
 	}
-	s.SQL("TRUNCATE orders")
-	l.Fails(1, "give it the coordinator", undoOn(servers[1], "orders", "--since", "3s", "--dry-run")...)
+	l.Fails(1, "give it the coordinator", undoOn(servers[1], "--xid", commitMistake(s, "TRUNCATE orders"), "--node", s.Name)...)
 }
 
 func TestCitusOnly(t *testing.T) {

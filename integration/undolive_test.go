@@ -59,8 +59,10 @@ func TestUndoGuards(t *testing.T) {
 	l.Fails(1, "as with a copy", undoOn(l.Recover("fork").Main(), "loose")...)
 	clone := s.Clone()
 	clone.Start()
-	clone.SQL("CREATE TABLE elsewhere AS SELECT generate_series(1, 10000)")
 	l.AwaitCovered(s.Now())
+	clone.SQL("CREATE TABLE elsewhere AS SELECT generate_series(1, 10000)")
+	l.Fails(1, "as a clone has", undoOn(clone, "loose")...)
+	s.SQL("CREATE TABLE here ()", "DROP TABLE here")
 	l.Fails(1, "as a clone's does", undoOn(clone, "loose")...)
 
 	plan := wantUndo(l, tidemark.UndoPlanned, []string{"undo", "loose", "--source", s.DSN, "--dry-run"})

@@ -93,7 +93,8 @@ var (
 
 	// dropLeftOut cuts those ties and drops the rest, each relation in a transaction of its
 	// own, so that the locks do not add up. Foreign keys go first, since detaching a partition
-	// would check them against tables that have no files.
+	// would check them against tables that have no files. A table of another access method
+	// is first called a heap, whose OID is 2, since that method may read the file that it drops.
 	dropLeftOut = oneLine(`DO $$ DECLARE r record; BEGIN
 		FOR r IN SELECT conrelid::regclass AS t, conname FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
 			AND (conrelid IN (SELECT oid FROM left_out) OR confrelid IN (SELECT oid FROM left_out)) LOOP
@@ -105,6 +106,7 @@ var (
 		END LOOP;
 		DELETE FROM pg_depend WHERE classid = 'pg_class'::regclass AND refclassid = classid AND deptype IN ('a', 'i')
 			AND objid IN (TABLE kept) AND refobjid IN (SELECT oid FROM left_out);
+		UPDATE pg_class SET relam = 2 WHERE oid IN (SELECT oid FROM left_out) AND relam NOT IN (0, 2);
 		FOR r IN SELECT * FROM left_out ORDER BY strpos('mrfpS', relkind::text), oid DESC LOOP
 			CONTINUE WHEN NOT EXISTS (SELECT FROM pg_class WHERE oid = r.oid);
 			EXECUTE format('DROP %s %s CASCADE', CASE r.relkind WHEN 'm' THEN 'MATERIALIZED VIEW' WHEN 'f' THEN 'FOREIGN TABLE' WHEN 'S' THEN 'SEQUENCE' ELSE 'TABLE' END, r.oid::regclass); COMMIT;

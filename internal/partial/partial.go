@@ -90,7 +90,7 @@ func resolve(n name, exact bool, choices []*choice) (found []string) {
 		}
 		schemas := map[wal.OID]bool{}
 		for oid, name := range c.Schemas {
-			if n.means(exact, c.Name, name) && !strings.HasPrefix(c.Name, "template") {
+			if n.means(exact, c.Name, name) && (len(n.parts) > 1 || c.Name != "template0" && c.Name != "template1") {
 				schemas[oid] = true
 				found = append(found, "schema "+human.Printable(c.Name+"."+name))
 			}

@@ -39,7 +39,8 @@ var ErrNoRepository = errors.New("no repository")
 type Repo struct {
 	store  store.Store
 	marker marker
-	copies *copies // nil unless it is read through its mirrors
+	copies *copies   // nil unless it is read through its mirrors
+	cache  *walCache // nil unless it comes from WithWALCache
 
 	// Of an encrypted one: its secret, and the key that gave it.
 	secret   []byte

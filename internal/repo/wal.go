@@ -144,6 +144,9 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 // ReadWAL appends the plain bytes of a listed object to dst.
 func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []byte, err error) {
 	key := s.WALKey(o)
+	if data := s.Repo.cache.get(key); data != nil {
+		return s.Repo.framer(key).open(dst, 0, data, int(o.Len()))
+	}
 	buf := borrow()
 	defer giveBack(buf)
 	*buf = slices.Grow((*buf)[:0], int(o.Size))[:o.Size]
@@ -163,6 +166,9 @@ func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []b
 		}
 		if plain, err = s.Repo.framer(key).open(dst, 0, data, int(o.Len())); err == nil && int64(len(plain)-len(dst)) != o.Len() {
 			return damaged(key, "it holds fewer bytes than its name says")
+		}
+		if err == nil {
+			s.Repo.cache.put(key, data)
 		}
 		return err
 	})

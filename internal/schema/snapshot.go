@@ -99,7 +99,7 @@ func (tr *Tracker) snapshot(db *database, name string) *Database {
 		}
 		for _, page := range h.pages {
 			for _, t := range page {
-				made := tr.hasCommitted(t.Xmin) || tr.open[t.Xmin]
+				made := tr.hasCommitted(t.Xmin) || tr.touched[t.Xmin] != nil
 				if dependency, ok := parseDependency(t.Data); ok && made && !tr.hasCommitted(t.Xmax) {
 					d.Dependencies = append(d.Dependencies, dependency)
 				}

@@ -99,14 +99,15 @@ func (f *fill) apply(ctx context.Context, l *live) error {
 		return f.replace(ctx, l, more)
 	}
 	set := join(f.lost, ", ", func(_ int, s slot) string { return fmt.Sprintf("%s = c.v%d", s.Name, s.place) })
-	matched, err := l.change(ctx, fmt.Sprintf("UPDATE %s l SET %s FROM %s WHERE %s", f.live.from(), set, f.changes(toMatch, more...), f.sameKey()))
+	matched, err := f.modify(ctx, l, f.changes(toMatch, more...), fmt.Sprintf("UPDATE %s l SET %s FROM c WHERE %s", f.live.from(), set, f.sameKey()))
 	if err != nil {
 		return err
 	}
 	all, err := queryValue[int64](ctx, l.session, "SELECT count(*) FROM "+f.live.from())
 	for i, s := range f.lost {
 		if err == nil && all > matched && f.later[i] != "" {
-			err = l.exec(ctx, fmt.Sprintf("UPDATE %s l SET %s = %s WHERE NOT EXISTS (SELECT FROM %s WHERE %s)", f.live.from(), s.Name, f.later[i], f.changes(toMatch), f.sameKey()))
+			err = f.modifyExactly(ctx, l, all-matched, f.changes(toMatch),
+				fmt.Sprintf("UPDATE %s l SET %s = %s WHERE NOT EXISTS (SELECT FROM c WHERE %s)", f.live.from(), s.Name, f.later[i], f.sameKey()))
 		}
 	}
 	return err
@@ -127,5 +128,5 @@ func (f *fill) replace(ctx context.Context, l *live, more []string) error {
 		}
 		values = append(values, value)
 	}
-	return f.takeAndReturn(ctx, l, "", 0, columns, strings.Join(values, ", ")+" FROM "+f.numberedTaken(more))
+	return f.takeAndReturn(ctx, l, "WITH "+f.take(""), 0, columns, strings.Join(values, ", ")+" FROM "+f.numberedTaken(more))
 }

@@ -7,11 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/lineage"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -61,21 +64,44 @@ type position struct {
 	Flushed  int64
 }
 
-// identify finds the node that the live server is. A copy has the same system identifier,
-// so the timeline and the newest records must be the archive's too.
+// lagLimit is how long an agent that follows a standby gets to store what the live server has.
+const lagLimit = 10 * time.Second
+
+// errAhead is why a server is not the archive's if it has WAL that an answering agent does not store.
+var errAhead = errors.New("it has WAL that the node's agent does not get, as a clone has, or a primary whose standby lags")
+
+// identify has the agents ship, reads the formation, and finds the node that the live server is.
 func (u *undo) identify(ctx context.Context) error {
 	at, err := queryRow[position](ctx, u.server.session, `SELECT system_identifier,
-		('x' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8))::bit(32)::int4, (pg_current_wal_insert_lsn() - '0/0')::int8 FROM pg_control_system()`)
+		('x' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8))::bit(32)::int4, (pg_current_wal_flush_lsn() - '0/0')::int8 FROM pg_control_system()`)
 	if err != nil {
 		return err
 	}
+	for start := time.Now(); ; {
+		fresh, asked := shipnow.Flush(ctx, u.runner.Formation, shipLimit)
+		if !asked {
+			u.runner.Log.Warn("no agent could be asked to ship, so a mistake of the last moments may not be stored yet")
+		}
+		if u.formation, err = catalog.LoadFormation(ctx, u.runner.Formation); err != nil {
+			return err
+		}
+		if err := u.findNode(ctx, at, fresh); !errors.Is(err, errAhead) || time.Since(start) > lagLimit {
+			return err
+		}
+	}
+}
+
+// findNode sets the node. A copy has the same system identifier, so the timeline and the newest
+// records must be the archive's too. The agents of the fresh nodes have shipped since the
+// position was read.
+func (u *undo) findNode(ctx context.Context, at position, fresh []repo.NodeName) error {
 	reason := errors.New("it is another cluster than any node")
 	for _, n := range u.formation.Nodes {
 		branch := n.Current()
 		if branch == nil || branch.System.ID != wal.SystemID(at.System) {
 			continue
 		}
-		if reason = u.compareWAL(ctx, branch, at); reason == nil {
+		if reason = u.compareWAL(ctx, branch, at, slices.Contains(fresh, n.Name)); reason == nil {
 			u.node = n
 			return nil
 		}
@@ -84,7 +110,7 @@ func (u *undo) identify(ctx context.Context) error {
 }
 
 // compareWAL returns why the live server is not the one that wrote a branch, or nil.
-func (u *undo) compareWAL(ctx context.Context, branch *catalog.Branch, at position) error {
+func (u *undo) compareWAL(ctx context.Context, branch *catalog.Branch, at position, fresh bool) error {
 	timeline := wal.Timeline(at.Timeline)
 	runs := branch.Runs()
 	if timeline != branch.Timeline() || len(runs) == 0 {
@@ -101,10 +127,16 @@ func (u *undo) compareWAL(ctx context.Context, branch *catalog.Branch, at positi
 	if err != nil {
 		return err
 	}
+	written, err := queryValue[int64](ctx, u.server.session, "SELECT (pg_current_wal_insert_lsn() - '0/0')::int8")
+	if err != nil {
+		return err
+	}
 	same, err := sample.Compare(ctx, branch)
 	switch {
-	case errors.Is(err, repo.ErrDiverged), wal.LSN(at.Flushed) < last.End:
+	case errors.Is(err, repo.ErrDiverged), wal.LSN(written) < last.End:
 		return errors.New("its WAL has gone another way, as a clone's does")
+	case fresh && wal.LSN(at.Flushed) > last.End:
+		return errAhead
 	case err == nil && same == 0:
 		u.result.notef("the server no longer has the newest archived WAL, so it cannot be told from a clone of it")
 	}

@@ -1,6 +1,7 @@
 package undo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -22,7 +23,7 @@ func (t *target) apply(ctx context.Context, l *live) error {
 		}
 	}
 	if t.key != nil && t.deletes > 0 {
-		if err := l.expect(ctx, t.deletes, fmt.Sprintf("DELETE FROM %s l USING %s WHERE %s", t.live.from(), t.changes(toDelete), t.sameKey())); err != nil {
+		if err := t.modifyExactly(ctx, l, t.deletes, t.changes(toDelete), fmt.Sprintf("DELETE FROM %s l USING c WHERE %s", t.live.from(), t.sameKey())); err != nil {
 			return err
 		}
 	}
@@ -48,10 +49,37 @@ func (t *target) apply(ctx context.Context, l *live) error {
 // expect runs a statement that must change a certain number of rows.
 func (l *live) expect(ctx context.Context, want int64, statement string) error {
 	got, err := l.change(ctx, statement)
-	if err == nil && got != want {
+	return cmp.Or(err, checkCount(got, want))
+}
+
+func checkCount(got, want int64) error {
+	if got != want {
 		return fmt.Errorf("%d rows were changed where %d should have been", got, want)
 	}
-	return err
+	return nil
+}
+
+// with begins a statement that reads some changes as the table c. Citus sends them to its
+// workers only if they are a query of their own.
+func (t *target) with(changes string) string {
+	if t.live.distribution != nil {
+		return "WITH c AS MATERIALIZED (SELECT * FROM " + changes + ")"
+	}
+	return "WITH c AS NOT MATERIALIZED (SELECT * FROM " + changes + ")"
+}
+
+// modify runs an UPDATE or a DELETE that reads some changes as the table c, and returns how many rows it hit.
+func (t *target) modify(ctx context.Context, l *live, changes, statement string) (int64, error) {
+	// A reference table can be joined with a local one in this form only.
+	if d := t.live.distribution; d != nil && d.Method == "n" {
+		return queryValue[int64](ctx, l.session, t.with(changes)+", changed AS ("+statement+" RETURNING 1) SELECT count(*) FROM changed")
+	}
+	return l.change(ctx, t.with(changes)+" "+statement)
+}
+
+func (t *target) modifyExactly(ctx context.Context, l *live, want int64, changes, statement string) error {
+	got, err := t.modify(ctx, l, changes, statement)
+	return cmp.Or(err, checkCount(got, want))
 }
 
 func (t *target) storedSlots() []slot {
@@ -72,8 +100,8 @@ func (t *target) update(ctx context.Context, l *live) error {
 		return nil
 	}
 	more, values := restored(slots)
-	return l.expect(ctx, t.updates, fmt.Sprintf("UPDATE %s l SET %s FROM %s WHERE %s",
-		t.live.from(), join(slots, ", ", func(i int, s slot) string { return s.Name + " = " + values[i] }), t.changes(toUpdate, more...), t.sameKey()))
+	set := join(slots, ", ", func(i int, s slot) string { return s.Name + " = " + values[i] })
+	return t.modifyExactly(ctx, l, t.updates, t.changes(toUpdate, more...), fmt.Sprintf("UPDATE %s l SET %s FROM c WHERE %s", t.live.from(), set, t.sameKey()))
 }
 
 // replace deletes the rows that the changes match, and inserts what they are to become. Without
@@ -86,17 +114,32 @@ func (t *target) replace(ctx context.Context, l *live) error {
 		columns = append(columns, c)
 		values = append(values, "l."+c.Name)
 	}
-	var using, rows string
-	var deleted int64
 	if t.key != nil {
-		using = fmt.Sprintf("USING %s WHERE %s", t.changes(toUpdate), t.sameKey())
-		rows = fmt.Sprintf("%s l JOIN %s ON %s", takenTable, t.changes(toUpdate, more...), t.sameKey())
-	} else {
-		using = fmt.Sprintf("USING %s WHERE %s = c.became", t.distinctImages(), t.liveImage())
-		rows = t.numberedTaken(more) + " WHERE c.n IS NULL OR c.was IS NOT NULL"
-		deleted = t.deletes
+		take := t.with(t.changes(toUpdate)) + ", " + t.take("USING c WHERE "+t.sameKey())
+		return t.takeAndReturn(ctx, l, take, 0, columns, fmt.Sprintf("%s FROM %s l JOIN %s ON %s", strings.Join(values, ", "), takenTable, t.changes(toUpdate, more...), t.sameKey()))
 	}
-	return t.takeAndReturn(ctx, l, using, deleted, columns, strings.Join(values, ", ")+" FROM "+rows)
+	return t.takeAndReturn(ctx, l, t.takeByValue(), t.deletes, columns, strings.Join(values, ", ")+" FROM "+t.numberedTaken(more)+" WHERE c.n IS NULL OR c.was IS NOT NULL")
+}
+
+// takeByValue is the SQL that takes at least the rows which the changes of a table without a key
+// look for. Citus cannot compare whole values in a DELETE, so there it takes all that share
+// their distribution value, or the table's one shard.
+func (t *target) takeByValue() string {
+	d := t.live.distribution
+	if d == nil {
+		return t.with(t.distinctImages()) + ", " + t.take("USING c WHERE "+t.liveImage()+" = c.became")
+	}
+	s, ok := first(t.slots, func(s slot) bool { return unquoted(s.Name) == d.Column })
+	if !ok {
+		return "WITH " + t.take("")
+	}
+	values := fmt.Sprintf("(SELECT DISTINCT value FROM %s) c", t.changes(toMatch, s.value("became")+" AS value"))
+	return t.with(values) + ", " + t.take("USING c WHERE l."+s.Name+" = c.value")
+}
+
+// take is the SQL for the query "taken", which deletes the live rows l that some clauses pick.
+func (t *target) take(clauses string) string {
+	return fmt.Sprintf("taken AS (DELETE FROM %s l %s RETURNING l.*)", t.live.from(), clauses)
 }
 
 // numberedTaken is the SQL that joins each taken row l of a table without a key with one change c, if one is left.
@@ -110,10 +153,10 @@ func (t *target) numberedTaken(more []string) string {
 		LEFT JOIN %[4]s ON c.became = "tidemark image" AND c.nth = "tidemark nth"`, t.liveImage(), order, takenTable, t.numberedChanges(more...))
 }
 
-// takeAndReturn moves the rows that a clause of DELETE picks to takenTable, and inserts the rows of
+// takeAndReturn moves the rows of a WITH that ends in take to takenTable, and inserts the rows of
 // a select list with its FROM. Those must be fewer by exactly the deleted ones.
-func (t *target) takeAndReturn(ctx context.Context, l *live, using string, deleted int64, columns []column, rows string) error {
-	taken, err := l.change(ctx, fmt.Sprintf("CREATE TEMP TABLE %s AS WITH taken AS (DELETE FROM %s l %s RETURNING l.*) SELECT * FROM taken", takenTable, t.live.from(), using))
+func (t *target) takeAndReturn(ctx context.Context, l *live, take string, deleted int64, columns []column, rows string) error {
+	taken, err := l.change(ctx, "CREATE TEMP TABLE "+takenTable+" AS "+take+" SELECT * FROM taken")
 	if err != nil {
 		return err
 	}

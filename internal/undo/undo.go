@@ -20,7 +20,6 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/schema"
-	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/usage"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -52,6 +51,9 @@ const (
 
 	// shipLimit bounds the wait for the agents to ship the newest WAL.
 	shipLimit = time.Minute
+
+	// cachedWAL is how much WAL is kept in memory. The search, the catalogs and both replays read the same.
+	cachedWAL = 32 << 20
 )
 
 // Check refuses options that contradict each other.
@@ -121,6 +123,7 @@ func Run(ctx context.Context, runner recovery.Runner, trail audit.Trail, o Optio
 			return nil, err
 		}
 	}
+	runner.Formation.Repo = runner.Formation.Repo.WithWALCache(cachedWAL)
 	u := &undo{Options: o, runner: runner, trail: trail, result: &Result{State: Planned}}
 	u.result.startOver()
 	defer u.cleanUp(context.WithoutCancel(ctx))
@@ -176,12 +179,6 @@ func (u *undo) run(ctx context.Context, source *pg.Source) (err error) {
 
 // findMistake shows that the server is the archive's, and finds the transaction there.
 func (u *undo) findMistake(ctx context.Context) (events []drops.Event, err error) {
-	if _, asked := shipnow.Flush(ctx, u.runner.Formation, shipLimit); !asked {
-		u.runner.Log.Warn("no agent could be asked to ship, so a mistake of the last moments may not be stored yet")
-	}
-	if u.formation, err = catalog.LoadFormation(ctx, u.runner.Formation); err != nil {
-		return nil, err
-	}
 	if err := u.identify(ctx); err != nil {
 		return nil, err
 	}

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
+	"regexp"
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -17,6 +17,9 @@ import (
 // without a lock is what a killed undo has left.
 
 const workPrefix = "tidemark-undo-"
+
+// workName matches the names that newWorkDir gives, which no person would.
+var workName = regexp.MustCompile(`^` + workPrefix + `[0-9]+\.copies$`)
 
 type workDir struct {
 	path string
@@ -42,7 +45,7 @@ func newWorkDir(ctx context.Context, parent string) (*workDir, error) {
 	entries, _ := os.ReadDir(parent)
 	for _, e := range entries {
 		path := filepath.Join(parent, e.Name())
-		if !strings.HasPrefix(e.Name(), workPrefix) || !isOwn(path) {
+		if !workName.MatchString(e.Name()) || !isOwn(path) {
 			continue
 		}
 		if lock, err := lockDir(path, syscall.LOCK_EX|syscall.LOCK_NB); err == nil {
@@ -51,7 +54,7 @@ func newWorkDir(ctx context.Context, parent string) (*workDir, error) {
 		}
 	}
 	for {
-		path, err := os.MkdirTemp(parent, workPrefix)
+		path, err := os.MkdirTemp(parent, workPrefix+"*.copies")
 		if err != nil {
 			return nil, fmt.Errorf("%w; name a directory for the copies with --work-dir", err)
 		}

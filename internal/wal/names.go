@@ -29,10 +29,11 @@ const (
 	SharedTablespace  OID = 1664
 )
 
-// Names reports whether the file is the one that initdb gives to a catalog which holds names.
+// Names reports whether the file is the one that initdb gives to a catalog which holds
+// names, or says what belongs to what.
 func (r Relation) Names() bool {
 	switch r.File {
-	case ClassCatalog, NamespaceCatalog, InheritsCatalog, DatabaseCatalog, AttributeCatalog, FunctionCatalog, IndexCatalog:
+	case ClassCatalog, NamespaceCatalog, InheritsCatalog, DatabaseCatalog, AttributeCatalog, FunctionCatalog, IndexCatalog, DependCatalog:
 		return true
 	default:
 		return false
