@@ -21,10 +21,10 @@ func (e Entry) Statements() []string {
 	isEmpty := true
 	for at := 0; at < len(e.Create); {
 		text := nextToken(e.Create[at:])
-		switch {
-		case text == "(":
+		switch text {
+		case "(":
 			depth++
-		case text == ")":
+		case ")":
 			depth--
 		}
 		at += len(text)

@@ -144,7 +144,7 @@ func (c *constraints) queries() (all []func() string, err error) {
 // newNotNulls returns a check for each column that may not be null now, and might have been then.
 func (t *target) newNotNulls() (checks []check) {
 	for _, c := range t.live.columns {
-		if s, known := t.slot(c.Name); c.NotNull && !(known && s.then.NotNull) {
+		if s, known := t.slot(c.Name); c.NotNull && (!known || !s.then.NotNull) {
 			checks = append(checks, check{Name: "NOT NULL on " + c.Name, Expression: "num_nulls(" + c.Name + ") = 0", Columns: []string{c.Name}})
 		}
 	}

@@ -1,6 +1,7 @@
 package undo
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"slices"
@@ -18,9 +19,8 @@ type damage struct {
 	oid    wal.OID
 	pieces []piece
 
-	// rows is how many a dropped table had, once they are counted.
-	rows    int64
-	counted bool
+	// droppedRows is how many rows it had, if it was dropped.
+	droppedRows int64
 }
 
 // piece is a table, or one shard of one, in the copies of its node.
@@ -125,6 +125,23 @@ func (u *undo) checkDistributed(found map[string]*damage) error {
 		became := home.after.tables[oid]
 		if t.distribution != nil && t.Kind == plainTable && (became == nil || len(lostColumns(t, became)) > 0) && found[t.Name] == nil {
 			return fmt.Errorf("no shard of %s is found in the transaction; nothing was changed, and `tidemark pitr` gives you the whole formation from before it", t.Name)
+		}
+	}
+	return nil
+}
+
+// countDropped counts the rows of each dropped table.
+func (u *undo) countDropped(ctx context.Context) error {
+	for _, d := range u.damage {
+		if !d.isDropped() || d.was().Kind != plainTable {
+			continue
+		}
+		for _, p := range d.pieces {
+			count, err := p.before.countRows(ctx, p.was, p.was.from())
+			if err != nil {
+				return fmt.Errorf("%s: %w", d.name, err)
+			}
+			d.droppedRows += count
 		}
 	}
 	return nil

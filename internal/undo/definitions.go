@@ -91,7 +91,10 @@ func compareDefinitions(ctx context.Context, c *copies, result *Result) (*defini
 	}
 	d.noteMade(result)
 
-	var err error
+	err := d.noteSubscribed(ctx, result)
+	if err != nil {
+		return nil, err
+	}
 	if d.sequences, err = d.readSequences(ctx); err != nil {
 		return nil, err
 	}
@@ -183,6 +186,21 @@ func (d *definitions) noteMade(result *Result) {
 	if len(made) > 0 {
 		result.notef("the transaction also made these, which stay: %s", listed(made))
 	}
+}
+
+// noteSubscribed names the dropped tables that a subscription filled, since it has forgotten them.
+func (d *definitions) noteSubscribed(ctx context.Context, result *Result) error {
+	oids, err := queryValues[wal.OID](ctx, d.before.session, "SELECT DISTINCT srrelid FROM pg_subscription_rel ORDER BY 1")
+	var names []string
+	for _, oid := range oids {
+		if table := (address{wal.ClassCatalog, oid}); !d.survives(table) {
+			names = append(names, d.was.at[table].Identity)
+		}
+	}
+	if len(names) > 0 {
+		result.notef("these are no longer in their subscriptions, and lack what was published since; empty them before REFRESH PUBLICATION copies them again: %s", listed(names))
+	}
+	return err
 }
 
 // check looks on the live server for what is in the way.

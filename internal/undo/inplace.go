@@ -182,9 +182,9 @@ func (u *undo) reviewDefinitions(ctx context.Context) error {
 	if d == nil {
 		return nil
 	}
-	rows, err := u.countDropped(ctx)
-	if err != nil {
-		return err
+	rows := map[string]int64{}
+	for _, table := range u.damage {
+		rows[table.name] = table.droppedRows
 	}
 	for _, f := range u.fills {
 		if err := f.review(ctx, u.live, u.result); err != nil {
@@ -215,27 +215,6 @@ func (u *undo) reviewDefinitions(ctx context.Context) error {
 		u.result.Actions = append(u.result.Actions, Action{Kind: Advance, Type: "sequence", Name: s.Name})
 	}
 	return nil
-}
-
-// countDropped returns how many rows each dropped table had.
-func (u *undo) countDropped(ctx context.Context) (map[string]int64, error) {
-	rows := map[string]int64{}
-	for _, d := range u.damage {
-		if !d.isDropped() || d.was().Kind != plainTable {
-			continue
-		}
-		for i := 0; i < len(d.pieces) && !d.counted; i++ {
-			p := d.pieces[i]
-			count, err := p.before.countRows(ctx, p.was, p.was.from())
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", d.name, err)
-			}
-			d.rows += count
-		}
-		d.counted = true
-		rows[d.name] = d.rows
-	}
-	return rows, nil
 }
 
 // reviewUnlogged lists the tables whose rows no archive has.

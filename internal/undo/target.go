@@ -91,8 +91,9 @@ func (t *target) matchColumns(result *Result) error {
 		if !ok || !byNumber {
 			now, ok = t.live.column(then.Name)
 			// A column that was there already and has been given the name is not the same one.
-			_, older := t.became().numbered(now.Number)
-			ok = ok && !(byNumber && older)
+			if _, older := t.became().numbered(now.Number); byNumber && older {
+				ok = false
+			}
 		}
 		if ok {
 			t.slots = append(t.slots, slot{column: now, place: len(t.slots) + 1, then: then})

@@ -222,6 +222,9 @@ func (u *undo) study(ctx context.Context) (err error) {
 	if err := u.checkEntrance(ctx); err != nil {
 		return err
 	}
+	if err := u.countDropped(ctx); err != nil {
+		return err
+	}
 	home := u.home()
 	if home == nil {
 		return nil
