@@ -35,6 +35,11 @@ const shopSchema = `CREATE TABLE customers (id serial PRIMARY KEY, name text UNI
 	INSERT INTO customers (name) SELECT 'c' || g FROM generate_series(1, 5) g;
 	INSERT INTO orders (customer, total) SELECT g, 10 * g FROM generate_series(1, 5) g;`
 
+// bareNames has a function that finds another only by the search path.
+const bareNames = `CREATE FUNCTION g(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT lower($1)'; CREATE FUNCTION f(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT g($1)';
+	CREATE TABLE t (id int PRIMARY KEY, v text CHECK (f(v) <> '')); INSERT INTO t VALUES (1, 'a');
+	DO $$ BEGIN IF current_setting('server_version_num')::int < 170000 THEN CREATE UNIQUE INDEX ON t (f(v)); END IF; END $$`
+
 const ordersQuery = "SELECT string_agg(concat_ws(':', id, customer, total), ' ' ORDER BY id) FROM orders"
 
 var rowCases = []undoCase{
@@ -117,6 +122,22 @@ var rowCases = []undoCase{
 			INSERT INTO t VALUES (1, lo_from_bytea(4242, repeat('ab', 9000)::bytea)); ALTER LARGE OBJECT 4242 OWNER TO clerk; COMMENT ON LARGE OBJECT 4242 IS 'it'`,
 		mistake: "DELETE FROM t", query: "SELECT length(lo_get(body)), lomowner::regrole, obj_description(body, 'pg_largeobject') FROM t JOIN pg_largeobject_metadata ON oid = body", want: "18000|clerk|it",
 	},
+	{
+		name: "rows that moved to another partition", mistake: "UPDATE t SET state = 'b'", later: "UPDATE t SET v = 9 WHERE id = 1", options: []string{"--skip-conflicts"}, refusal: "moved rows between partitions",
+		setup: "CREATE TABLE t (id int, state text, v int, PRIMARY KEY (id, state)) PARTITION BY LIST (state); CREATE TABLE a PARTITION OF t FOR VALUES IN ('a'); CREATE TABLE b PARTITION OF t DEFAULT; INSERT INTO t VALUES (1, 'a', 1), (2, 'a', 2)",
+	},
+	{name: "a check that relies on the search path", setup: bareNames, mistake: "DELETE FROM t; INSERT INTO t VALUES (2, 'b')"},
+	{
+		name: "values converted since", setup: shopSchema, mistake: "DELETE FROM orders WHERE id = 1", later: "ALTER TABLE orders ALTER total TYPE int USING total * 100",
+		query: "SELECT min(total) FROM orders", want: "10", note: "whatever a USING clause did",
+	},
+	{
+		name: "a label given to another value since", setup: "CREATE TYPE e AS ENUM ('a'); CREATE TABLE t (v e[]); INSERT INTO t VALUES ('{a}')", mistake: "DELETE FROM t",
+		later: "ALTER TYPE e RENAME VALUE 'a' TO 'old'; ALTER TYPE e ADD VALUE 'a'", refusal: "'a' of public.e",
+	},
+	{name: "a sequence set back", setup: shopSchema, mistake: "DELETE FROM orders; SELECT setval('orders_id_seq', 1, false)", note: "public.orders_id_seq is behind"},
+	{name: "rows beside a revocation", setup: shopSchema + "GRANT SELECT ON orders TO clerk", mistake: "DELETE FROM orders; REVOKE SELECT ON orders FROM clerk", refusal: "altered privileges on TABLE orders"},
+	{name: "rows beside a grant", setup: shopSchema, mistake: "DELETE FROM orders; GRANT SELECT ON orders TO clerk", query: "SELECT count(*) FROM orders", want: "5", note: "privileges on TABLE orders"},
 	{name: "a table dropped since", setup: shopSchema, mistake: "DELETE FROM orders", later: "DROP TABLE orders", refusal: "it has been dropped since"},
 	{name: "nothing lost", mistake: "CREATE TABLE t (v int); INSERT INTO t VALUES (1)", refusal: "dropped nothing"},
 	{
@@ -167,7 +188,7 @@ var objectCases = []undoCase{
 	},
 	{name: "an owner dropped since", setup: shopSchema + "CREATE ROLE gone; ALTER TABLE orders OWNER TO gone", mistake: "DROP TABLE orders", later: "DROP ROLE gone", refusal: `role "gone" does not exist`},
 	{name: "a drop beside a change of type", setup: shopSchema, mistake: "DROP TABLE orders; ALTER TABLE customers ALTER id TYPE bigint", refusal: "the transaction altered table public.customers"},
-	{name: "a drop beside a change of name", setup: shopSchema, mistake: "ALTER TABLE orders DROP total; ALTER TABLE orders RENAME customer TO buyer", refusal: "the transaction altered table public.orders"},
+	{name: "a drop beside a change of name", setup: shopSchema, mistake: "ALTER TABLE customers DROP name; ALTER TABLE customers RENAME vip TO star", refusal: "altered table public.customers"},
 	{
 		name: "a migration", setup: shopSchema, mistake: "CREATE TABLE sales AS TABLE orders; DROP TABLE orders; DELETE FROM customers WHERE id = 1",
 		query: "SELECT count(*), (SELECT count(*) FROM sales) FROM orders JOIN customers c ON c.id = customer", want: "5|5", note: "also made these, which stay: table public.sales",
@@ -189,6 +210,38 @@ var objectCases = []undoCase{
 		setup: "CREATE TABLE t (id int PRIMARY KEY, v int DEFAULT 7) PARTITION BY LIST (id); CREATE TABLE t1 PARTITION OF t FOR VALUES IN (1, 2, 3); INSERT INTO t VALUES (1, 1), (2, NULL)",
 		later: "CREATE TABLE t2 PARTITION OF t DEFAULT; INSERT INTO t VALUES (3), (4)", query: "SELECT string_agg(t::text, '' ORDER BY id) FROM t", want: "(1,1)(2,)(3,7)(4,7)",
 	},
+	{
+		name: "rows and a column without a key", setup: "CREATE TABLE t (a int, b int, c int); INSERT INTO t VALUES (1, 1, 1), (2, 2, 2), (3, 3, 3)", mistake: "DELETE FROM t WHERE a = 3; ALTER TABLE t DROP c",
+		later: "UPDATE t SET b = 9 WHERE a = 1", conflict: "it has no key", query: "SELECT count(*), sum(c) FROM t", want: "3|5",
+	},
+	{name: "an index that relies on the search path", setup: bareNames, mistake: "DROP TABLE t"},
+	{name: "a role renamed since", setup: shopSchema + "CREATE ROLE app; GRANT SELECT ON orders TO app", mistake: "DROP TABLE orders", later: "ALTER ROLE app RENAME TO old; CREATE ROLE app", refusal: "app to old"},
+	{
+		name: "a grantee dropped since", setup: "CREATE ROLE caller; CREATE FUNCTION f() RETURNS int SECURITY DEFINER RETURN 1; REVOKE ALL ON FUNCTION f FROM PUBLIC; GRANT ALL ON FUNCTION f TO caller",
+		mistake: "DROP FUNCTION f", later: "DROP ROLE caller", conflict: `"caller" does not exist`, query: "SELECT has_function_privilege('clerk', 'f()', 'EXECUTE')", want: "f",
+	},
+	{
+		name: "a restrictive policy that cannot come back", setup: shopSchema + "CREATE TABLE allowed (id int); CREATE POLICY p ON orders AS RESTRICTIVE USING (id IN (TABLE allowed))",
+		mistake: "DROP TABLE orders", later: "DROP TABLE allowed", options: []string{"--skip-conflicts"}, refusal: "policy p on public.orders cannot be put back",
+	},
+	{
+		name: "a view that its owner refreshes by a grant", mistake: "DROP TABLE orders CASCADE", query: "TABLE m", want: "2",
+		setup: shopSchema + `GRANT SELECT ON orders TO clerk; ALTER TABLE orders ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON orders USING (id < 3);
+			CREATE MATERIALIZED VIEW m AS SELECT count(*) FROM orders; ALTER MATERIALIZED VIEW m OWNER TO clerk`,
+	},
+	{
+		name: "a partition whose parent has gained a column", setup: "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE t1 PARTITION OF t DEFAULT; INSERT INTO t VALUES (1)", mistake: "DROP TABLE t1",
+		later: "ALTER TABLE t ADD v text NOT NULL DEFAULT 'x' CHECK (v <> ''); CREATE INDEX ON t (v)", query: "TABLE t", want: "1|x", note: "has gained since",
+	},
+	{
+		name: "a child that is older than its parent's column", setup: "CREATE TABLE p (a int); CREATE TABLE c (x int) INHERITS (p); ALTER TABLE p ADD b int; INSERT INTO c VALUES (1, 2, 3)", mistake: "DROP TABLE c",
+		note: "not all in the old order",
+	},
+	{
+		name: "a column of a parent alone", setup: "CREATE TABLE p (id int PRIMARY KEY, v int); CREATE TABLE c () INHERITS (p); INSERT INTO p VALUES (1, 1); INSERT INTO c VALUES (2, 2)", mistake: "ALTER TABLE ONLY p DROP v",
+		query: "SELECT sum(v) FROM p", want: "3",
+	},
+	{name: "an index beside a change of name", setup: shopSchema + "CREATE INDEX i ON customers (name)", mistake: "DROP INDEX i; ALTER TABLE customers RENAME vip TO star", refusal: "altered table public.customers"},
 	{name: "a column whose name is in use", setup: shopSchema, mistake: "ALTER TABLE orders DROP total", later: "ALTER TABLE orders ADD total int", refusal: "in use again"},
 	{name: "a virtual column", needs: 18, setup: "CREATE TABLE t (a int CONSTRAINT known NOT NULL, id int PRIMARY KEY, b int GENERATED ALWAYS AS (a * 2)); INSERT INTO t VALUES (1, 1)", mistake: "ALTER TABLE t DROP a CASCADE"},
 	{

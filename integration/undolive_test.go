@@ -2,10 +2,12 @@ package integration
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/integration/harness"
@@ -248,4 +250,25 @@ func TestUndoPostGISAndVectors(t *testing.T) {
 		{name: "columns", setup: places, mistake: "ALTER TABLE places DROP at, DROP v; ALTER TABLE loose DROP v"},
 		{name: "the extensions", setup: places, mistake: "DROP TABLE loose; DROP EXTENSION postgis, vector CASCADE"},
 	})
+}
+
+// The writers take their locks in the opposite order to the tables' names, and a parent's before its partition's.
+func TestUndoAmongWriters(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := l.Server("main")
+	s.SQL("CREATE TABLE a (id int PRIMARY KEY, n int DEFAULT 0, v int DEFAULT 1) PARTITION BY HASH (id)", "CREATE TABLE b (LIKE a INCLUDING ALL)",
+		"CREATE TABLE a0 PARTITION OF a FOR VALUES WITH (MODULUS 2, REMAINDER 0)", "CREATE TABLE a1 PARTITION OF a FOR VALUES WITH (MODULUS 2, REMAINDER 1)",
+		"INSERT INTO a SELECT generate_series(0, 99)", "INSERT INTO b TABLE a", "CREATE TABLE c (a int REFERENCES a, b int REFERENCES b)", "INSERT INTO c VALUES (1, 1)")
+	l.Protect(s)
+	for _, mistake := range []string{"UPDATE b SET v = 0; UPDATE a SET v = 0", "ALTER TABLE a DROP v", "DROP TABLE c"} {
+		xid := commitMistake(s, mistake)
+		load := harness.StartLoad(t, []*harness.Server{s}, 4, time.Millisecond, func(client, _ int, _ *rand.Rand, exec harness.Exec) error {
+			return exec(0, "BEGIN; UPDATE b SET n = n + 1 WHERE id = %[1]d; SELECT pg_sleep(0.005); UPDATE a SET n = n + 1 WHERE id = %[1]d; COMMIT", client)
+		})
+		load.Await(20)
+		wantUndo(l, tidemark.Undone, undoOn(s, "--xid", xid))
+		load.Stop()
+		s.Want("SELECT sum(a.v), sum(b.v), sum(a.n - b.n), (SELECT count(*) FROM c) FROM a JOIN b USING (id)", "100|100|0|1")
+	}
 }

@@ -96,7 +96,8 @@ func resolve(n name, exact bool, choices []*choice) (found []string) {
 			}
 		}
 		for _, r := range c.Relations {
-			isNamed := isVisible(r) && n.means(exact, c.Name, c.Schemas[r.Schema], r.Name)
+			// The schema may be left out between a database and a table.
+			isNamed := isVisible(r) && (n.means(exact, c.Name, c.Schemas[r.Schema], r.Name) || n.means(exact, c.Name, r.Name))
 			if isNamed {
 				found = append(found, human.Printable(c.Name+"."+c.Schemas[r.Schema]+"."+r.Name))
 			}

@@ -90,7 +90,11 @@ func (t *target) numberedChanges(more ...string) string {
 // takeConflicts lists the conflicts that a query finds, and takes them out of the changes. The
 // query gives the number of each change, the reason, and the slots if only some conflict.
 func (u *undo) takeConflicts(ctx context.Context, sql string) (int64, error) {
-	found, err := u.live.change(ctx, "INSERT INTO "+conflictsTable+" "+sql)
+	var found int64
+	err := u.live.attempt(ctx, "the tables to compare", func() (err error) {
+		found, err = u.live.change(ctx, "INSERT INTO "+conflictsTable+" "+sql)
+		return err
+	})
 	if found == 0 || err != nil {
 		return 0, err
 	}

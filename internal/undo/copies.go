@@ -199,6 +199,19 @@ func (s *scratch) define(ctx context.Context, statements ...string) error {
 	return s.exec(ctx, statements...)
 }
 
+// ignoreIndexes keeps the planner from the indexes with expressions, whose functions may not work here.
+// pg_dump would then leave those out, so it comes after the definitions are read.
+func (u *undo) ignoreIndexes(ctx context.Context) error {
+	for _, c := range u.copies {
+		for _, s := range c.all() {
+			if err := s.exec(ctx, "UPDATE pg_index SET indisvalid = false WHERE indrelid >= 16384 AND (indexprs IS NOT NULL OR indpred IS NOT NULL)"); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
 // remove deletes the copies.
 func (c *copies) remove(ctx context.Context) (err error) {
 	for _, s := range c.all() {

@@ -2,6 +2,7 @@ package undo
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -28,6 +29,8 @@ type definitions struct {
 	alteredByName map[string]*table
 	references    []reference
 	sequences     []sequence
+	// referred are the tables that the lost foreign keys refer to.
+	referred []wal.OID
 
 	// skipped has the objects that are not made, because their names are in use.
 	skipped map[address]bool
@@ -86,7 +89,7 @@ func compareDefinitions(ctx context.Context, c *copies, result *Result) (*defini
 			d.alteredByName[t.Name] = t
 		}
 	}
-	if err := d.compareEntries(); err != nil {
+	if err := d.compareEntries(ctx); err != nil {
 		return nil, err
 	}
 	d.noteMade(result)
@@ -98,7 +101,10 @@ func compareDefinitions(ctx context.Context, c *copies, result *Result) (*defini
 	if d.sequences, err = d.readSequences(ctx); err != nil {
 		return nil, err
 	}
-	if d.references, err = readReferences(ctx, c.before.session, d.lost); err != nil {
+	if d.references, err = readReferences(ctx, c.before.session, d.lost, slices.Collect(maps.Keys(d.altered))); err != nil {
+		return nil, err
+	}
+	if d.referred, err = d.readReferred(ctx); err != nil {
 		return nil, err
 	}
 	for oid, t := range d.altered {
@@ -113,28 +119,26 @@ func (d *definitions) survives(a address) bool {
 }
 
 // compareEntries fills in restore.
-func (d *definitions) compareEntries() error {
+func (d *definitions) compareEntries(ctx context.Context) error {
 	later := map[entryKey]pgdump.Entry{}
 	for _, e := range d.became.entries {
 		later[keyOf(e)] = e
 	}
-	// A table's entry has its columns, defaults and checks in it.
-	explained := map[wal.OID]bool{}
-	for _, o := range d.lost {
-		explained[o.Table] = true
-	}
-	for oid := range d.altered {
-		explained[oid] = true
-	}
 	var changed []string
+	// A table's entry has its columns, defaults and checks in it, so it may differ by those that are lost.
+	var tables []wal.OID
 	for _, e := range d.was.entries {
 		other, both := later[keyOf(e)]
+		ofLostObject := isAttachment(e) && len(e.Needs) > 0 && d.restore[e.Needs[0]]
 		switch {
 		case isSetting(e), isAboutDatabase(e):
-		case e.Catalog == 0 && len(e.Needs) > 0 && d.restore[e.Needs[0]] && isAttachment(e), !both && !d.survives(addressOf(e)):
+		case !both && !ofLostObject && d.isRevocation(e):
+			changed = append(changed, d.describe(e))
+		case ofLostObject, !both && !d.survives(addressOf(e)):
 			d.restore[e.ID] = true
 		case !both, e.Create == other.Create && e.Owner == other.Owner && e.Tablespace == other.Tablespace:
-		case strings.HasSuffix(e.Kind, "TABLE") && e.Tag == other.Tag && e.Schema == other.Schema && e.Owner == other.Owner && explained[e.OID] && d.keepsColumns(e.OID):
+		case strings.HasSuffix(e.Kind, "TABLE") && e.Tag == other.Tag && e.Schema == other.Schema && e.Owner == other.Owner:
+			tables = append(tables, e.OID)
 		case e.Catalog == 0 && len(d.lost) > 0 && !isAttachment(e):
 			// It is about an object that was dropped and made again under the same name.
 			d.restore[e.ID] = true
@@ -142,20 +146,47 @@ func (d *definitions) compareEntries() error {
 			changed = append(changed, d.describe(e))
 		}
 	}
-	if len(changed) > 0 {
+	unexplained, err := d.unexplained(ctx, tables)
+	if changed = append(changed, unexplained...); len(changed) > 0 {
 		return refusef("the transaction altered %s, and undo brings back only what was dropped, and rows", listed(changed))
 	}
-	return nil
+	return err
 }
 
-// keepsColumns reports whether the columns that a table still has are as they were.
-func (d *definitions) keepsColumns(oid wal.OID) bool {
-	was := d.before.tables[oid]
-	became := d.after.tables[oid]
-	return was == nil || became == nil || !slices.ContainsFunc(became.columns, func(c column) bool {
-		old, existed := was.numbered(c.Number)
-		return !existed || old.Name != c.Name || old.Type != c.Type || old.Collation != c.Collation || old.NotNull != c.NotNull
-	})
+// isRevocation reports whether privileges that only the earlier copy has were on something that survives.
+func (d *definitions) isRevocation(e pgdump.Entry) bool {
+	return e.Kind == "ACL" && d.after != nil && !isPublicSchema(e) && (!strings.HasPrefix(e.Tag, "COLUMN ") || len(d.altered) == 0)
+}
+
+// unexplained returns those of some tables whose entries differ by more than what is lost.
+func (d *definitions) unexplained(ctx context.Context, oids []wal.OID) (names []string, err error) {
+	if len(oids) == 0 {
+		return nil, nil
+	}
+	was, errBefore := readTables(ctx, d.before.session, oids)
+	became, errAfter := readTables(ctx, d.after.session, oids)
+	if err := errors.Join(errBefore, errAfter); err != nil {
+		return nil, err
+	}
+	losesPart := map[wal.OID]bool{}
+	for _, o := range d.lost {
+		losesPart[o.Table] = true
+	}
+	for _, oid := range oids {
+		explained := losesPart[oid] || d.altered[oid] != nil
+		differs := false
+		for _, c := range became[oid].columns {
+			old, existed := was[oid].numbered(c.Number)
+			differs = differs || !existed || old.Name != c.Name || old.Type != c.Type || old.Collation != c.Collation || old.NotNull != c.NotNull
+			differs = differs || c.Default != "" && c.Default != old.Default
+			// A column that was dropped from a parent alone has become the child's own.
+			explained = explained || old.Inherited && !c.Inherited && len(d.altered) > 0
+		}
+		if differs || !explained {
+			names = append(names, d.was.at[address{wal.ClassCatalog, oid}].String())
+		}
+	}
+	return names, nil
 }
 
 // describe names what an entry defines.
@@ -181,6 +212,18 @@ func (d *definitions) noteMade(result *Result) {
 		_, onOldTable := d.was.at[address{wal.ClassCatalog, o.Table}]
 		if !existed && o.Extension == "" && (o.Table == 0 || onOldTable) {
 			made = append(made, o.String())
+		}
+	}
+	earlier := map[entryKey]bool{}
+	for _, e := range d.was.entries {
+		earlier[keyOf(e)] = true
+	}
+	isOld := map[pgdump.ID]bool{}
+	for _, e := range d.became.entries {
+		isOld[e.ID] = earlier[keyOf(e)]
+		// Such an entry says something new of an old object, as privileges or row security do.
+		if !isOld[e.ID] && e.Catalog == 0 && len(e.Needs) == 1 && isOld[e.Needs[0]] {
+			made = append(made, d.describe(e))
 		}
 	}
 	if len(made) > 0 {

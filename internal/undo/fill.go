@@ -66,9 +66,13 @@ func (f *fill) review(ctx context.Context, l *live, result *Result) error {
 	}
 	f.newer = all - f.matched
 	gone := f.staged - f.matched
-	// The rows that the same transaction changed are matched only once they are put back.
-	if f.hasChangedRows() {
-		return nil
+	published, err := queryValue[bool](ctx, l.session, "SELECT $2 AND EXISTS (SELECT FROM pg_publication_tables WHERE format('%I.%I', schemaname, tablename) = ANY ($1))",
+		append([]string{f.live.Name}, f.live.Ancestors...), f.key == nil)
+	if err != nil {
+		return err
+	}
+	if published {
+		return refusef("%s is published and has no key, so its subscribers could not tell which rows get their values back; take it out of its publications for the undo", f.name)
 	}
 	if f.key == nil && gone > 0 && f.newer > 0 {
 		result.addConflict(Conflict{Name: f.name, Reason: fmt.Sprintf("it has no key, and of its old rows %d are no longer as they were, so their values cannot be placed", gone)})

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -16,6 +15,9 @@ import (
 const anotherUndo = "another undo is running"
 
 func (u *undo) undoInPlace(ctx context.Context) error {
+	if err := u.checkEnums(ctx); err != nil {
+		return err
+	}
 	if err := u.stageAll(ctx); err != nil {
 		return err
 	}
@@ -123,6 +125,7 @@ func (u *undo) review(ctx context.Context, lock bool) error {
 	for _, name := range u.gone {
 		u.result.addConflict(Conflict{Name: name, Reason: "it has been dropped since; undo that first"})
 	}
+	halves := u.countHalves()
 	for _, t := range u.changed {
 		if err := u.compare(ctx, t); err != nil {
 			return fmt.Errorf("%s: %w", t.name, err)
@@ -131,45 +134,92 @@ func (u *undo) review(ctx context.Context, lock bool) error {
 	if err := u.enforce(ctx, rules); err != nil {
 		return err
 	}
+	if u.SkipConflicts && u.countHalves() != halves {
+		return refusef("the transaction moved rows between partitions, and skipping a conflict there could leave a row in both or in neither")
+	}
 	for _, t := range u.changed {
 		u.result.Actions = append(u.result.Actions, t.actions()...)
+		if err := u.noteSequencesBehind(ctx, t); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
+// countHalves counts the staged inserts and deletes in the partitioned tables in which rows
+// moved. Nothing ties the two halves of a move together.
+func (u *undo) countHalves() (halves int64) {
+	root := func(t *target) string {
+		family := append([]string{t.name}, t.ancestors...)
+		return family[len(family)-1]
+	}
+	moved := map[string]bool{}
+	for _, t := range u.changed {
+		for _, p := range t.pieces {
+			if written := p.files[p.was.File]; written != nil && written.moves {
+				moved[root(t)] = true
+			}
+		}
+	}
+	for _, t := range u.changed {
+		if moved[root(t)] {
+			halves += t.inserts + t.deletes
+		}
+	}
+	return halves
+}
+
 // lockTargets locks the tables to change and those that their rows refer to, and returns their
-// constraints. With write, that makes writers wait. Readers never do.
+// constraints. Without write, that makes nobody wait.
 func (u *undo) lockTargets(ctx context.Context, write bool) (*constraints, error) {
-	lock := func(tables []string, mode string) error {
-		if !write {
-			mode = "ACCESS SHARE"
-		}
-		if len(tables) == 0 {
-			return nil
-		}
-		return u.live.exec(ctx, "LOCK "+strings.Join(tables, ", ")+" IN "+mode+" MODE")
-	}
-	var tables []string
+	var locks []lock
 	for _, t := range u.targets {
-		tables = append(tables, t.live.from())
+		locks = append(locks, lock{t.live.from(), againstDrops})
 	}
-	if err := lock(unrepeated(tables), "SHARE ROW EXCLUSIVE"); err != nil {
+	if err := u.live.lock(ctx, locks); err != nil {
 		return nil, err
-	}
-	now, err := readTables(ctx, u.live.session, liveOIDs(u.targets))
-	if err != nil {
-		return nil, err
-	}
-	for _, t := range u.targets {
-		if current := now[t.live.OID]; current == nil || current.Name != t.live.Name || !reflect.DeepEqual(current.columns, t.live.columns) || !reflect.DeepEqual(current.uniques, t.live.uniques) {
-			return nil, fmt.Errorf("%s has been altered in the meantime, so nothing was changed; run this again", t.live.Name)
-		}
 	}
 	rules, err := readConstraints(ctx, u.live.session, u.changed)
-	if err != nil {
+	if err != nil || !write {
+		return rules, err
+	}
+
+	locks = nil
+	// If no live table changes before them, the definitions take their locks after their rows are loaded.
+	if d := u.definitions; d != nil && len(u.targets)+len(d.altered) > 0 {
+		if locks, err = d.locks(ctx, u.live); err != nil {
+			return nil, err
+		}
+	}
+	for _, t := range u.targets {
+		locks = append(locks, lock{t.live.from(), toWrite})
+	}
+	for _, parent := range rules.parents() {
+		locks = append(locks, lock{parent, againstWriters})
+	}
+	if err := u.live.lock(ctx, locks); err != nil {
 		return nil, err
 	}
-	return rules, lock(rules.parents(), "SHARE")
+	return rules, u.checkUnaltered(ctx, rules)
+}
+
+// checkUnaltered fails if a table to change is not as it was when its changes were staged and its constraints read.
+func (u *undo) checkUnaltered(ctx context.Context, rules *constraints) error {
+	now, err := readTables(ctx, u.live.session, liveOIDs(u.targets))
+	if err != nil {
+		return err
+	}
+	for _, t := range u.targets {
+		current := now[t.live.OID]
+		if current == nil || current.Name != t.live.Name || !reflect.DeepEqual(current.columns, t.live.columns) || !reflect.DeepEqual(current.uniques, t.live.uniques) {
+			return fmt.Errorf("%s has been altered in the meantime, so nothing was changed; run this again", t.live.Name)
+		}
+	}
+	again, err := readConstraints(ctx, u.live.session, u.changed)
+	if err == nil && !reflect.DeepEqual(again.foreignKeys, rules.foreignKeys) {
+		return errors.New("a foreign key has been altered in the meantime, so nothing was changed; run this again")
+	}
+	return err
 }
 
 // reviewDefinitions lists what is to be made again.
@@ -187,8 +237,13 @@ func (u *undo) reviewDefinitions(ctx context.Context) error {
 		rows[table.name] = table.droppedRows
 	}
 	for _, f := range u.fills {
+		rows[f.name] = f.staged
+		// Rows that the same transaction changed can be matched only once they are put back.
+		if f.hasChangedRows() {
+			continue
+		}
 		if err := f.review(ctx, u.live, u.result); err != nil {
-			return fmt.Errorf("%s: %w", f.name, err)
+			return err
 		}
 		rows[f.name] = f.matched
 	}
@@ -250,6 +305,17 @@ func (u *undo) apply(ctx context.Context) error {
 	}
 	if err := u.live.withoutTriggers(ctx, liveOIDs(u.changed), func() error { return u.changeRows(ctx) }); err != nil {
 		return err
+	}
+	for _, f := range u.fills {
+		if !f.hasChangedRows() {
+			continue
+		}
+		if err := f.review(ctx, u.live, u.result); err != nil {
+			return err
+		}
+	}
+	if u.result.ConflictCount > 0 && !u.SkipConflicts {
+		return u.result.conflictError()
 	}
 	if err := u.restoreDefinitions(ctx, u.live); err != nil {
 		return err

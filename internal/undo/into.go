@@ -1,6 +1,7 @@
 package undo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +31,9 @@ type aside struct {
 
 // putAside carries --into out.
 func (u *undo) putAside(ctx context.Context) error {
+	if err := cmp.Or(u.assess(), u.ignoreIndexes(ctx)); err != nil {
+		return err
+	}
 	tables := u.groupAside()
 	if len(tables) == 0 {
 		return errors.New("the transaction lost no rows that --into could take; leave it out, or use `tidemark pitr --only`")

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -32,6 +34,10 @@ type live struct {
 	// lockTimeout is for how long a lock is tried for.
 	lockTimeout time.Duration
 	hasCitus    bool
+
+	// contested has, for each lock that could not be had, how many had failed by then.
+	contested   map[lock]int
+	failedLocks int
 }
 
 // connectLive opens a superuser's session in which no ordinary trigger or rule fires.
@@ -50,7 +56,7 @@ func connectLive(ctx context.Context, host pg.Host, database string, lockTimeout
 	} else if err != nil {
 		return nil, err
 	}
-	l := &live{session: s, lockTimeout: lockTimeout}
+	l := &live{session: s, lockTimeout: lockTimeout, contested: map[lock]int{}}
 	// This ends a killed undo's statement early. Not every system has it.
 	_ = s.exec(ctx, "SET client_connection_check_interval = '500ms'")
 	err = s.exec(ctx, "SET session_replication_role = replica")
@@ -107,6 +113,7 @@ func (l *live) transact(ctx context.Context, commit bool, work func() error) err
 // attempt runs work under a savepoint, so that a failure leaves the transaction usable. Work
 // that cannot get a lock lets go of those that it got, and is tried again.
 func (l *live) attempt(ctx context.Context, what string, work func() error) error {
+	widened := false
 	for start := time.Now(); ; {
 		if err := l.exec(ctx, "SAVEPOINT attempt"); err != nil {
 			return err
@@ -117,6 +124,11 @@ func (l *live) attempt(ctx context.Context, what string, work func() error) erro
 		}
 		if l.exec(ctx, "ROLLBACK TO attempt") != nil || l.exec(ctx, "RELEASE attempt") != nil {
 			return &fatalError{err}
+		}
+		if needsSearchPath(err) && !widened {
+			widened = true
+			work = l.withUsersPath(ctx, work)
+			continue
 		}
 		if code := pg.Code(err); code != lockNotAvailable && code != deadlockDetected {
 			return err
@@ -130,6 +142,30 @@ func (l *live) attempt(ctx context.Context, what string, work func() error) erro
 		case <-ctx.Done():
 			return &fatalError{context.Cause(ctx)}
 		}
+	}
+}
+
+// needsSearchPath reports whether a user's function, as in an index or a check, did not find a
+// function, a table or a type by its bare name.
+func needsSearchPath(err error) bool {
+	server, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && server.Where != "" && slices.Contains([]string{"42883", "42P01", "42704"}, server.Code)
+}
+
+// withUsersPath returns work that runs with the database's own search path. That is a last resort,
+// since whoever can create in those schemas could stand in for one of PostgreSQL's functions.
+func (l *live) withUsersPath(ctx context.Context, work func() error) func() error {
+	return func() error {
+		err := l.exec(ctx, `SELECT set_config('search_path', 'pg_catalog, ' || coalesce((SELECT nullif(substr(setting, length('search_path=') + 1), '')
+			FROM pg_db_role_setting JOIN pg_database d ON d.oid = setdatabase AND datname = current_database(), unnest(setconfig) setting
+			WHERE setrole = 0 AND starts_with(setting, 'search_path=')), 'public') || ', pg_temp', true)`)
+		if err == nil {
+			err = work()
+		}
+		if err != nil {
+			return err
+		}
+		return l.exec(ctx, "SET LOCAL search_path = "+sessionSettings["search_path"])
 	}
 }
 

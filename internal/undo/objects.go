@@ -41,7 +41,7 @@ type name struct {
 func (o object) name() name { return name{o.Catalog, o.Identity} }
 
 // objectsQuery lists every object that has a name of its own and is not made by another's
-// definition. It leaves out the tables in $1 with their parts. With $2, it may leave out
+// definition. It leaves out invalid indexes, and the tables in $1 with their parts. With $2, it may leave out
 // what is older than the open transaction.
 const objectsQuery = `WITH dependencies AS MATERIALIZED (
 		SELECT * FROM pg_depend WHERE objid >= 16384 AND (NOT $2 OR age(xmin) <= 0)
@@ -57,7 +57,7 @@ const objectsQuery = `WITH dependencies AS MATERIALIZED (
 	)
 	SELECT classid, objid, type, identity, coalesce((SELECT quote_ident(extname) FROM pg_extension WHERE oid = extension), ''), coalesce(i.indrelid, whole, 0)
 	FROM objects LEFT JOIN pg_index i ON classid = 'pg_class'::regclass AND i.indexrelid = objid, pg_identify_object(classid, objid, 0) o
-	WHERE identity IS NOT NULL AND NOT derived AND (NOT internal OR type IN ('index', 'sequence'))
+	WHERE identity IS NOT NULL AND i.indisvalid IS NOT FALSE AND NOT derived AND (NOT internal OR type IN ('index', 'sequence'))
 		AND identity !~ '(^| )"?pg_(toast|temp)(_temp)?(_[0-9]+)?"?\.' AND objid <> ALL ($1) AND coalesce(i.indrelid, whole, 0) <> ALL ($1)
 		AND NOT (classid = 'pg_trigger'::regclass AND EXISTS (SELECT FROM pg_trigger WHERE oid = objid AND tgisinternal))
 		AND NOT (classid = 'pg_constraint'::regclass AND EXISTS (SELECT FROM pg_constraint WHERE oid = objid AND NOT conislocal))
@@ -142,7 +142,8 @@ type reference struct {
 }
 
 // readReferences returns what some objects of a copy depend on, but for PostgreSQL's own.
-func readReferences(ctx context.Context, s *session, objects []object) ([]reference, error) {
+// That includes the roles that they, or some more tables, name.
+func readReferences(ctx context.Context, s *session, objects []object, tables []wal.OID) ([]reference, error) {
 	var catalogs, oids []wal.OID
 	for _, o := range objects {
 		catalogs = append(catalogs, o.Catalog)
@@ -153,7 +154,9 @@ func readReferences(ctx context.Context, s *session, objects []object) ([]refere
 		whole AS (TABLE lost UNION SELECT d.classid, d.objid FROM pg_depend d JOIN lost l ON (d.refclassid, d.refobjid) = (l.classid, l.objid) AND deptype = 'i')
 		SELECT refclassid, refobjid, refobjsubid, (pg_identify_object(refclassid, refobjid, refobjsubid)).identity
 		FROM (SELECT DISTINCT refclassid, refobjid, refobjsubid FROM pg_depend JOIN whole USING (classid, objid)
-			WHERE (refobjid >= 16384 OR refclassid = 'pg_namespace'::regclass) AND (refclassid, refobjid) NOT IN (TABLE whole)) r`, catalogs, oids)
+			WHERE (refobjid >= 16384 OR refclassid = 'pg_namespace'::regclass) AND (refclassid, refobjid) NOT IN (TABLE whole)
+			UNION SELECT refclassid, refobjid, 0 FROM pg_shdepend WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database())
+				AND ((classid, objid) IN (TABLE whole) OR classid = 'pg_class'::regclass AND objid = ANY ($3) AND objsubid > 0)) r`, catalogs, oids, tables)
 }
 
 // checkNotRenamed refuses if a reference has another name on the live server. The definitions

@@ -1,6 +1,7 @@
 package undo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -12,7 +13,7 @@ import (
 )
 
 // This file puts the steps in order. That is pg_dump's order, except that whatever locks a
-// live table comes as late as it can, and privileges come last.
+// live table comes as late as it can, and privileges come after all that they are on.
 
 // phases are the steps of a rebuilding, each list in its order.
 type phases struct {
@@ -66,8 +67,15 @@ func (u *undo) rebuild(ctx context.Context, l *live) error {
 	r.addRows()
 	r.addColumnValues()
 	reset := step{what: "the privileges", essential: true, work: func(ctx context.Context) error { return resetPrivileges(ctx, l, r.made()) }}
-	steps := slices.Concat(r.create, r.load, r.constrain, r.index, r.attach, r.finish, r.refresh, []step{reset}, r.annotate)
+	lock := step{what: "the tables that survive", essential: true, work: func(ctx context.Context) error {
+		locks, err := r.locks(ctx, l)
+		return cmp.Or(err, l.lock(ctx, locks))
+	}}
+	steps := slices.Concat(r.create, r.load, r.constrain, r.index, []step{lock}, r.attach, r.finish, []step{reset}, r.annotate, r.refresh)
 	if err := u.runSteps(ctx, l, steps, leftOut); err != nil {
+		return err
+	}
+	if err := r.noteColumnOrder(ctx); err != nil {
 		return err
 	}
 	return r.verify(ctx)
@@ -92,8 +100,17 @@ func (r *rebuilder) addEntry(ctx context.Context, e pgdump.Entry) error {
 	s := step{what: r.describe(e), statements: placed(e), entry: e.ID, needs: e.Needs, mayBeDone: r.isOfExtension(e)}
 	phase := &r.create
 	switch e.Kind {
-	case "SCHEMA", "TABLE", "SEQUENCE":
+	case "SCHEMA", "TABLE", "SEQUENCE", "ROW SECURITY":
 		s.essential = true
+	case "POLICY":
+		// Without a restrictive policy, the others would show more rows than they did.
+		s.essential = strings.Contains(e.Create, " AS RESTRICTIVE ")
+	case "ACL":
+		// Each statement stands alone, so that a role which is gone does not undo a REVOKE.
+		for _, statement := range s.statements {
+			r.annotate = append(r.annotate, step{what: s.what, statements: []string{statement}, needs: e.Needs})
+		}
+		return nil
 	case "EXTENSION":
 		version, err := queryValue[string](ctx, r.before.session, "SELECT extversion FROM pg_extension WHERE oid = $1", e.OID)
 		if err != nil {
@@ -115,6 +132,9 @@ func (r *rebuilder) addEntry(ctx context.Context, e pgdump.Entry) error {
 		phase = &r.annotate
 	case e.Kind == "TABLE ATTACH" && slices.ContainsFunc(e.Needs, func(id pgdump.ID) bool { return r.byID[id].Kind == "TABLE" && !r.restore[id] }):
 		phase = &r.attach
+		if t := r.partitionOf(e); t != nil {
+			s.work = func(ctx context.Context) error { return r.attachToLive(ctx, t, s.statements) }
+		}
 	case e.Kind == "SEQUENCE" && r.sequenceOf(e.OID).isIdentityOf(r.altered):
 		phase = &r.index
 	case e.Section == pgdump.PostData && len(r.finish) == 0 && slices.Contains([]string{"CONSTRAINT", "INDEX", "INDEX ATTACH", "CHECK CONSTRAINT"}, e.Kind):
@@ -124,6 +144,16 @@ func (r *rebuilder) addEntry(ctx context.Context, e pgdump.Entry) error {
 	}
 	*phase = append(*phase, s)
 	*phase = append(*phase, r.followers(e, o)...)
+	return nil
+}
+
+// partitionOf returns the dropped table that an entry attaches, or nil.
+func (r *rebuilder) partitionOf(e pgdump.Entry) *table {
+	for _, id := range e.Needs {
+		if t := r.before.tables[r.byID[id].OID]; t != nil && r.restore[id] && len(t.Ancestors) > 0 {
+			return t
+		}
+	}
 	return nil
 }
 
@@ -188,7 +218,7 @@ func (r *rebuilder) refreshView(ctx context.Context, o object) error {
 	if t := r.before.tables[o.OID]; t != nil && !t.Filled {
 		return nil
 	}
-	return r.on.exec(ctx, "REFRESH MATERIALIZED VIEW "+o.Identity)
+	return r.on.execEach(ctx, "SET LOCAL row_security = on", "REFRESH MATERIALIZED VIEW "+o.Identity, "SET LOCAL row_security = off")
 }
 
 // addRows adds the steps that stream the rows of the dropped tables.

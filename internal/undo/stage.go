@@ -127,6 +127,9 @@ func (t *target) masked(image string) string {
 func (u *undo) checkTypes(ctx context.Context, t *target) error {
 	for _, s := range t.slots {
 		if s.Type == s.then.Type {
+			if t.mayBeConverted(s) {
+				u.result.notef("column %s of %s has been altered and the table rewritten since; its old values come back as they were written, whatever a USING clause did to the others", s.Name, t.live.Name)
+			}
 			continue
 		}
 		var checks []string

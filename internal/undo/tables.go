@@ -63,6 +63,8 @@ type column struct {
 	// Collation is a COLLATE clause, and Options are clauses for ALTER COLUMN.
 	Collation string
 	Options   []string
+	// Version is the transaction that last changed its definition.
+	Version string
 }
 
 // unique is a unique B-tree index.
@@ -111,8 +113,8 @@ var (
 				'SET COMPRESSION ' || CASE attcompression WHEN 'p' THEN 'pglz' WHEN 'l' THEN 'lz4' END,
 				'SET STATISTICS ' || nullif(attstattarget, -1),
 				'SET (' || (SELECT string_agg(o, ', ') FROM unnest(attoptions) o WHERE o ~ '^n_distinct') || ')',
-				'OPTIONS (' || (SELECT string_agg(format('%I %L', option_name, option_value), ', ') FROM pg_options_to_table(attfdwoptions)) || ')'], NULL)
-		FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+				'OPTIONS (' || (SELECT string_agg(format('%I %L', option_name, option_value), ', ') FROM pg_options_to_table(attfdwoptions)) || ')'], NULL), a.xmin::text
+		FROM pg_attribute a JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
 		WHERE attrelid = ANY ($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum`
 
 	uniquesQuery = `SELECT indrelid, quote_ident(c.relname),

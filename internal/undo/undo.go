@@ -166,9 +166,6 @@ func (u *undo) run(ctx context.Context, source *pg.Source) (err error) {
 		return err
 	}
 	if u.Into != "" {
-		if err := u.assess(); err != nil {
-			return err
-		}
 		return u.putAside(ctx)
 	}
 	if err := u.study(ctx); err != nil {
@@ -222,20 +219,22 @@ func (u *undo) study(ctx context.Context) (err error) {
 	if err := u.checkEntrance(ctx); err != nil {
 		return err
 	}
-	if err := u.countDropped(ctx); err != nil {
-		return err
-	}
-	home := u.home()
-	if home == nil {
-		return nil
-	}
-	if u.largeObjects, err = home.findLargeObjects(ctx, u.result); err != nil {
-		return err
-	}
-	if home.after == nil || home.changesCatalogs() {
-		if u.definitions, err = compareDefinitions(ctx, home, u.result); err != nil {
+	if home := u.home(); home != nil {
+		if u.largeObjects, err = home.findLargeObjects(ctx, u.result); err != nil {
 			return err
 		}
+		if home.after == nil || home.changesCatalogs() {
+			u.definitions, err = compareDefinitions(ctx, home, u.result)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err := u.ignoreIndexes(ctx); err != nil {
+		return err
+	}
+	if err := u.countDropped(ctx); err != nil {
+		return err
 	}
 	return u.noteWorkersSequences(ctx)
 }

@@ -25,7 +25,11 @@ type writes struct {
 }
 
 // tally counts the rows that were written in one file.
-type tally struct{ inserted, updated, deleted int64 }
+type tally struct {
+	inserted, updated, deleted int64
+	// moves is set if an update moved rows out to another partition. They count as deleted, and as inserted there.
+	moves bool
+}
 
 // findStart returns a position before which a part wrote nothing. It looks back twice as far
 // each time, so it reads at most twice the WAL that the transaction spans.
@@ -108,6 +112,7 @@ func (w *writes) add(r *wal.Record, links *bufio.Writer) error {
 		return nil
 	case row.New.Item == 0:
 		t.deleted++
+		t.moves = t.moves || row.Moves
 	default:
 		t.updated++
 	}

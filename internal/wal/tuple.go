@@ -101,6 +101,8 @@ type RowChange struct {
 
 	// Retracts marks the delete that takes back an insert which met a conflict.
 	Retracts bool
+	// Moves marks the delete of an update that moves the row to another partition.
+	Moves bool
 
 	// Imaged means that New comes in an image of its page, and not from Row.
 	Imaged bool
@@ -128,7 +130,9 @@ func (r *Record) RowChange() (change RowChange, ok bool, err error) {
 		c.take(4)
 		change.Old = TID{first.number, c.u16()}
 		c.take(1)
-		change.Retracts = c.u8()&deleteRetracts != 0
+		flags = c.u8()
+		change.Retracts = flags&deleteRetracts != 0
+		change.Moves = flags&deleteMoves != 0
 		return change, !c.short, r.check(&c)
 	case heapInsert:
 	default:
