@@ -33,7 +33,8 @@ const (
 
 	// spoolBytes is the disk that WAL fetched ahead of replay may take.
 	spoolBytes = 512 << 20
-	fetchers   = 4
+	// Each fetcher holds a segment in memory twice: as it is stored, and plain.
+	fetchers = 4
 )
 
 // feed serves a recovering server exactly the WAL of its plan. Nothing from the
@@ -93,7 +94,12 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 
 	ctx, f.cancel = context.WithCancel(ctx)
 	f.queue = make(chan *segment, 4*f.ahead())
-	for range fetchers {
+	count := fetchers
+	if n.spec.Scratch {
+		// Scratch copies are made in pairs.
+		count /= 2
+	}
+	for range count {
 		f.workers.Go(func() {
 			for {
 				select {

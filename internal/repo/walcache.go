@@ -11,9 +11,10 @@ type walCache struct {
 
 	mu      sync.Mutex
 	objects map[string][]byte
-	// order has the keys, the oldest first. size is that of all objects.
+	// order has the keys, the oldest first.
 	order []string
-	size  int
+	// size is that of the objects that are kept, and seen that of all that were offered.
+	size, seen int
 }
 
 // WithWALCache returns the repository for work that reads the same WAL several times. It
@@ -34,7 +35,8 @@ func (c *walCache) get(key string) []byte {
 	return c.objects[key]
 }
 
-// put keeps a copy of an object that has been found whole.
+// put keeps a copy of an object that has been found whole. Once much more WAL has been read than
+// fits, each object would be gone before its next use, so no more is copied.
 func (c *walCache) put(key string, data []byte) {
 	if c == nil {
 		return
@@ -42,6 +44,10 @@ func (c *walCache) put(key string, data []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.objects[key] != nil {
+		return
+	}
+	if c.seen += len(data); c.seen > 4*c.limit {
+		clear(c.objects)
 		return
 	}
 	c.objects[key] = slices.Clone(data)

@@ -101,7 +101,15 @@ func (t *target) update(ctx context.Context, l *live) error {
 	}
 	more, values := restored(slots)
 	set := join(slots, ", ", func(i int, s slot) string { return s.Name + " = " + values[i] })
-	return t.modifyExactly(ctx, l, t.updates, t.changes(toUpdate, more...), fmt.Sprintf("UPDATE %s l SET %s FROM c WHERE %s", t.live.from(), set, t.sameKey()))
+	// A hash join that spills to disk passes over the whole table once for each batch. The key's
+	// order is usually near the table's own.
+	if err := l.exec(ctx, "SET LOCAL enable_hashjoin = off"); err != nil {
+		return err
+	}
+	if err := t.modifyExactly(ctx, l, t.updates, t.changes(toUpdate, more...), fmt.Sprintf("UPDATE %s l SET %s FROM c WHERE %s", t.live.from(), set, t.sameKey())); err != nil {
+		return err
+	}
+	return l.exec(ctx, "RESET enable_hashjoin")
 }
 
 // replace deletes the rows that the changes match, and inserts what they are to become. Without
