@@ -12,12 +12,13 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 const (
-	// pollEvery is how often the store is asked for requests, and the server
-	// for its position. The odd fraction lands the polls on ever new parts of
-	// a second, which is what sharpens the store's clock.
+	// pollEvery is how often the server is asked for its position, and, unless the node
+	// is idle, the store for requests. The odd fraction lands the polls on ever new parts
+	// of a second, which is what sharpens the store's clock.
 	pollEvery = 618 * time.Millisecond
 
 	// At first the store is polled every sharpeningPoll, until its clock is known to within sharpClock or
@@ -83,27 +84,42 @@ func (p *prober) flushDelay() time.Duration {
 }
 
 // watchRequests polls the formation's request to ship until ctx ends, and wakes the prober after each new
-// one.
-func (p *prober) watchRequests(ctx context.Context) {
+// one. received returns the end of the WAL that has arrived.
+func (p *prober) watchRequests(ctx context.Context, received func() wal.LSN) {
 	var last string
-	for polls := 0; ; polls++ {
-		if request, _, err := p.node.Request().Get(ctx); err == nil && request.Token != last {
-			last = request.Token
-			p.mu.Lock()
-			p.requests = append(p.requests, seenRequest{last, time.Now()})
-			p.mu.Unlock()
-			time.AfterFunc(p.flushDelay(), func() { notify(p.wake) })
-			if p.asked != nil {
-				p.asked()
+	var pacing pace
+	for ticks := 0; ; ticks++ {
+		if pacing.isDue(time.Now(), received()) || p.isSharpening(ticks) {
+			if request, _, err := p.node.Request().Get(ctx); err == nil && request.Token != last {
+				last = request.Token
+				pacing.sawRequest(time.Now())
+				p.takeRequest(last)
 			}
 		}
 		pause := pollEvery
-		if lo, hi := p.node.Repo.Clock().Bounds(time.Now()); hi.Sub(lo) > sharpClock && polls < sharpeningMax {
+		if p.isSharpening(ticks) {
 			pause = sharpeningPoll
 		}
 		if clock.Sleep(ctx, pause) != nil {
 			return
 		}
+	}
+}
+
+// isSharpening reports whether the store is still polled for the sake of its clock.
+func (p *prober) isSharpening(polls int) bool {
+	lo, hi := p.node.Repo.Clock().Bounds(time.Now())
+	return hi.Sub(lo) > sharpClock && polls < sharpeningMax
+}
+
+// takeRequest notes a new request, and has it answered.
+func (p *prober) takeRequest(token string) {
+	p.mu.Lock()
+	p.requests = append(p.requests, seenRequest{token, time.Now()})
+	p.mu.Unlock()
+	time.AfterFunc(p.flushDelay(), func() { notify(p.wake) })
+	if p.asked != nil {
+		p.asked()
 	}
 }
 

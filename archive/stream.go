@@ -205,7 +205,7 @@ func (st *stream) run(ctx context.Context) error {
 	if st.from.timeline == st.conn.Timeline {
 		// Only the current timeline answers requests, because an ancestor's WAL says nothing of the present.
 		streaming.Go(func() error {
-			st.prober.watchRequests(live)
+			st.prober.watchRequests(live, func() wal.LSN { return wal.LSN(st.link.received.Load()) })
 			return nil
 		})
 	}
