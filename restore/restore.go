@@ -141,6 +141,10 @@ func newNode(ctx context.Context, r *repo.Repo, spec Spec) (*Node, error) {
 	n := &Node{spec: spec, plan: spec.Plan.Nodes[at]}
 	n.system = r.Formation(spec.Plan.Formation).Node(spec.Node).System(n.plan.System)
 	n.spec.Jobs = cmp.Or(spec.Jobs, min(runtime.GOMAXPROCS(0), 16))
+	if spec.Scratch && spec.Jobs == 0 {
+		// Scratch copies are made in pairs, which share the cores and the memory of one recovery.
+		n.spec.Jobs = min(max(n.spec.Jobs/2, 1), 2)
+	}
 
 	user, err := pg.FindUser(spec.OSUser)
 	if err != nil {

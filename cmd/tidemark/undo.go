@@ -44,7 +44,7 @@ Examples:
 			byFlagOnly(toggle("skip-conflicts", "undo what can be undone, and list the rest")),
 			text("lock-timeout", undo.DefaultLockTimeout.String(), "give up after trying for a lock for this `TIME`"),
 			text("work-dir", "", "make the private copies in this `DIRECTORY` (default: TMPDIR)"),
-			jobsFlag(), stateFlag(),
+			text("jobs", "", "use `N` cores for each private copy (default: half of them, up to 2)"), stateFlag(),
 		}, serverFlags())),
 		Action: func(c *cli.Context) error { return runUndo(e, &values{Context: c}) },
 	}
