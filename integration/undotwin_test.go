@@ -91,9 +91,15 @@ func runTwins(l *harness.Lab, live, twin *harness.Server, seed int) {
 	xid := w.makeMistake(func() bool { return !slices.Equal(want, canonicalDump(live.On(database))) })
 	w.work(15)
 
-	result := harness.Decode[tidemark.Undo](l.Must("undo", "--xid", xid, "--source", live.DSN, "--yes", "--json"))
-	if result.State != tidemark.Undone || result.ConflictCount > 0 {
-		l.Fatalf("%+v", result)
+	command := []string{"undo", "--xid", xid, "--source", live.DSN, "--yes", "--json"}
+	undo := l.Run(command...)
+	// A published table without a key cannot get a column back. The refusal's advice must work.
+	if strings.Contains(undo.Stderr(), "take it out of its publications") {
+		w.both("DROP PUBLICATION %s", live.On(database).SQL("SELECT string_agg(DISTINCT pubname, ', ') FROM pg_publication_tables"))
+		undo = l.Run(command...)
+	}
+	if result := harness.Decode[tidemark.Undo](undo); undo.Status != 0 || result.State != tidemark.Undone || result.ConflictCount > 0 {
+		l.Fatalf("%s", undo)
 	}
 	wantSameDumps(live.On(database), twin.On(database))
 	for notBehind := range strings.Lines(sequences) {
@@ -129,7 +135,7 @@ func (w *twins) ifAlike(format string, args ...any) bool {
 	sql := fmt.Sprintf(format, args...)
 	liveTag, _, liveErr := w.exec(w.live, "BEGIN; "+sql)
 	twinTag, _, twinErr := w.exec(w.twin, "BEGIN; "+sql)
-	if liveErr != nil || twinErr != nil || liveTag != twinTag {
+	if liveErr != nil || twinErr != nil || liveTag != twinTag || !w.mayCommit(w.live) || !w.mayCommit(w.twin) {
 		w.both("ROLLBACK")
 		w.log = w.log[:len(w.log)-1]
 		return false
@@ -137,6 +143,12 @@ func (w *twins) ifAlike(format string, args ...any) bool {
 	w.both("COMMIT")
 	w.log[len(w.log)-1] = sql
 	return true
+}
+
+// mayCommit reports whether a session's transaction meets its deferred constraints.
+func (w *twins) mayCommit(conn *pgconn.PgConn) bool {
+	_, _, err := w.exec(conn, "SET CONSTRAINTS ALL IMMEDIATE")
+	return err == nil
 }
 
 // agree reports whether a query has the same answer on both servers.
@@ -193,13 +205,13 @@ func (w *twins) makeMistake(harmed func() bool) string {
 		end := "COMMIT"
 		if err != nil {
 			end = "ROLLBACK"
-		} else if w.IntN(8) == 0 {
+		} else if w.IntN(8) == 0 && w.mayCommit(w.live) {
 			_, _, err = w.exec(w.live, "PREPARE TRANSACTION 'mistake'")
 			harness.Check(w, err)
 			end = "COMMIT PREPARED 'mistake'"
 		}
-		// A deferred constraint may refuse the commit.
-		if _, _, failure := w.exec(w.live, end); err == nil && failure == nil && harmed() {
+		// A deferred constraint may refuse the commit, or have ended the transaction already.
+		if tag, _, _ := w.exec(w.live, end); strings.HasPrefix(tag, "COMMIT") && harmed() {
 			w.log = append(w.log, "-- The mistake:\n"+sql, end)
 			return xid
 		}
