@@ -207,7 +207,8 @@ func testUndoDatabase(l *harness.Lab, s *harness.Server) {
 	shop := s.On(name)
 	// No character of Unicode stands for the byte 0x81.
 	shop.SQL(shopSchema, `CREATE TABLE U&"gr\00F6\00DFe" (v text, d date) TABLESPACE pg_default`, `CREATE TABLE raw AS SELECT E'\x81' AS v`,
-		`INSERT INTO U&"gr\00F6\00DFe" VALUES (U&'\20AC', '2020-02-01')`, "SELECT lo_from_bytea(4242, 'abc')")
+		`INSERT INTO U&"gr\00F6\00DFe" VALUES (U&'\20AC', '2020-02-01')`, "SELECT lo_from_bytea(4242, 'abc')",
+		"ALTER SCHEMA public OWNER TO clerk", "REVOKE USAGE ON SCHEMA public FROM PUBLIC")
 	l.Protect(s)
 	shop.SQL("INSERT INTO customers (name) VALUES ('later')")
 	l.Must(undoOn(s, "--xid", commitMistake(shop, `TRUNCATE raw; DROP TABLE U&"gr\00F6\00DFe"`))...)

@@ -135,9 +135,18 @@ func (u *undo) fillDatabase(ctx context.Context, name string) error {
 		return err
 	}
 	defer l.close()
+	// PostgreSQL 14's pg_dump treats the schema public that initdb made, whose OID is 2200,
+	// otherwise than a new one of that name. So the template's stays if the old database had its own still.
+	l.keepsPublic, err = queryValue[bool](ctx, u.copies[0].before.session, "SELECT EXISTS (SELECT FROM pg_namespace WHERE oid = 2200 AND nspname = 'public')")
+	if err != nil {
+		return err
+	}
+	empty := "DROP SCHEMA public"
+	if l.keepsPublic {
+		empty = "REVOKE ALL ON SCHEMA public FROM PUBLIC"
+	}
 	return l.transact(ctx, true, func() error {
-		// If the old database had this schema, it comes back as it was.
-		if err := l.exec(ctx, "DROP SCHEMA public"); err != nil {
+		if err := l.exec(ctx, empty); err != nil {
 			return err
 		}
 		return u.restoreDefinitions(ctx, l)

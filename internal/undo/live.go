@@ -34,6 +34,8 @@ type live struct {
 	// lockTimeout is for how long a lock is tried for.
 	lockTimeout time.Duration
 	hasCitus    bool
+	// keepsPublic is set in a new database whose schema public stands for the old one's.
+	keepsPublic bool
 
 	// contested has, for each lock that could not be had, how many had failed by then.
 	contested   map[lock]int

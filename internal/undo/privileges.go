@@ -53,12 +53,16 @@ func (r *rebuilder) addPublicSchema(ctx context.Context) error {
 	if !slices.ContainsFunc(r.made(), func(o object) bool { return o.String() == "schema public" }) {
 		return nil
 	}
+	create := "CREATE SCHEMA public AUTHORIZATION "
+	if r.on.keepsPublic {
+		create = "ALTER SCHEMA public OWNER TO "
+	}
 	schema, err := queryRow[struct {
-		Create   string
+		Owner    string
 		Describe []string
-	}](ctx, r.before.session, `SELECT 'CREATE SCHEMA public AUTHORIZATION ' || nspowner::regrole,
+	}](ctx, r.before.session, `SELECT nspowner::regrole::text,
 		format('COMMENT ON SCHEMA public IS %L', obj_description(oid, 'pg_namespace')) || `+grantsOf("nspacl", "'SCHEMA public'")+` FROM pg_namespace WHERE nspname = 'public'`)
-	r.create = append(r.create, step{what: "schema public", statements: []string{schema.Create}, essential: true})
+	r.create = append(r.create, step{what: "schema public", statements: []string{create + schema.Owner}, essential: true})
 	r.annotate = append(r.annotate, step{what: "privileges on schema public", statements: schema.Describe})
 	return err
 }
