@@ -144,9 +144,9 @@ func (p *planner) extend(readers map[*nodePlanner]*boundedReader, nodes []cut.No
 // commit before that beginning could depend on something outside the cut.
 func (p *planner) checkEvidence(readers map[*nodePlanner]*boundedReader, solved cut.Cut) error {
 	// A lasting cut needs room to spare, because an idle node's last mark is replaced by
-	// later ones.
+	// later ones, and a later mark can be as vague as the store's clock, which shows seconds.
 	if p.request.lasting {
-		solved.Since = solved.Since.Add(-2 * vagueOffset)
+		solved.Since = solved.Since.Add(-time.Second - 2*vagueOffset)
 	}
 	for _, np := range p.nodes {
 		if readers[np].from.Started.After(solved.Since) {
