@@ -178,7 +178,7 @@ func TestANameMeansAllThatItFits(t *testing.T) {
 		"orders":            "app.public.orders, app.sales.orders, sales.public.orders",
 		"Orders":            "app.public.Orders",
 		"APP.public.ORDERS": "app.public.Orders, app.public.orders",
-		"sales.orders":      "app.sales.orders",
+		"sales.orders":      "app.sales.orders, sales.public.orders",
 		"sales":             "database sales, schema app.sales, schema sales.sales",
 		"app.sales":         "schema app.sales",
 		"app":               "database app",
