@@ -36,7 +36,8 @@ type UndoOptions struct {
 
 	// WorkDir takes the private copies. It is the directory for temporary files if it is empty.
 	WorkDir string
-	// PGBin, OSUser and Jobs are for those copies, as in RecoverOptions.
+	// PGBin, OSUser and Jobs are for those copies, as in RecoverOptions. If Jobs is zero, each
+	// copy uses half of the cores, and two at most.
 	PGBin  string
 	OSUser string
 	Jobs   int

@@ -3,7 +3,6 @@ package restore
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
@@ -55,15 +54,10 @@ func (n *Node) noteDifferenceIn(database pg.Bytes, kind DifferenceKind, names []
 
 // listed returns the first few of some names, for a message.
 func listed(names []string) string {
-	const most = 10
-	var shown []string
-	for _, name := range names[:min(len(names), most)] {
-		shown = append(shown, human.Printable(name))
+	if len(names) > human.Few {
+		return human.FirstFew(names) + ", which --json lists"
 	}
-	if len(names) > most {
-		return fmt.Sprintf("%s and %d more, which --json lists", strings.Join(shown, ", "), len(names)-most)
-	}
-	return strings.Join(shown, ", ")
+	return human.FirstFew(names)
 }
 
 // named is a row of an answer that has only a name.

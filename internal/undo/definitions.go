@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pgdump"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -148,7 +149,7 @@ func (d *definitions) compareEntries(ctx context.Context) error {
 	}
 	unexplained, err := d.unexplained(ctx, tables)
 	if changed = append(changed, unexplained...); len(changed) > 0 {
-		return refusef("the transaction altered %s, and undo brings back only what was dropped, and rows", listed(changed))
+		return refusef("the transaction altered %s, and undo brings back only what was dropped, and rows", human.FirstFew(changed))
 	}
 	return err
 }
@@ -227,7 +228,7 @@ func (d *definitions) noteMade(result *Result) {
 		}
 	}
 	if len(made) > 0 {
-		result.notef("the transaction also made these, which stay: %s", listed(made))
+		result.notef("the transaction also made these, which stay: %s", human.FirstFew(made))
 	}
 }
 
@@ -241,7 +242,7 @@ func (d *definitions) noteSubscribed(ctx context.Context, result *Result) error 
 		}
 	}
 	if len(names) > 0 {
-		result.notef("these are no longer in their subscriptions, and lack what was published since; empty them before REFRESH PUBLICATION copies them again: %s", listed(names))
+		result.notef("these are no longer in their subscriptions, and lack what was published since; empty them before REFRESH PUBLICATION copies them again: %s", human.FirstFew(names))
 	}
 	return err
 }
@@ -280,7 +281,7 @@ func (d *definitions) check(ctx context.Context, l *live, result *Result) error 
 	}
 	columns, err := d.columnsInUse(ctx, l)
 	if err == nil && (blocked || len(columns) > 0) {
-		return refusef("these names are in use again, and must be renamed first: %s", listed(append(columns, taken...)))
+		return refusef("these names are in use again, and must be renamed first: %s", human.FirstFew(append(columns, taken...)))
 	}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -36,7 +37,7 @@ func (u *undo) checkEnums(ctx context.Context) error {
 	moved, err := queryValues[string](ctx, u.live.session, `SELECT format('%L of %s', label, own.enumtypid::regtype) FROM unnest($1::oid[], $2::text[]) l (oid, label)
 		JOIN pg_enum own USING (oid) JOIN pg_enum other ON other.enumtypid = own.enumtypid AND other.enumlabel::text = label AND other.oid <> own.oid`, oids, texts)
 	if len(moved) > 0 {
-		return refusef("these labels have been given to other values since: %s", listed(moved))
+		return refusef("these labels have been given to other values since: %s", human.FirstFew(moved))
 	}
 	return err
 }
@@ -110,7 +111,7 @@ func (r *rebuilder) noteColumnOrder(ctx context.Context) error {
 	moved, err := queryValues[string](ctx, r.on.session, `SELECT name FROM unnest($1::text[], $2::text[]) t (name, was)
 		WHERE was <> (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute WHERE attrelid = to_regclass(name) AND attnum > 0 AND NOT attisdropped)`, names, orders)
 	if len(moved) > 0 {
-		r.result.notef("these have their inherited columns first, so not all in the old order: %s", listed(moved))
+		r.result.notef("these have their inherited columns first, so not all in the old order: %s", human.FirstFew(moved))
 	}
 	return err
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/drops"
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 )
@@ -54,7 +55,7 @@ func (u *undo) putAside(ctx context.Context) error {
 	if made == len(tables) {
 		u.result.startOver()
 		u.result.State = AlreadyDone
-		u.result.Notes = []string{"the old rows are in " + listed([]string{u.Into}) + " already"}
+		u.result.Notes = []string{"the old rows are in " + human.Printable(u.Into) + " already"}
 		return nil
 	}
 	u.reviewUnlogged()

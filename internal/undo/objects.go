@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgdump"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -178,7 +179,7 @@ func checkNotRenamed(ctx context.Context, l *live, references []reference) error
 		}
 	}
 	if len(renamed) > 0 {
-		return refusef("what was dropped refers to objects that have been renamed since (%s); give them their old names for the undo", listed(renamed))
+		return refusef("what was dropped refers to objects that have been renamed since (%s); give them their old names for the undo", human.FirstFew(renamed))
 	}
 	return err
 }

@@ -122,22 +122,6 @@ func (r *Result) startOver() {
 	r.ConflictCount = 0
 }
 
-// listed joins the first few of some names, for a message.
-func listed(names []string) string {
-	const most = 10
-	text := ""
-	for i, name := range names[:min(len(names), most)] {
-		if i > 0 {
-			text += ", "
-		}
-		text += human.Printable(name)
-	}
-	if len(names) > most {
-		text += fmt.Sprintf(" and %d more", len(names)-most)
-	}
-	return text
-}
-
 // refusef is the error for what cannot be undone exactly.
 func refusef(format string, args ...any) error {
 	return fmt.Errorf("%w; nothing was changed, and --into SCHEMA or `tidemark pitr` gives you the old data to work from", fmt.Errorf(format, args...))

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -108,9 +109,9 @@ func (t *target) matchColumns(result *Result) error {
 	}
 	switch {
 	case len(gone) > 0 && len(t.added) > 0 && !byNumber:
-		return refusef("%s has lost the columns %s since and gained others, which may be the same under new names", t.name, listed(gone))
+		return refusef("%s has lost the columns %s since and gained others, which may be the same under new names", t.name, human.FirstFew(gone))
 	case len(gone) > 0:
-		result.notef("%s no longer has the columns %s, so their values do not come back", t.name, listed(gone))
+		result.notef("%s no longer has the columns %s, so their values do not come back", t.name, human.FirstFew(gone))
 	}
 	return nil
 }
