@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/tidemark-backup/tidemark/basebackup"
 	"github.com/tidemark-backup/tidemark/internal/agent"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/status"
@@ -21,6 +22,8 @@ type BackupOptions struct {
 
 	// Full stores every page, and so shares nothing with earlier backups.
 	Full bool
+	// ReadAll reads every page, and not only those that the WAL says have changed.
+	ReadAll bool
 	// Keep keeps the backup that long, whatever the retention.
 	Keep time.Duration
 
@@ -43,7 +46,8 @@ type Backup struct {
 }
 
 // Backup takes one base backup. If no agent is shipping the node's WAL, it ships what the
-// backup needs itself. With a *CorruptError the backup is stored, and is returned too.
+// backup needs itself. With a *CorruptError or a *MissedError the backup is stored, and is
+// returned too.
 func (r *Repository) Backup(ctx context.Context, o BackupOptions) (*Backup, error) {
 	if o.Keep < 0 {
 		return nil, usage.Option("keep", errors.New("it is negative"))
@@ -55,6 +59,7 @@ func (r *Repository) Backup(ctx context.Context, o BackupOptions) (*Backup, erro
 		Copy:        o.Copy,
 		Jobs:        o.Jobs,
 		MaxRate:     o.MaxRate,
+		ReadAll:     o.ReadAll,
 	})
 	if err != nil {
 		return nil, err
@@ -68,8 +73,7 @@ func (r *Repository) Backup(ctx context.Context, o BackupOptions) (*Backup, erro
 	stored, err := agent.Backup(ctx, options)
 	// The backup may have made the repository or a mirror.
 	r.access().Forget()
-	var corrupt *CorruptError
-	if err != nil && !errors.As(err, &corrupt) {
+	if err != nil && !basebackup.IsStored(err) {
 		return nil, err
 	}
 	return &Backup{Backup: status.DescribeBackup(stored, true), Files: stored.Files}, err

@@ -40,6 +40,8 @@ type (
 	UsageError = usage.Error
 	// CorruptError means that a backup is stored, with pages that were corrupt on the server.
 	CorruptError = basebackup.CorruptError
+	// MissedError means that a backup is stored, and found pages that changed without a record in the WAL.
+	MissedError = basebackup.MissedError
 	// AmbiguousError has the Events that a BeforeDrop or a BeforeXID could mean.
 	AmbiguousError = drops.AmbiguousError
 	// KeptError means that a recovery failed after its replay, and has left that in its

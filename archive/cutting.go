@@ -99,6 +99,9 @@ func (st *stream) confirm(d delivery) {
 	if d.object != nil {
 		notify(st.link.due)
 	}
+	if changes := st.indexer.changes; changes != nil {
+		notify(changes.confirmed)
+	}
 	if st.eager.Load() {
 		notify(st.dirty)
 	}

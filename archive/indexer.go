@@ -14,6 +14,8 @@ type indexer struct {
 	from    wal.LSN
 	citus   bool
 	observe func(*wal.Record)
+	// changes is nil if nobody would use its lists.
+	changes *changeLister
 	log     *slog.Logger
 
 	decoder *wal.Decoder
@@ -50,6 +52,9 @@ func (x *indexer) add(r *wal.Record) error {
 		x.summary = wal.NewSummary(max(start, x.from), x.citus)
 	}
 	x.observe(r)
+	if x.changes != nil {
+		x.changes.add(max(start, x.from), r)
+	}
 	return x.summary.Add(r)
 }
 

@@ -127,6 +127,9 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, branch *catalog.
 		st.journal.membership = st.refreshMembership
 	}
 	st.indexer.observe = st.observe
+	if !s.Temporary {
+		st.indexer.changes = &changeLister{system: system.System, timeline: from.timeline, log: s.Log, confirmed: make(chan struct{}, 1)}
+	}
 	return st, nil
 }
 
@@ -206,6 +209,12 @@ func (st *stream) run(ctx context.Context) error {
 		// Only the current timeline answers requests, because an ancestor's WAL says nothing of the present.
 		streaming.Go(func() error {
 			st.prober.watchRequests(live, func() wal.LSN { return wal.LSN(st.link.received.Load()) })
+			return nil
+		})
+	}
+	if changes := st.indexer.changes; changes != nil {
+		streaming.Go(func() error {
+			changes.run(live, st.uploads.position)
 			return nil
 		})
 	}

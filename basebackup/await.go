@@ -59,7 +59,7 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 	}
 	j.record.Finished = mark.Time
 	j.record.Covered = mark.LSN
-	j.tracked = head.Journal.TracksImages
+	j.imagesListed = head.Journal.TracksImages
 	return branch, nil
 }
 

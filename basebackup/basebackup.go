@@ -47,6 +47,13 @@ type Options struct {
 	Method Method
 	// Full stores every page, even if an earlier backup has it.
 	Full bool
+	// ReadAll reads every page, even if the WAL says that it has not changed.
+	ReadAll bool
+	// Spread is how long the backup's checkpoint may take, so that it does not burden the
+	// server. Zero asks for a fast one.
+	Spread time.Duration
+	// Extra marks a backup that only shortens replay, and that expiry may thin out.
+	Extra bool
 	// Keep keeps the backup this long, whatever the retention.
 	Keep time.Duration
 	// Jobs is the number of workers, or zero for one on each core.
@@ -77,6 +84,7 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 	o.Jobs = cmp.Or(o.Jobs, min(runtime.GOMAXPROCS(0), 16))
 	j := &job{Options: o, conn: conn, system: o.Node.System(conn.System), began: time.Now(), unreadable: unreadable}
 	j.record.ID = repo.NewBackupID(o.Node.Repo.Clock().Now())
+	j.record.Extra = o.Extra
 	segmentSize, err := conn.ShowNumber(ctx, "wal_segment_size")
 	if err != nil {
 		return repo.Backup{}, err
@@ -88,9 +96,8 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 		return repo.Backup{}, err
 	}
 	defer release()
-	stopPrefetch := bases.prefetch(ctx)
-	defer stopPrefetch()
-	copied, err := j.copyFiles(ctx, bases)
+	j.bases = bases
+	copied, err := j.copyFiles(ctx)
 	if err != nil {
 		return repo.Backup{}, err
 	}
@@ -102,6 +109,9 @@ func take(ctx context.Context, o Options, unreadable onUnreadable) (repo.Backup,
 	}
 	if len(j.corrupt) > 0 {
 		return j.record, &CorruptError{j.corrupt}
+	}
+	if len(j.missed) > 0 {
+		return j.record, &MissedError{j.missed}
 	}
 	return j.record, nil
 }
@@ -116,7 +126,10 @@ type job struct {
 	sourceInfo repo.SourceInfo
 	corrupt    []string         // a message for each page that failed its checksum
 	request    *shipnow.Request // the request to the agent to ship the backup's WAL
+	missed     []string         // a message for each page that changed without a record
 	info       repo.SystemInfo
+	history    wal.History
+	bases      *bases
 
 	unreadable onUnreadable
 
@@ -124,7 +137,7 @@ type job struct {
 	evidence      evidence
 	inventory     inventory
 	unchecked     []string // databases whose relations are not in the inventory
-	tracked       bool     // the node's agent notes unwritten pages in its spans
+	imagesListed  bool     // the node's agent notes unwritten pages in its spans
 	vanished      sync.Map // the paths of files that went before they were read
 	writers       writers
 	writtenBefore wal.LSN // every page that was logged before this is known to be written
@@ -150,20 +163,24 @@ type position struct {
 
 // copyFiles runs the backup on the server and stores its pages in packs. It returns a draft, which finish
 // must still prove.
-func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
+func (j *job) copyFiles(ctx context.Context) (*draft, error) {
 	hasCitus, captured, err := j.describe(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var source copier = &protocol{job: j}
+	tracks := false
 	if j.Method != Protocol {
 		if d, err := j.openDirect(ctx); err == nil {
 			defer d.db.Close()
 			source = d
+			tracks = d.canTrack() && !d.mustReadAll()
 		} else if j.Method == Direct {
 			return nil, fmt.Errorf("cannot read the server's files directly: %w; use --copy protocol", err)
 		}
 	}
+	stopPrefetch := j.bases.prefetch(ctx, tracks)
+	defer stopPrefetch()
 	if j.AwaitShipping != nil {
 		if err := j.AwaitShipping(ctx); err != nil {
 			return nil, err
@@ -185,7 +202,7 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	}
 	_, started := j.Node.Repo.Clock().Bounds(time.Now())
 
-	p, ctx := newPacker(ctx, j, bases, size)
+	p, ctx := newPacker(ctx, j, j.bases, size)
 	var sampling errgroup.Group
 	sampling.Go(func() error {
 		err := j.sampleStart(ctx, start)
@@ -220,6 +237,9 @@ func (j *job) copyFiles(ctx context.Context, bases *bases) (*draft, error) {
 	j.record.EndTimeline = end.timeline
 	j.record.WAL = wal.Range{Start: start.lsn, End: end.lsn}
 	j.record.Corrupt = len(j.corrupt)
+	if len(j.corrupt) > 0 {
+		j.forbidTracking()
+	}
 	return copied, nil
 }
 

@@ -31,6 +31,8 @@ type bases struct {
 	packs  []repo.Pack
 	// layers has a map for each backup that is built on, from a file to its runs in order.
 	layers []map[repo.Path][]run
+	// parent is nil if no finished backup is built on. Otherwise its files are the last layer.
+	parent *parent
 
 	// mu guards the cache of pack indexes. loaded has the cached packs, oldest first, and pages counts their
 	// pages.
@@ -38,6 +40,15 @@ type bases struct {
 	indexes map[int]func() (*repo.PackIndex, error)
 	loaded  []int
 	pages   int
+}
+
+// parent is the finished backup that the next one builds on.
+type parent struct {
+	repo.Backup
+	// files has the runs of each file that are in packs fit to build on.
+	files map[repo.Path][]run
+	// ragged has the files that end in a part of a page.
+	ragged map[repo.Path]bool
 }
 
 // run is count pages of a file, from page number page on, that lie side by side in a pack from page number
@@ -54,21 +65,21 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	var parent repo.Backup
+	var newest repo.Backup
 	var searched time.Time
 	for _, b := range finished {
 		if b.Value.WrittenBefore != 0 && b.Value.Timeline == j.conn.Timeline && b.Value.Started.After(searched) {
 			searched = b.Value.Started
 			j.writtenBefore = b.Value.WrittenBefore
 		}
-		if b.Damage == nil && !j.Full && b.Value.Started.After(parent.Started) {
-			parent = b.Value
+		if b.Damage == nil && !j.Full && b.Value.Started.After(newest.Started) {
+			newest = b.Value
 		}
 	}
 	var receipts []repo.DataObject
-	held := []repo.BackupID{parent.ID}
+	held := []repo.BackupID{newest.ID}
 	for _, o := range objects {
-		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != parent.ID && !o.Modified.Before(parent.Started.Add(-time.Second)) {
+		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != newest.ID && !o.Modified.Before(newest.Started.Add(-time.Second)) {
 			receipts = append(receipts, o)
 			held = append(held, o.Backup)
 		}
@@ -83,8 +94,8 @@ func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
 	if err == nil {
 		err = b.addReceipts(ctx, receipts, isUsable)
 	}
-	if err == nil && parent.ID != "" {
-		err = b.addBackup(ctx, parent.ID, isUsable)
+	if err == nil && newest.ID != "" {
+		err = b.addBackup(ctx, newest, isUsable)
 		if errors.Is(err, repo.ErrDamaged) {
 			j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
 			err = nil
@@ -115,8 +126,8 @@ func (j *job) usablePacks(ctx context.Context, objects []repo.DataObject) (func(
 }
 
 // addBackup adds a layer with the pages of a finished backup.
-func (b *bases) addBackup(ctx context.Context, id repo.BackupID, isUsable func(repo.Pack) bool) error {
-	manifest, err := b.system.ReadManifest(ctx, id)
+func (b *bases) addBackup(ctx context.Context, backup repo.Backup, isUsable func(repo.Pack) bool) error {
+	manifest, err := b.system.ReadManifest(ctx, backup.ID)
 	if err != nil {
 		return err
 	}
@@ -127,9 +138,13 @@ func (b *bases) addBackup(ctx context.Context, id repo.BackupID, isUsable func(r
 		usable[i] = isUsable(p) && 2*p.Used >= p.Pages
 	}
 	layer := map[repo.Path][]run{}
+	ragged := map[repo.Path]bool{}
 	for f, err := range manifest.Files() {
 		if err != nil {
 			return err
+		}
+		if f.Size%repo.PageSize != 0 {
+			ragged[f.Path] = true
 		}
 		page := 0
 		for _, e := range f.Extents {
@@ -141,6 +156,7 @@ func (b *bases) addBackup(ctx context.Context, id repo.BackupID, isUsable func(r
 	}
 	b.packs = append(b.packs, manifest.Packs...)
 	b.layers = append(b.layers, layer)
+	b.parent = &parent{Backup: backup, files: layer, ragged: ragged}
 	return nil
 }
 
@@ -172,7 +188,9 @@ func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, isUs
 // find marks as reused each of a file's pages that a base has with the same content at the same place, and
 // fills in where it is stored.
 func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages []page) error {
-	for _, layer := range b.layers {
+	for i, layer := range b.layers {
+		isParent := b.parent != nil && i == len(b.layers)-1
+		mayHave := func(p page) bool { return !p.reused && (!isParent || p.lsn <= b.parent.WAL.End) }
 		runs := layer[path]
 		at := sort.Search(len(runs), func(i int) bool { return int(runs[i].page+runs[i].count) > firstPage })
 		for _, r := range runs[at:] {
@@ -180,6 +198,10 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 			to := min(int(r.page+r.count), firstPage+len(pages))
 			if from >= to {
 				break
+			}
+			// This spares the index of a pack whose pages have all been changed since.
+			if !slices.ContainsFunc(pages[from-firstPage:to-firstPage], mayHave) {
+				continue
 			}
 			index, err := b.index(ctx, int(r.pack))
 			if errors.Is(err, repo.ErrDamaged) {
@@ -202,15 +224,20 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 }
 
 // prefetch reads the first pack indexes concurrently, ahead of the workers, which would otherwise wait for
-// one after another. The returned function stops it.
-func (b *bases) prefetch(ctx context.Context) (stop func()) {
+// one after another. With tracks set, it leaves out the packs that have only what is tracked. The
+// returned function stops it.
+func (b *bases) prefetch(ctx context.Context, tracks bool) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var readers errgroup.Group
 	readers.SetLimit(8)
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
+		wanted := b.packsToCompare(tracks)
 		for pack, pages := 0, 0; pack < len(b.packs) && pages < cachedPages/2 && ctx.Err() == nil; pack++ {
+			if !wanted[pack] {
+				continue
+			}
 			pages += b.packs[pack].Pages
 			readers.Go(func() error {
 				// Whoever needs this index is given the same error.
@@ -224,6 +251,22 @@ func (b *bases) prefetch(ctx context.Context) (stop func()) {
 		cancel()
 		<-done
 	}
+}
+
+// packsToCompare says of each pack whether pages will be compared with it for certain.
+func (b *bases) packsToCompare(tracks bool) []bool {
+	wanted := make([]bool, len(b.packs))
+	for _, layer := range b.layers {
+		for name, runs := range layer {
+			if _, _, main := mainForkOf(name); main && tracks {
+				continue
+			}
+			for _, r := range runs {
+				wanted[r.pack] = true
+			}
+		}
+	}
+	return wanted
 }
 
 // index returns a pack's index from the cache, and reads it if it is not there. The oldest indexes make room

@@ -8,11 +8,13 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -37,6 +39,11 @@ type direct struct {
 	checksums bool
 	start     position
 	entries   []entry
+
+	serverStart time.Time
+	// tracker is nil unless the changes since the last backup are known.
+	tracker *tracker
+	doubts  doubts
 
 	// mu guards badPages, which the packer's workers add to.
 	mu       sync.Mutex
@@ -72,7 +79,8 @@ func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
 		stop = "pg_stop_backup(boolean, boolean)"
 	}
 	row, err := db.Row(ctx, `SELECT current_setting('data_directory'), current_setting('data_checksums'),
-		has_function_privilege($1, 'EXECUTE') AND has_function_privilege($2, 'EXECUTE'), pg_backend_pid()`, start, stop)
+		has_function_privilege($1, 'EXECUTE') AND has_function_privilege($2, 'EXECUTE'), pg_backend_pid(),
+		(extract(epoch FROM pg_postmaster_start_time()) * 1e6)::int8`, start, stop)
 	switch {
 	case err != nil:
 		return nil, err
@@ -86,7 +94,8 @@ func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
 	if postmaster, _ := pg.Postmaster(row[0]); postmaster == 0 || parentOf(backend) != postmaster {
 		return nil, fmt.Errorf("the server at %s is not a process that runs in %s here", j.conn.Host, row[0])
 	}
-	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on"}, nil
+	started, err := strconv.ParseInt(row[4], 10, 64)
+	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on", serverStart: time.UnixMicro(started).UTC()}, err
 }
 
 // parentOf returns the ID of a process's parent, or zero where the system does not tell.
@@ -102,11 +111,19 @@ func parentOf(pid int) int {
 
 // begin starts the backup on the server, lists the files, and checks that the list is complete.
 func (d *direct) begin(ctx context.Context) (position, int64, error) {
-	query := "SELECT pg_backup_start($1, true)"
+	tracking, stopTracking := context.WithCancel(ctx)
+	defer stopTracking()
+	finishTracking := d.startTracking(tracking)
+
+	query := "SELECT pg_backup_start($1, $2)"
 	if d.conn.Version < 15 {
-		query = "SELECT pg_start_backup($1, true, false)"
+		query = "SELECT pg_start_backup($1, $2, false)"
 	}
-	row, err := d.db.Row(ctx, query, "tidemark "+string(d.record.ID))
+	var row []string
+	err := d.awaitCheckpoint(ctx, func(ctx context.Context) (err error) {
+		row, err = d.db.Row(ctx, query, "tidemark "+string(d.record.ID), strconv.FormatBool(d.Spread == 0))
+		return err
+	})
 	if err != nil {
 		return position{}, 0, fmt.Errorf("start the backup: %w", err)
 	}
@@ -116,9 +133,18 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 		return position{}, 0, err
 	}
 	// A file that appears or grows from here on does so in the backup's WAL.
+	d.record.Tracking = repo.Tracking{ServerStart: d.serverStart, Listed: time.Now().UTC()}
 	l := lister{version: d.conn.Version, unreadable: d.unreadable, noteLacking: d.noteLacking}
-	if err := l.walk(d.dir, ""); err != nil {
-		return position{}, 0, fmt.Errorf("list the data directory: %w", err)
+	var both errgroup.Group
+	both.Go(func() error { return finishTracking(d.start.lsn) })
+	both.Go(func() error {
+		if err := l.walk(d.dir, ""); err != nil {
+			return fmt.Errorf("list the data directory: %w", err)
+		}
+		return nil
+	})
+	if err := both.Wait(); err != nil {
+		return position{}, 0, err
 	}
 	d.entries = l.entries
 	d.sourceInfo.Tablespaces = l.tablespaces
@@ -168,6 +194,7 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 		}
 	}
 	return position{d.start.timeline, end}, errors.Join(err,
+		d.noteTracking(ctx),
 		to.addStream("backup_label", int64(len(row[1])), strings.NewReader(row[1])),
 		to.addStream(pg.ControlFile, int64(len(control)), bytes.NewReader(control)))
 }
@@ -179,7 +206,7 @@ func (d *direct) add(to *packer, e entry) error {
 		return to.addDir(e.name)
 	}
 	if e.relation {
-		return to.add(&repo.File{Path: e.name, Size: e.size}, nil, func(buf []byte, offset int64) error { return d.read(e, buf, offset) })
+		return d.addRelation(to, e)
 	}
 	// Anything else is small, and is not mended by replay if it changes size.
 	f, err := os.Open(d.source(e))
@@ -209,50 +236,6 @@ type zeros struct{}
 func (zeros) Read(p []byte) (int, error) {
 	clear(p)
 	return len(p), nil
-}
-
-// read fills buf from a relation's file. What has vanished or been cut off
-// since the listing reads as zeros, and replay removes it again.
-func (d *direct) read(e entry, buf []byte, offset int64) error {
-	f, err := os.Open(d.source(e))
-	if errors.Is(err, fs.ErrNotExist) {
-		d.vanished.Store(e.name, true)
-		clear(buf)
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer f.Close()
-	readAt := func(buf []byte, offset int64) error {
-		n, err := f.ReadAt(buf, offset)
-		clear(buf[n:])
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		return err
-	}
-	if err := readAt(buf, offset); err != nil || !d.checksums {
-		return err
-	}
-	segmentNumber, _ := strconv.Atoi(strings.TrimPrefix(path.Ext(string(e.name)), "."))
-	for at := 0; at+repo.PageSize <= len(buf); at += repo.PageSize {
-		page := buf[at : at+repo.PageSize]
-		block := (offset + int64(at)) / repo.PageSize
-		number := uint32(segmentNumber*pagesPerFile) + uint32(block)
-		// A page can be caught in mid-write. Read again, it is whole or newer.
-		for attempt := 0; !pageVerifies(page, number); attempt++ {
-			if attempt == 3 {
-				d.mu.Lock()
-				d.badPages = append(d.badPages, badPage{e.name, block, pageLSN(page)})
-				d.mu.Unlock()
-				break
-			}
-			if err := readAt(page, offset+int64(at)); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // holdsSystem reports whether a local directory is a cluster with the identifier.

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -39,6 +40,7 @@ var (
 type entry struct {
 	name     repo.Path
 	size     int64
+	modified time.Time
 	dir      bool
 	relation bool
 }
@@ -126,7 +128,7 @@ func (l *lister) visit(child fs.DirEntry, name string, relation bool) error {
 		} else if err != nil {
 			return err
 		}
-		l.entries = append(l.entries, entry{name: repo.Path(name), size: info.Size(), relation: relation})
+		l.entries = append(l.entries, entry{name: repo.Path(name), size: info.Size(), modified: info.ModTime(), relation: relation})
 		l.size += info.Size()
 	case link:
 		return l.follow(name, relation)

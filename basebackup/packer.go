@@ -5,12 +5,14 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // batchSize is the most that a chunk of file pages holds, uncompressed.
@@ -56,14 +58,29 @@ type item struct {
 	length    int
 	last      bool // whether this part ends the file
 
-	// fill, if set, is called by a worker to read the part.
-	fill func(buf []byte, offset int64) error
+	// source, if set, is where a worker reads the part.
+	source pageSource
+	// stored, if it has any pages, is the whole of the part. An earlier backup has them, and they are not read.
+	stored run
 }
+
+// pageSource is a relation's file, which several workers may read at once.
+type pageSource interface {
+	read(buf []byte, offset int64) error
+	// announce is told of the parts that will be read, if those are not the whole file.
+	announce([]part)
+	// differs is told of each page that is stored afresh.
+	differs(number int, page []byte)
+}
+
+// part is a range of a file's bytes.
+type part struct{ offset, length int64 }
 
 // page describes a page of a batch. If reused is set, it is already stored, at a page number in one of the
 // bases' packs.
 type page struct {
 	info         repo.PageInfo
+	lsn          wal.LSN // zero unless the page is known to be a relation's
 	reused       bool
 	pack, number int
 }
@@ -99,36 +116,69 @@ func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, 
 
 // addDir adds a directory.
 func (p *packer) addDir(path repo.Path) error {
-	return p.add(&repo.File{Path: path, Dir: true}, nil, nil)
+	return p.add(&repo.File{Path: path, Dir: true}, part{}, nil, nil)
 }
 
 // addStream adds a file whose bytes come in order.
 func (p *packer) addStream(path repo.Path, size int64, r io.Reader) error {
-	return p.add(&repo.File{Path: path, Size: size}, r, nil)
+	return p.add(&repo.File{Path: path, Size: size}, part{0, size}, r, nil)
 }
 
-// add cuts a file into batches. Its bytes are read now from r, or later by the workers through fill.
-func (p *packer) add(f *repo.File, r io.Reader, fill func([]byte, int64) error) error {
+// addPages adds a file that the workers read, but for some runs that are stored already.
+func (p *packer) addPages(f *repo.File, source pageSource, stored []run) error {
+	// parts has what comes before each run, and after the last.
+	parts := make([]part, 0, len(stored)+1)
+	offset := int64(0)
+	for _, r := range stored {
+		parts = append(parts, part{offset, int64(r.page)*repo.PageSize - offset})
+		offset = int64(r.page+r.count) * repo.PageSize
+	}
+	parts = append(parts, part{offset, f.Size - offset})
+	if len(stored) > 0 && p.job.MaxRate == 0 {
+		if toRead := slices.DeleteFunc(slices.Clone(parts), func(p part) bool { return p.length == 0 }); len(toRead) > 1 {
+			source.announce(toRead)
+		}
+	}
+
+	for i, next := range parts {
+		if next.length > 0 || f.Size == 0 {
+			if err := p.add(f, next, nil, source); err != nil {
+				return err
+			}
+		}
+		if i == len(stored) {
+			break
+		}
+		if err := p.makeRoom(); err != nil {
+			return err
+		}
+		r := stored[i]
+		p.filling.items = append(p.filling.items, item{file: f, stored: r, last: int64(r.page+r.count)*repo.PageSize == f.Size})
+	}
+	return nil
+}
+
+// add cuts a part of a file into batches. Its bytes are read now from r, or later by the workers from source.
+func (p *packer) add(f *repo.File, rest part, r io.Reader, source pageSource) error {
 	if !f.Path.Valid() {
 		return fmt.Errorf("the server sent a file named %q, which is not within its data directory", f.Path)
 	}
-	offset := int64(0)
 	for {
 		if err := p.makeRoom(); err != nil {
 			return err
 		}
 		b := p.filling
-		n := int(min(f.Size-offset, int64(batchSize-len(b.plain))/repo.PageSize*repo.PageSize))
-		b.plain = b.plain[:len(b.plain)+n]
+		n := min(rest.length, int64(batchSize-len(b.plain))/repo.PageSize*repo.PageSize)
+		b.plain = b.plain[:len(b.plain)+int(n)]
 		if r != nil {
-			if _, err := io.ReadFull(r, b.plain[len(b.plain)-n:]); err != nil {
+			if _, err := io.ReadFull(r, b.plain[len(b.plain)-int(n):]); err != nil {
 				return err
 			}
 		}
-		b.items = append(b.items, item{file: f, firstPage: int(offset / repo.PageSize), length: n, last: offset+int64(n) == f.Size, fill: fill})
-		p.read += int64(n)
-		offset += int64(n)
-		if offset == f.Size {
+		b.items = append(b.items, item{file: f, firstPage: int(rest.offset / repo.PageSize), length: int(n), last: rest.offset+n == f.Size, source: source})
+		p.read += n
+		rest = part{rest.offset + n, rest.length - n}
+		if rest.length == 0 {
 			return nil
 		}
 	}
@@ -196,21 +246,31 @@ func (p *packer) process(b *batch) error {
 	rest := b.plain
 	kept := 0
 	for _, it := range b.items {
+		if it.length == 0 {
+			continue
+		}
 		data := rest[:it.length]
-		if it.fill != nil && it.length > 0 {
-			if err := it.fill(data, int64(it.firstPage)*repo.PageSize); err != nil {
+		if it.source != nil {
+			if err := it.source.read(data, int64(it.firstPage)*repo.PageSize); err != nil {
 				return err
 			}
 		}
 		first := len(b.pages)
-		for at := 0; at < len(data); at += repo.PageSize {
-			b.pages = append(b.pages, page{info: repo.DescribePage(data[at:min(at+repo.PageSize, len(data))])})
+		for content := range slices.Chunk(data, repo.PageSize) {
+			pg := page{info: repo.DescribePage(content)}
+			if it.source != nil && len(content) == repo.PageSize {
+				pg.lsn = pageLSN(content)
+			}
+			b.pages = append(b.pages, pg)
 		}
 		if err := p.bases.find(p.ctx, it.file.Path, it.firstPage, b.pages[first:]); err != nil {
 			return err
 		}
-		for _, pg := range b.pages[first:] {
+		for i, pg := range b.pages[first:] {
 			if !pg.reused {
+				if it.source != nil {
+					it.source.differs(it.firstPage+i, rest[:pg.info.Len])
+				}
 				// The new pages are moved together at the front of the buffer.
 				if kept != len(b.plain)-len(rest) {
 					copy(b.plain[kept:], rest[:pg.info.Len])

@@ -49,6 +49,7 @@ func (w *packWriter) run(ctx context.Context, group *errgroup.Group, batches <-c
 			return err
 		}
 		record.Size += int64(len(b.plain))
+		record.Read += int64(len(b.plain))
 		w.report(max(w.estimate, record.Size+1))
 		free <- b
 		if w.open != nil && w.open.Full() {
@@ -92,10 +93,14 @@ func (w *packWriter) write(ctx context.Context, b *batch) error {
 	}
 	pages := b.pages
 	for _, it := range b.items {
+		if r := it.stored; r.count > 0 {
+			it.file.AddPages(w.borrow(int(r.pack), int(r.count)), int(r.first), int(r.count))
+			w.job.record.Size += int64(r.count) * repo.PageSize
+		}
 		count := (it.length + repo.PageSize - 1) / repo.PageSize
 		for i, p := range pages[:count] {
 			if p.reused {
-				it.file.AddPage(w.borrow(p.pack), p.number)
+				it.file.AddPage(w.borrow(p.pack, 1), p.number)
 				continue
 			}
 			it.file.AddPage(w.place, next)
@@ -115,8 +120,8 @@ func (w *packWriter) write(ctx context.Context, b *batch) error {
 	return nil
 }
 
-// borrow counts a use of a page in an earlier backup's pack, and returns that pack's number in the draft.
-func (w *packWriter) borrow(pack int) int {
+// borrow counts a use of pages in an earlier backup's pack, and returns that pack's number in the draft.
+func (w *packWriter) borrow(pack, pages int) int {
 	place, ok := w.places[pack]
 	if !ok {
 		place = len(w.packs)
@@ -124,7 +129,7 @@ func (w *packWriter) borrow(pack int) int {
 		w.packs = append(w.packs, w.bases.packs[pack])
 		w.packs[place].Used = 0
 	}
-	w.packs[place].Used++
+	w.packs[place].Used += pages
 	return place
 }
 

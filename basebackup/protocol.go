@@ -69,15 +69,19 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 			p.sourceInfo.Warnings = append(p.sourceInfo.Warnings, "the server says: "+n.Message)
 		}
 	}
-	command := fmt.Sprintf("BASE_BACKUP (LABEL 'tidemark %s', PROGRESS, CHECKPOINT 'fast', WAIT false)", p.record.ID)
-	if p.conn.Version < 15 {
-		command = fmt.Sprintf("BASE_BACKUP LABEL 'tidemark %s' PROGRESS FAST NOWAIT", p.record.ID)
-	}
-	p.conn.PG.Frontend().Send(&pgproto3.Query{String: command})
+	p.conn.PG.Frontend().Send(&pgproto3.Query{String: p.command()})
 	if err := p.conn.PG.Frontend().Flush(); err != nil {
 		return position{}, 0, err
 	}
-	start, err := p.position(ctx)
+	var start position
+	err := p.awaitCheckpoint(ctx, func(ctx context.Context) (err error) {
+		start, err = p.position(ctx)
+		return err
+	})
+	if errors.Is(err, errSpreadOver) {
+		// Otherwise the server would keep this WAL sender until the checkpoint ends.
+		_ = p.conn.PG.CancelRequest(ctx)
+	}
 	if err != nil {
 		return position{}, 0, fmt.Errorf("start the backup: %w", err)
 	}
@@ -98,6 +102,20 @@ func (p *protocol) begin(ctx context.Context) (position, int64, error) {
 		p.sourceInfo.Tablespaces = append(p.sourceInfo.Tablespaces, repo.Tablespace{OID: wal.OID(oid), Location: row[1]})
 	}
 	return start, size, err
+}
+
+// command returns BASE_BACKUP in the syntax of the server's version.
+func (p *protocol) command() string {
+	checkpoint := "spread"
+	oldCheckpoint := ""
+	if p.Spread == 0 {
+		checkpoint = "fast"
+		oldCheckpoint = " FAST"
+	}
+	if p.conn.Version < 15 {
+		return fmt.Sprintf("BASE_BACKUP LABEL 'tidemark %s' PROGRESS%s NOWAIT", p.record.ID, oldCheckpoint)
+	}
+	return fmt.Sprintf("BASE_BACKUP (LABEL 'tidemark %s', PROGRESS, CHECKPOINT '%s', WAIT false)", p.record.ID, checkpoint)
 }
 
 // copy reads each tar stream into the packer, and then the end position.

@@ -17,6 +17,7 @@ func (j *job) prepareProof(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	j.history = history
 	if err := j.sampleBefore(ctx, history); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -18,6 +19,13 @@ import (
 // the backup is recorded only once the WAL that it needs is stored.
 func Take(ctx context.Context, o Options) (repo.Backup, error) {
 	b, err := take(ctx, o, failOnUnreadable)
+	if errors.Is(err, errSpreadOver) {
+		o.Log.Info("hurrying the backup's checkpoint", "after", o.Spread.Round(time.Millisecond))
+		o.Spread = 0
+		b, err = take(ctx, o, failOnUnreadable)
+	}
+	// Any further attempt follows a checkpoint closely, and finds little to write.
+	o.Spread = 0
 	if errors.Is(err, fs.ErrPermission) && !errors.Is(err, store.ErrDenied) && cmp.Or(o.Method, Auto) == Auto {
 		o.Log.Warn("cannot read every file directly, so the server sends them", "error", err)
 		o.Method = Protocol
@@ -32,6 +40,29 @@ func Take(ctx context.Context, o Options) (repo.Backup, error) {
 		err = fmt.Errorf("%w; move that out of the data directory, or let the server's user read it", err)
 	}
 	return b, err
+}
+
+// IsStored reports whether an error of Take only tells of wrong pages, in a backup that is stored.
+func IsStored(err error) bool {
+	_, corrupt := errors.AsType[*CorruptError](err)
+	_, missed := errors.AsType[*MissedError](err)
+	return corrupt || missed
+}
+
+// errSpreadOver means that a spread checkpoint has had its time. Asking for a fast one ends it.
+var errSpreadOver = errors.New("the checkpoint is taking longer than it may")
+
+// awaitCheckpoint calls start, which waits for the backup's checkpoint, for as long as Spread allows.
+func (j *job) awaitCheckpoint(ctx context.Context, start func(context.Context) error) error {
+	if j.Spread == 0 {
+		return start(ctx)
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, j.Spread, errSpreadOver)
+	defer cancel()
+	if err := start(ctx); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	return nil
 }
 
 // fileRoutines are the server's functions that open a file or a directory for a client.

@@ -118,7 +118,7 @@ func (j *job) findUnwritten(ctx context.Context, branch *catalog.Branch) (found 
 			break
 		}
 	}
-	return j.stillRunning(last), from == j.writtenBefore && j.tracked, nil
+	return j.stillRunning(last), from == j.writtenBefore && j.imagesListed, nil
 }
 
 // lastImages is the fallback for when earlier WAL is damaged. It adds the images in the WAL just before the
@@ -151,6 +151,7 @@ func (j *job) checkWriters() error {
 	case j.writers == writersStalled:
 		return errors.New("a rewrite or an index build was waiting for the disk as the backup began, perhaps since before the WAL that can be searched, so the backup could lack one of its pages; take another when that has ended")
 	case j.writers == writersUnknown && checkpoint.OldestActive != checkpoint.NextXID:
+		j.forbidTracking()
 		j.warnf("role %s cannot see whether a rewrite or an index build was waiting for the disk as the backup began (pg_read_all_stats would let it); if one had stalled since before the archived WAL begins, this backup lacks a page of it, so take another later",
 			j.conn.User)
 	}

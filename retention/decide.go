@@ -59,7 +59,10 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 		v := &verdict{backups: map[repo.BackupID]bool{}}
 		verdicts[s] = v
 		for _, b := range s.Backups {
-			if b.Finished.After(start) || b.KeepUntil.After(now) {
+			// Of the extra backups in a chain, those that stay are chosen below. One that casts
+			// doubt on others must outlast them.
+			mayGo := b.Extra && b.Tracking.Missed == 0 && n.Uses(b)
+			if b.Finished.After(start) && !mayGo || b.KeepUntil.After(now) {
 				v.backups[b.ID] = true
 				v.needs = append(v.needs, need{historyOf(s, b.EndTimeline), wal.Range{Start: b.WAL.Start, End: max(b.WAL.End, b.Covered)}})
 			}
@@ -70,22 +73,25 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 			continue
 		}
 		// The chain's first moment that is wanted needs the last backup before it. A backup
-		// with corrupt pages does not take the place of one without.
+		// with wrong pages does not take the place of a sound one.
+		isSound := chain.Branch.System.IsSound
 		first := start
 		base := 0
 		if chain.From.After(first) {
 			first = chain.From
 		}
 		for j, b := range chain.Backups {
-			if !b.Finished.After(first) && (b.Corrupt == 0 || chain.Backups[base].Corrupt > 0) {
+			if !b.Finished.After(first) && (isSound(b) || !isSound(chain.Backups[base])) {
 				base = j
 			}
 		}
 		v := verdicts[chain.Branch.System]
 		from := wal.MaxLSN
+		for _, b := range thinned(chain.Backups[base:], now, isSound) {
+			v.backups[b.ID] = true
+		}
 		for j, b := range chain.Backups {
 			if j >= base || v.backups[b.ID] && b.Finished.After(start) {
-				v.backups[b.ID] = true
 				from = min(from, b.WAL.Start)
 			}
 		}

@@ -1,6 +1,7 @@
 package retention
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path"
@@ -143,6 +144,11 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 		return err
 	}
 	keys = append(keys, aged...)
+	lists, err := expiredChangeLists(ctx, s)
+	if err != nil {
+		return err
+	}
+	keys = append(keys, lists...)
 	var bytes int64
 	for _, p := range v.expiredJournalParts(s, held.from) {
 		keys = append(keys, s.JournalPart(p).Key())
@@ -152,6 +158,23 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 		bytes += int64(o.Size)
 	}
 	return e.delete(ctx, append(keys, held.lapsed...), bytes)
+}
+
+// expiredChangeLists returns the keys of the lists of changed pages that no next backup will read:
+// those from before the newest backup, or from an earlier timeline.
+func expiredChangeLists(ctx context.Context, s *catalog.System) ([]string, error) {
+	if len(s.Backups) == 0 {
+		return nil, nil
+	}
+	newest := slices.MaxFunc(s.Backups, func(a, b repo.Backup) int { return a.Started.Compare(b.Started) })
+	refs, err := s.ChangeLists(ctx)
+	var keys []string
+	for _, ref := range refs {
+		if ref.Timeline < newest.Timeline || ref.Timeline == newest.Timeline && ref.End <= cmp.Or(newest.WrittenBefore, newest.WAL.Start) {
+			keys = append(keys, s.ChangeList(ref).Key())
+		}
+	}
+	return keys, err
 }
 
 // expiredConfigurations returns the keys of the configurations from before the oldest backup

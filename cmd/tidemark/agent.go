@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -28,12 +29,13 @@ Example:
 		Flags: slices.Concat(repoFlags(), backupFlags(), []cli.Flag{
 			text("ship-interval", "60s", "ship the open segment after this `TIME`"),
 			text("backup-schedule", "@daily", "when to take backups, as `CRON` in the local zone, or never"),
+			text("backup-after-wal", "", "take an extra backup whenever this `SIZE` of WAL has followed the last, or never (default: 4GiB, if backups are scheduled and read only what changed)"),
 			retentionFlag(),
 			toggle("sync", "confirm each commit as a synchronous standby, once it is stored"),
 			toggle("no-slot", "use no replication slot, because archive_command runs wal-push"),
 			text("listen", "", "serve /metrics and /healthz at this `ADDRESS`, such as :9715"),
 			leaseFlag(),
-			text("lease-renew", "", "the `TIME` between renewals of the lease (default: a third of --lease-ttl)"),
+			text("lease-renew", "", "the `TIME` between renewals of the lease (default: half of --lease-ttl, or a third if that is under 30s)"),
 			toggle("force-takeover", "take the lease from a living agent"),
 			logFlag(),
 		}),
@@ -46,24 +48,26 @@ func runAgent(e *env, v *values) error {
 	schedule, err := agent.ParseSchedule(v.String("backup-schedule"))
 	v.fail("backup-schedule", err)
 	terms := lease.Options{Command: "agent", TTL: v.interval("lease-ttl", time.Second), Force: v.Bool("force-takeover")}
-	terms.Renew = cmp.Or(v.interval("lease-renew", 100*time.Millisecond), terms.TTL/3)
+	terms.Renew = cmp.Or(v.interval("lease-renew", 100*time.Millisecond), lease.RenewalFor(terms.TTL))
 	if terms.Renew >= terms.TTL {
 		v.fail("lease-renew", errors.New("it must be shorter than --lease-ttl"))
 	}
 	interval := v.interval("ship-interval", time.Second)
 	retention := v.retention()
 	b := v.backupOptions()
+	afterWAL := v.afterWAL(schedule != nil && !b.ReadAll)
 	a := e.access(v)
 	if v.err != nil {
 		return v.err
 	}
-	settings := agent.Settings{Node: b.Node, Source: b.Source, Compression: b.Compression, Copy: b.Copy, Jobs: b.Jobs, MaxRate: b.MaxRate}
+	settings := agent.Settings{Node: b.Node, Source: b.Source, Compression: b.Compression, Copy: b.Copy, Jobs: b.Jobs, MaxRate: b.MaxRate, ReadAll: b.ReadAll}
 	o, err := agent.Configure(v.Context.Context, a.WithLog(log), settings)
 	if err != nil {
 		return err
 	}
 	terms.Interval = interval
 	o.Schedule = schedule
+	o.AfterWAL = afterWAL
 	o.Lease = terms
 	o.ShipInterval = interval
 	o.Retention = retention
@@ -85,6 +89,22 @@ func runAgent(e *env, v *values) error {
 		State repo.AgentState `json:"state"`
 	}{o.Node, repo.Offline}
 	return show(e, document, func(io.Writer) {})
+}
+
+// afterWAL reads --backup-after-wal. Left out, it asks for extra backups only if byDefault is set.
+func (v *values) afterWAL(byDefault bool) agent.AfterWAL {
+	const option, least, most = "backup-after-wal", 1 << 20, 1 << 50
+	switch text := strings.TrimSpace(v.String(option)); {
+	case text == "" && byDefault:
+		return agent.AfterWAL{Bytes: agent.DefaultAfterWAL, IfTracked: true}
+	case text == "", text == "never":
+		return agent.AfterWAL{}
+	}
+	size := v.size(option)
+	if size < least || size > most {
+		v.fail(option, errors.New("it is a size from 1MiB to 1024TiB, such as 4GiB, or never"))
+	}
+	return agent.AfterWAL{Bytes: size}
 }
 
 // listen opens the address of --listen.

@@ -20,8 +20,8 @@ func backupCommand(e *env) *cli.Command {
 	return &cli.Command{
 		Name:  "backup",
 		Usage: "take one base backup now",
-		Description: `Stores only the pages that changed, and restores in one pass all the same. It works
-while the agent runs; without one, it ships the backup's WAL itself.
+		Description: `Reads and stores only the pages that changed, and restores in one pass all the same. It
+works while the agent runs; without one, it ships the backup's WAL itself.
 
 Example:
   tidemark backup --repo s3://backups/shop --source "host=/var/run/postgresql" --keep 90d`,
@@ -37,6 +37,7 @@ func backupFlags() []cli.Flag {
 	return append(writerFlags(),
 		nodeFlag("the node's `NAME`"), sourceFlag(), jobsFlag(), compressionFlag(),
 		text("copy", "auto", "the `WAY` to read the server's files: direct, protocol, or auto for direct where possible"),
+		toggle("read-all", "read every page, and not only those that the WAL says have changed"),
 		text("max-rate", "", "read at most this `SIZE` a second for a backup"),
 	)
 }
@@ -61,6 +62,7 @@ func (v *values) backupOptions() tidemark.BackupOptions {
 		Copy:        v.String("copy"),
 		Jobs:        v.number("jobs", 256),
 		MaxRate:     v.size("max-rate"),
+		ReadAll:     v.Bool("read-all"),
 	}
 }
 
@@ -87,7 +89,7 @@ func runBackup(e *env, v *values) error {
 		*tidemark.Backup
 	}{o.Node, b}
 	return cmp.Or(show(e, document, func(w io.Writer) {
-		fmt.Fprintf(w, "Backup %s of node %s is stored: %s in %d files, for %s more in the repository.\nIt recovers to %s and later.\n",
-			b.ID, o.Node, progress.Bytes(b.Size), b.Files, progress.Bytes(b.Stored), plan.Stamp(b.Finished))
+		fmt.Fprintf(w, "Backup %s of node %s is stored: %s in %d files, for %s more in the repository.\nIt read %s, and recovers to %s and later.\n",
+			b.ID, o.Node, progress.Bytes(b.Size), b.Files, progress.Bytes(b.Stored), progress.Bytes(b.Read), plan.Stamp(b.Finished))
 	}), err)
 }

@@ -97,6 +97,9 @@ func describeState(b status.Backup) string {
 	if !b.Usable {
 		states = []string{"not usable"}
 	}
+	if b.Extra {
+		states = append(states, "extra")
+	}
 	if b.Corrupt > 0 {
 		states = append(states, human.Count(b.Corrupt, "corrupt page"))
 	}

@@ -81,6 +81,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 	if s.Retention != nil {
 		fmt.Fprintf(w, "Keeps    %s\n", describeRetention(s))
 	}
+	if replay := describeReplay(s); replay != "" {
+		fmt.Fprintf(w, "Replay   %s\n", replay)
+	}
 	for _, m := range s.Mirrors {
 		window := "no window: " + cmp.Or(m.Error, "it is still being filled")
 		if m.Earliest != nil {
@@ -127,6 +130,20 @@ func describeRetention(s *status.Formation) string {
 		if n.Member && n.Retention != nil && *n.Retention != *s.Retention {
 			text += fmt.Sprintf("; node %s keeps %s", n.Name, retentionText(*n.Retention))
 		}
+	}
+	return text
+}
+
+// describeReplay writes how much WAL a recovery to now would replay, on the member that has the most.
+func describeReplay(s *status.Formation) string {
+	members := slices.DeleteFunc(slices.Clone(s.Nodes), func(n status.Node) bool { return !n.Member || n.Replay == nil })
+	if len(members) == 0 || s.Latest == nil {
+		return ""
+	}
+	most := slices.MaxFunc(members, func(a, b status.Node) int { return cmp.Compare(*a.Replay, *b.Replay) })
+	text := progress.Bytes(*most.Replay) + " of WAL for a recovery to now"
+	if len(members) > 1 {
+		text += fmt.Sprintf(", on node %s, which has the most", most.Name)
 	}
 	return text
 }

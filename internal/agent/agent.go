@@ -42,6 +42,7 @@ type Options struct {
 	// Backup has the source, and how to take backups. Its Node is filled in.
 	Backup   basebackup.Options
 	Schedule Schedule // nil for no backups but those that the window needs
+	AfterWAL AfterWAL
 
 	ShipInterval time.Duration
 	Sync         bool

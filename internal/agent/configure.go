@@ -22,6 +22,7 @@ type Settings struct {
 	Copy        string
 	Jobs        int
 	MaxRate     int64
+	ReadAll     bool
 }
 
 // Configure checks the settings, and returns the options that follow from them and from
@@ -29,7 +30,7 @@ type Settings struct {
 func Configure(ctx context.Context, a *access.Access, s Settings) (Options, error) {
 	config := a.Config()
 	o := Options{Formation: config.Formation, Node: s.Node, Log: config.Log}
-	o.Backup = basebackup.Options{Jobs: s.Jobs, MaxRate: s.MaxRate, Method: cmp.Or(basebackup.Method(s.Copy), basebackup.Auto)}
+	o.Backup = basebackup.Options{Jobs: s.Jobs, MaxRate: s.MaxRate, ReadAll: s.ReadAll, Method: cmp.Or(basebackup.Method(s.Copy), basebackup.Auto)}
 	if err := repo.CheckName("node", string(s.Node)); err != nil {
 		return o, usage.Option("node", err)
 	}

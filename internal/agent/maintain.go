@@ -17,6 +17,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/monitor"
 	"github.com/tidemark-backup/tidemark/internal/progress"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -25,6 +26,10 @@ const (
 	// reviewEvery is how often the agent sees whether to back up and expire, when nothing
 	// prompts it.
 	reviewEvery = time.Hour
+
+	// After an extra backup, expiry runs only if it has rested for this many times as long as it
+	// last took. It lists the whole formation, and such backups can be minutes apart.
+	expiryRest = 50
 
 	// otherNodesTimeout bounds each wait for the other nodes to ship.
 	otherNodesTimeout = 10 * time.Second
@@ -64,16 +69,25 @@ func ParseSchedule(text string) (Schedule, error) {
 	return s, nil
 }
 
+// nextReview is when maintain looks again: after a time, or once the WAL is stored up to a position.
+type nextReview struct {
+	after  time.Duration
+	stored wal.LSN
+}
+
 // maintain takes backups and runs expiry until ctx ends. It has its own goroutine, so it never
 // holds up the shipping.
 func (t *term) maintain(ctx context.Context) {
 	retry := firstRetry
 	session := 0
 	var next time.Time
+	extraAt := wal.MaxLSN
 	for {
-		if p := t.shipper.Progress(); p.Streaming && !p.Covered.IsZero() && (p.Session != session || !time.Now().Before(next)) {
+		p := t.shipper.Progress()
+		due := p.Session != session || !time.Now().Before(next) || p.Stored >= extraAt
+		if due && p.Streaming && !p.Covered.IsZero() {
 			session = p.Session
-			wait, err := t.review(ctx, p)
+			again, err := t.review(ctx, p)
 			switch {
 			case ctx.Err() != nil:
 				return
@@ -81,12 +95,13 @@ func (t *term) maintain(ctx context.Context) {
 				t.failures[monitor.Backup].Add(1)
 				t.Log.Error("the backup failed", "error", err, "retry_in", retry)
 				t.set(func() { t.backupFailed = "the last backup failed: " + err.Error() })
-				wait = retry
+				again = nextReview{retry, wal.MaxLSN}
 				retry = min(2*retry, lastRetry)
 			default:
 				retry = firstRetry
 			}
-			next = time.Now().Add(wait)
+			next = time.Now().Add(again.after)
+			extraAt = again.stored
 			debug.FreeOSMemory()
 		}
 		select {
@@ -99,78 +114,70 @@ func (t *term) maintain(ctx context.Context) {
 }
 
 // review takes a backup if one is due, expires, and returns when to look again.
-func (t *term) review(ctx context.Context, p archive.Progress) (time.Duration, error) {
+func (t *term) review(ctx context.Context, p archive.Progress) (nextReview, error) {
 	// The policy is stored before a first backup, which may take hours. A failure is ignored
 	// here, since expiry tries again and reports it.
 	retention, _ := t.storePolicy(ctx)
-	last, err := t.lastBackup(ctx, p)
+	h, err := t.readHistory(ctx, p)
 	if err != nil {
-		return 0, err
+		return nextReview{}, err
 	}
-	t.set(func() { t.protected = !last.IsZero() })
+	first := h.isEmpty()
+	t.set(func() { t.protected = !first })
 	storeClock := t.node.Repo.Clock()
-	first := last.IsZero()
-	// A backup from the future means that a clock was set back.
-	inFuture := last.After(storeClock.Now().Add(reviewEvery))
-	if first || inFuture || t.Schedule != nil && !t.Schedule.Next(last.Local()).After(storeClock.Now()) {
-		if last, err = t.backup(ctx); err != nil {
-			return 0, err
-		}
-		if first {
-			t.flushOtherNodes(ctx)
-		}
-	} else {
+	why := t.occasionAt(h, storeClock.Now(), p.Stored)
+	if why == notDue {
 		t.set(func() { t.backupFailed = "" })
+	} else {
+		b, err := t.backup(ctx, why, spreadFor(why, storeClock.Now().Sub(h.newest.Started), time.Since(t.started)))
+		if err != nil {
+			return nextReview{}, err
+		}
+		h.add(b)
 	}
-	t.expire(ctx, t.node.Formation)
+	if first {
+		t.flushOtherNodes(ctx)
+	}
+	if why != extra || time.Now().After(t.expiryRested) {
+		began := time.Now()
+		t.expire(ctx, t.node.Formation)
+		t.expiryRested = time.Now().Add(min(expiryRest*time.Since(began), reviewEvery))
+	}
 
 	wait := min(reviewEvery, max(retention/4, time.Second))
 	if t.Schedule != nil {
-		wait = min(wait, t.Schedule.Next(last.Local()).Sub(storeClock.Now()))
+		wait = min(wait, t.Schedule.Next(h.scheduled.Local()).Sub(storeClock.Now()))
 	}
-	return wait, nil
+	return nextReview{wait, h.extraAt(t.AfterWAL)}, nil
 }
 
-// lastBackup returns the start time of the newest backup from which the stored WAL leads
-// unbroken to the stream. It is zero if there is no such backup.
-func (t *term) lastBackup(ctx context.Context, p archive.Progress) (time.Time, error) {
-	system, err := catalog.LoadSystem(ctx, t.node.System(p.System))
-	if err != nil {
-		return time.Time{}, err
+// backup takes a backup. One that finds pages wrong on the server still counts, and is reported as
+// a problem.
+func (t *term) backup(ctx context.Context, why occasion, spread time.Duration) (repo.Backup, error) {
+	options := t.Backup
+	options.Spread = spread
+	options.Extra = why == extra
+	if options.Extra {
+		t.Log.Info("taking a backup", "after_wal", progress.Bytes(t.AfterWAL.Bytes))
+	} else {
+		t.Log.Info("taking a backup")
 	}
-	branch := system.Branch(p.History)
-	for _, b := range slices.Backward(system.Backups) {
-		// Breaks are checked apart from the WAL, because one may lie just beyond what is
-		// stored.
-		broken := slices.ContainsFunc(branch.Breaks(), func(at wal.LSN) bool { return at > b.WAL.Start })
-		if branch.Serves(b) && !broken && branch.Reach(b.WAL.Start.Floor(system.Info.SegmentSize)) >= p.Stored {
-			return b.Started, nil
-		}
-	}
-	return time.Time{}, nil
-}
-
-// backup takes a backup and returns when it started. One with corrupt pages still counts, and
-// is reported as a problem.
-func (t *term) backup(ctx context.Context) (time.Time, error) {
-	t.Log.Info("taking a backup")
 	start := time.Now()
-	b, err := basebackup.Take(ctx, t.Backup)
-	var corrupt *basebackup.CorruptError
+	b, err := basebackup.Take(ctx, options)
 	problem := ""
-	if errors.As(err, &corrupt) {
+	if basebackup.IsStored(err) {
 		problem = err.Error()
 		t.Log.Error(problem)
 	} else if err != nil {
-		return time.Time{}, err
+		return b, err
 	}
-	t.Log.Info("the backup is stored", "backup", b.ID, "size", progress.Bytes(b.Size), "stored", progress.Bytes(b.Stored),
+	t.Log.Info("the backup is stored", "backup", b.ID, "size", progress.Bytes(b.Size), "read", progress.Bytes(b.Read), "stored", progress.Bytes(b.Stored),
 		"took", time.Since(start).Round(100*time.Millisecond))
 	t.set(func() {
 		t.protected = true
 		t.backupFailed = problem
 	})
-	return b.Started, nil
+	return b, nil
 }
 
 // flushOtherNodes asks the other nodes to ship, after this node's first backup. Its window

@@ -31,6 +31,8 @@ type term struct {
 	changed chan struct{}
 	// asked wakes watchConfiguration when a recovery has asked the agents to ship.
 	asked chan struct{}
+	// expiryRested is when an extra backup may next be followed by expiry. Only maintain uses it.
+	expiryRested time.Time
 
 	mu           sync.Mutex
 	shipFailure  string

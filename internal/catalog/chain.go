@@ -31,11 +31,33 @@ func (c Chain) Periods() Periods { return Periods{c.Period}.Intersect(c.Away.Com
 // Contains reports whether the chain covers a time.
 func (c Chain) Contains(t time.Time) bool { return c.Period.Contains(t) && !c.Away.Contains(t) }
 
+// Replay returns how much WAL a recovery to the chain's end would replay.
+func (c Chain) Replay() int64 {
+	from := c.Backups[len(c.Backups)-1]
+	for _, b := range c.Backups {
+		if c.Branch.System.IsSound(b) {
+			from = b
+		}
+	}
+	return wal.Range{Start: from.WAL.Start, End: c.WAL.End}.Len()
+}
+
 // Serves reports whether a backup is an ancestor of the branch, and not known to
 // be damaged.
 func (br *Branch) Serves(b repo.Backup) bool {
 	return br.History.Includes(b.EndTimeline, b.WAL.End) && !slices.Contains(br.System.Findings.Backups, b.ID)
 }
+
+// IsDoubted reports whether a backup went by the WAL in a time when, as a later one found, pages
+// changed without a record.
+func (s *System) IsDoubted(b repo.Backup) bool {
+	return !b.Tracking.Since.IsZero() && slices.ContainsFunc(s.Backups, func(later repo.Backup) bool {
+		return later.Tracking.MissedSince.Equal(b.Tracking.Since)
+	})
+}
+
+// IsSound reports whether nothing is known against a backup's pages.
+func (s *System) IsSound(b repo.Backup) bool { return b.Corrupt == 0 && !s.IsDoubted(b) }
 
 // chains returns a chain for each run of the branch's WAL that holds a usable backup.
 func (br *Branch) chains(ctx context.Context) ([]Chain, error) {

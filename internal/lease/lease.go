@@ -23,8 +23,17 @@ import (
 // The defaults for Options.
 const (
 	DefaultTTL   = 30 * time.Second
-	DefaultRenew = 10 * time.Second
+	DefaultRenew = DefaultTTL / 2
 )
+
+// RenewalFor returns how often a lease is renewed unless the user says. Renewals are most of what
+// an idle node costs, so they are as rare as leaves 15 seconds for one to get through.
+func RenewalFor(ttl time.Duration) time.Duration {
+	if ttl < DefaultTTL {
+		return ttl / 3
+	}
+	return ttl / 2
+}
 
 // StandIn is the Command of a backup that ships WAL while no agent does.
 const StandIn = "backup"

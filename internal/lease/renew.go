@@ -50,9 +50,12 @@ func (l *Lease) Keep(ctx context.Context) error {
 		case errors.Is(err, ErrLost):
 			return err
 		case err == nil:
+			ticker.Reset(max(l.options.Renew-time.Since(began), time.Millisecond))
 			l.noteRenewed(began, failures)
 			failures = 0
 		case ctx.Err() == nil:
+			// Several more tries fit in before the lease lapses.
+			ticker.Reset(min(l.options.Renew, l.options.TTL/10))
 			failures++
 			l.noteFailure(err, failures)
 		}

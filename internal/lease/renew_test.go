@@ -119,11 +119,12 @@ func TestFailingRenewalsAreToldOf(t *testing.T) {
 				}
 				return nil
 			}
-			if err := f.keep(l, 45*time.Second); err != nil || failures != 4 || !l.Health().Lapsed || !strings.Contains(log.String(), "cannot renew") {
+			// The first try is after 15 seconds, and then there is one every three.
+			if err := f.keep(l, 40*time.Second); err != nil || failures != 9 || !l.Health().Lapsed || !strings.Contains(log.String(), "cannot renew") {
 				f.Errorf("after %d failures it is %+v, %v, with the log %s", failures, l.Health(), err, &log)
 			}
 			f.faulty.Before = nil
-			if err := f.keep(l, 15*time.Second); err != nil || l.Health().Lapsed {
+			if err := f.keep(l, options.Renew+time.Second); err != nil || l.Health().Lapsed {
 				f.Errorf("it has not recovered: %v", err)
 			}
 		})

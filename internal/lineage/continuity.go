@@ -32,7 +32,7 @@ func (l Log) Continues(ctx context.Context, branch *catalog.Branch, at wal.LSN) 
 	// The server's log does not follow the archive's. If its first record links back to
 	// nothing, it was reset.
 	verdict := fmt.Errorf("%w before %s, which the server's does not continue", repo.ErrDiverged, at)
-	err = l.scan(ctx, rest, func(first *wal.Record) error {
+	err = l.Scan(ctx, rest, func(first *wal.Record) error {
 		if first.Prev == 0 {
 			verdict = &ResetError{first.LSN}
 		}

@@ -51,8 +51,8 @@ func (l Log) feed(ctx context.Context, d *wal.Decoder, r wal.Range, visit func(*
 	return err
 }
 
-// scan visits the records that lie within a range, up to the first that is invalid.
-func (l Log) scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
+// Scan visits the records that lie within a range, up to the first that is invalid.
+func (l Log) Scan(ctx context.Context, r wal.Range, visit func(*wal.Record) error) error {
 	start := r.Start.Floor(wal.PageSize)
 	err := l.feed(ctx, wal.NewDecoder(l.SegmentSize, start), wal.Range{Start: start, End: r.End}, func(record *wal.Record) error {
 		if record.LSN < r.Start {
@@ -102,10 +102,10 @@ func (l Log) Tail(ctx context.Context, r wal.Range) (Sample, error) {
 	// The sample keeps to the last segment, since the server may have removed the one before.
 	segment := r.Clip(wal.Range{Start: (r.End - 1).Floor(l.SegmentSize), End: r.End})
 	last := segment.Clip(wal.Range{Start: r.End - min(r.End, sampleBytes), End: r.End})
-	err := l.scan(ctx, last, take)
+	err := l.Scan(ctx, last, take)
 	// The end of the range was all padding after a switch, so the whole segment is read.
 	if err == nil && len(s) == 0 && last != segment {
-		err = l.scan(ctx, segment, take)
+		err = l.Scan(ctx, segment, take)
 	}
 	return s, err
 }
@@ -113,7 +113,7 @@ func (l Log) Tail(ctx context.Context, r wal.Range) (Sample, error) {
 // Checkpoint samples the first records from a redo point on, and the record of
 // the checkpoint itself, which can come much later.
 func (l Log) Checkpoint(ctx context.Context, redo wal.LSN) (first, own Sample, checkpoint wal.Checkpoint, err error) {
-	err = l.scan(ctx, wal.Range{Start: redo, End: wal.MaxLSN}, func(record *wal.Record) error {
+	err = l.Scan(ctx, wal.Range{Start: redo, End: wal.MaxLSN}, func(record *wal.Record) error {
 		if c, ok := record.Checkpoint(); ok && c.Redo == redo {
 			own = Sample{sample(record)}
 			checkpoint = c

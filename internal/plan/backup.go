@@ -87,8 +87,8 @@ func (np *nodePlanner) newest(test func(repo.Backup) bool) (repo.Backup, bool) {
 }
 
 // chooseBackup returns the backup that the request names, or else the newest that ends by a
-// position. It prefers one without corrupt pages, because replay from an earlier backup
-// makes good a page that was corrupt in a later one. It passes over a backup whose source
+// position. It prefers a sound one, because replay from an earlier backup makes good a
+// page that is corrupt or stale in a later one. It passes over a backup whose source
 // info is damaged, if there is another.
 func (np *nodePlanner) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backup, error) {
 	if b := np.named; b.ID != "" {
@@ -99,7 +99,7 @@ func (np *nodePlanner) chooseBackup(ctx context.Context, by wal.LSN) (repo.Backu
 	}
 	for {
 		usable := func(b repo.Backup) bool { return b.WAL.End <= by && !slices.Contains(np.avoid, b.ID) }
-		b, ok := np.newest(func(b repo.Backup) bool { return usable(b) && b.Corrupt == 0 })
+		b, ok := np.newest(func(b repo.Backup) bool { return usable(b) && np.chain.Branch.System.IsSound(b) })
 		if !ok {
 			b, ok = np.newest(usable)
 		}

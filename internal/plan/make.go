@@ -240,6 +240,9 @@ func (np *nodePlanner) caveats(p *planner) []string {
 	} else if np.backup.Corrupt > 0 {
 		notes = append(notes, fmt.Sprintf("backup %s has pages that were corrupt on the source, and no sound backup is old enough", np.backup.ID))
 	}
+	if np.chain.Branch.System.IsDoubted(np.backup) {
+		notes = append(notes, fmt.Sprintf("backup %s may lack changes that were not in the WAL, as a later backup found; check the data", np.backup.ID))
+	}
 	for _, chain := range np.node.Chains {
 		if chain.Branch.System != np.chain.Branch.System && chain.Away.Contains(np.time) && chain.Period.Contains(np.time) {
 			notes = append(notes, fmt.Sprintf("it was another cluster at the target than before and after, as when an upgrade is rolled back; for the cluster that it went back to, pass --backup %s", chain.Backups[0].ID))

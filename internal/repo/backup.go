@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -44,7 +45,33 @@ type Backup struct {
 	// that it had logged. The next backup looks for unwritten pages from there on.
 	// It is zero for a backup of a standby.
 	WrittenBefore wal.LSN `json:"written_before,omitempty"`
+
+	// Read is how many bytes of the files were read from the server. The first release left it out.
+	Read int64 `json:"read,omitempty"`
+	// Extra means that the backup was taken because of the WAL since the last one, and only to
+	// shorten replay. Expiry thins such backups.
+	Extra    bool     `json:"extra,omitempty"`
+	Tracking Tracking `json:"tracking,omitzero"`
 }
+
+// Tracking is what a backup says of the pages that it, or the next one, takes over without reading them.
+type Tracking struct {
+	// ServerStart is when the server was started, and Listed when its files were listed. Both are on
+	// the node's clock, and are zero if the next backup must read every page.
+	ServerStart time.Time `json:"server_start,omitzero"`
+	Listed      time.Time `json:"listed,omitzero"`
+
+	// Since is when the last backup that read every page started. It is zero if this one did.
+	Since time.Time `json:"since,omitzero"`
+
+	// Missed counts the pages that this backup found changed although the WAL does not say so. It
+	// casts doubt on the backups whose Since is MissedSince.
+	Missed      int       `json:"missed,omitempty"`
+	MissedSince time.Time `json:"missed_since,omitzero"`
+}
+
+// AllRead returns when the last backup that read every page started, as of this one.
+func (b Backup) AllRead() time.Time { return cmp.Or(b.Tracking.Since, b.Started) }
 
 // Backups are the records of the system's finished backups.
 func (s System) Backups() Folder[Backup] { return backupKind.folder(s.Directory()) }

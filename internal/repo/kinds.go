@@ -3,6 +3,8 @@ package repo
 import (
 	"regexp"
 	"time"
+
+	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // This file declares every kind of key in a repository; docs/format.md lists the same.
@@ -70,7 +72,8 @@ var (
 	journalKind = declare[JournalPart](kind{
 		scope: inSystem, name: "journal/", limit: largeRecord, copying: copiedSpecially, need: neededByBackup, expiry: whenUnneeded,
 	})
-	backupKind = declare[Backup](kind{
+	changesKind = declare[wal.ChangeList](kind{scope: inSystem, name: "changes/", limit: largeRecord, expiry: whenUnneeded})
+	backupKind  = declare[Backup](kind{
 		scope: inSystem, name: "backups/", limit: smallRecord, copying: copiedSpecially, need: neededByBackup, expiry: whenUnneeded,
 	})
 	membershipKind = declare[Membership](kind{

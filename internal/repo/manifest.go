@@ -73,12 +73,15 @@ type File struct {
 }
 
 // AddPage appends one page to the file's extents.
-func (f *File) AddPage(pack, page int) {
+func (f *File) AddPage(pack, page int) { f.AddPages(pack, page, 1) }
+
+// AddPages appends consecutive pages of a pack to the file's extents.
+func (f *File) AddPages(pack, page, count int) {
 	if n := len(f.Extents) - 1; n >= 0 && f.Extents[n].Pack() == pack && f.Extents[n].First()+f.Extents[n].Count() == page {
-		f.Extents[n][2]++
+		f.Extents[n][2] += int32(count)
 		return
 	}
-	f.Extents = append(f.Extents, Extent{int32(pack), int32(page), 1})
+	f.Extents = append(f.Extents, Extent{int32(pack), int32(page), int32(count)})
 }
 
 // manifestHeader is a manifest's first line.

@@ -61,7 +61,7 @@ func (f Folder[T]) All(ctx context.Context) ([]Entry[T], error) {
 func (f Folder[T]) Read(ctx context.Context, names []string) ([]Entry[T], error) {
 	entries := make([]Entry[T], len(names))
 	g, ctx := errgroup.WithContext(ctx)
-	g.SetLimit(8)
+	g.SetLimit(16)
 	for i, name := range names {
 		g.Go(func() error {
 			record := f.Record(name)

@@ -2,6 +2,7 @@
 package status
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -112,6 +113,8 @@ type Node struct {
 	Timeline wal.Timeline `json:"timeline,omitempty"`
 	Stored   wal.LSN      `json:"stored_lsn,omitempty"`
 	Sync     bool         `json:"sync"`
+	// Replay is how much WAL a recovery to the newest moment would replay.
+	Replay *int64 `json:"replay_bytes"`
 	// Slot is the name of the agent's replication slot.
 	Slot string `json:"slot"`
 
@@ -144,11 +147,19 @@ type Backup struct {
 	KeepUntil time.Time     `json:"keep_until,omitzero"`
 	Corrupt   int           `json:"corrupt_pages,omitempty"`
 	Usable    bool          `json:"usable"`
+
+	// Read is how much of Size was read from the server. The rest was known not to have changed.
+	Read int64 `json:"read"`
+	// Extra means that the backup was taken for the WAL since the last, and may be thinned out.
+	Extra bool `json:"extra,omitempty"`
 }
 
 // DescribeBackup is a backup as the JSON output has it.
 func DescribeBackup(b repo.Backup, usable bool) Backup {
-	return Backup{b.ID, b.Timeline, b.Started, b.Finished, b.Size, b.Stored, b.KeepUntil, b.Corrupt, usable}
+	return Backup{
+		ID: b.ID, Timeline: b.Timeline, Started: b.Started, Finished: b.Finished, Size: b.Size, Stored: b.Stored,
+		KeepUntil: b.KeepUntil, Corrupt: b.Corrupt, Usable: usable, Read: cmp.Or(b.Read, b.Size), Extra: b.Extra,
+	}
 }
 
 // Read works out a formation's state.
@@ -270,11 +281,17 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 			s.Verified = &t
 		}
 	}
+	if len(n.Chains) > 0 {
+		s.Replay = new(n.Chains[len(n.Chains)-1].Replay())
+	}
 	for _, system := range n.Systems {
 		for _, b := range system.Backups {
 			s.Backups = append(s.Backups, DescribeBackup(b, n.Uses(b)))
 			if b.Corrupt > 0 {
 				s.Problems = append(s.Problems, fmt.Sprintf("backup %s has pages that were corrupt on the source", b.ID))
+			}
+			if system.IsDoubted(b) {
+				s.Problems = append(s.Problems, fmt.Sprintf("backup %s may lack changes that were not in the WAL; recoveries prefer another", b.ID))
 			}
 		}
 		for _, damage := range system.Damage {

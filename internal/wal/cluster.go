@@ -90,6 +90,9 @@ func (r *Record) Restarts() bool {
 	return r.Rmgr == RmgrXLog && (r.Info == xlogShutdownCheckpoint || r.Info == xlogEndOfRecovery)
 }
 
+// Switches reports whether the record ends its segment early.
+func (r *Record) Switches() bool { return r.Rmgr == RmgrXLog && r.Info == xlogSwitch }
+
 // dropsDatabase reports whether the record removes a database's directory.
 func (r *Record) dropsDatabase() bool {
 	if r.Version < 15 {

@@ -248,7 +248,7 @@ func (d *Decoder) emit(raw []byte, end LSN, visit func(*Record) error) error {
 	if d.prev != 0 && r.Prev != d.prev {
 		return d.invalid(d.start, "the record follows %s, not %s", r.Prev, d.prev)
 	}
-	if r.Rmgr == RmgrXLog && r.Info == xlogSwitch {
+	if r.Switches() {
 		r.End = r.End.Ceil(d.segment)
 	}
 	d.prev = r.LSN

@@ -21,6 +21,9 @@ const (
 // Fork is one of a relation's files: its data, its free space map and so on.
 type Fork uint8
 
+// MainFork has the relation's data.
+const MainFork Fork = 0
+
 // Suffix is what the fork adds to the name of the relation's file.
 func (f Fork) Suffix() string {
 	switch f {
@@ -76,26 +79,24 @@ func (r *Record) Concerns(relation Relation) bool {
 // eachRelation visits the relation of each page that a record refers to, or the one whose file
 // it creates or truncates.
 func (r *Record) eachRelation(visit func(Relation)) {
-	if r.Rmgr == RmgrStorage {
-		c := r.main()
-		if r.Info == storageTruncate {
-			c.take(4) // Skip the new length.
-		}
-		if r.Info == storageCreate || r.Info == storageTruncate {
-			visit(Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())})
-		}
-		return
+	if relation, _, ok := r.resizes(); ok {
+		visit(relation)
 	}
-	c := cursor{rest: r.raw[recordHeader:]}
-	var b block
-	for payload := 0; len(c.rest) > payload && c.u8() <= maxBlockID; payload += b.imageLen + b.dataLen {
-		b = block{relation: b.relation}
-		r.blockHeader(&c, &b)
-		if c.short {
-			return
-		}
-		visit(b.relation)
+	r.eachBlock(func(relation Relation, _ Fork, _ uint32) { visit(relation) })
+}
+
+// resizes returns the relation of which a record creates or truncates a file, and the length in
+// blocks that is left of it.
+func (r *Record) resizes() (relation Relation, length uint32, ok bool) {
+	if r.Rmgr != RmgrStorage || r.Info != storageCreate && r.Info != storageTruncate {
+		return Relation{}, 0, false
 	}
+	c := r.main()
+	if r.Info == storageTruncate {
+		length = c.u32()
+	}
+	relation = Relation{OID(c.u32()), OID(c.u32()), OID(c.u32())}
+	return relation, length, !c.short
 }
 
 // unwritten is the images that nothing has yet shown to be written, by relation.

@@ -148,6 +148,21 @@ func (r *Record) blockHeader(c *cursor, b *block) {
 	b.number = c.u32()
 }
 
+// eachBlock visits each page that a record refers to. It reports whether their headers were whole.
+func (r *Record) eachBlock(visit func(relation Relation, fork Fork, number uint32)) bool {
+	c := cursor{rest: r.raw[recordHeader:]}
+	var b block
+	for payload := 0; len(c.rest) > payload && c.u8() <= maxBlockID; payload += b.imageLen + b.dataLen {
+		b = block{relation: b.relation}
+		r.blockHeader(&c, &b)
+		if c.short {
+			return false
+		}
+		visit(b.relation, Fork(b.fork), b.number)
+	}
+	return true
+}
+
 // Touches returns the relation of a record's first page, if the record is of a
 // kind that can change a table. It is cheap enough to ask of every record.
 func (r *Record) Touches() (Relation, bool) {
