@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -97,14 +99,17 @@ func (s server) admit(ctx context.Context, node repo.Node) error {
 				s.place, o.Name, o.Formation)
 		}
 	}
+	var oldTimeline errgroup.Group
+	oldTimeline.Go(func() error { return s.refuseOldTimeline(ctx, node.System(s.system)) })
 	systems, err := node.Systems(ctx)
+	refusal := oldTimeline.Wait()
 	if err != nil {
 		return err
 	}
 	if len(systems) > 0 && !slices.Contains(systems, s.system) {
 		return s.refuseAnotherNode(ctx, node)
 	}
-	return s.refuseOldTimeline(ctx, node.System(s.system))
+	return refusal
 }
 
 // refuseAnotherNode refuses a server whose system is archived under another node of the formation, as when

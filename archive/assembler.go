@@ -1,8 +1,6 @@
 package archive
 
 import (
-	"bytes"
-	"fmt"
 	"runtime"
 	"slices"
 	"sync"
@@ -51,11 +49,7 @@ type assembler struct {
 	// shipped is the end of the WAL that is stored or in a pending object.
 	shipped wal.LSN
 
-	// overlap is what the archive already has from received on. The stream must match it.
-	overlap []byte
-	// compareFrom is where that comparison begins, because a restore may have edited bytes before its
-	// timeline began.
-	compareFrom wal.LSN
+	overlap overlap
 
 	block   *[blockSize]byte // the block that is filling
 	whole   []chunk          // the full blocks of this unit
@@ -72,10 +66,10 @@ var blocks = sync.Pool{New: func() any { return new([blockSize]byte) }}
 var scratch = sync.Pool{New: func() any { return new([]byte) }}
 
 // newAssembler returns an assembler for a stream that begins at the start of a unit.
-func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overlap []byte, compareFrom wal.LSN) *assembler {
+func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overlap overlap) *assembler {
 	return &assembler{
 		unit: unit, compression: compression, workers: make(chan struct{}, min(runtime.GOMAXPROCS(0), 4)),
-		received: at, shipped: at + wal.LSN(len(overlap)), overlap: overlap, compareFrom: compareFrom,
+		received: at, shipped: max(at, overlap.end), overlap: overlap,
 		block: blocks.Get().(*[blockSize]byte),
 	}
 }
@@ -85,17 +79,8 @@ func (a *assembler) room() int { return blockSize - int(a.received%blockSize) }
 
 // add takes the next bytes, and returns the unit if they complete it.
 func (a *assembler) add(p []byte) (*pendingObject, error) {
-	if n := min(len(p), len(a.overlap)); n > 0 {
-		skip := int(min(max(a.compareFrom, a.received)-a.received, wal.LSN(n)))
-		if !bytes.Equal(p[skip:n], a.overlap[skip:n]) {
-			return nil, fmt.Errorf("%w near %s", repo.ErrDiverged, a.received)
-		}
-		a.overlap = a.overlap[n:]
-		if len(a.overlap) == 0 {
-			a.overlap = nil
-			// Without a collection now, the heap would go on growing from a size that included the overlap.
-			runtime.GC()
-		}
+	if err := a.overlap.compare(a.received, p); err != nil {
+		return nil, err
 	}
 	copy(a.block[a.received%blockSize:], p)
 	a.received += wal.LSN(len(p))

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store/storetest"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -19,7 +21,7 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		unit := wal.Size(blockSize << (seed % 2))
 		overlap := []int{0, 100, blockSize, int(unit) - 1, int(unit)}[seed%5]
-		s, a := newSystem(t, new(storetest.Memory)), newAssembler(unit, repo.LZ4, base, log[:overlap], 0)
+		s, a := newSystem(t, new(storetest.Memory)), newAssembler(unit, repo.LZ4, base, overlapOf(base, log[:overlap], 0))
 		stored, live := base+wal.LSN(overlap), []wal.Range{}
 		take := func(p *pendingObject) {
 			if p == nil {
@@ -66,7 +68,7 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 func TestTheOverlapMustMatch(t *testing.T) {
 	for changed, want := range map[int]error{0: nil, 49: nil, 50: repo.ErrDiverged, 99: repo.ErrDiverged, 100: nil} {
 		log := storetest.Noise(200)
-		a := newAssembler(blockSize, repo.LZ4, blockSize, slices.Clone(log[:100]), blockSize+50)
+		a := newAssembler(blockSize, repo.LZ4, blockSize, overlapOf(blockSize, log[:100], blockSize+50))
 		log[changed]++
 		var err error
 		for part := range slices.Chunk(log, 30) {
@@ -78,4 +80,12 @@ func TestTheOverlapMustMatch(t *testing.T) {
 			t.Errorf("byte %d differs: got %v, want %v", changed, err, want)
 		}
 	}
+}
+
+// overlapOf returns the overlap with an archive that has some bytes from a position on.
+func overlapOf(at wal.LSN, archived []byte, from wal.LSN) overlap {
+	if len(archived) == 0 {
+		return overlap{}
+	}
+	return overlap{end: at + wal.LSN(len(archived)), from: from, archived: xxh3.Hash128(archived[max(at, from)-at:]), streamed: xxh3.New()}
 }

@@ -20,12 +20,12 @@ import (
 // unit.
 func (s *Shipper) checkResumption(ctx context.Context, branch *catalog.Branch, conn *pg.Conn, from resumption) error {
 	entry, _ := branch.History.HistoryEntry(from.timeline)
-	end := from.at + wal.LSN(len(from.overlap))
+	end := from.stored()
 	if from.gapFrom != 0 || end > max(from.at, entry.Start) {
 		return nil
 	}
 	size := branch.System.Info.SegmentSize
-	if len(from.overlap) > 0 {
+	if end > from.at {
 		return compareTail(ctx, lineage.OnServer(conn.Host, from.timeline, size), branch, wal.Range{Start: from.at, End: end})
 	}
 	if end == 0 || branch.Reach(end-1) < end {

@@ -52,8 +52,7 @@ func (st *stream) ship(work context.Context, publish urgency) error {
 
 // shipLocked is ship for a caller that holds st.mu.
 func (st *stream) shipLocked(work context.Context, publish urgency) error {
-	if st.assembler.overlap != nil {
-		// The server has yet to prove that it is the one that was archived.
+	if st.assembler.overlap.isPending() {
 		return nil
 	}
 	d := delivery{object: st.assembler.cut(), publish: publish}

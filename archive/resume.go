@@ -23,10 +23,13 @@ type start struct {
 // resumption is where a stream joins the archive.
 type resumption struct {
 	start
-	overlap []byte  // what the archive already has from there
+	overlap overlap
 	indexed wal.LSN // where the journal's spans end
 	gapFrom wal.LSN // where the archive ended, if the stream cannot join it
 }
+
+// stored returns how far the archive reaches from the stream's start.
+func (r resumption) stored() wal.LSN { return max(r.at, r.overlap.end) }
 
 // prepare connects, checks the server against the archive and starts a stream.
 func (s *Shipper) prepare(ctx context.Context) (st *stream, err error) {
@@ -130,7 +133,7 @@ func (s *Shipper) resume(ctx context.Context, branch *catalog.Branch, conn *pg.C
 	stored := wal.Range{Start: r.at, End: min(branch.Reach(r.at), r.at+wal.LSN(unit), entry.End)}
 	if stored.Len() > 0 {
 		var err error
-		r.overlap, err = branch.Read(ctx, make([]byte, unit), stored)
+		r.overlap, err = readOverlap(ctx, branch, stored, entry.Start)
 		if errors.Is(err, repo.ErrDamaged) {
 			s.Log.Warn("shipping damaged WAL again", "error", err)
 		} else if err != nil {

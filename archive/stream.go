@@ -93,19 +93,18 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, branch *catalog.
 
 	system := branch.System
 	entry, _ := branch.History.HistoryEntry(from.timeline)
-	stored := from.at + wal.LSN(len(from.overlap))
+	stored := from.stored()
 	indexFrom := max(from.at, entry.Start, min(from.indexed, stored))
 	st := &stream{
 		Shipper: s, conn: conn, history: branch.History, from: from, slot: sl, slotCap: slotCap,
 		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
-		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap, entry.Start),
+		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
 		journal: &journal{
 			shipper: s, system: system.System, stored: stored, last: last,
 			soon: make(chan struct{}, 1), now: make(chan struct{}, 1),
 		},
 	}
-	st.from.overlap = nil
 	st.newTimeline = !slices.ContainsFunc(system.JournalParts, func(p repo.JournalRef) bool { return p.Timeline == from.timeline })
 	st.eager.Store(s.Sync)
 	st.journal.startPart(from.timeline, indexFrom)

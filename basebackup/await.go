@@ -9,22 +9,26 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/repo"
+	"github.com/tidemark-backup/tidemark/internal/shipnow"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
 // stalledWALLimit is how long a finished copy waits for an archive that stands still.
 const stalledWALLimit = 5 * time.Minute
 
-// awaitWAL returns when the backup's WAL is stored and the node is covered beyond it. The branch that it
-// returns reaches back to where pages may be unwritten.
-func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
+// awaitCoverage asks the agent to ship, and returns once the node is covered beyond the backup's end.
+func (j *job) awaitCoverage(ctx context.Context, end wal.LSN) (catalog.Head, error) {
+	request, err := shipnow.NewRequest(ctx, j.Node.Formation)
+	if err != nil {
+		return catalog.Head{}, err
+	}
 	var stored wal.LSN
 	moved := time.Now()
-	j.request.Enough = func(head catalog.Head) bool {
-		return head.System == j.system.ID && quietSince(head.Journal, j.record.WAL.End)
+	request.Enough = func(head catalog.Head) bool {
+		return head.System == j.system.ID && quietSince(head.Journal, end)
 	}
-	head, err := j.request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
-		if head.Journal.Stored != stored && stored < j.record.WAL.End {
+	return request.Await(ctx, j.Node.Name, func(head catalog.Head, _ time.Duration) error {
+		if head.Journal.Stored != stored && stored < end {
 			// Only progress up to the backup's end counts, since from there on nothing but a mark is lacking.
 			stored = head.Journal.Stored
 			moved = time.Now()
@@ -34,6 +38,12 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 		}
 		return nil
 	})
+}
+
+// awaitWAL returns when the backup's WAL is stored and the node is covered beyond it. The branch that it
+// returns reaches back to where pages may be unwritten.
+func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
+	head, err := j.covered()
 	if err != nil {
 		return nil, fmt.Errorf("finish the backup: %w", err)
 	}
@@ -41,7 +51,7 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 		return nil, fmt.Errorf("node %s is being archived from another server than this one; check --source and --node", j.Node.Name)
 	}
 	mark, _ := head.Journal.LastMark()
-	branch, err := j.loadBranch(ctx, head.Ref.Timeline, max(j.record.WAL.End, mark.LSN))
+	branch, err := j.loadBranch(ctx, head, max(j.record.WAL.End, mark.LSN))
 	if err != nil {
 		return nil, err
 	}
@@ -65,15 +75,12 @@ func (j *job) awaitWAL(ctx context.Context) (*catalog.Branch, error) {
 
 // loadBranch lists the stored WAL that the proof of the backup reads, up to end. That begins before the
 // backup's own WAL, where unwritten pages or the first sample may lie.
-func (j *job) loadBranch(ctx context.Context, timeline wal.Timeline, end wal.LSN) (*catalog.Branch, error) {
-	history, err := j.system.History(ctx, timeline)
+func (j *job) loadBranch(ctx context.Context, head catalog.Head, end wal.LSN) (*catalog.Branch, error) {
+	history, err := j.system.History(ctx, head.Ref.Timeline)
 	if err != nil {
 		return nil, err
 	}
-	parts, err := j.system.JournalParts(ctx)
-	if err != nil {
-		return nil, err
-	}
+	parts := head.Parts
 	start := j.record.WAL.Start
 	if len(parts) > 0 && !j.conn.Standby {
 		start = min(start, max(j.writtenBefore, parts[0].Start))
@@ -85,7 +92,7 @@ func (j *job) loadBranch(ctx context.Context, timeline wal.Timeline, end wal.LSN
 	if err != nil {
 		return nil, err
 	}
-	branch.System.JournalParts = parts
+	branch.UseHead(head)
 	return branch, nil
 }
 

@@ -20,8 +20,11 @@ const (
 	// object that nothing reads cannot reach every later backup.
 	maxPackAge = 90 * 24 * time.Hour
 
-	// cachedPages bounds the pack indexes in memory, at about 36 MiB.
-	cachedPages = 2 << 20
+	// cachedPages bounds the pack indexes in memory, at about 18 MiB.
+	cachedPages = 1 << 20
+
+	// indexesAhead is how many pack indexes are read ahead of a backup that compares every page.
+	indexesAhead = 6
 )
 
 // bases are the pages that a backup need not store again: those of the newest
@@ -40,6 +43,16 @@ type bases struct {
 	indexes map[int]func() (*repo.PackIndex, error)
 	loaded  []int
 	pages   int
+	// readsAhead is set if every page is compared. ahead is then the next pack whose index is read ahead.
+	readsAhead bool
+	ahead      int
+}
+
+// readAhead says that every page will be compared.
+func (b *bases) readAhead() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.readsAhead = true
 }
 
 // parent is the finished backup that the next one builds on.
@@ -55,74 +68,88 @@ type parent struct {
 // first on.
 type run struct{ page, count, pack, first int32 }
 
-// findBases loads the bases under a hold, which the returned function releases.
-func (j *job) findBases(ctx context.Context) (*bases, func(), error) {
-	objects, err := j.system.ListData(ctx)
-	if err != nil {
-		return nil, nil, err
-	}
-	finished, err := j.system.Backups().All(ctx)
-	if err != nil {
-		return nil, nil, err
-	}
-	var newest repo.Backup
+// candidates is what the repository has that a backup may build on.
+type candidates struct {
+	objects []repo.DataObject
+	// newest is the last finished backup, or zero.
+	newest repo.Backup
+	// receipts are those of the backups that were interrupted since.
+	receipts []repo.DataObject
+	findings repo.Findings
+}
+
+// findCandidates reads what there is to build on, and writes nothing.
+func (j *job) findCandidates(ctx context.Context) (c candidates, err error) {
+	var finished []repo.Entry[repo.Backup]
+	err = all(
+		func() (err error) {
+			finished, err = j.system.Backups().All(ctx)
+			return err
+		},
+		func() (err error) {
+			c.objects, err = j.system.ListData(ctx)
+			return err
+		},
+		func() (err error) {
+			c.findings, _, err = j.system.Findings().Get(ctx)
+			if errors.Is(err, store.ErrNotFound) || errors.Is(err, repo.ErrDamaged) {
+				return nil
+			}
+			return err
+		})
 	var searched time.Time
 	for _, b := range finished {
 		if b.Value.WrittenBefore != 0 && b.Value.Timeline == j.conn.Timeline && b.Value.Started.After(searched) {
 			searched = b.Value.Started
 			j.writtenBefore = b.Value.WrittenBefore
 		}
-		if b.Damage == nil && !j.Full && b.Value.Started.After(newest.Started) {
-			newest = b.Value
+		if b.Damage == nil && !j.Full && b.Value.Started.After(c.newest.Started) {
+			c.newest = b.Value
 		}
 	}
-	var receipts []repo.DataObject
-	held := []repo.BackupID{newest.ID}
-	for _, o := range objects {
-		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != newest.ID && !o.Modified.Before(newest.Started.Add(-time.Second)) {
-			receipts = append(receipts, o)
-			held = append(held, o.Backup)
+	for _, o := range c.objects {
+		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != c.newest.ID && !o.Modified.Before(c.newest.Started.Add(-time.Second)) {
+			c.receipts = append(c.receipts, o)
 		}
 	}
-	release, err := j.hold(ctx, slices.DeleteFunc(slices.Compact(held), func(id repo.BackupID) bool { return id == "" }))
-	if err != nil {
-		return nil, nil, err
-	}
+	return c, err
+}
 
+// backups returns the backups, finished or not, whose packs may be used.
+func (c candidates) backups() []repo.BackupID {
+	ids := []repo.BackupID{c.newest.ID}
+	for _, o := range c.receipts {
+		ids = append(ids, o.Backup)
+	}
+	return slices.DeleteFunc(slices.Compact(ids), func(id repo.BackupID) bool { return id == "" })
+}
+
+// loadBases reads where the candidates have each file's pages.
+func (j *job) loadBases(ctx context.Context, c candidates) (*bases, error) {
 	b := &bases{system: j.system, indexes: map[int]func() (*repo.PackIndex, error){}}
-	isUsable, err := j.usablePacks(ctx, objects)
-	if err == nil {
-		err = b.addReceipts(ctx, receipts, isUsable)
+	isUsable := j.usablePacks(c)
+	if err := b.addReceipts(ctx, c.receipts, isUsable); err != nil || c.newest.ID == "" {
+		return b, err
 	}
-	if err == nil && newest.ID != "" {
-		err = b.addBackup(ctx, newest, isUsable)
-		if errors.Is(err, repo.ErrDamaged) {
-			j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
-			err = nil
-		}
+	err := b.addBackup(ctx, c.newest, isUsable)
+	if errors.Is(err, repo.ErrDamaged) {
+		j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
+		return b, nil
 	}
-	if err != nil {
-		release()
-		return nil, nil, err
-	}
-	return b, release, nil
+	return b, err
 }
 
 // usablePacks returns a test for whether a pack is fit to build on: it is stored at its full size, is younger
 // than maxPackAge, and has not been found damaged.
-func (j *job) usablePacks(ctx context.Context, objects []repo.DataObject) (func(repo.Pack) bool, error) {
-	findings, _, err := j.system.Findings().Get(ctx)
-	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged) {
-		return nil, err
-	}
+func (j *job) usablePacks(c candidates) func(repo.Pack) bool {
 	sizes := map[string]int64{}
 	now := j.Node.Repo.Clock().Now()
-	for _, o := range objects {
-		if now.Sub(o.Modified) < maxPackAge && !slices.Contains(findings.Damaged, o.Key) {
+	for _, o := range c.objects {
+		if now.Sub(o.Modified) < maxPackAge && !slices.Contains(c.findings.Damaged, o.Key) {
 			sizes[o.Key] = o.Size
 		}
 	}
-	return func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] == p.Size }, nil
+	return func(p repo.Pack) bool { return sizes[j.system.PackKey(p)] == p.Size }
 }
 
 // addBackup adds a layer with the pages of a finished backup.
@@ -163,13 +190,15 @@ func (b *bases) addBackup(ctx context.Context, backup repo.Backup, isUsable func
 // addReceipts adds a layer for each interrupted backup, from the receipts of the packs that it had uploaded.
 func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, isUsable func(repo.Pack) bool) error {
 	layers := map[repo.BackupID]map[repo.Path][]run{}
+	receipts, err := b.readReceipts(ctx, objects)
+	if err != nil {
+		return err
+	}
 	// The receipts come in the order of their packs, and so of their pages.
-	for _, o := range objects {
-		receipt, err := b.system.ReadReceipt(ctx, o.Key)
-		if errors.Is(err, repo.ErrDamaged) || err == nil && !isUsable(receipt.Pack) {
+	for i, o := range objects {
+		receipt := receipts[i]
+		if len(receipt.Runs) == 0 || !isUsable(receipt.Pack) {
 			continue
-		} else if err != nil {
-			return err
 		}
 		if layers[o.Backup] == nil {
 			layers[o.Backup] = map[repo.Path][]run{}
@@ -183,6 +212,25 @@ func (b *bases) addReceipts(ctx context.Context, objects []repo.DataObject, isUs
 		b.packs = append(b.packs, receipt.Pack)
 	}
 	return nil
+}
+
+// readReceipts reads several receipts at once. One that is damaged reads as empty.
+func (b *bases) readReceipts(ctx context.Context, objects []repo.DataObject) ([]repo.Receipt, error) {
+	receipts := make([]repo.Receipt, len(objects))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(16)
+	for i, o := range objects {
+		g.Go(func() error {
+			receipt, err := b.system.ReadReceipt(ctx, o.Key)
+			if err == nil {
+				receipts[i] = receipt
+			} else if !errors.Is(err, repo.ErrDamaged) {
+				return err
+			}
+			return nil
+		})
+	}
+	return receipts, g.Wait()
 }
 
 // find marks as reused each of a file's pages that a base has with the same content at the same place, and
@@ -223,21 +271,21 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 	return nil
 }
 
-// prefetch reads the first pack indexes concurrently, ahead of the workers, which would otherwise wait for
-// one after another. With tracks set, it leaves out the packs that have only what is tracked. The
-// returned function stops it.
-func (b *bases) prefetch(ctx context.Context, tracks bool) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
+// prefetch starts reading the indexes that a tracked backup is sure to need, so that the workers do
+// not wait for one after another. Those are of the packs that have other files than main forks.
+func (b *bases) prefetch(ctx context.Context) {
+	wanted := make([]bool, len(b.packs))
+	for name, runs := range b.parent.files {
+		if _, _, main := mainForkOf(name); !main {
+			for _, r := range runs {
+				wanted[r.pack] = true
+			}
+		}
+	}
 	var readers errgroup.Group
 	readers.SetLimit(8)
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		wanted := b.packsToCompare(tracks)
-		for pack, pages := 0, 0; pack < len(b.packs) && pages < cachedPages/2 && ctx.Err() == nil; pack++ {
-			if !wanted[pack] {
-				continue
-			}
+	for pack, pages := 0, 0; pack < len(b.packs) && pages < cachedPages/2 && ctx.Err() == nil; pack++ {
+		if wanted[pack] {
 			pages += b.packs[pack].Pages
 			readers.Go(func() error {
 				// Whoever needs this index is given the same error.
@@ -245,46 +293,39 @@ func (b *bases) prefetch(ctx context.Context, tracks bool) (stop func()) {
 				return nil
 			})
 		}
-		_ = readers.Wait()
-	}()
-	return func() {
-		cancel()
-		<-done
 	}
+	_ = readers.Wait()
 }
 
-// packsToCompare says of each pack whether pages will be compared with it for certain.
-func (b *bases) packsToCompare(tracks bool) []bool {
-	wanted := make([]bool, len(b.packs))
-	for _, layer := range b.layers {
-		for name, runs := range layer {
-			if _, _, main := mainForkOf(name); main && tracks {
-				continue
-			}
-			for _, r := range runs {
-				wanted[r.pack] = true
-			}
-		}
-	}
-	return wanted
-}
-
-// index returns a pack's index from the cache, and reads it if it is not there. The oldest indexes make room
-// for it.
+// index returns a pack's index from the cache, and reads it if it is not there.
 func (b *bases) index(ctx context.Context, pack int) (*repo.PackIndex, error) {
 	b.mu.Lock()
-	load := b.indexes[pack]
-	if load == nil {
-		load = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.packs[pack]) })
-		b.indexes[pack] = load
-		b.loaded = append(b.loaded, pack)
-		b.pages += b.packs[pack].Pages
-		for b.pages > cachedPages {
-			delete(b.indexes, b.loaded[0])
-			b.pages -= b.packs[b.loaded[0]].Pages
-			b.loaded = b.loaded[1:]
+	load, _ := b.loader(ctx, pack)
+	// A manifest lists its packs in the order in which its files first use them.
+	for ; b.readsAhead && b.ahead < min(pack+1+indexesAhead, len(b.packs)); b.ahead++ {
+		b.ahead = max(b.ahead, pack)
+		if next, isNew := b.loader(ctx, b.ahead); isNew {
+			go next() //nolint:errcheck // whoever needs the index is given the error
 		}
 	}
 	b.mu.Unlock()
 	return load()
+}
+
+// loader returns the cache's function that reads a pack's index once. The oldest indexes make room for a
+// new one. The caller holds b.mu.
+func (b *bases) loader(ctx context.Context, pack int) (load func() (*repo.PackIndex, error), isNew bool) {
+	if load = b.indexes[pack]; load != nil {
+		return load, false
+	}
+	load = sync.OnceValues(func() (*repo.PackIndex, error) { return b.system.ReadIndex(ctx, b.packs[pack]) })
+	b.indexes[pack] = load
+	b.loaded = append(b.loaded, pack)
+	b.pages += b.packs[pack].Pages
+	for b.pages > cachedPages {
+		delete(b.indexes, b.loaded[0])
+		b.pages -= b.packs[b.loaded[0]].Pages
+		b.loaded = b.loaded[1:]
+	}
+	return load, true
 }

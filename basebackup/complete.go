@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -23,6 +24,9 @@ var versionDir = regexp.MustCompile(`^(pg_tblspc/\d+/PG_\d+)_\d+`)
 // withoutCatalogVersion drops the catalog version from a tablespace's path, because that number differs from
 // build to build.
 func withoutCatalogVersion(p repo.Path) repo.Path {
+	if !strings.HasPrefix(string(p), "pg_tblspc/") {
+		return p
+	}
 	return repo.Path(versionDir.ReplaceAllString(string(p), "$1"))
 }
 

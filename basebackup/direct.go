@@ -14,8 +14,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -95,7 +93,10 @@ func (j *job) openDirect(ctx context.Context) (d *direct, err error) {
 		return nil, fmt.Errorf("the server at %s is not a process that runs in %s here", j.conn.Host, row[0])
 	}
 	started, err := strconv.ParseInt(row[4], 10, 64)
-	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on", serverStart: time.UnixMicro(started).UTC()}, err
+	if err != nil {
+		return nil, err
+	}
+	return &direct{job: j, db: db, dir: row[0], checksums: row[1] == "on", serverStart: time.UnixMicro(started).UTC()}, nil
 }
 
 // parentOf returns the ID of a process's parent, or zero where the system does not tell.
@@ -111,10 +112,9 @@ func parentOf(pid int) int {
 
 // begin starts the backup on the server, lists the files, and checks that the list is complete.
 func (d *direct) begin(ctx context.Context) (position, int64, error) {
-	tracking, stopTracking := context.WithCancel(ctx)
-	defer stopTracking()
-	finishTracking := d.startTracking(tracking)
-
+	if t := d.tracker; t != nil && !t.checking && d.bases.parent != nil {
+		go d.bases.prefetch(ctx)
+	}
 	query := "SELECT pg_backup_start($1, $2)"
 	if d.conn.Version < 15 {
 		query = "SELECT pg_start_backup($1, $2, false)"
@@ -135,17 +135,21 @@ func (d *direct) begin(ctx context.Context) (position, int64, error) {
 	// A file that appears or grows from here on does so in the backup's WAL.
 	d.record.Tracking = repo.Tracking{ServerStart: d.serverStart, Listed: time.Now().UTC()}
 	l := lister{version: d.conn.Version, unreadable: d.unreadable, noteLacking: d.noteLacking}
-	var both errgroup.Group
-	both.Go(func() error { return finishTracking(d.start.lsn) })
-	both.Go(func() error {
-		if err := l.walk(d.dir, ""); err != nil {
-			return fmt.Errorf("list the data directory: %w", err)
-		}
-		return nil
-	})
-	if err := both.Wait(); err != nil {
+	err = all(
+		func() error {
+			if err := l.walk(d.dir, ""); err != nil {
+				return fmt.Errorf("list the data directory: %w", err)
+			}
+			return nil
+		},
+		func() error { return d.finishTracking(ctx) })
+	if err != nil {
 		return position{}, 0, err
 	}
+	if d.tracker == nil || d.tracker.checking {
+		d.bases.readAhead()
+	}
+	d.listComplete = true
 	d.entries = l.entries
 	d.sourceInfo.Tablespaces = l.tablespaces
 	d.sourceInfo.Warnings = append(d.sourceInfo.Warnings, l.warnings...)
@@ -212,6 +216,7 @@ func (d *direct) add(to *packer, e entry) error {
 	f, err := os.Open(d.source(e))
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
+		d.vanished.Store(e.name, true)
 		return nil
 	case d.unreadable.skips(string(e.name), err):
 		d.noteLacking(string(e.name), "cannot be read")

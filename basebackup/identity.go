@@ -30,12 +30,12 @@ func (j *job) serverLog(timeline wal.Timeline) lineage.Log {
 
 // sampleBefore compares the server's latest records with the archive, which refuses most clones before
 // anything is copied. If some are not archived yet, it keeps the sample for checkIdentity.
-func (j *job) sampleBefore(ctx context.Context, history wal.History) error {
+func (j *job) sampleBefore(ctx context.Context) error {
 	before, err := j.serverLog(j.conn.Timeline).Tail(ctx, wal.Range{End: j.conn.Flush})
 	if err != nil {
 		return err
 	}
-	branch, err := catalog.Near(ctx, j.system, j.info, history, before.Range())
+	branch, err := catalog.Near(ctx, j.system, j.info, j.history, before.Range())
 	if err != nil {
 		return err
 	}

@@ -90,7 +90,7 @@ type page struct {
 func newPacker(ctx context.Context, j *job, bases *bases, size int64) (*packer, context.Context) {
 	ctx, fail := context.WithCancelCause(ctx)
 	group, pipeline := errgroup.WithContext(ctx)
-	batches := 4*j.Jobs + 4
+	batches := 2*j.Jobs + 2
 	p := &packer{
 		job: j, bases: bases, ctx: pipeline, fail: fail, group: group, started: time.Now(),
 		free: make(chan *batch, batches), work: make(chan *batch, batches), ordered: make(chan *batch, batches),
@@ -303,5 +303,6 @@ func (p *packer) close(failure error) (*draft, error) {
 	if err := cmp.Or(failure, p.group.Wait()); err != nil {
 		return nil, err
 	}
-	return &p.packWriter.draft, nil
+	// The draft is copied, so that it does not keep the writer's buffers in memory.
+	return new(p.packWriter.draft), nil
 }

@@ -2,6 +2,7 @@ package basebackup
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -20,16 +21,26 @@ type packWriter struct {
 	// places maps the number of a pack among the bases' to its number in the draft.
 	places map[int]int
 
-	buffers chan []byte
-	uploads sync.WaitGroup
-	open    *repo.PackWriter
-	place   int        // the open pack's number in the draft
-	runs    []repo.Run // the pages in the open pack, for its receipt
+	// packSize is the size at which a pack is closed.
+	packSize int
+	buffers  chan []byte
+	uploads  sync.WaitGroup
+	open     *repo.PackWriter
+	place    int        // the open pack's number in the draft
+	runs     []repo.Run // the pages in the open pack, for its receipt
+}
+
+// packSizeFor returns the size of a backup's packs. Each upload holds one in memory, so they are small
+// where that can be: with few cores to keep busy, and where they do not grow too many.
+func packSizeFor(jobs int, estimate int64) int {
+	const least, perJob, mostPacks = 4 << 20, 2 << 20, 16 << 10
+	return int(min(max(least, int64(jobs)*perJob, estimate/mostPacks), repo.PackBytes))
 }
 
 func newPackWriter(j *job, bases *bases, estimate int64) *packWriter {
 	// One buffer fills while the others are on their way.
 	w := &packWriter{job: j, bases: bases, estimate: estimate, places: map[int]int{}, buffers: make(chan []byte, min(max(4, j.Jobs/2), 6))}
+	w.packSize = packSizeFor(j.Jobs, estimate)
 	for range cap(w.buffers) {
 		w.buffers <- nil
 	}
@@ -52,7 +63,7 @@ func (w *packWriter) run(ctx context.Context, group *errgroup.Group, batches <-c
 		record.Read += int64(len(b.plain))
 		w.report(max(w.estimate, record.Size+1))
 		free <- b
-		if w.open != nil && w.open.Full() {
+		if w.open != nil && (w.open.Full() || w.open.Len()+batchSize/2 > w.packSize) {
 			w.closePack(ctx, group, true)
 		}
 	}
@@ -81,7 +92,7 @@ func (w *packWriter) write(ctx context.Context, b *batch) error {
 		if w.open == nil {
 			select {
 			case buf := <-w.buffers:
-				w.open = w.job.system.NewPack(w.job.record.ID, w.written, buf)
+				w.open = w.job.system.NewPack(w.job.record.ID, w.written, slices.Grow(buf[:0], w.packSize+batchSize/2+repo.PageSize))
 				w.place = len(w.packs)
 				w.packs = append(w.packs, repo.Pack{})
 				w.written++

@@ -52,6 +52,7 @@ type protocol struct {
 // begin sends BASE_BACKUP, and reads the start position and the list of tablespaces. From then on it sorts
 // the server's warnings into corrupt pages, skipped files and the rest.
 func (p *protocol) begin(ctx context.Context) (position, int64, error) {
+	p.bases.readAhead()
 	p.conn.OnNotice = func(n *pgconn.Notice) {
 		skipped := strings.TrimPrefix(warnedPath.FindString(n.Message), "./")
 		switch {

@@ -32,76 +32,73 @@ const (
 type tracker struct {
 	*changeFinder
 	parent *parent
+	// gathered waits for the changes from before the backup began.
+	gathered func() (wal.LSN, error)
 	// checking means that every page is read all the same, and compared with what the WAL says.
 	checking bool
 }
 
-// canTrack reports whether the WAL tells of every change since the parent. That takes a server
-// that has run without a restart since then. Everything that changes pages behind the WAL's back
-// needs one: pg_checksums, pg_rewind, pg_resetwal and wal_level = minimal.
-func (d *direct) canTrack() bool {
-	p := d.bases.parent
-	return p != nil && p.Tracking.ServerStart.Equal(d.serverStart) && p.Timeline == d.conn.Timeline
+// canTrack reports whether the WAL tells of every change since a backup. That takes a server that
+// has run without a restart since then. Everything that changes pages behind the WAL's back needs
+// one: pg_checksums, pg_rewind, pg_resetwal and wal_level = minimal.
+func (d *direct) canTrack(last repo.Backup) bool {
+	return last.Tracking.ServerStart.Equal(d.serverStart) && last.Timeline == d.conn.Timeline
 }
 
 // mustReadAll reports whether a backup that can track was asked to read every page, or is due to.
-func (d *direct) mustReadAll() bool {
+func (o *Options) mustReadAll(last repo.Backup, now time.Time) bool {
 	limit := readAllEvery
-	if d.Extra {
+	if o.Extra {
 		limit += extraPatience
 	}
 	// An age below zero means that a clock was set back.
-	age := d.Node.Repo.Clock().Now().Sub(d.bases.parent.AllRead())
-	return d.ReadAll || age > limit || age < -time.Hour
+	age := now.Sub(last.AllRead())
+	return o.ReadAll || age > limit || age < -time.Hour
 }
 
-func (d *direct) newTracker() *tracker {
-	p := d.bases.parent
-	return &tracker{
-		changeFinder: &changeFinder{
-			// The parent may have taken pages from the WAL before its start.
-			Changes: wal.NewChanges(min(p.WAL.Start, p.WrittenBefore)),
-			system:  d.system,
-			info:    d.info,
-			history: d.history,
-			local:   lineage.InDirectory(filepath.Join(d.dir, "pg_wal"), d.conn.Timeline, d.info.SegmentSize),
-			budget:  max(p.Size, leastBudget),
-		},
-		parent:   p,
-		checking: d.mustReadAll(),
+// startTracking begins to gather the changes since the last backup, if they can be known.
+func (d *direct) startTracking(ctx context.Context, last repo.Backup) {
+	if !d.canTrack(last) {
+		return
 	}
-}
-
-// startTracking begins to gather the changes so far, beside the checkpoint. The function that it
-// returns completes them up to the backup's start, and sets d.tracker if it could.
-func (d *direct) startTracking(ctx context.Context) (finish func(start wal.LSN) error) {
-	if !d.canTrack() {
-		return func(wal.LSN) error { return nil }
+	finder := &changeFinder{
+		// The last backup may have taken pages from the WAL before its start.
+		Changes: wal.NewChanges(min(last.WAL.Start, last.WrittenBefore)),
+		system:  d.system,
+		info:    d.info,
+		history: d.history,
+		local:   lineage.InDirectory(filepath.Join(d.dir, "pg_wal"), d.conn.Timeline, d.info.SegmentSize),
+		budget:  max(last.Size, leastBudget),
 	}
-	t := d.newTracker()
-	early := make(chan error, 1)
-	go func() {
-		err := t.list(ctx)
+	d.tracker = &tracker{changeFinder: finder, checking: d.mustReadAll(last, d.Node.Repo.Clock().Now())}
+	d.tracker.gathered = inBackground(func() (wal.LSN, error) {
+		err := finder.list(ctx)
 		if err == nil {
-			err = t.advance(ctx, d.conn.Flush)
+			err = finder.advance(ctx, d.conn.Flush)
 		}
-		early <- err
-	}()
-	return func(start wal.LSN) error {
-		// The first try also falls short if the server had flushed only a part of its last record.
-		err := <-early
-		if err == nil || errors.Is(err, errUntracked) {
-			err = t.advance(ctx, start)
-		}
-		if errors.Is(err, errUntracked) {
-			d.Log.Info("reading every page", "reason", err)
-			return nil
-		}
-		if err == nil && t.parent.WAL.End <= start {
-			d.tracker = t
-		}
-		return err
+		return finder.End, err
+	})
+}
+
+// finishTracking completes the changes up to the backup's start, or else gives the tracking up.
+func (d *direct) finishTracking(ctx context.Context) error {
+	t := d.tracker
+	d.tracker = nil
+	if t == nil || d.bases.parent == nil || d.bases.parent.WAL.End > d.start.lsn {
+		return nil
 	}
+	// The first try also falls short if the server had flushed only a part of its last record.
+	_, err := t.gathered()
+	if err == nil || errors.Is(err, errUntracked) {
+		err = t.advance(ctx, d.start.lsn)
+	}
+	if errors.Is(err, errUntracked) {
+		d.Log.Info("reading every page", "reason", err)
+		return nil
+	}
+	t.parent = d.bases.parent
+	d.tracker = t
+	return err
 }
 
 // noteTracking records what the backup took over unread, or what its check of the tracking found.

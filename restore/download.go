@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"maps"
-	"os"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -17,13 +16,8 @@ import (
 const (
 	// A request fetches up to requestBytes. It reads through up to skipBytes of chunks that are not needed,
 	// rather than end there.
-	requestBytes = 4 << 20
+	requestBytes = 2 << 20
 	skipBytes    = 256 << 10
-
-	// earlyWrite is the size from which a write is sent to the disk at once.
-	earlyWrite = 256 << 10
-	// maxHole is what such a write may skip, for another pack to fill.
-	maxHole = 4 * repo.PageSize
 )
 
 // fetch writes the pieces gathered so far. It goes pack by pack, so each stored
@@ -31,7 +25,16 @@ const (
 func (r *fileRestorer) fetch(ctx context.Context) error {
 	requests, ctx := errgroup.WithContext(ctx)
 	// The limit is high enough to hide a distant store's latency.
-	requests.SetLimit(min(4*r.spec.Jobs, 16))
+	requests.SetLimit(min(4*r.spec.Jobs, 32))
+	empty := r.empty
+	requests.Go(func() error {
+		for _, t := range empty {
+			if err := cmp.Or(context.Cause(ctx), r.truncate(t)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 	var packs errgroup.Group
 	packs.SetLimit(max(r.spec.Jobs, 4))
 	// The newest packs have the scattered pages. With those in place, the long
@@ -52,6 +55,7 @@ func (r *fileRestorer) fetch(ctx context.Context) error {
 	_ = packs.Wait()
 	r.pieces = map[int][]piece{}
 	r.count = 0
+	r.empty = nil
 	return requests.Wait()
 }
 
@@ -169,49 +173,4 @@ func (r *fileRestorer) write(ctx context.Context, index *repo.PackIndex, byChunk
 		return nil
 	})
 	return errors.Join(err, w.close())
-}
-
-// fileWriter keeps the last file open between writes.
-type fileWriter struct {
-	fileRestorer *fileRestorer
-	target       *target
-	file         *os.File
-	from, to     int64 // the latest run of writes
-}
-
-// write puts data at an offset of a file. It closes the previous file if that was another.
-func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
-	if t != w.target {
-		if err := w.close(); err != nil {
-			return err
-		}
-		if w.file, err = w.fileRestorer.open(t); err != nil {
-			return err
-		}
-		w.target = t
-	}
-	if offset < w.to || offset > w.to+maxHole {
-		w.flush()
-		w.from = offset
-	}
-	w.to = offset + int64(len(data))
-	_, err = w.file.WriteAt(data, offset)
-	return err
-}
-
-// flush starts sending the latest run of writes to the disk, if the run is long enough.
-func (w *fileWriter) flush() {
-	if w.to-w.from >= earlyWrite {
-		startWriting(w.file, w.from, w.to-w.from)
-	}
-}
-
-func (w *fileWriter) close() error {
-	if w.file == nil {
-		return nil
-	}
-	w.flush()
-	err := w.file.Close()
-	*w = fileWriter{fileRestorer: w.fileRestorer}
-	return err
 }

@@ -33,7 +33,7 @@ const (
 
 	// spoolBytes is the disk that WAL fetched ahead of replay may take.
 	spoolBytes = 512 << 20
-	// Each fetcher holds a segment in memory twice: as it is stored, and plain.
+	// Each fetcher holds a segment in memory as it is stored.
 	fetchers = 4
 )
 

@@ -39,6 +39,8 @@ type fileRestorer struct {
 	// pieces are the extents that are still to be fetched, by pack number, and count is how many there are.
 	pieces map[int][]piece
 	count  int
+	// empty are the files that only have to be created. They count as pieces.
+	empty []*target
 }
 
 // target is a file to write.
@@ -48,6 +50,8 @@ type target struct {
 	size int64
 	// old is the file's size before the restore, if --delta found it there.
 	old int64
+	// direct means that the file is written past the page cache.
+	direct bool
 }
 
 // piece is a run of count pages that begins at page number first of a pack, and belongs at page number page
@@ -146,8 +150,7 @@ func (r *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 	return r.roots[top], path.Clean("./" + rest), nil
 }
 
-// add makes a directory, or queues a file's extents for fetch. It creates an empty file at once, and
-// truncates one that is too long.
+// add makes a directory, or queues a file's extents for fetch. It truncates a file that is too long.
 func (r *fileRestorer) add(f repo.File) error {
 	root, name, err := r.locate(f.Path)
 	if err != nil {
@@ -165,17 +168,18 @@ func (r *fileRestorer) add(f repo.File) error {
 			t.old = info.Size()
 		}
 	}
-	if f.Size == 0 || t.old > f.Size {
-		file, err := r.open(t)
-		if err != nil {
-			return err
-		}
-		if t.old > f.Size {
-			err = file.Truncate(f.Size)
-		}
-		if err := errors.Join(err, file.Close()); err != nil {
-			return err
-		}
+	switch {
+	case t.old > f.Size:
+		err = r.truncate(t)
+	case f.Size == 0:
+		r.empty = append(r.empty, t)
+		r.count++
+	case t.old == 0 && !r.spec.Scratch && suitsDirectWrites(f):
+		// A scratch copy is read at once, and is never synced.
+		err = r.prepareDirect(t)
+	}
+	if err != nil {
+		return err
 	}
 	page := int32(0)
 	for _, e := range f.Extents {
@@ -186,9 +190,25 @@ func (r *fileRestorer) add(f repo.File) error {
 	return nil
 }
 
+// truncate cuts a file to its size, and creates it if it is missing.
+func (r *fileRestorer) truncate(t *target) error {
+	file, err := r.open(t)
+	if err != nil {
+		return err
+	}
+	if t.old > t.size {
+		err = file.Truncate(t.size)
+	}
+	return errors.Join(err, file.Close())
+}
+
 // open opens or creates a file for writing, and gives it to the server's user.
 func (r *fileRestorer) open(t *target) (*os.File, error) {
-	f, err := t.root.OpenFile(t.name, os.O_RDWR|os.O_CREATE, 0o600)
+	flags := os.O_RDWR | os.O_CREATE
+	if t.direct {
+		flags |= directFlag
+	}
+	f, err := t.root.OpenFile(t.name, flags, 0o600)
 	if err != nil {
 		return nil, err
 	}

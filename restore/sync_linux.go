@@ -27,3 +27,21 @@ func syncTrees(dirs []string) error {
 func startWriting(f *os.File, offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE)
 }
+
+// directFlag opens a file for writes that go past the page cache.
+const directFlag = unix.O_DIRECT
+
+// allocateForDirect reserves a file's space, which lets several direct writes to it run at once, and
+// switches the file to such writes. It reports false on the file systems that gain nothing by that.
+func allocateForDirect(f *os.File, size int64) bool {
+	var info unix.Statfs_t
+	fd := int(f.Fd())
+	if unix.Fstatfs(fd, &info) != nil || info.Type != unix.EXT4_SUPER_MAGIC && info.Type != unix.XFS_SUPER_MAGIC {
+		return false
+	}
+	if unix.Fallocate(fd, 0, 0, size) != nil {
+		return false
+	}
+	_, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, directFlag)
+	return err == nil
+}

@@ -29,3 +29,8 @@ func syncTrees(dirs []string) error {
 
 // startWriting does nothing on this system.
 func startWriting(*os.File, int64, int64) {}
+
+// Every write goes through the page cache here.
+const directFlag = 0
+
+func allocateForDirect(*os.File, int64) bool { return false }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -118,6 +119,11 @@ func (a *agent) open(ctx context.Context) error {
 		}
 		known = len(systems) > 0
 	}
+	forWriting := sync.OnceValues(func() (*repo.Repo, error) { return a.Open(ctx, true) })
+	if r != nil && a.standIn {
+		// Opening a repository that exists creates nothing, so it need not wait for the check.
+		go forWriting() //nolint:errcheck // the result is asked for below
+	}
 	start := time.Now()
 	pause := newBackoff()
 	for {
@@ -136,7 +142,7 @@ func (a *agent) open(ctx context.Context) error {
 			return context.Cause(ctx)
 		}
 	}
-	if r, err = a.Open(ctx, true); err != nil {
+	if r, err = forWriting(); err != nil {
 		return err
 	}
 	if r.Unconditional() {

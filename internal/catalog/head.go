@@ -14,6 +14,8 @@ type Head struct {
 	System  wal.SystemID
 	Ref     repo.JournalRef
 	Journal repo.JournalPart
+	// Parts names all of that system's journal.
+	Parts []repo.JournalRef
 }
 
 // ReadHead finds a node's newest journal part without listing its WAL. Journal is empty if
@@ -32,6 +34,7 @@ func ReadHead(ctx context.Context, node repo.Node) (Head, error) {
 		if n := len(refs); n > 0 && refs[n-1].After(head.Ref) {
 			head.System = id
 			head.Ref = refs[n-1]
+			head.Parts = refs
 		}
 	}
 	if head.System == 0 {
@@ -43,4 +46,10 @@ func ReadHead(ctx context.Context, node repo.Node) (Head, error) {
 		err = nil
 	}
 	return head, err
+}
+
+// UseHead gives a branch from Near its system's journal, and saves it from reading the newest part again.
+func (br *Branch) UseHead(head Head) {
+	br.System.JournalParts = head.Parts
+	br.journalCache[head.Ref] = head.Journal
 }

@@ -100,17 +100,17 @@ func (br *Branch) readExtents(ctx context.Context, buf []byte, base wal.LSN, r w
 // unitBuffers keeps Copy from allocating a buffer of up to 16 MiB for each call.
 var unitBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
-// Copy reads a range of any length and hands it over one unit at a time.
+// fewExtents is how many objects of one unit are read one after another. More are fetched at once.
+const fewExtents = 2
+
+// Copy reads a range of any length and hands it over in order. No part crosses into another unit.
 func (br *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
 	unit := br.System.Info.Unit()
-	buf := unitBuffers.Get().(*[]byte)
-	defer unitBuffers.Put(buf)
-	*buf = slices.Grow((*buf)[:0], int(unit))[:unit]
 	for at := r.Start; at < r.End; {
 		end := min(r.End, at.Floor(unit)+wal.LSN(unit))
-		data, err := br.Read(ctx, *buf, wal.Range{Start: at, End: end})
-		if err == nil {
-			err = take(at, data)
+		rest, err := br.copyChunks(ctx, wal.Range{Start: at, End: end}, take)
+		if err == nil && rest.Len() > 0 {
+			err = br.copyAtOnce(ctx, rest, take)
 		}
 		if err != nil {
 			return err
@@ -118,6 +118,45 @@ func (br *Branch) Copy(ctx context.Context, r wal.Range, take func(at wal.LSN, d
 		at = end
 	}
 	return nil
+}
+
+// copyChunks hands over a range within one unit chunk by chunk, which needs no buffer for the unit.
+// It returns what it has left for copyAtOnce: all that is in many pieces, or that follows a gap or damage.
+func (br *Branch) copyChunks(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) (rest wal.Range, err error) {
+	extents := br.extentsIn(r)
+	if len(extents) > fewExtents {
+		return r, nil
+	}
+	for _, p := range extents {
+		if p.Start > r.Start {
+			break
+		}
+		var refusal error
+		err := br.System.CopyWAL(ctx, p.object, p.Clip(r), func(at wal.LSN, data []byte) error {
+			r.Start = at + wal.LSN(len(data))
+			refusal = take(at, data)
+			return refusal
+		})
+		if refusal == nil && errors.Is(err, repo.ErrDamaged) {
+			break
+		} else if err != nil {
+			return r, err
+		}
+	}
+	return r, nil
+}
+
+// copyAtOnce hands over a range within one unit in one part.
+func (br *Branch) copyAtOnce(ctx context.Context, r wal.Range, take func(at wal.LSN, data []byte) error) error {
+	unit := br.System.Info.Unit()
+	buf := unitBuffers.Get().(*[]byte)
+	defer unitBuffers.Put(buf)
+	*buf = slices.Grow((*buf)[:0], int(unit))[:unit]
+	data, err := br.Read(ctx, *buf, r)
+	if err != nil {
+		return err
+	}
+	return take(r.Start, data)
 }
 
 // WriteSegment fills a file with a segment. r starts where the segment does;

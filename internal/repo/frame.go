@@ -79,8 +79,8 @@ var (
 	le = binary.LittleEndian
 
 	// On pages and WAL this compressor is about twice as fast as the library's usual one, for
-	// 4% more bytes.
-	lz4Compressors = sync.Pool{New: func() any { return new(lz4.CompressorCCompat) }}
+	// 5% more bytes.
+	lz4Compressors = sync.Pool{New: func() any { return &lz4.CompressorCCompat{Acceleration: 2} }}
 
 	// The options are constants, so the constructors cannot fail.
 	zstdEncoder = sync.OnceValue(func() *zstd.Encoder {
@@ -193,11 +193,7 @@ func (f framer) seal(buf []byte, chunks []Chunk) []byte {
 	for _, c := range chunks {
 		size += f.size(c)
 	}
-	buf = buf[:0]
-	if cap(buf) < size {
-		// The spare room lets a pooled buffer fit the next object too.
-		buf = make([]byte, 0, size+size/8)
-	}
+	buf = sized(buf, size)[:0]
 	for n, c := range chunks {
 		buf = f.append(buf, n, c, n == len(chunks)-1)
 	}
@@ -239,14 +235,23 @@ func (f framer) next(dst []byte, n int, data []byte) (plain, rest []byte, last b
 }
 
 // check goes through a whole object without expanding it.
-func (f framer) check(data []byte) (err error) {
+func (f framer) check(data []byte) error {
+	_, err := f.measure(data)
+	return err
+}
+
+// measure is check, and also returns the number of plain bytes.
+func (f framer) measure(data []byte) (size int64, err error) {
 	for n, last := 0, false; !last && err == nil; n++ {
-		data, last, err = f.visit(n, data, func(Chunk) bool { return true })
+		data, last, err = f.visit(n, data, func(c Chunk) bool {
+			size += int64(c.PlainLen())
+			return true
+		})
 	}
 	if err == nil && len(data) > 0 {
-		return damaged(f.key, "bytes follow its last frame")
+		return 0, damaged(f.key, "bytes follow its last frame")
 	}
-	return err
+	return size, err
 }
 
 // open appends the plain bytes of all the frames in data, numbered from first

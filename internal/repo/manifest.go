@@ -103,13 +103,17 @@ func (w *ManifestWriter) Add(f File) error {
 	line, err := json.Marshal(f)
 	w.plain = append(append(w.plain, line...), '\n')
 	if len(w.plain) >= MaxChunk/2 {
-		w.flush()
+		w.Flush()
 	}
 	return err
 }
 
-// flush compresses the entries that have been added since the last flush.
-func (w *ManifestWriter) flush() {
+// Flush compresses the entries that have been added since the last flush. Until the next is added,
+// the writer can then be read by several goroutines at once.
+func (w *ManifestWriter) Flush() {
+	if len(w.plain) == 0 && len(w.chunks) > 0 {
+		return
+	}
 	for _, c := range LZ4.chunks(w.plain) {
 		// The chunk is copied so that its spare capacity is not kept in memory.
 		w.chunks = append(w.chunks, append(Chunk(nil), c...))
@@ -119,7 +123,7 @@ func (w *ManifestWriter) flush() {
 
 // Files yields the entries that have been added.
 func (w *ManifestWriter) Files() iter.Seq2[File, error] {
-	w.flush()
+	w.Flush()
 	f := framer{key: "manifest"}
 	return func(yield func(File, error) bool) {
 		lines := (&Manifest{framer: f, data: f.seal(nil, w.chunks)}).lines()
@@ -142,7 +146,7 @@ func (s System) PutManifest(ctx context.Context, id BackupID, packs []Pack, w *M
 	if err != nil {
 		return 0, err
 	}
-	w.flush()
+	w.Flush()
 	key := s.ManifestKey(id)
 	data := s.Repo.framer(key).seal(nil, append(LZ4.chunks(append(header, '\n')), w.chunks...))
 	if len(data) > manifestKind.limit {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
-	"slices"
 	"sort"
 
 	"github.com/zeebo/xxh3"
@@ -22,8 +21,8 @@ const (
 	// file's last page may be shorter.
 	PageSize = wal.PageSize
 
-	// A pack is closed when it reaches either limit.
-	packBytes = 20 << 20
+	// A pack is closed when it reaches either limit, if not before.
+	PackBytes = 20 << 20
 	packPages = 1 << 16
 
 	maxPackBytes = 64 << 20
@@ -78,7 +77,7 @@ type PackWriter struct {
 // NewPack starts a pack, in buf if that has room.
 func (s System) NewPack(id BackupID, number int, buf []byte) *PackWriter {
 	p := Pack{Backup: id, Number: number}
-	return &PackWriter{system: s, pack: p, framer: s.Repo.framer(s.PackKey(p)), data: slices.Grow(buf[:0], packBytes+3*MaxChunk)}
+	return &PackWriter{system: s, pack: p, framer: s.Repo.framer(s.PackKey(p)), data: buf[:0]}
 }
 
 // Add appends a chunk that holds the given pages, and returns the number of
@@ -97,7 +96,10 @@ func (w *PackWriter) Add(c Chunk, pages []PageInfo) (first int) {
 }
 
 // Full reports whether the pack should be closed.
-func (w *PackWriter) Full() bool { return len(w.data) >= packBytes || w.pack.Pages >= packPages }
+func (w *PackWriter) Full() bool { return len(w.data) >= PackBytes || w.pack.Pages >= packPages }
+
+// Len is the number of bytes in the pack so far, with those of its index.
+func (w *PackWriter) Len() int { return len(w.data) + len(w.index) }
 
 // Close adds the index and describes the pack, which is then ready to store.
 func (w *PackWriter) Close() Pack {
@@ -222,7 +224,7 @@ func (x *PackIndex) readChunks(ctx context.Context, s store.Store, from, to int,
 	defer giveBack(buf)
 	defer giveBackChunk(plain)
 	size := int(x.StoredSize(from, to))
-	*buf = slices.Grow((*buf)[:0], size)[:size]
+	*buf = sized(*buf, size)
 	if _, err := s.ReadAt(ctx, x.framer.key, *buf, x.offsets[from]); err != nil {
 		return needed(x.framer.key, err)
 	}

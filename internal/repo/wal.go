@@ -2,6 +2,7 @@ package repo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -143,17 +144,77 @@ func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
 
 // ReadWAL appends the plain bytes of a listed object to dst.
 func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []byte, err error) {
+	err = s.fetchWAL(ctx, o, func(f framer, data []byte) (err error) {
+		if plain, err = f.open(dst, 0, data, int(o.Len())); err == nil && int64(len(plain)-len(dst)) != o.Len() {
+			return damaged(f.key, "it holds fewer bytes than its name says")
+		}
+		return err
+	})
+	return plain, err
+}
+
+// CopyWAL hands a range within a listed object to take, a chunk at a time. It expands no other
+// chunks, and holds only one in memory. The bytes are valid only during the call.
+func (s System) CopyWAL(ctx context.Context, o WALObject, r wal.Range, take func(at wal.LSN, plain []byte) error) error {
+	buf := borrowChunk()
+	defer giveBackChunk(buf)
+	// An error from take is kept apart, since reading from another copy would not mend it.
+	var refusal error
+	err := s.fetchWAL(ctx, o, func(f framer, data []byte) error {
+		if err := f.checkWAL(data, o); err != nil {
+			return err
+		}
+		at := o.Start
+		for n := 0; r.Len() > 0 && refusal == nil; n++ {
+			var plain []byte
+			var err error
+			start := at
+			data, _, err = f.visit(n, data, func(c Chunk) (ok bool) {
+				at += wal.LSN(c.PlainLen())
+				if at <= r.Start {
+					return true
+				}
+				plain, ok = c.expand(buf[:0])
+				return ok
+			})
+			if err != nil {
+				return err
+			}
+			if part := r.Clip(wal.Range{Start: start, End: at}); part.Len() > 0 {
+				refusal = take(part.Start, plain[part.Start-start:part.End-start])
+				r.Start = part.End
+			}
+		}
+		return nil
+	})
+	return cmp.Or(refusal, err)
+}
+
+// checkWAL checks a WAL object's frames and its length without expanding it, so that nothing is
+// used of one that is damaged further on.
+func (f framer) checkWAL(data []byte, o WALObject) error {
+	size, err := f.measure(data)
+	if err == nil && size != o.Len() {
+		return damaged(f.key, "it holds other bytes than its name says")
+	}
+	return err
+}
+
+// fetchWAL calls use with a listed object's stored bytes. If that finds them damaged, it is called
+// again with those of another copy.
+func (s System) fetchWAL(ctx context.Context, o WALObject, use func(framer, []byte) error) error {
 	key := s.WALKey(o)
+	f := s.Repo.framer(key)
 	if data := s.Repo.cache.get(key); data != nil {
-		return s.Repo.framer(key).open(dst, 0, data, int(o.Len()))
+		return use(f, data)
 	}
 	buf := borrow()
 	defer giveBack(buf)
-	*buf = slices.Grow((*buf)[:0], int(o.Size))[:o.Size]
+	*buf = sized(*buf, int(o.Size))
 	// The listed size is that of the first copy to have the object, so the other copies are
 	// read without it.
 	listed := true
-	err = s.Repo.read(ctx, key, func(from store.Store) (err error) {
+	return s.Repo.read(ctx, key, func(from store.Store) (err error) {
 		data := *buf
 		if listed {
 			_, err = from.ReadAt(ctx, key, data, 0)
@@ -164,15 +225,11 @@ func (s System) ReadWAL(ctx context.Context, dst []byte, o WALObject) (plain []b
 		if err != nil {
 			return needed(key, err)
 		}
-		if plain, err = s.Repo.framer(key).open(dst, 0, data, int(o.Len())); err == nil && int64(len(plain)-len(dst)) != o.Len() {
-			return damaged(key, "it holds fewer bytes than its name says")
-		}
-		if err == nil {
+		if err = use(f, data); err == nil {
 			s.Repo.cache.put(key, data)
 		}
 		return err
 	})
-	return plain, err
 }
 
 // HasWAL reports whether an object is stored.
