@@ -23,7 +23,7 @@ import (
 )
 
 // proofCache is how many bytes of stored WAL a backup keeps in memory.
-const proofCache = 6 << 20
+const proofCache = 3 << 20
 
 // Options say what to back up and how.
 type Options struct {
@@ -202,6 +202,8 @@ func (j *job) copyFiles(ctx context.Context, source copier) (*draft, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The proof can then use the memory of the packs.
+	runtime.GC()
 	j.record.Started = started.UTC()
 	j.record.Timeline = start.timeline
 	j.record.EndTimeline = end.timeline

@@ -33,7 +33,7 @@ type packWriter struct {
 // packSizeFor returns the size of a backup's packs. Each upload holds one in memory, so they are small
 // where that can be: with few cores to keep busy, and where they do not grow too many.
 func packSizeFor(jobs int, estimate int64) int {
-	const least, perJob, mostPacks = 4 << 20, 2 << 20, 16 << 10
+	const least, perJob, mostPacks = 2560 << 10, 1280 << 10, 16 << 10
 	return int(min(max(least, int64(jobs)*perJob, estimate/mostPacks), repo.PackBytes))
 }
 

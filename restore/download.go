@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	// A request fetches up to requestBytes. It reads through up to skipBytes of chunks that are not needed,
+	// On two cores, a request fetches up to requestBytes, which is half of the smallest pack. It reads through up to skipBytes of chunks that are not needed,
 	// rather than end there.
-	requestBytes = 2 << 20
+	requestBytes = 1400 << 10
 	skipBytes    = 256 << 10
 )
 
@@ -25,7 +25,7 @@ const (
 func (r *fileRestorer) fetch(ctx context.Context) error {
 	requests, ctx := errgroup.WithContext(ctx)
 	// The limit is high enough to hide a distant store's latency.
-	requests.SetLimit(min(4*r.spec.Jobs, 32))
+	requests.SetLimit(min(3*r.spec.Jobs+1, 32))
 	empty := r.empty
 	requests.Go(func() error {
 		for _, t := range empty {
@@ -92,7 +92,7 @@ func (r *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, 
 		}
 		from := next
 		to := next + 1
-		for c := to; c < len(byChunk) && index.StoredSize(from, c+1) <= requestBytes && index.StoredSize(to, c) <= skipBytes; c++ {
+		for c := to; c < len(byChunk) && index.StoredSize(from, c+1) <= r.requestSize() && index.StoredSize(to, c) <= skipBytes; c++ {
 			if byChunk[c] != nil {
 				to = c + 1
 			}
@@ -101,6 +101,11 @@ func (r *fileRestorer) fetchPack(ctx context.Context, requests *errgroup.Group, 
 		next = to - 1
 	}
 	return context.Cause(ctx)
+}
+
+// requestSize grows with the cores, which would otherwise wait for a distant store.
+func (r *fileRestorer) requestSize() int64 {
+	return int64(min(max(r.spec.Jobs/2, 1), 3)) * requestBytes
 }
 
 // fits reports whether each page has the length that its place in the file needs.

@@ -2,6 +2,7 @@ package restore
 
 import (
 	"os"
+	"slices"
 	"sync"
 	"unsafe"
 
@@ -29,7 +30,7 @@ func suitsDirectWrites(f repo.File) bool {
 }
 
 // alignedBuffers are for pages that follow a short one in their chunk.
-var alignedBuffers = sync.Pool{New: func() any { return new([repo.MaxChunk + directAlignment]byte) }}
+var alignedBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // misalignment returns how far the start of data is from the next aligned address.
 func misalignment(data []byte) int {
@@ -67,12 +68,14 @@ func (w *fileWriter) write(t *target, offset int64, data []byte) (err error) {
 	return err
 }
 
-// writeAligned writes up to a chunk of data from aligned memory.
+// writeAligned writes data from aligned memory.
 func writeAligned(file *os.File, offset int64, data []byte) error {
 	if misalignment(data) != 0 {
-		buf := alignedBuffers.Get().(*[repo.MaxChunk + directAlignment]byte)
+		buf := alignedBuffers.Get().(*[]byte)
 		defer alignedBuffers.Put(buf)
-		data = append(buf[misalignment(buf[:]):][:0], data...)
+		*buf = slices.Grow((*buf)[:0], len(data)+directAlignment)
+		start := misalignment(*buf)
+		data = append((*buf)[start:start], data...)
 	}
 	_, err := file.WriteAt(data, offset)
 	return err

@@ -74,8 +74,8 @@ func (c Config) load(ctx context.Context, timeout time.Duration) (aws.Config, er
 		config.WithHTTPClient(client.WithTransportOptions(func(t *http.Transport) {
 			t.MaxIdleConnsPerHost = 32
 			t.DisableCompression = true
-			t.ReadBufferSize = 64 << 10
-			t.WriteBufferSize = 64 << 10
+			t.ReadBufferSize = 16 << 10
+			t.WriteBufferSize = 32 << 10
 		})))
 	if err != nil {
 		return cfg, fmt.Errorf("read the AWS configuration: %w", err)

@@ -34,7 +34,7 @@ func main() {
 	// This shares its host with a database, and a larger heap would buy it
 	// little: its buffers are few, large and reused.
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25)
+		debug.SetGCPercent(15)
 	}
 	ctx := context.Background()
 	if fetching(os.Args) {

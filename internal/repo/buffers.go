@@ -18,10 +18,10 @@ func sized(buf []byte, length int) []byte {
 }
 
 // chunkBuffers hold the plain bytes of one chunk.
-var chunkBuffers = sync.Pool{New: func() any { return new([MaxChunk]byte) }}
+var chunkBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
-func borrowChunk() *[MaxChunk]byte      { return chunkBuffers.Get().(*[MaxChunk]byte) }
-func giveBackChunk(buf *[MaxChunk]byte) { chunkBuffers.Put(buf) }
+func borrowChunk() *[]byte      { return chunkBuffers.Get().(*[]byte) }
+func giveBackChunk(buf *[]byte) { chunkBuffers.Put(buf) }
 
 // decrypted buffers hold one chunk between its decryption and its expansion.
 var decrypted = sync.Pool{New: func() any { return new([]byte) }}

@@ -102,7 +102,7 @@ type ManifestWriter struct {
 func (w *ManifestWriter) Add(f File) error {
 	line, err := json.Marshal(f)
 	w.plain = append(append(w.plain, line...), '\n')
-	if len(w.plain) >= MaxChunk/2 {
+	if len(w.plain) >= MaxChunk/8 {
 		w.Flush()
 	}
 	return err

@@ -232,10 +232,11 @@ func (x *PackIndex) readChunks(ctx context.Context, s store.Store, from, to int,
 		if !want(chunk) {
 			continue
 		}
-		data, _, _, err := x.framer.next(plain[:0], chunk, (*buf)[x.StoredSize(from, chunk):x.StoredSize(from, chunk+1)])
+		data, _, _, err := x.framer.next((*plain)[:0], chunk, (*buf)[x.StoredSize(from, chunk):x.StoredSize(from, chunk+1)])
 		if err != nil {
 			return err
 		}
+		*plain = data
 		total := 0
 		for _, p := range x.Pages[x.firsts[chunk]:x.firsts[chunk+1]] {
 			total += int(p.Len)

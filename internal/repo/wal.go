@@ -174,7 +174,8 @@ func (s System) CopyWAL(ctx context.Context, o WALObject, r wal.Range, take func
 				if at <= r.Start {
 					return true
 				}
-				plain, ok = c.expand(buf[:0])
+				plain, ok = c.expand((*buf)[:0])
+				*buf = plain
 				return ok
 			})
 			if err != nil {
