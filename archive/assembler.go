@@ -11,7 +11,7 @@ import (
 
 const (
 	// blockSize is the uncompressed size of a chunk of WAL. It divides the size of every unit.
-	blockSize = repo.MaxChunk
+	blockSize = repo.MaxChunk / 2
 
 	// mergeEvery is how many pieces are joined into one. A synchronous agent
 	// makes a piece for every commit, and a reader should not have to fetch
@@ -28,6 +28,10 @@ type pendingObject struct {
 	replaces []wal.Range
 	// whole means that the object is a whole unit, and not a piece of one.
 	whole bool
+	// writer, if set, has the object's chunks once they are compressed. release gives its buffer back,
+	// and must wait until the pieces before it are stored, since their chunks are in there.
+	writer  *repo.WALWriter
+	release func()
 }
 
 // chunk returns a repo.Chunk, and waits if that is still being compressed.
@@ -43,6 +47,9 @@ type assembler struct {
 	workers chan struct{}
 	// lazy means that most blocks will not be needed, so none is compressed ahead.
 	lazy bool
+	// newUnit starts the object for a whole unit. buffers has those of the units that are stored.
+	newUnit func(r wal.Range, buf []byte) *repo.WALWriter
+	buffers chan []byte
 
 	// received is the end of the WAL that has been added.
 	received wal.LSN
@@ -52,6 +59,7 @@ type assembler struct {
 	overlap overlap
 
 	block   *[blockSize]byte // the block that is filling
+	writer  *repo.WALWriter  // the object for this unit, unless the assembler is lazy
 	whole   []chunk          // the full blocks of this unit
 	pending []chunk          // the WAL from shipped up to the block that is filling
 	pieces  []wal.Range      // the pieces of this unit that nothing has replaced yet
@@ -66,10 +74,14 @@ var blocks = sync.Pool{New: func() any { return new([blockSize]byte) }}
 var scratch = sync.Pool{New: func() any { return new([]byte) }}
 
 // newAssembler returns an assembler for a stream that begins at the start of a unit.
-func newAssembler(unit wal.Size, compression repo.Compression, at wal.LSN, overlap overlap) *assembler {
+func newAssembler(system repo.System, unit wal.Size, compression repo.Compression, from resumption) *assembler {
 	return &assembler{
-		unit: unit, compression: compression, workers: make(chan struct{}, min(runtime.GOMAXPROCS(0), 4)),
-		received: at, shipped: max(at, overlap.end), overlap: overlap,
+		newUnit: func(r wal.Range, buf []byte) *repo.WALWriter {
+			return system.NewWAL(repo.WALObject{Range: r, Timeline: from.timeline}, buf)
+		},
+		buffers: make(chan []byte, maxUploads+1),
+		unit:    unit, compression: compression, workers: make(chan struct{}, min(runtime.GOMAXPROCS(0)+1, 4)),
+		received: from.at, shipped: from.stored(), overlap: from.overlap,
 		block: blocks.Get().(*[blockSize]byte),
 	}
 }
@@ -94,7 +106,7 @@ func (a *assembler) add(p []byte) (*pendingObject, error) {
 		a.pending = append(a.pending, a.compressNow(full[a.shipped-start:]))
 	}
 	a.block = blocks.Get().(*[blockSize]byte)
-	c := a.compressLater(full)
+	c := a.compressLater(full, start)
 	a.whole = append(a.whole, c)
 	if a.shipped <= start {
 		a.pending = append(a.pending, c)
@@ -104,11 +116,21 @@ func (a *assembler) add(p []byte) (*pendingObject, error) {
 	}
 
 	unit := &pendingObject{Range: wal.Range{Start: a.received - wal.LSN(a.unit), End: a.received}, chunks: a.whole, replaces: a.pieces, whole: true}
+	if writer := a.writer; writer != nil {
+		unit.writer = writer
+		unit.release = func() {
+			select {
+			case a.buffers <- writer.Buffer():
+			default:
+			}
+		}
+	}
 	if a.shipped == a.received {
 		// The unit is stored already, and was streamed only to be compared.
 		unit = nil
 	}
 	a.shipped = a.received
+	a.writer = nil
 	a.whole = nil
 	a.pending = nil
 	a.pieces = nil
@@ -159,21 +181,48 @@ func (a *assembler) compressNow(plain []byte) chunk {
 	return func() repo.Chunk { return value }
 }
 
-// compressLater compresses a block in the background or, if the assembler is lazy, when it is first needed.
-// The block then goes back to the pool, so the caller must not use it again.
-func (a *assembler) compressLater(block *[blockSize]byte) chunk {
-	c := sync.OnceValue(func() repo.Chunk {
-		defer blocks.Put(block)
-		return compress(a.compression, block[:])
-	})
-	if !a.lazy {
-		a.workers <- struct{}{}
-		go func() {
-			c()
-			<-a.workers
-		}()
+// compressLater compresses the block at a position in the background or, if the assembler is lazy, when
+// it is first needed. The block then goes back to the pool, so the caller must not use it again.
+func (a *assembler) compressLater(block *[blockSize]byte, at wal.LSN) chunk {
+	if a.lazy {
+		return sync.OnceValue(func() repo.Chunk {
+			defer blocks.Put(block)
+			return compress(a.compression, block[:])
+		})
 	}
+	previous := func() repo.Chunk { return nil }
+	if len(a.whole) > 0 {
+		previous = a.whole[len(a.whole)-1]
+	} else {
+		a.writer = a.newUnit(wal.Range{Start: at, End: at + wal.LSN(a.unit)}, a.takeBuffer())
+	}
+	writer := a.writer
+	c := sync.OnceValue(func() repo.Chunk {
+		buf := scratch.Get().(*[]byte)
+		defer scratch.Put(buf)
+		*buf = a.compression.Compress(*buf, block[:])
+		blocks.Put(block)
+		// The chunks go into the unit's object in order.
+		previous()
+		return writer.Add(*buf)
+	})
+	a.workers <- struct{}{}
+	go func() {
+		c()
+		<-a.workers
+	}()
 	return c
+}
+
+// takeBuffer returns the buffer of a unit that is stored, or else one with room for WAL that
+// compresses as usual.
+func (a *assembler) takeBuffer() []byte {
+	select {
+	case buf := <-a.buffers:
+		return buf
+	default:
+		return make([]byte, 0, a.unit/16*9)
+	}
 }
 
 // wait returns the object's chunks once they are all compressed. The object lets go of them, so that it does

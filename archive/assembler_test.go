@@ -21,7 +21,9 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		unit := wal.Size(blockSize << (seed % 2))
 		overlap := []int{0, 100, blockSize, int(unit) - 1, int(unit)}[seed%5]
-		s, a := newSystem(t, new(storetest.Memory)), newAssembler(unit, repo.LZ4, base, overlapOf(base, log[:overlap], 0))
+		s := newSystem(t, new(storetest.Memory))
+		a := newAssembler(s, unit, repo.LZ4, resumption{start: start{1, base}, overlap: overlapOf(base, log[:overlap], 0)})
+		a.lazy = seed%7 == 0
 		stored, live := base+wal.LSN(overlap), []wal.Range{}
 		take := func(p *pendingObject) {
 			if p == nil {
@@ -42,7 +44,12 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 			}
 			stored, live = p.End, append(live, p.Range)
 			o := repo.WALObject{Timeline: 1, Range: p.Range}
-			ok(t, s.PutWAL(t.Context(), o, p.wait()))
+			if chunks := p.wait(); p.writer == nil {
+				ok(t, s.PutWAL(t.Context(), o, chunks))
+			} else {
+				ok(t, p.writer.Store(t.Context()))
+				p.release()
+			}
 			listed, err := s.ListWAL(t.Context())
 			ok(t, err)
 			if got, err := s.ReadWAL(t.Context(), nil, listed[0]); err != nil || !bytes.Equal(got, log[p.Start-base:p.End-base]) {
@@ -68,7 +75,7 @@ func TestPendingObjectsCoverExactlyTheBytes(t *testing.T) {
 func TestTheOverlapMustMatch(t *testing.T) {
 	for changed, want := range map[int]error{0: nil, 49: nil, 50: repo.ErrDiverged, 99: repo.ErrDiverged, 100: nil} {
 		log := storetest.Noise(200)
-		a := newAssembler(blockSize, repo.LZ4, blockSize, overlapOf(blockSize, log[:100], blockSize+50))
+		a := newAssembler(repo.System{}, blockSize, repo.LZ4, resumption{start: start{1, blockSize}, overlap: overlapOf(blockSize, log[:100], blockSize+50)})
 		log[changed]++
 		var err error
 		for part := range slices.Chunk(log, 30) {

@@ -21,6 +21,11 @@ const (
 
 	// silenceLimit is how long a server may say nothing, though asked to.
 	silenceLimit = 30 * time.Second
+
+	// A server sends each commit by itself, and waking for each takes processor time from it. So after
+	// a message of under smallMessage bytes, the next ones are left to gather for a while.
+	smallMessage = 64 << 10
+	gatherFor    = 10 * time.Millisecond
 )
 
 // link is the replication protocol on a streaming connection. One goroutine
@@ -30,6 +35,8 @@ type link struct {
 	status func() pg.Status
 	// due signals that the server should hear of a new position.
 	due chan struct{}
+	// pinged signals that somebody is waiting for the server's answer.
+	pinged chan struct{}
 
 	sending sync.Mutex
 	// The server answers each request for a reply once, and in order.
@@ -56,7 +63,7 @@ func tick() int64                 { return int64(time.Since(epoch)) }
 func since(t int64) time.Duration { return time.Duration(tick() - t) }
 
 func newLink(conn *pg.Conn, status func() pg.Status) *link {
-	return &link{conn: conn, status: status, due: make(chan struct{}, 1), pongs: make(chan pong, 1)}
+	return &link{conn: conn, status: status, due: make(chan struct{}, 1), pinged: make(chan struct{}, 1), pongs: make(chan pong, 1)}
 }
 
 // send tells the server what is durable. With reply set it asks for an answer, and returns the number of that
@@ -82,6 +89,7 @@ func (l *link) report(reply bool) error {
 // ping returns a time that the server's clock showed during the call.
 func (l *link) ping(ctx context.Context) (time.Time, error) {
 	number, err := l.send(true)
+	notify(l.pinged)
 	for err == nil {
 		select {
 		case p := <-l.pongs:
@@ -125,6 +133,8 @@ func (l *link) interrupt() { _ = l.conn.PG.Conn().SetReadDeadline(time.Now()) }
 type handlers struct {
 	data      func(at wal.LSN, p []byte) error
 	keepalive func(sent wal.LSN, waiting bool) error
+	// hurried reports whether somebody is waiting for the WAL.
+	hurried func() bool
 }
 
 // ending describes a stream that ended in good order, because its timeline ended or its server shut down.
@@ -143,6 +153,9 @@ func (l *link) receive(h handlers) (ending, error) {
 		switch m := message.(type) {
 		case *pgproto3.CopyData:
 			end.time, err = l.handle(m.Data, h)
+			if len(m.Data) < smallMessage && l.conn.PG.Frontend().ReadBufferLen() == 0 && !h.hurried() {
+				l.gather()
+			}
 		case *pgproto3.ErrorResponse:
 			err = pgconn.ErrorResponseToPgError(m)
 		case *pgproto3.CopyDone:
@@ -154,6 +167,17 @@ func (l *link) receive(h handlers) (ending, error) {
 		if err != nil {
 			return end, err
 		}
+	}
+}
+
+// gather waits for more messages to arrive, unless the server owes an answer.
+func (l *link) gather() {
+	if l.asked.Load() > l.answered.Load() {
+		return
+	}
+	select {
+	case <-l.pinged:
+	case <-time.After(gatherFor):
 	}
 }
 

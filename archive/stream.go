@@ -98,7 +98,7 @@ func (s *Shipper) newStream(ctx context.Context, conn *pg.Conn, branch *catalog.
 	st := &stream{
 		Shipper: s, conn: conn, history: branch.History, from: from, slot: sl, slotCap: slotCap,
 		dirty: make(chan struct{}, 1), shipped: make(chan struct{}, 1), asked: make(chan struct{}, 1), arrived: make(chan struct{}, 1),
-		assembler: newAssembler(system.Info.Unit(), s.Compression, from.at, from.overlap),
+		assembler: newAssembler(system.System, system.Info.Unit(), s.Compression, from),
 		indexer:   &indexer{segment: system.Info.SegmentSize, from: indexFrom, citus: hasCitus, log: s.Log},
 		journal: &journal{
 			shipper: s, system: system.System, stored: stored, last: last,
@@ -269,6 +269,7 @@ func (st *stream) receive(work context.Context) error {
 			}
 			return st.take(work, at, p)
 		},
+		hurried: func() bool { return st.eager.Load() || st.wanted.Load() != 0 },
 		keepalive: func(sent wal.LSN, waiting bool) error {
 			if sent >= st.conn.Flush {
 				if err := start(); err != nil {

@@ -16,6 +16,10 @@ const (
 	// stalls and the server's slot keeps the WAL.
 	maxUploads = 3
 
+	// While whole units are stored in under quickUpload on average, one upload at a time keeps
+	// up with the stream, and the memory for more is saved.
+	quickUpload = 120 * time.Millisecond
+
 	// replacedGrace is how long a piece outlives the object that replaces it,
 	// so that a listing in progress finds one or the other.
 	replacedGrace = time.Minute
@@ -36,6 +40,8 @@ type delivery struct {
 	span    wal.Span
 	publish urgency
 	done    chan error
+	// confirmed, if set, is closed once the delivery's memory is free.
+	confirmed chan struct{}
 }
 
 // uploader stores objects concurrently, and confirms them in the order in which they were sent.
@@ -48,6 +54,11 @@ type uploader struct {
 	semaphore chan struct{}
 	queue     chan delivery
 	stored    atomic.Uint64
+
+	// unitTime is a moving average of how long a whole unit takes to store.
+	unitTime atomic.Int64
+	// lastUnit is closed when the whole unit that was sent last is confirmed. Only send uses it.
+	lastUnit chan struct{}
 
 	replaced []replacement
 }
@@ -75,6 +86,13 @@ func (u *uploader) idle() bool { return len(u.semaphore) == 0 }
 
 // send starts a delivery, waiting while too many are under way.
 func (u *uploader) send(ctx context.Context, d delivery) error {
+	if d.object != nil && d.object.whole {
+		if err := u.awaitLastUnit(ctx); err != nil {
+			return err
+		}
+		d.confirmed = make(chan struct{})
+		u.lastUnit = d.confirmed
+	}
 	select {
 	case u.semaphore <- struct{}{}:
 	case <-ctx.Done():
@@ -84,20 +102,43 @@ func (u *uploader) send(ctx context.Context, d delivery) error {
 	if d.object == nil {
 		d.done <- nil
 	} else {
-		go func() {
-			o := repo.WALObject{Range: d.object.Range, Timeline: u.timeline}
-			pushed := u.pushes != nil && d.object.whole && u.pushes.await(ctx, u.system, o)
-			// A clone of the server has its archive_command too, so what was pushed may not be this.
-			chunks := d.object.wait()
-			if pushed && u.system.HoldsWAL(ctx, o, chunks) {
-				d.done <- nil
-			} else {
-				d.done <- u.system.PutWAL(ctx, o, chunks)
-			}
-		}()
+		go func() { d.done <- u.store(ctx, d.object) }()
 	}
 	u.queue <- d
 	return nil
+}
+
+// awaitLastUnit waits for the last whole unit, if the store is quick and stays so.
+func (u *uploader) awaitLastUnit(ctx context.Context) error {
+	if u.lastUnit == nil || time.Duration(u.unitTime.Load()) > quickUpload {
+		return nil
+	}
+	select {
+	case <-u.lastUnit:
+	case <-time.After(10 * quickUpload):
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	return nil
+}
+
+// store makes an object durable.
+func (u *uploader) store(ctx context.Context, p *pendingObject) error {
+	o := repo.WALObject{Range: p.Range, Timeline: u.timeline}
+	if p.whole {
+		began := time.Now()
+		defer func() { u.unitTime.Add((int64(time.Since(began)) - u.unitTime.Load()) / 8) }()
+	}
+	pushed := u.pushes != nil && p.whole && u.pushes.await(ctx, u.system, o)
+	chunks := p.wait()
+	switch {
+	case pushed && u.system.HoldsWAL(ctx, o, chunks):
+		// The bytes are compared because a clone of the server has its archive_command too.
+		return nil
+	case p.writer != nil:
+		return p.writer.Store(ctx)
+	}
+	return u.system.PutWAL(ctx, o, chunks)
 }
 
 // run confirms deliveries until the queue is closed or one fails.
@@ -119,6 +160,12 @@ func (u *uploader) run(ctx context.Context) error {
 		if d.object != nil {
 			u.stored.Store(uint64(d.object.End))
 			u.retire(ctx, d.object.replaces)
+			if d.object.release != nil {
+				d.object.release()
+			}
+		}
+		if d.confirmed != nil {
+			close(d.confirmed)
 		}
 		<-u.semaphore
 		u.confirm(d)

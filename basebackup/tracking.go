@@ -128,18 +128,37 @@ func (j *job) forbidTracking() {
 
 // unchanged returns the runs of a file that the parent has stored as they still are.
 func (t *tracker) unchanged(e entry) []run {
-	relation, first, ok := mainForkOf(e.name)
-	if !ok || t.parent.ragged[e.name] {
+	if t.parent.ragged[e.name] {
 		return nil
 	}
-	whole := wal.BlockRun{First: first, End: first + uint32(min(e.size/repo.PageSize, pagesPerFile))}
-	blocks := t.Unchanged(relation, whole)
-	// A file's time can only add to what is read. This finds the writes that have no record: hint
+	// A file's time can only add to what is read. It finds the writes that have no record: hint
 	// bits, a sequence's values between two records, and whatever was done by hand.
-	if len(blocks) == 1 && blocks[0] == whole && e.modified.After(t.parent.Tracking.Listed) {
+	written := e.modified.After(t.parent.Tracking.Listed)
+	pages := uint32(min(e.size/repo.PageSize, pagesPerFile))
+	if relation, ok := mapOf(e.name); ok && !written && !t.Touches(relation) {
+		return intersect(t.parent.files[e.name], []wal.BlockRun{{End: pages}}, 0)
+	}
+	relation, first, ok := mainForkOf(e.name)
+	if !ok {
+		return nil
+	}
+	whole := wal.BlockRun{First: first, End: first + pages}
+	blocks := t.Unchanged(relation, whole)
+	if written && len(blocks) == 1 && blocks[0] == whole {
 		return nil
 	}
 	return intersect(t.parent.files[e.name], blocks, first)
+}
+
+// mapOf returns the relation whose visibility map or free space map begins with a file.
+func mapOf(name repo.Path) (wal.Relation, bool) {
+	for _, suffix := range []string{"_vm", "_fsm"} {
+		if main, ok := strings.CutSuffix(string(name), suffix); ok {
+			relation, _, ok := mainForkOf(repo.Path(main))
+			return relation, ok
+		}
+	}
+	return wal.Relation{}, false
 }
 
 // intersect returns the parts of a file's stored runs that lie within runs of its relation's

@@ -24,7 +24,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-var mainForkFile = regexp.MustCompile(`^(global|base/\d+|pg_tblspc/\d+/PG_[^/]+/\d+)/\d+(\.\d+)?$`)
+// exactFile matches a relation's data and its visibility map. A free space map is only a hint.
+var exactFile = regexp.MustCompile(`^(global|base/\d+|pg_tblspc/\d+/PG_[^/]+/\d+)/\d+(_vm)?(\.\d+)?$`)
 
 // storedSystem loads the one system of a lab whose repository is a directory.
 func storedSystem(l *harness.Lab) *catalog.System {
@@ -40,7 +41,7 @@ func hideFileTimes(l *harness.Lab, s *harness.Server) {
 	s.SQL("CHECKPOINT")
 	past := time.Now().Add(-time.Hour)
 	harness.Check(l, filepath.WalkDir(l.Dir, func(path string, d fs.DirEntry, _ error) error {
-		if _, err := strconv.Atoi(filepath.Base(path)); err == nil && d.Type().IsRegular() && !strings.HasPrefix(path, l.Repo) {
+		if _, err := strconv.Atoi(strings.TrimSuffix(filepath.Base(path), "_vm")); err == nil && d.Type().IsRegular() && !strings.HasPrefix(path, l.Repo) {
 			_ = os.Chtimes(path, past, past)
 		}
 		return nil
@@ -65,7 +66,7 @@ func compareWithDisk(l *harness.Lab, s *harness.Server, id repo.BackupID, checks
 	reader := system.FileReader(manifest)
 	for f, err := range manifest.Files() {
 		harness.Check(l, err)
-		if f.Dir || !mainForkFile.MatchString(string(f.Path)) || f.Size == 0 {
+		if f.Dir || !exactFile.MatchString(string(f.Path)) || f.Size == 0 {
 			continue
 		}
 		stored := must(reader.Read(l.Context(), f))
@@ -73,10 +74,11 @@ func compareWithDisk(l *harness.Lab, s *harness.Server, id repo.BackupID, checks
 		if len(disk) != len(stored) {
 			l.Fatalf("backup %s has %d bytes of %s, and the disk %d", id, len(stored), f.Path, len(disk))
 		}
+		mayHaveHints := !checksums && !strings.HasSuffix(string(f.Path), "_vm")
 		for at := 0; at < len(disk); at += wal.PageSize {
 			got := stored[at : at+wal.PageSize]
 			want := disk[at : at+wal.PageSize]
-			same := bytes.Equal(got, want) || !checksums && bytes.Equal(got[:8], want[:8]) && bytes.Equal(got[12:18], want[12:18])
+			same := bytes.Equal(got, want) || mayHaveHints && bytes.Equal(got[:8], want[:8]) && bytes.Equal(got[12:18], want[12:18])
 			same = same || isSPGiSTMetapage(got) && lsnOfPage(got) == lsnOfPage(want)
 			// The backup's own queries may prune a page of the catalogs.
 			if !same && lsnOfPage(want) <= backup.WAL.Start {

@@ -31,8 +31,9 @@ const (
 	// PostgreSQL takes 1 for the end of the archive, and 255 for a failure.
 	restoreCommand = `echo "%f %p" >` + requestPipe + ` && read status <` + replyPipe + ` && exit "$status"; exit 255`
 
-	// spoolBytes is the disk that WAL fetched ahead of replay may take.
-	spoolBytes = 512 << 20
+	// spoolBytes is the disk that WAL fetched ahead of replay may take. It is small enough for the
+	// kernel not to write the spool out.
+	spoolBytes = 128 << 20
 	// Each fetcher holds a segment in memory as it is stored.
 	fetchers = 4
 )
@@ -94,12 +95,7 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 
 	ctx, f.cancel = context.WithCancel(ctx)
 	f.queue = make(chan *segment, 4*f.ahead())
-	count := fetchers
-	if n.spec.Scratch {
-		// Scratch copies are made in pairs.
-		count /= 2
-	}
-	for range count {
+	for range min(n.spec.Jobs+1, fetchers) {
 		f.workers.Go(func() {
 			for {
 				select {
@@ -113,7 +109,7 @@ func (n *Node) startFeed(ctx context.Context) (*feed, error) {
 		})
 	}
 	// The download needs the cores now; replay leaves all but one of them idle.
-	f.spool(ctx, needed.Start, max(2, f.ahead()/4))
+	f.spool(ctx, needed.Start, max(2, f.ahead()/2))
 	return f, nil
 }
 

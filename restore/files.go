@@ -174,8 +174,7 @@ func (r *fileRestorer) add(f repo.File) error {
 	case f.Size == 0:
 		r.empty = append(r.empty, t)
 		r.count++
-	case t.old == 0 && !r.spec.Scratch && suitsDirectWrites(f):
-		// A scratch copy is read at once, and is never synced.
+	case t.old == 0 && r.skipsCache() && suitsDirectWrites(f):
 		err = r.prepareDirect(t)
 	}
 	if err != nil {

@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strconv"
@@ -41,7 +42,13 @@ func (n *Node) writeMinimal() error {
 	if n.plan.Libraries {
 		lines = append(lines, n.librarySettings()...)
 	}
-	text := n.baseSettings() + pgconf.Text(lines)
+	text := n.baseSettings()
+	// The first change to a page after a checkpoint carries all of it, so replay reads next to
+	// nothing. Prefetching would read such pages in vain.
+	if images, _ := tree.Get("full_page_writes"); n.plan.Version >= 15 && cmp.Or(strings.ToLower(images), "on") == "on" {
+		text += pgconf.Setting{Name: "recovery_prefetch", Value: "off"}.Line()
+	}
+	text += pgconf.Text(lines)
 	if buffers, _ := tree.Get("shared_buffers"); pgconf.Bytes(buffers) > 0 {
 		text += pgconf.Setting{Name: "shared_buffers", Value: megabytes(min(pgconf.Bytes(buffers), n.memory()/4))}.Line()
 	}

@@ -24,6 +24,12 @@ const (
 	directAlignment = 4096
 )
 
+// skipsCache reports whether the files are better off outside the page cache. A fork is made to be
+// read at once, and a long replay writes to many of its pages.
+func (n *Node) skipsCache() bool {
+	return !n.spec.Fork && !n.spec.Scratch && n.plan.Replay().Len() < n.plan.BackupSize/8
+}
+
 // suitsDirectWrites reports whether a file is worth writing past the page cache.
 func suitsDirectWrites(f repo.File) bool {
 	return f.Size >= directFile && f.Size%repo.PageSize == 0 && f.Size/int64(len(f.Extents)) >= directExtent

@@ -26,6 +26,9 @@ func setting(name string, usual int) int {
 	return cmp.Or(n, usual)
 }
 
+// runs is how many times each task is measured.
+func runs() int { return setting("RUNS", 5) }
+
 // wanted reports whether a list in BENCH_<name> has an item. No list has all.
 func wanted(name, item string) bool {
 	list := os.Getenv("BENCH_" + name)
@@ -39,6 +42,8 @@ type sample struct {
 	memory   int64         // the peak of the tool's main process
 	stored   int64
 	requests int64
+	// note is said beside the figures.
+	note string
 }
 
 // meter takes a sample.
@@ -150,16 +155,16 @@ func (t *table) add(tool string, s sample) {
 
 // print writes the medians as Markdown.
 func (t *table) print() {
-	fmt.Printf("\n%s\n\n| | Wall | Range | CPU | Memory | Stored | Requests |\n|---|--:|--:|--:|--:|--:|--:|\n", t.title)
+	fmt.Printf("\n%s\n\n| | Wall | Range | CPU | Memory | Stored | Requests | |\n|---|--:|--:|--:|--:|--:|--:|---|\n", t.title)
 	for _, tool := range t.tools {
 		samples := t.samples[tool]
 		byWall := func(a, b sample) int { return cmp.Compare(a.wall, b.wall) }
-		fmt.Printf("| %s | %.2f s | %.2f–%.2f | %.1f s | %s | %s | %d |\n", tool,
+		fmt.Printf("| %s | %.2f s | %.2f–%.2f | %.1f s | %s | %s | %d | %s |\n", tool,
 			median(samples, func(s sample) float64 { return s.wall.Seconds() }),
 			slices.MinFunc(samples, byWall).wall.Seconds(), slices.MaxFunc(samples, byWall).wall.Seconds(),
 			median(samples, func(s sample) float64 { return s.cpu.Seconds() }),
 			progress.Bytes(median(samples, func(s sample) int64 { return s.memory })),
 			progress.Bytes(median(samples, func(s sample) int64 { return max(s.stored, 0) })),
-			median(samples, func(s sample) int64 { return s.requests }))
+			median(samples, func(s sample) int64 { return s.requests }), samples[len(samples)-1].note)
 	}
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// dataset builds the database of dataset.sql.
-func dataset(l *harness.Lab) *harness.Server {
+// dataset builds the database of dataset.sql, with its two large tables some times as large.
+func dataset(l *harness.Lab, times int) *harness.Server {
 	s := l.ServerWith("main", harness.Setup{
 		InitDB:   []string{"--data-checksums"},
 		Settings: []string{"shared_buffers = 1GB", "max_wal_size = 4GB", "autovacuum = off", "track_commit_timestamp = off", "dynamic_shared_memory_type = posix"},
@@ -26,17 +26,20 @@ func dataset(l *harness.Lab) *harness.Server {
 	script, err := os.ReadFile("dataset.sql")
 	harness.Check(l, errors.Join(err, harness.User.WriteFile(l.Dir+"/dataset.sql", script)))
 	s.Restart("fsync = off", "maintenance_work_mem = 512MB")
-	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", "40", s.DSN)
-	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", "rows=2000000", "-f", l.Dir+"/dataset.sql", s.DSN)
+	s.Tool("pgbench", "-q", "-i", "-I", "dtGvp", "-s", fmt.Sprint(40*times), s.DSN)
+	s.Tool("psql", "-q", "-v", "ON_ERROR_STOP=1", "-v", fmt.Sprint("rows=", 2_000_000*times), "-f", l.Dir+"/dataset.sql", s.DSN)
 	s.Restart("fsync = on")
 	fmt.Printf("\nPostgreSQL %s, %s in %d files, data checksums on\n", s.SQL("SHOW server_version"), progress.Bytes(sizeOf(s.Dir+"/base")), len(files(s.Dir+"/base")))
 	return s
 }
 
-// scatter updates about 1,250 rows all over the two large tables.
+// scatter updates about 1,250 rows all over the two large tables, however large they are.
 func scatter(s *harness.Server, round int) {
-	s.SQL(fmt.Sprintf("UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid IN (SELECT generate_series(%d, 4000000, 4801))", 1+97*round),
-		fmt.Sprintf("UPDATE events SET amount = amount + 1 WHERE id IN (SELECT generate_series(%d, 2000000, 4801))", 1+97*round), "CHECKPOINT")
+	update := func(table, change, key string, rows int) string {
+		return fmt.Sprintf("UPDATE %s SET %s WHERE %s = ANY (ARRAY(SELECT generate_series(%d, max(%[3]s), max(%[3]s) / %[5]d + 1) FROM %[1]s))",
+			table, change, key, 1+97*round, rows)
+	}
+	s.SQL(update("pgbench_accounts", "abalance = abalance + 1", "aid", 833), update("events", "amount = amount + 1", "id", 417), "CHECKPOINT")
 }
 
 const fingerprint = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), count(*), sum(amount) FROM events"
@@ -45,7 +48,7 @@ const fingerprint = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), count(
 // that changes speed affects all alike.
 func BenchmarkPeers(b *testing.B) {
 	l := harness.New(b, harness.OnDisk)
-	server, all := dataset(l), sites(l)
+	server, all := dataset(l, 1), sites(l)
 	for _, s := range all {
 		if wanted("TASKS", "files") {
 			backupsAndRestores(bench{l, server, s})
@@ -62,45 +65,108 @@ func BenchmarkPeers(b *testing.B) {
 	}
 }
 
+// rotated returns the tools in another order for each round.
+func rotated(tools []tool, round int) []tool {
+	return slices.Concat(tools[round%len(tools):], tools[:round%len(tools)])
+}
+
 func backupsAndRestores(b bench) {
-	full, restore := &table{title: "Full backup to " + b.site.name}, &table{title: "Restore from " + b.site.name}
-	changed := &table{title: "Backup after scattered updates to " + b.site.name}
-	for round := range setting("RUNS", 3) {
-		tools := b.tools()
-		// Making files is slower just after many were deleted, so that waits until
-		// every tool has had its turn, and the turns rotate.
-		var restored []string
-		for _, t := range slices.Concat(tools[round%len(tools):], tools[:round%len(tools)]) {
-			full.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, true) }))
-			dir := b.Path("restored")
-			restore.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
-			if got, want := sizeOf(dir+"/base"), sizeOf(b.server.Dir+"/base"); got < want*99/100 {
-				b.Fatalf("%s restored %d of %d bytes", t.name, got, want)
-			}
-			restored = append(restored, dir)
-		}
-		for _, dir := range restored {
-			harness.Check(b, os.RemoveAll(dir))
-		}
-		if path, err := exec.LookPath("pgbackrest"); err == nil && wanted("PEERS", "pgbackrest") {
-			if t := b.pgBackRest(path, "--repo1-block"); t.name >= "pgBackRest 2.46" {
-				t.name += ", block mode"
-				t.backup(&meter{TB: b}, true)
-				tools = append(tools, t)
-			}
-		}
-		scatter(b.server, round)
+	full := &table{title: "Full backup to " + b.site.name}
+	var tools []tool
+	for round := range runs() {
 		for _, t := range tools {
-			before := withoutWAL(t.objects)
-			s := measure(b, b.site, t.objects, func(m *meter) { t.backup(m, false) })
-			s.stored = withoutWAL(t.objects) - before
-			changed.add(t.name, s)
 			harness.Check(b, os.RemoveAll(t.objects))
+		}
+		tools = b.tools()
+		for _, t := range rotated(tools, round) {
+			full.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.backup(m, true) }))
 		}
 	}
 	full.print()
+	restores(b, tools, runs())
+	backupsOfChanges(b, tools)
+}
+
+// restores has each tool restore its newest backup, beside the least time that the store and the disk need.
+func restores(b bench, tools []tool, rounds int) {
+	restore := &table{title: "Restore from " + b.site.name}
+	size := sizeOf(b.server.Dir + "/base")
+	for round := range rounds {
+		// Making files is slower just after many were deleted, so that waits until
+		// every tool has had its turn, unless the disk could run out.
+		var restored []string
+		remove := func() {
+			for _, dir := range restored {
+				harness.Check(b, os.RemoveAll(dir))
+			}
+			restored = nil
+		}
+		for _, t := range rotated(tools, round) {
+			dir := b.Path("restored")
+			restore.add(t.name, measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
+			if got := sizeOf(dir + "/base"); got < size*99/100 {
+				b.Fatalf("%s restored %d of %d bytes", t.name, got, size)
+			}
+			if restored = append(restored, dir); size > 4<<30 {
+				remove()
+			}
+		}
+		restore.add("The store alone, serving Tidemark's backup", measure(b, b.site, "", func(*meter) { b.serveAll(tools[0].objects) }))
+		restored = append(restored, b.Path("written"))
+		restore.add("The disk alone, writing one file of that size", measure(b, b.site, "", func(*meter) { b.writeFile(restored[len(restored)-1], size) }))
+		remove()
+	}
 	restore.print()
+}
+
+// backupsOfChanges measures the backups that follow scattered updates, and removes the repositories.
+// Tidemark's agent runs beside its backup, as the peers leave the WAL to archive_command.
+func backupsOfChanges(b bench, tools []tool) {
+	changed := &table{title: "Backup after scattered updates to " + b.site.name}
+	tools = slices.DeleteFunc(slices.Clone(tools), func(t tool) bool {
+		// The slot of one node's agent cannot serve a second repository.
+		if t.follow != nil && t.name != "Tidemark" {
+			harness.Check(b, os.RemoveAll(t.objects))
+			return true
+		}
+		return false
+	})
+	if path, err := exec.LookPath("pgbackrest"); err == nil && wanted("PEERS", "pgbackrest") {
+		if t := b.pgBackRest(path, "--repo1-block"); t.name >= "pgBackRest 2.46" {
+			t.name += ", block mode"
+			t.backup(&meter{TB: b}, true)
+			tools = append(tools, t)
+		}
+	}
+	own := tools[0]
+	own.backup(&meter{TB: b}, false)
+	own.follow()()
+	backUp := func(name string, t tool) {
+		before := withoutWAL(t.objects)
+		s := measure(b, b.site, t.objects, func(m *meter) { t.backup(m, false) })
+		s.stored = withoutWAL(t.objects) - before
+		changed.add(name, s)
+	}
+	for round := range runs() {
+		scatter(b.server, round)
+		for _, t := range rotated(tools, round) {
+			stop := func() {}
+			if t.follow != nil {
+				stop = t.follow()
+			}
+			backUp(t.name, t)
+			stop()
+		}
+	}
+	own.forget()
+	for round := range runs() {
+		scatter(b.server, runs()+round)
+		backUp("Tidemark, with no agent", own)
+	}
 	changed.print()
+	for _, t := range tools {
+		harness.Check(b, os.RemoveAll(t.objects))
+	}
 }
 
 // withoutWAL sizes a repository's backups. Tidemark's `backup` also ships the
@@ -124,7 +190,7 @@ func dailyBackups(b bench) {
 		tenth.backup(setup, false)
 		scatter(b.server, 10+day)
 	}
-	for range setting("RUNS", 3) {
+	for range runs() {
 		for i, t := range []tool{first, tenth} {
 			dir := b.Path("restored")
 			restores.add([]string{"first", "tenth"}[i], measure(b, b.site, t.objects, func(m *meter) { t.restore(m, dir) }))
@@ -171,7 +237,7 @@ func backlogs(l *harness.Lab, server *harness.Server, all []*site) {
 		if i == 0 {
 			candidates = append(candidates, b.localReplay(base, backlog)...)
 		}
-		for range setting("RUNS", 3) {
+		for range runs() {
 			for _, t := range candidates {
 				before := files(t.objects)
 				if t.drain != nil {
@@ -227,7 +293,7 @@ func overhead(b bench) {
 	(&meter{TB: b}).run(command("backup"))
 	rates, names := map[string][]float64{}, []string{"pg_receivewal", "Tidemark"}
 	var memory int64
-	for round := range setting("RUNS", 3) + 2 {
+	for round := range runs() + 1 {
 		for i := range names {
 			name, cmd := names[(i+round)%2], command("agent", "--backup-schedule", "never")
 			if name == "pg_receivewal" {

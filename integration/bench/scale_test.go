@@ -23,7 +23,7 @@ import (
 // ownCosts measures Tidemark alone on a server.
 func ownCosts(b bench, title string) {
 	t := &table{title: title + ", on " + b.site.name}
-	for range setting("RUNS", 3) {
+	for range runs() {
 		own, dir := b.tidemark(), b.Path("restored")
 		t.add("full backup", measure(b, b.site, own.objects, func(m *meter) { own.backup(m, true) }))
 		t.add("next backup", measure(b, b.site, own.objects, func(m *meter) { own.backup(m, false) }))
@@ -33,13 +33,19 @@ func ownCosts(b bench, title string) {
 	t.print()
 }
 
+// BenchmarkTenTimesTheData has the same files and the same changes as BenchmarkPeers, with large
+// tables of ten times the size. Each tool takes one full backup.
 func BenchmarkTenTimesTheData(b *testing.B) {
 	l := harness.New(b, harness.OnDisk)
-	s := dataset(l)
-	for n := range 9 {
-		s.On("template1").SQL(fmt.Sprintf("CREATE DATABASE copy%d TEMPLATE postgres STRATEGY file_copy", n))
+	at := bench{l, dataset(l, 10), sites(l)[0]}
+	full := &table{title: "Full backup of ten times the data to " + at.site.name}
+	tools := at.tools()
+	for _, t := range tools {
+		full.add(t.name, measure(b, at.site, t.objects, func(m *meter) { t.backup(m, true) }))
 	}
-	ownCosts(bench{l, s, sites(l)[0]}, "Ten copies of the database")
+	full.print()
+	restores(at, tools, setting("LARGE_RUNS", 3))
+	backupsOfChanges(at, tools)
 }
 
 func BenchmarkManyFiles(b *testing.B) {
@@ -86,7 +92,7 @@ func BenchmarkLongArchive(b *testing.B) {
 				harness.Check(b, lengthen(b.Context(), seed.Systems[0], generated.Formation("default").Node(repo.NodeName(fmt.Sprint("node", n))), objects, size.segments))
 			}
 			command, label := at.tidemarkAt(prefix, objects), fmt.Sprintf(", %d × %d segments", size.nodes, size.segments)
-			for range setting("RUNS", 3) {
+			for range runs() {
 				t.add("status"+label, measure(b, site, "", func(m *meter) {
 					if out := m.run(command("status")); !strings.Contains(out, "(10d") && !strings.Contains(out, "(9d 23h") {
 						b.Fatalf("the window is not ten days:\n%s", out)

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
@@ -26,6 +27,7 @@ type site struct {
 
 	// Of an S3 server.
 	bucket, address, certificate, accessLog string
+	client                                  *s3.Client
 }
 
 func (s *site) requests() int64 {
@@ -70,9 +72,12 @@ func startS3(l *harness.Lab) *site {
 	pem, err := os.ReadFile(s.certificate)
 	harness.Check(l, err)
 	authority.AppendCertsFromPEM(pem)
-	s.bucket = server.NewBucket(l, func(o *s3.Options) {
-		o.HTTPClient = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority}}}
-	})
+	trusting := func(o *s3.Options) {
+		o.HTTPClient = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority}, MaxIdleConnsPerHost: 16}}
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+	}
+	s.bucket = server.NewBucket(l, trusting)
+	s.client = server.Client(trusting)
 	s.root = filepath.Join(server.Dir, s.bucket)
 	return s
 }

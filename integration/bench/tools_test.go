@@ -2,6 +2,7 @@ package bench
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
 	"github.com/tidemark-backup/tidemark/internal/pg"
+	"github.com/tidemark-backup/tidemark/internal/status"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -24,6 +26,10 @@ type tool struct {
 	objects string
 
 	backup func(m *meter, full bool)
+	// follow, if set, starts the tool's agent, and returns once that has all the server's WAL. The
+	// server keeps the later WAL for it, until forget.
+	follow func() (stop func())
+	forget func()
 	// restore lays down the newest backup, synced to disk.
 	restore func(m *meter, dir string)
 	// drain archives a range of the server's WAL.
@@ -58,7 +64,7 @@ func (b bench) place(name string) (prefix, objects string) {
 
 func (b bench) tools() []tool {
 	all := []tool{b.tidemark()}
-	if wanted("PEERS", "encrypted") {
+	if strings.Contains(os.Getenv("BENCH_PEERS"), "encrypted") {
 		key := b.Path("key")
 		(&meter{TB: b}).run(b.command(nil, harness.Binary(b), "key", "generate", "--out", key))
 		all = append(all, b.tidemark("TIDEMARK_KEY_FILE="+key))
@@ -89,9 +95,26 @@ func (b bench) tidemarkAt(prefix, objects string, more ...string) func(args ...s
 func (b bench) tidemark(env ...string) tool {
 	prefix, objects := b.place("tidemark")
 	command := b.tidemarkAt(prefix, objects, env...)
+	forget := func() {
+		b.server.Await("SELECT count(*) FROM pg_replication_slots WHERE active", "0")
+		b.server.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name LIKE 'tidemark%'")
+	}
 	return tool{
-		name: "Tidemark", objects: objects,
-		backup: func(m *meter, full bool) { m.run(command("backup", fmt.Sprint("--full=", full))) },
+		name: "Tidemark", objects: objects, forget: forget,
+		backup: func(m *meter, full bool) {
+			var stored status.Backup
+			out := m.run(command("backup", "--json", fmt.Sprint("--full=", full)))
+			harness.Check(b, json.NewDecoder(strings.NewReader(out[strings.Index(out, "{"):])).Decode(&stored))
+			m.note = fmt.Sprintf("read %.1f%%", 100*float64(stored.Read)/float64(stored.Size))
+		},
+		follow: func() func() {
+			end := b.server.LSN()
+			agent := b.Launch(command("agent", "--backup-schedule", "never"))
+			b.await(fmt.Sprintf("SELECT FROM pg_stat_replication WHERE flush_lsn >= '%s'", end))
+			// A backup's end waits for commits of the last 0.6 s, and an agent's start is busy for about as long.
+			b.await("SELECT FROM pg_stat_replication WHERE state = 'streaming' AND backend_start < clock_timestamp() - interval '1.5 s'")
+			return agent.Stop
+		},
 		// There is no form that stops after the files, so this also replays the
 		// backup's own WAL.
 		restore: func(m *meter, dir string) { m.run(command("restore", "--pgdata", dir, "--no-start")) },
@@ -101,8 +124,7 @@ func (b bench) tidemark(env ...string) tool {
 			m.memory = peakMemory(agent.PID())
 			m.after = func() {
 				agent.Stop()
-				b.server.Await("SELECT count(*) FROM pg_replication_slots WHERE active", "0")
-				b.server.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name LIKE 'tidemark%'")
+				forget()
 			}
 		},
 		recover: func(m *meter, dir string, port int) {

@@ -118,24 +118,67 @@ func (s System) listWAL(ctx context.Context, under string) ([]WALObject, error) 
 // PutWAL stores the chunks as the given range, which is durable when it
 // returns. If the range is already stored, the bytes must be the same.
 func (s System) PutWAL(ctx context.Context, o WALObject, chunks []Chunk) error {
-	key := s.WALKey(o)
-	f := s.Repo.framer(key)
+	f := s.Repo.framer(s.WALKey(o))
 	buf := borrow()
 	defer giveBack(buf)
 	*buf = f.seal(*buf, chunks)
-	_, err := s.Repo.put(ctx, key, *buf, store.Condition{Absent: true})
+	return s.putWAL(ctx, o, f, *buf)
+}
+
+// WALWriter builds a WAL object from chunks as they come, in the buffer from which it is then stored.
+type WALWriter struct {
+	system System
+	object WALObject
+	framer framer
+	data   []byte
+	chunks int
+	length int64
+}
+
+// NewWAL starts an object, in buf if that has room.
+func (s System) NewWAL(o WALObject, buf []byte) *WALWriter {
+	return &WALWriter{system: s, object: o, framer: s.Repo.framer(s.WALKey(o)), data: buf[:0]}
+}
+
+// Add appends the next chunk. It returns a copy of it, which lasts until the buffer is used again.
+func (w *WALWriter) Add(c Chunk) Chunk {
+	start := len(w.data) + frameHeader
+	w.length += int64(c.PlainLen())
+	w.data = w.framer.append(w.data, w.chunks, c, w.length == w.object.Len())
+	w.chunks++
+	if w.framer.aead != nil {
+		return slices.Clone(c)
+	}
+	return w.data[start : start+len(c) : start+len(c)]
+}
+
+// Store is PutWAL for an object that has all its chunks.
+func (w *WALWriter) Store(ctx context.Context) error {
+	if w.length != w.object.Len() {
+		return fmt.Errorf("the object for %s has %d bytes", w.object.Range, w.length)
+	}
+	return w.system.putWAL(ctx, w.object, w.framer, w.data)
+}
+
+// Buffer hands the buffer back.
+func (w *WALWriter) Buffer() []byte { return w.data }
+
+// putWAL stores an object's frames.
+func (s System) putWAL(ctx context.Context, o WALObject, f framer, data []byte) error {
+	key := f.key
+	_, err := s.Repo.put(ctx, key, data, store.Condition{Absent: true})
 	if !errors.Is(err, store.ErrConflict) {
 		return err
 	}
 	stored, _, err := s.Repo.getPlain(ctx, key, walKind.limit)
 	if errors.Is(err, ErrDamaged) {
 		// A damaged object is of no use to anyone, so it is replaced.
-		_, err = s.Repo.put(ctx, key, *buf, store.Condition{})
+		_, err = s.Repo.put(ctx, key, data, store.Condition{})
 		return err
 	} else if err != nil {
 		return fmt.Errorf("compare with the WAL already stored: %w", err)
 	}
-	offered, err := f.open(nil, 0, *buf, walKind.limit)
+	offered, err := f.open(nil, 0, data, walKind.limit)
 	if err == nil && !bytes.Equal(stored, offered) {
 		return fmt.Errorf("%w for timeline %d, %s", ErrDiverged, o.Timeline, o.Range)
 	}

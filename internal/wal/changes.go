@@ -12,7 +12,8 @@ import (
 )
 
 // This file keeps which data pages a range of the log has changed, so that a backup can read
-// those alone. Only a relation's main fork is followed. Its maps change without records.
+// those alone. Only a relation's main fork is followed page by page, since the records do not
+// name the pages of its maps that they change.
 
 // groupPages is how many consecutive pages share one bitmap.
 const groupPages = 512
@@ -35,6 +36,8 @@ type Changes struct {
 	cuts map[Relation]uint32
 	// databases are those whose directories were made, copied or removed.
 	databases map[OID]bool
+	// touched has each relation of which any fork has a changed page.
+	touched map[Relation]bool
 
 	// last caches the bitmap of lastKey, since changes come in runs.
 	last    *pageGroup
@@ -43,11 +46,19 @@ type Changes struct {
 
 // NewChanges starts an empty range at a record boundary.
 func NewChanges(start LSN) *Changes {
-	return &Changes{Range: Range{start, start}, groups: map[groupKey]*pageGroup{}, cuts: map[Relation]uint32{}, databases: map[OID]bool{}}
+	return &Changes{
+		Range:     Range{start, start},
+		groups:    map[groupKey]*pageGroup{},
+		cuts:      map[Relation]uint32{},
+		databases: map[OID]bool{},
+		touched:   map[Relation]bool{},
+	}
 }
 
 // Weight is the number of entries in memory, each of which takes about a hundred bytes.
-func (c *Changes) Weight() int { return len(c.groups) + len(c.cuts) + len(c.databases) }
+func (c *Changes) Weight() int {
+	return len(c.groups) + len(c.touched) + len(c.cuts) + len(c.databases)
+}
 
 // Add takes the next record.
 func (c *Changes) Add(r *Record) error {
@@ -66,6 +77,8 @@ func (c *Changes) Add(r *Record) error {
 	whole := r.eachBlock(func(relation Relation, fork Fork, number uint32) {
 		if fork == MainFork {
 			c.mark(relation, number)
+		} else {
+			c.touched[relation] = true
 		}
 	})
 	if !whole {
@@ -83,6 +96,7 @@ func (c *Changes) mark(relation Relation, block uint32) {
 		if c.last == nil {
 			c.last = new(pageGroup)
 			c.groups[key] = c.last
+			c.touched[relation] = true
 		}
 	}
 	c.last[block%groupPages/64] |= 1 << (block % 64)
@@ -109,6 +123,12 @@ func (c *Changes) blocks(key groupKey) iter.Seq[uint32] {
 			}
 		}
 	}
+}
+
+// Touches reports whether any record is about a relation. Its visibility map changes only with such a record.
+func (c *Changes) Touches(relation Relation) bool {
+	_, cut := c.cuts[relation]
+	return cut || c.touched[relation] || c.databases[relation.Database]
 }
 
 // BlockRun is the blocks of a relation from First up to, but not including, End.
@@ -156,7 +176,7 @@ type Cut struct {
 	Length uint32 `json:"length"`
 }
 
-// ChangedPages are the changed blocks of one relation.
+// ChangedPages are the changed blocks of one relation's main fork. There are none if only another fork changed.
 type ChangedPages struct {
 	Relation
 	// Gaps has a varint for each block: how many blocks before it are passed over.
@@ -176,17 +196,16 @@ func (c *Changes) List() ChangeList {
 	keys := slices.SortedFunc(maps.Keys(c.groups), func(a, b groupKey) int {
 		return cmp.Or(compareRelations(a.Relation, b.Relation), cmp.Compare(a.number, b.number))
 	})
-	var next uint32
-	for i, key := range keys {
-		if i == 0 || keys[i-1].Relation != key.Relation {
-			list.Pages = append(list.Pages, ChangedPages{Relation: key.Relation})
-			next = 0
+	for _, relation := range slices.SortedFunc(maps.Keys(c.touched), compareRelations) {
+		pages := ChangedPages{Relation: relation}
+		var next uint32
+		for ; len(keys) > 0 && keys[0].Relation == relation; keys = keys[1:] {
+			for block := range c.blocks(keys[0]) {
+				pages.Gaps = binary.AppendUvarint(pages.Gaps, uint64(block-next))
+				next = block + 1
+			}
 		}
-		pages := &list.Pages[len(list.Pages)-1]
-		for block := range c.blocks(key) {
-			pages.Gaps = binary.AppendUvarint(pages.Gaps, uint64(block-next))
-			next = block + 1
-		}
+		list.Pages = append(list.Pages, pages)
 	}
 	return list
 }
@@ -204,6 +223,7 @@ func (c *Changes) Merge(list ChangeList) error {
 		c.cut(cut.Relation, cut.Length)
 	}
 	for _, pages := range list.Pages {
+		c.touched[pages.Relation] = true
 		var next uint64
 		for rest := pages.Gaps; len(rest) > 0; {
 			gap, size := binary.Uvarint(rest)

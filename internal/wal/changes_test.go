@@ -2,6 +2,7 @@ package wal_test
 
 import (
 	"encoding/json"
+	"maps"
 	"math"
 	"slices"
 	"testing"
@@ -75,6 +76,10 @@ func TestChangesAgreeWithASet(t *testing.T) {
 
 		within := wal.BlockRun{First: rapid.Uint32Range(0, 600).Draw(t, "first"), End: rapid.Uint32Range(500, blocks).Draw(t, "end")}
 		for _, r := range relations {
+			touched := slices.ContainsFunc(slices.Collect(maps.Keys(changed)), func(p place) bool { return p.Relation == r })
+			if all.Touches(r) != touched {
+				t.Fatalf("%v: touched should be %v", r, touched)
+			}
 			runs := all.Unchanged(r, within)
 			for block := range uint32(blocks) {
 				got := slices.ContainsFunc(runs, func(run wal.BlockRun) bool { return run.First <= block && block < run.End })
