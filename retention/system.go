@@ -153,9 +153,17 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 	for _, p := range v.expiredJournalParts(s, held.from) {
 		keys = append(keys, s.JournalPart(p).Key())
 	}
+	gone := map[repo.WALObject]bool{}
 	for _, o := range v.expiredWAL(s, held.from, e.now) {
 		keys = append(keys, s.WALKey(o))
 		bytes += int64(o.Size)
+		gone[o] = true
+	}
+	if !e.DryRun && s.Info.SegmentSize != 0 {
+		staying := slices.DeleteFunc(slices.Clone(s.WAL), func(o repo.WALObject) bool { return gone[o] })
+		if err := s.NoteListing(ctx, staying, s.Info.Unit(), e.now); err != nil {
+			return err
+		}
 	}
 	return e.delete(ctx, append(keys, held.lapsed...), bytes)
 }

@@ -84,6 +84,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 	if replay := describeReplay(s); replay != "" {
 		fmt.Fprintf(w, "Replay   %s\n", replay)
 	}
+	if age, ok := oldestListing(s); ok {
+		fmt.Fprintf(w, "Listed   the older WAL %s ago; `tidemark verify` looks for all of it now\n", human.Duration(age))
+	}
 	for _, m := range s.Mirrors {
 		window := "no window: " + cmp.Or(m.Error, "it is still being filled")
 		if m.Earliest != nil {
@@ -146,6 +149,17 @@ func describeReplay(s *status.Formation) string {
 		text += fmt.Sprintf(", on node %s, which has the most", most.Name)
 	}
 	return text
+}
+
+// oldestListing returns the age of the oldest listing that the status goes by, if it goes by any.
+func oldestListing(s *status.Formation) (age time.Duration, ok bool) {
+	for _, n := range s.Nodes {
+		if !n.Listed.IsZero() {
+			age = max(age, s.Time.Sub(n.Listed))
+			ok = true
+		}
+	}
+	return age, ok
 }
 
 // nodeRow returns the cells of a node's row in the table of status.

@@ -124,7 +124,7 @@ func restores(b bench, tools []tool, rounds int) {
 func backupsOfChanges(b bench, tools []tool) {
 	changed := &table{title: "Backup after scattered updates to " + b.site.name}
 	tools = slices.DeleteFunc(slices.Clone(tools), func(t tool) bool {
-		// The slot of one node's agent cannot serve a second repository.
+		// Only one of Tidemark's repositories is measured here.
 		if t.follow != nil && t.name != "Tidemark" {
 			harness.Check(b, os.RemoveAll(t.objects))
 			return true

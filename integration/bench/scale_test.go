@@ -143,5 +143,8 @@ func lengthen(ctx context.Context, seed *catalog.System, node repo.Node, root st
 			page = repo.JournalPart{}
 		}
 	}
+	// An agent's expiry does this every hour.
+	objects, listErr := system.ListWAL(ctx)
+	err = errors.Join(err, listErr, system.NoteListing(ctx, objects, seed.Info.Unit(), time.Now()))
 	return errors.Join(err, system.JournalPart(repo.JournalRef{Generation: 2, Sequence: 1, Timeline: 1, Start: head.Spans[0].Start}).Create(ctx, head))
 }

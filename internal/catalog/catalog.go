@@ -49,13 +49,19 @@ type Node struct {
 
 // LoadFormation reads a formation, which must have at least one node.
 func LoadFormation(ctx context.Context, f repo.Formation) (*Formation, error) {
-	return loadFormation(ctx, f, 8, func(*Node) {})
+	return loadFormation(ctx, f, 8, listAll, func(*Node) {})
+}
+
+// SkimFormation is LoadFormation in a few requests, however long the archives are. It can miss an old
+// WAL object that was deleted by hand in the last two hours; see System.Listed.
+func SkimFormation(ctx context.Context, f repo.Formation) (*Formation, error) {
+	return loadFormation(ctx, f, 8, listRecent, func(*Node) {})
 }
 
 // LoadAround reads a formation in the memory of about one node. Of the others it
 // keeps the windows and the membership records, and not which objects they have.
 func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*Formation, error) {
-	return loadFormation(ctx, f, 1, func(n *Node) {
+	return loadFormation(ctx, f, 1, listAll, func(n *Node) {
 		for _, s := range n.Systems {
 			if n.Name != name {
 				s.WAL = nil
@@ -69,7 +75,7 @@ func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*For
 
 // loadFormation reads atOnce nodes at a time, and calls loaded for each as soon as it is
 // read.
-func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded func(*Node)) (*Formation, error) {
+func loadFormation(parent context.Context, f repo.Formation, atOnce int, how listing, loaded func(*Node)) (*Formation, error) {
 	names, err := NodeNames(parent, f)
 	if err != nil {
 		return nil, err
@@ -79,7 +85,7 @@ func loadFormation(parent context.Context, f repo.Formation, atOnce int, loaded 
 	g.SetLimit(atOnce)
 	for i, name := range names {
 		g.Go(func() (err error) {
-			out.Nodes[i], err = LoadNode(ctx, f.Node(name))
+			out.Nodes[i], err = loadNode(ctx, f.Node(name), how)
 			if err == nil {
 				loaded(out.Nodes[i])
 			}
@@ -139,6 +145,10 @@ func (f *Formation) Node(name repo.NodeName) (*Node, error) {
 
 // LoadNode reads a node, which may be empty.
 func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
+	return loadNode(ctx, node, listAll)
+}
+
+func loadNode(ctx context.Context, node repo.Node, how listing) (*Node, error) {
 	n := &Node{Node: node}
 	switch retired, _, err := node.Retirement().Get(ctx); {
 	case err == nil:
@@ -156,7 +166,7 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 		return nil, err
 	}
 	for _, id := range ids {
-		s, err := LoadSystem(ctx, node.System(id))
+		s, err := loadSystem(ctx, node.System(id), how)
 		if err != nil {
 			return nil, fmt.Errorf("node %s: %w", node.Name, err)
 		}

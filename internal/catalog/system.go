@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -26,6 +27,10 @@ type System struct {
 	Findings     repo.Findings
 	Branches     []*Branch
 
+	// Listed is zero if all of the WAL has just been listed. Otherwise the older WAL is as it was
+	// listed at that time.
+	Listed time.Time
+
 	// Damage is what could not be read while loading.
 	Damage []error
 	// Opaque is set when some of the damage hides which WAL is of use.
@@ -46,6 +51,19 @@ func (s *System) Current() *Branch {
 // LoadSystem reads a system. It reads records before the data that they point
 // to, the reverse of the order of writing, so it never sees one without the other.
 func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
+	return loadSystem(ctx, system, listAll)
+}
+
+// listing says how thoroughly the WAL is listed.
+type listing int
+
+const (
+	listAll listing = iota
+	// listRecent goes by expiry's last listing for the older WAL of a long archive.
+	listRecent
+)
+
+func loadSystem(ctx context.Context, system repo.System, how listing) (*System, error) {
 	s := &System{System: system}
 	g, gctx := errgroup.WithContext(ctx)
 	var backups []repo.Entry[repo.Backup]
@@ -97,8 +115,7 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 	if err := s.loadBranches(ctx); err != nil {
 		return nil, err
 	}
-	var err error
-	if s.WAL, err = system.ListWAL(ctx); err != nil {
+	if err := s.listWAL(ctx, how); err != nil {
 		return nil, err
 	}
 	breaks, err := system.Breaks().All(ctx)
@@ -120,6 +137,25 @@ func LoadSystem(ctx context.Context, system repo.System) (*System, error) {
 		branch.arrange(s.WAL)
 	}
 	return s, s.forgetExpired(ctx)
+}
+
+// manyParts is the number of journal parts from which an archive may be long enough to have a noted listing.
+const manyParts = 10
+
+// listWAL sets WAL and Listed.
+func (s *System) listWAL(ctx context.Context, how listing) (err error) {
+	var noted repo.WALListing
+	// A verification that has failed may have found objects missing that the note has.
+	if how == listRecent && len(s.JournalParts) >= manyParts && !s.Findings.Failed {
+		if noted, err = s.RecentListing(ctx); err != nil {
+			return err
+		}
+	}
+	var skimmed bool
+	if s.WAL, skimmed, err = s.SkimWAL(ctx, noted, s.Info.Unit()); skimmed {
+		s.Listed = noted.Time
+	}
+	return err
 }
 
 // forgetExpired drops the backups that expiry has deleted since they were read,

@@ -53,7 +53,7 @@ func (c *console) createFork(w http.ResponseWriter, r *http.Request) error {
 // checkTime refuses a time that cannot be recovered. It reads the window afresh, since the caller
 // may have seen a later one than the console has.
 func (c *console) checkTime(ctx context.Context, t time.Time) error {
-	f, err := catalog.LoadFormation(ctx, c.formation)
+	f, err := catalog.SkimFormation(ctx, c.formation)
 	if err != nil {
 		return unreadable(err)
 	}

@@ -36,7 +36,7 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) (plan.Present,
 		return plan.Present{}, err
 	}
 	// A worker may have joined or left during the wait.
-	if f, err = catalog.LoadFormation(ctx, r.Formation); err != nil {
+	if f, err = catalog.SkimFormation(ctx, r.Formation); err != nil {
 		return plan.Present{}, err
 	}
 	now, err := chooseNow(ctx, f, marks, request)

@@ -119,10 +119,10 @@ func (r *run) relativeTarget() string {
 // the drop or restore point that is meant may be seconds old, and have a namesake.
 func (r *run) load(ctx context.Context, search bool) (*catalog.Formation, error) {
 	if !search {
-		return catalog.LoadFormation(ctx, r.Formation)
+		return catalog.SkimFormation(ctx, r.Formation)
 	}
 	fresh, _ := shipnow.Flush(ctx, r.Formation, flushLimit)
-	f, err := catalog.LoadFormation(ctx, r.Formation)
+	f, err := catalog.SkimFormation(ctx, r.Formation)
 	if err != nil {
 		return nil, err
 	}

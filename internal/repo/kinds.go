@@ -73,6 +73,7 @@ var (
 		scope: inSystem, name: "journal/", limit: largeRecord, copying: copiedSpecially, need: neededByBackup, expiry: whenUnneeded,
 	})
 	changesKind = declare[wal.ChangeList](kind{scope: inSystem, name: "changes/", limit: largeRecord, expiry: whenUnneeded})
+	listingKind = declare[WALListing](kind{scope: inSystem, name: "listings/", limit: smallRecord, expiry: byItsWriter})
 	backupKind  = declare[Backup](kind{
 		scope: inSystem, name: "backups/", limit: smallRecord, copying: copiedSpecially, need: neededByBackup, expiry: whenUnneeded,
 	})

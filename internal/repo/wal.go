@@ -12,8 +12,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -32,7 +30,7 @@ var ErrDiverged = errors.New("the archive holds different WAL")
 type WALObject struct {
 	wal.Range
 	Timeline wal.Timeline
-	Size     int32
+	Size     int32 // zero if it is not known
 	Stored   int64 // Unix seconds, on the store's clock
 }
 
@@ -59,38 +57,13 @@ func hexFields(name string, count int) ([5]uint64, bool) {
 	return out, true
 }
 
-// ListWAL lists the system's WAL objects by timeline and position. A store answers a long
-// listing in one request after another, so each 64 GiB of WAL is listed by itself, several at
-// once.
+// ListWAL lists the system's WAL objects by timeline and position.
 func (s System) ListWAL(ctx context.Context) ([]WALObject, error) {
-	timelines, err := s.Repo.store.Dirs(ctx, walKind.key(s.Directory()))
+	dirs, err := s.walDirs(ctx)
 	if err != nil {
 		return nil, err
 	}
-	var prefixes []string
-	for _, t := range timelines {
-		parts, err := s.Repo.store.Dirs(ctx, walKind.key(s.Directory())+t+"/")
-		if err != nil {
-			return nil, err
-		}
-		for _, part := range parts {
-			prefixes = append(prefixes, t+"/"+part[:max(0, len(part)-1)])
-		}
-	}
-	prefixes = slices.Compact(prefixes)
-	lists := make([][]WALObject, len(prefixes))
-	g, ctx := errgroup.WithContext(ctx)
-	g.SetLimit(8)
-	for i, prefix := range prefixes {
-		g.Go(func() (err error) {
-			lists[i], err = s.listWAL(ctx, prefix)
-			return err
-		})
-	}
-	if err := g.Wait(); err != nil {
-		return nil, err
-	}
-	return slices.Concat(lists...), nil
+	return s.listWALDirs(ctx, dirs)
 }
 
 // ListWALNear lists the objects of one timeline in the 4 GiB around a position.
@@ -257,7 +230,7 @@ func (s System) fetchWAL(ctx context.Context, o WALObject, use func(framer, []by
 	*buf = sized(*buf, int(o.Size))
 	// The listed size is that of the first copy to have the object, so the other copies are
 	// read without it.
-	listed := true
+	listed := o.Size > 0
 	return s.Repo.read(ctx, key, func(from store.Store) (err error) {
 		data := *buf
 		if listed {

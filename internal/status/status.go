@@ -75,7 +75,7 @@ func ReadMirror(ctx context.Context, name string, formation repo.Formation, err 
 	var f *catalog.Formation
 	var periods catalog.Periods
 	if err == nil {
-		f, err = catalog.LoadFormation(ctx, formation)
+		f, err = catalog.SkimFormation(ctx, formation)
 	}
 	if err == nil {
 		periods, err = plan.Window(ctx, f, plan.Scope{})
@@ -115,6 +115,8 @@ type Node struct {
 	Sync     bool         `json:"sync"`
 	// Replay is how much WAL a recovery to the newest moment would replay.
 	Replay *int64 `json:"replay_bytes"`
+	// Listed is set for a long archive, whose older WAL was last seen to be there at that time.
+	Listed time.Time `json:"wal_listed,omitzero"`
 	// Slot is the name of the agent's replication slot.
 	Slot string `json:"slot"`
 
@@ -164,7 +166,7 @@ func DescribeBackup(b repo.Backup, usable bool) Backup {
 
 // Read works out a formation's state.
 func Read(ctx context.Context, formation repo.Formation) (*Formation, error) {
-	f, err := catalog.LoadFormation(ctx, formation)
+	f, err := catalog.SkimFormation(ctx, formation)
 	if err != nil {
 		return nil, err
 	}
@@ -267,6 +269,7 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 		s.Timeline = branch.Timeline()
 		s.Stored = branch.Head.Stored
 		s.Sync = mark.Sync
+		s.Listed = branch.System.Listed
 		if s.Latest != nil {
 			// The window is on the node's clock, and the lag is measured on the store's.
 			covered := s.Latest.Add(-mark.Offset.Min)
