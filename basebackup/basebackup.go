@@ -43,6 +43,9 @@ type Options struct {
 	Full bool
 	// ReadAll reads every page, even if the WAL says that it has not changed.
 	ReadAll bool
+	// CheckPacks reads the index of every pack that is built on, and so finds one that has been
+	// overwritten. That takes a request for each.
+	CheckPacks bool
 	// Spread is how long the backup's checkpoint may take, so that it does not burden the
 	// server. Zero asks for a fast one.
 	Spread time.Duration

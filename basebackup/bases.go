@@ -36,6 +36,8 @@ type bases struct {
 	layers []map[repo.Path][]run
 	// parent is nil if no finished backup is built on. Otherwise its files are the last layer.
 	parent *parent
+	// checksPacks means that the index of each of the parent's packs is read, whether it is needed or not.
+	checksPacks bool
 
 	// mu guards the cache of pack indexes. loaded has the cached packs, oldest first, and pages counts their
 	// pages.
@@ -107,6 +109,10 @@ func (j *job) findCandidates(ctx context.Context) (c candidates, err error) {
 			c.newest = b.Value
 		}
 	}
+	// A backup that ran beside the one which raised an alarm has taken over the wrong pages.
+	if slices.ContainsFunc(finished, func(b repo.Entry[repo.Backup]) bool { return b.Value.Doubts(c.newest) }) {
+		c.newest.Tracking.ServerStart = time.Time{}
+	}
 	for _, o := range c.objects {
 		if !j.Full && strings.HasSuffix(o.Key, repo.ReceiptSuffix) && o.Backup != c.newest.ID && !o.Modified.Before(c.newest.Started.Add(-time.Second)) {
 			c.receipts = append(c.receipts, o)
@@ -131,6 +137,7 @@ func (j *job) loadBases(ctx context.Context, c candidates) (*bases, error) {
 	if err := b.addReceipts(ctx, c.receipts, isUsable); err != nil || c.newest.ID == "" {
 		return b, err
 	}
+	b.checksPacks = j.CheckPacks
 	err := b.addBackup(ctx, c.newest, isUsable)
 	if errors.Is(err, repo.ErrDamaged) {
 		j.Log.Warn("cannot build on the last backup; storing every page", "error", err)
@@ -164,6 +171,11 @@ func (b *bases) addBackup(ctx context.Context, backup repo.Backup, isUsable func
 	for i, p := range manifest.Packs {
 		usable[i] = isUsable(p) && 2*p.Used >= p.Pages
 	}
+	if b.checksPacks {
+		if err := b.dropDamaged(ctx, manifest.Packs, usable); err != nil {
+			return err
+		}
+	}
 	layer := map[repo.Path][]run{}
 	ragged := map[repo.Path]bool{}
 	for f, err := range manifest.Files() {
@@ -185,6 +197,26 @@ func (b *bases) addBackup(ctx context.Context, backup repo.Backup, isUsable func
 	b.layers = append(b.layers, layer)
 	b.parent = &parent{Backup: backup, files: layer, ragged: ragged}
 	return nil
+}
+
+// dropDamaged marks the packs whose indexes are damaged as not usable.
+func (b *bases) dropDamaged(ctx context.Context, packs []repo.Pack, usable []bool) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(8)
+	for i, p := range packs {
+		if !usable[i] {
+			continue
+		}
+		g.Go(func() error {
+			_, err := b.system.ReadIndex(ctx, p)
+			if errors.Is(err, repo.ErrDamaged) {
+				usable[i] = false
+				return nil
+			}
+			return err
+		})
+	}
+	return g.Wait()
 }
 
 // addReceipts adds a layer for each interrupted backup, from the receipts of the packs that it had uploaded.
@@ -262,6 +294,7 @@ func (b *bases) find(ctx context.Context, path repo.Path, firstPage int, pages [
 				old := int(r.first) + n - int(r.page)
 				if !p.reused && old >= 0 && old < len(index.Pages) && index.Pages[old] == p.info {
 					p.reused = true
+					p.inParent = isParent
 					p.pack = int(r.pack)
 					p.number = old
 				}

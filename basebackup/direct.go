@@ -198,7 +198,7 @@ func (d *direct) copy(ctx context.Context, to *packer) (position, error) {
 		}
 	}
 	return position{d.start.timeline, end}, errors.Join(err,
-		d.noteTracking(ctx),
+		d.noteTracking(ctx, end),
 		to.addStream("backup_label", int64(len(row[1])), strings.NewReader(row[1])),
 		to.addStream(pg.ControlFile, int64(len(control)), bytes.NewReader(control)))
 }

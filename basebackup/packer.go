@@ -69,7 +69,7 @@ type pageSource interface {
 	read(buf []byte, offset int64) error
 	// announce is told of the parts that will be read, if those are not the whole file.
 	announce([]part)
-	// differs is told of each page that is stored afresh.
+	// differs is told of each page that the last backup does not have as it is.
 	differs(number int, page []byte)
 }
 
@@ -82,6 +82,7 @@ type page struct {
 	info         repo.PageInfo
 	lsn          wal.LSN // zero unless the page is known to be a relation's
 	reused       bool
+	inParent     bool // it is reused from the last backup, and not from one that was interrupted
 	pack, number int
 }
 
@@ -267,10 +268,10 @@ func (p *packer) process(b *batch) error {
 			return err
 		}
 		for i, pg := range b.pages[first:] {
+			if !pg.inParent && it.source != nil {
+				it.source.differs(it.firstPage+i, rest[:pg.info.Len])
+			}
 			if !pg.reused {
-				if it.source != nil {
-					it.source.differs(it.firstPage+i, rest[:pg.info.Len])
-				}
 				// The new pages are moved together at the front of the buffer.
 				if kept != len(b.plain)-len(rest) {
 					copy(b.plain[kept:], rest[:pg.info.Len])

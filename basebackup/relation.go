@@ -96,7 +96,7 @@ func (r *localRelation) announce(parts []part) {
 	}
 }
 
-// differs is told of each page that no earlier backup has as it is now.
+// differs is told of each page that the last backup does not have as it is.
 func (r *localRelation) differs(number int, page []byte) {
 	if r.expected == nil || len(page) < repo.PageSize {
 		return

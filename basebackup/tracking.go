@@ -5,6 +5,7 @@ import (
 	"errors"
 	"path"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -102,7 +103,7 @@ func (d *direct) finishTracking(ctx context.Context) error {
 }
 
 // noteTracking records what the backup took over unread, or what its check of the tracking found.
-func (d *direct) noteTracking(ctx context.Context) (err error) {
+func (d *direct) noteTracking(ctx context.Context, end wal.LSN) (err error) {
 	t := d.tracker
 	if t == nil {
 		return nil
@@ -111,6 +112,13 @@ func (d *direct) noteTracking(ctx context.Context) (err error) {
 		d.record.Tracking.Since = t.parent.AllRead()
 		return nil
 	}
+	if len(d.doubts.pages) > 0 {
+		// A database that was copied during the backup can have older pages under the same names.
+		if err := t.advance(ctx, end); err != nil && !errors.Is(err, errUntracked) {
+			return err
+		}
+		d.doubts.pages = slices.DeleteFunc(d.doubts.pages, t.explains)
+	}
 	d.missed, err = d.doubts.missed(ctx, d.bases)
 	if len(d.missed) > 0 {
 		d.record.Tracking.Missed = len(d.missed)
@@ -118,6 +126,13 @@ func (d *direct) noteTracking(ctx context.Context) (err error) {
 		d.forbidTracking()
 	}
 	return err
+}
+
+// explains reports whether the WAL has a change to a page.
+func (t *tracker) explains(p doubtedPage) bool {
+	relation, first, ok := mainForkOf(p.file)
+	block := first + uint32(p.number)
+	return ok && len(t.Unchanged(relation, wal.BlockRun{First: block, End: block + 1})) == 0
 }
 
 // forbidTracking makes the next backup read every page, since this one may have some wrong.

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -43,6 +44,9 @@ func TestMainForkOf(t *testing.T) {
 type memoryFile struct {
 	data      []byte
 	bytesRead atomic.Int64
+
+	mu        sync.Mutex
+	differing int
 }
 
 func (f *memoryFile) read(buf []byte, offset int64) error {
@@ -50,8 +54,12 @@ func (f *memoryFile) read(buf []byte, offset int64) error {
 	return nil
 }
 
-func (*memoryFile) announce([]part)     {}
-func (*memoryFile) differs(int, []byte) {}
+func (*memoryFile) announce([]part) {}
+func (f *memoryFile) differs(int, []byte) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.differing++
+}
 
 // A relation's second file changes, shrinks and grows. Each backup takes over what it can, and has
 // the file as it is.
@@ -141,5 +149,37 @@ func TestAFileThatChangedWithoutAnyRecordIsRead(t *testing.T) {
 	e.modified = listed.Add(time.Second)
 	if runs := tr.unchanged(e); len(runs) != 0 {
 		t.Errorf("a file that was written gives %v", runs)
+	}
+}
+
+// The page that a check finds changed may have been uploaded by an earlier try at that check.
+func TestAPageOfAnInterruptedBackupStillDiffers(t *testing.T) {
+	const name = "base/5/100"
+	r, err := repo.Create(t.Context(), new(storetest.Memory))
+	check(t, err)
+	system := r.Formation("f").Node("n").System(1)
+	b := &bases{system: system, indexes: map[int]func() (*repo.PackIndex, error){}}
+	backUp := func(id repo.BackupID, source *memoryFile, from *bases) repo.Backup {
+		j := &job{Options: Options{Compression: repo.LZ4, Jobs: 1}, system: system, record: repo.Backup{ID: id, WAL: wal.Range{End: wal.MaxLSN}}}
+		p, _ := newPacker(t.Context(), j, from, 0)
+		d, err := p.close(p.addPages(&repo.File{Path: name, Size: repo.PageSize}, source, nil))
+		check(t, err)
+		check(t, j.putManifest(t.Context(), d))
+		return j.record
+	}
+	old := bytes.Repeat([]byte{1}, repo.PageSize)
+	changed := bytes.Repeat([]byte{2}, repo.PageSize)
+	usable := func(repo.Pack) bool { return true }
+	// The parent is the last layer.
+	check(t, b.addBackup(t.Context(), backUp("interrupted", &memoryFile{data: changed}, &bases{}), usable))
+	check(t, b.addBackup(t.Context(), backUp("parent", &memoryFile{data: old}, &bases{}), usable))
+	for id, c := range map[repo.BackupID]struct {
+		page []byte
+		want int
+	}{"same": {old, 0}, "other": {changed, 1}} {
+		source := &memoryFile{data: c.page}
+		if backUp(id, source, b); source.differing != c.want {
+			t.Errorf("%s: %d pages differ", id, source.differing)
+		}
 	}
 }

@@ -193,7 +193,7 @@ func TestDropsWithoutTheBackupsNames(t *testing.T) {
 	t.Parallel()
 	l, s, _ := protected(t, harness.OnDisk, "full_page_writes = off", "autovacuum = off") // which would log the ledger's name
 	s.SQL("DROP TABLE ledger", "CREATE TABLE newer ()", "DROP TABLE newer")
-	for _, pack := range l.Keys("/000000") {
+	for _, pack := range l.Keys("/00000") {
 		if strings.Contains(pack, "/data/") {
 			harness.Check(t, os.Remove(pack))
 		}

@@ -419,7 +419,7 @@ func TestAMissedPageIsAnAlarm(t *testing.T) {
 	l.Backup(s)
 	harness.Check(t, os.WriteFile(file, current, 0o600))
 	hideFileTimes(l, s)
-	stale := l.Backup(s)
+	stale := l.Backup(s, "--keep", "1h")
 	wantTracked(l, stale, true)
 	target := s.Enter(1)
 	l.AwaitCovered(s.Enter(1))
@@ -437,6 +437,37 @@ func TestAMissedPageIsAnAlarm(t *testing.T) {
 		t.Errorf("the plan from the stale backup is\n%s", out)
 	}
 	wantTracked(l, l.Backup(s), false)
+
+	// The doubt lasts as long as the backup does.
+	harness.Eventually(l, "the first backup to expire", func() bool {
+		l.Backup(s)
+		l.Must("expire", "--retention", "1s")
+		return len(l.Node("main").Backups) <= 4
+	})
+	if problems := l.Node("main").Problems; len(problems) != 1 || !strings.Contains(problems[0], string(stale.ID)+" may lack changes") {
+		t.Errorf("after expiry the problems are %q", problems)
+	}
+}
+
+// A pack is overwritten with zeros, which its size does not show.
+func TestAScheduledBackupDoesNotBuildOnAnOverwrittenPack(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	s := proofServer(l)
+	// These rows fill several packs, so that the middle one has nothing else.
+	s.SQL("CREATE TABLE wide AS SELECT i AS id, 1 AS n, md5(i::text) || md5((-i)::text) AS body FROM generate_series(1, 1000 * 150) i", "VACUUM FREEZE")
+	agent := l.Agent(s, "--jobs", "2")
+	l.AwaitLive("main", agent)
+	agent.Stop()
+	pack := l.Keys("/000002")[0]
+	harness.Check(t, os.WriteFile(pack, make([]byte, must(os.Stat(pack)).Size()), 0o600))
+	l.AwaitLive("main", l.Agent(s, "--backup-schedule", "@every 2s"))
+	harness.Eventually(l, "a second backup", func() bool { return len(l.Node("main").Backups) > 1 })
+	second := l.Node("main").Backups[1]
+	if second.Read >= second.Size {
+		t.Errorf("the backup was not tracked: %+v", second)
+	}
+	l.Recover("fork", "--to", "now", "--backup", string(second.ID)).Main().Want(wideDigest, s.SQL(wideDigest))
 }
 
 func TestBackupsAfterWAL(t *testing.T) {

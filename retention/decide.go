@@ -62,7 +62,7 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 			// Of the extra backups in a chain, those that stay are chosen below. One that casts
 			// doubt on others must outlast them.
 			mayGo := b.Extra && b.Tracking.Missed == 0 && n.Uses(b)
-			if b.Finished.After(start) && !mayGo || b.KeepUntil.After(now) {
+			if b.Finished.After(start) && !mayGo || s.KeptUntil(b).After(now) {
 				v.backups[b.ID] = true
 				v.needs = append(v.needs, need{historyOf(s, b.EndTimeline), wal.Range{Start: b.WAL.Start, End: max(b.WAL.End, b.Covered)}})
 			}

@@ -103,8 +103,8 @@ func (b bench) tidemark(env ...string) tool {
 		name: "Tidemark", objects: objects, forget: forget,
 		backup: func(m *meter, full bool) {
 			var stored status.Backup
-			out := m.run(command("backup", "--json", fmt.Sprint("--full=", full)))
-			harness.Check(b, json.NewDecoder(strings.NewReader(out[strings.Index(out, "{"):])).Decode(&stored))
+			_, document, _ := strings.Cut(m.run(command("backup", "--json", fmt.Sprint("--full=", full))), "{")
+			harness.Check(b, json.NewDecoder(strings.NewReader("{"+document)).Decode(&stored))
 			m.note = fmt.Sprintf("read %.1f%%", 100*float64(stored.Read)/float64(stored.Size))
 		},
 		follow: func() func() {

@@ -157,6 +157,7 @@ func (t *term) backup(ctx context.Context, why occasion, spread time.Duration) (
 	options := t.Backup
 	options.Spread = spread
 	options.Extra = why == extra
+	options.CheckPacks = why != extra
 	if options.Extra {
 		t.Log.Info("taking a backup", "after_wal", progress.Bytes(t.AfterWAL.Bytes))
 	} else {

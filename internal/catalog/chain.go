@@ -51,9 +51,19 @@ func (br *Branch) Serves(b repo.Backup) bool {
 // IsDoubted reports whether a backup went by the WAL in a time when, as a later one found, pages
 // changed without a record.
 func (s *System) IsDoubted(b repo.Backup) bool {
-	return !b.Tracking.Since.IsZero() && slices.ContainsFunc(s.Backups, func(later repo.Backup) bool {
-		return later.Tracking.MissedSince.Equal(b.Tracking.Since)
-	})
+	return slices.ContainsFunc(s.Backups, func(later repo.Backup) bool { return later.Doubts(b) })
+}
+
+// KeptUntil returns how long a backup is kept whatever the retention, or zero. That is as long as
+// was asked for it, or for a backup on which it casts doubt, since nothing else tells of that.
+func (s *System) KeptUntil(b repo.Backup) time.Time {
+	until := b.KeepUntil
+	for _, other := range s.Backups {
+		if b.Doubts(other) {
+			until = clock.Later(until, other.KeepUntil)
+		}
+	}
+	return until
 }
 
 // IsSound reports whether nothing is known against a backup's pages.
@@ -210,7 +220,7 @@ func (br *Branch) began(ctx context.Context) (time.Time, error) {
 func (br *Branch) Gaps() []wal.Range {
 	at := wal.MaxLSN
 	for _, b := range br.System.Backups {
-		if br.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
+		if br.History.Includes(b.EndTimeline, b.WAL.End) && br.System.KeptUntil(b).IsZero() {
 			at = min(at, b.WAL.Start.Floor(br.System.Info.SegmentSize))
 		}
 	}

@@ -70,6 +70,11 @@ type Tracking struct {
 	MissedSince time.Time `json:"missed_since,omitzero"`
 }
 
+// Doubts reports whether the backup found that another may lack changes.
+func (b Backup) Doubts(other Backup) bool {
+	return !b.Tracking.MissedSince.IsZero() && b.Tracking.MissedSince.Equal(other.Tracking.Since)
+}
+
 // AllRead returns when the last backup that read every page started, as of this one.
 func (b Backup) AllRead() time.Time { return cmp.Or(b.Tracking.Since, b.Started) }
 

@@ -69,6 +69,11 @@ func TestEachAccessorMakesItsKeyOfExactlyOneKind(t *testing.T) {
 			objectOf(s.JournalPart(JournalRef{1, 2, 3, 4<<32 | 5})),
 			object{systemPrefix + "journal/00000001-00000002-00000003-00000004-00000005", large}, journalKind.kind,
 		},
+		{
+			objectOf(s.ChangeList(ChangeRef{1, wal.Range{Start: 2<<32 | 3, End: 4<<32 | 5}})),
+			object{systemPrefix + "changes/00000001-00000002-00000003-00000004-00000005", large}, changesKind.kind,
+		},
+		{objectOf(s.listings().Record("L")), object{systemPrefix + "listings/L", small}, listingKind.kind},
 		{objectOf(s.Backups().Record("B")), object{systemPrefix + "backups/B", small}, backupKind.kind},
 		{objectOf(s.Memberships().Record("M")), object{systemPrefix + "rosters/M", small}, membershipKind.kind},
 		{objectOf(s.Configurations().Record("C")), object{systemPrefix + "configurations/C", large}, configurationKind.kind},

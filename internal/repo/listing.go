@@ -53,6 +53,11 @@ func (l WALListing) has(dir walDir) bool {
 	return slices.ContainsFunc(l.Full, func(f FullWAL) bool { return f.Timeline == dir.timeline && f.Contains(dir.start) })
 }
 
+// passesOver reports whether the listing lacks a directory, and has a later one.
+func (l WALListing) passesOver(dir walDir) bool {
+	return !l.has(dir) && slices.ContainsFunc(l.Full, func(f FullWAL) bool { return f.Timeline == dir.timeline && f.Start > dir.start })
+}
+
 func (s System) listings() Folder[WALListing] { return listingKind.folder(s.Directory()) }
 
 // NoteListing replaces the noted listing with one of some objects, which were listed at a time. It
@@ -64,7 +69,12 @@ func (s System) NoteListing(ctx context.Context, objects []WALObject, unit wal.S
 	}
 	// Once there is a note, there goes on being one, since a lock may keep the old one from being deleted.
 	if len(objects) >= longArchive || len(names) > 0 {
-		note := WALListing{Time: listed, Full: fullDirectories(objects, unit)}
+		// Another expiry may have noted and deleted more since these objects were listed.
+		last, err := s.RecentListing(ctx)
+		if err != nil {
+			return err
+		}
+		note := WALListing{Time: listed, Full: fullDirectories(objects, unit, last)}
 		if err := s.listings().Record(TimeName(s.Repo.Clock().Now())).Create(ctx, note); err != nil {
 			return err
 		}
@@ -77,8 +87,9 @@ func (s System) NoteListing(ctx context.Context, objects []WALObject, unit wal.S
 	return nil
 }
 
-// fullDirectories returns the directories that have a whole object for every unit.
-func fullDirectories(objects []WALObject, unit wal.Size) []FullWAL {
+// fullDirectories returns the directories that have a whole object for every unit, without those that
+// another listing passes over.
+func fullDirectories(objects []WALObject, unit wal.Size, other WALListing) []FullWAL {
 	units := map[walDir]int64{}
 	for _, o := range objects {
 		if o.Len() == int64(unit) && o.Start == o.Start.Floor(unit) {
@@ -92,7 +103,7 @@ func fullDirectories(objects []WALObject, unit wal.Size) []FullWAL {
 	for _, dir := range slices.SortedFunc(maps.Keys(units), byPlace) {
 		last := len(full) - 1
 		switch {
-		case units[dir]*int64(unit) != walDirBytes:
+		case units[dir]*int64(unit) != walDirBytes, other.passesOver(dir):
 		case last >= 0 && full[last].Timeline == dir.timeline && full[last].End == dir.start:
 			full[last].End += walDirBytes
 		default:

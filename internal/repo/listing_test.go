@@ -56,6 +56,12 @@ func TestSkimmingFindsWhatListingDoes(t *testing.T) {
 		}
 		must(s.NoteListing(t.Context(), objects, unit, time.Now()))
 
+		// A second expiry deletes one object. The first then notes what it had listed before that.
+		gone := objects[5000]
+		must(s.NoteListing(t.Context(), slices.Delete(slices.Clone(objects), 5000, 5001), unit, time.Now()))
+		must(r.Delete(t.Context(), s.WALKey(gone)))
+		must(s.NoteListing(t.Context(), objects, unit, time.Now()))
+
 		put(holes[0])
 		for n := range 600 {
 			put(units + n)

@@ -21,7 +21,7 @@ const (
 	// file's last page may be shorter.
 	PageSize = wal.PageSize
 
-	// A pack is closed when it reaches either limit, if not before.
+	// PackBytes and packPages are the limits at which a pack is closed, if it has not been before.
 	PackBytes = 20 << 20
 	packPages = 1 << 16
 
