@@ -134,8 +134,10 @@ func backupsOfChanges(b bench, tools []tool) {
 	if path, err := exec.LookPath("pgbackrest"); err == nil && wanted("PEERS", "pgbackrest") {
 		if t := b.pgBackRest(path, "--repo1-block"); t.name >= "pgBackRest 2.46" {
 			t.name += ", block mode"
+			at := slices.IndexFunc(tools, func(other tool) bool { return strings.HasPrefix(other.name, "pgBackRest") })
+			harness.Check(b, os.RemoveAll(tools[at].objects))
 			t.backup(&meter{TB: b}, true)
-			tools = append(tools, t)
+			tools[at] = t
 		}
 	}
 	own := tools[0]
@@ -262,6 +264,16 @@ func backlogs(l *harness.Lab, server *harness.Server, all []*site) {
 		drains.print()
 		recoveries.print()
 	}
+	extraBackup(bench{l, server, all[0]}, tools[all[0]][0])
+}
+
+// extraBackup measures what it costs to spare a recovery the backlog.
+func extraBackup(b bench, own tool) {
+	stop := own.follow()
+	defer stop()
+	extra := &table{title: "Backup after that WAL to " + b.site.name}
+	extra.add(own.name, measure(b, b.site, own.objects, func(m *meter) { own.backup(m, false) }))
+	extra.print()
 }
 
 // localReplay gives the floors. The WAL is already on the local disk, and the
