@@ -170,6 +170,20 @@ func (r *trackedRun) round() {
 		r.backUpUnderLoad()
 		r.step()
 	}
+	r.backUpAndCompare()
+}
+
+// truncateBetweenBackups empties pages before one backup, and cuts them off after it. No record then
+// names them, and from version 16 on a COPY leaves some of them as zeros.
+func (r *trackedRun) truncateBetweenBackups() {
+	r.SQL("CREATE TABLE shrunk AS SELECT repeat('s', 500) AS body FROM generate_series(1, 9000)", "DELETE FROM shrunk", "VACUUM (FREEZE, TRUNCATE false) shrunk")
+	r.backUpAndCompare()
+	r.SQL("VACUUM shrunk", fmt.Sprintf("COPY shrunk FROM PROGRAM $$seq -f '%%g%s' 2100$$", strings.Repeat("c", 500)))
+	r.backUpAndCompare()
+}
+
+func (r *trackedRun) backUpAndCompare() {
+	r.lab.Helper()
 	hideFileTimes(r.lab, r.Server)
 	b := r.lab.Backup(r.Server)
 	if tracked := b.Read < b.Size; tracked == r.restarted {
@@ -237,6 +251,7 @@ func TestTrackedBackupsHaveEveryPage(t *testing.T) {
 				}
 				r.round()
 			}
+			r.truncateBetweenBackups()
 			l.Must("drill", "--cross-check")
 			r.step()
 			if b := l.Backup(r.Server, "--read-all"); b.Read != b.Size {
