@@ -125,7 +125,8 @@ func (f *changeFinder) merge(ctx context.Context, refs []repo.ChangeRef) error {
 	return nil
 }
 
-// readArchive adds the archive's records that start before a position, as far as it has them.
+// readArchive adds the archive's records that start before a position, and then the server's. One
+// record can begin in a segment that only the archive has, and end in one that only the server has.
 func (f *changeFinder) readArchive(ctx context.Context, until wal.LSN) error {
 	if f.End >= until {
 		return nil
@@ -139,7 +140,7 @@ func (f *changeFinder) readArchive(ctx context.Context, until wal.LSN) error {
 	if err != nil {
 		return err
 	}
-	return f.read(ctx, until, branch.Scan)
+	return f.read(ctx, until, f.local.After(branch).Scan)
 }
 
 // afford refuses to read the WAL up to a position if that is beyond the budget.

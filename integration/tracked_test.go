@@ -80,6 +80,8 @@ func compareWithDisk(l *harness.Lab, s *harness.Server, id repo.BackupID, checks
 			want := disk[at : at+wal.PageSize]
 			same := bytes.Equal(got, want) || mayHaveHints && bytes.Equal(got[:8], want[:8]) && bytes.Equal(got[12:18], want[12:18])
 			same = same || isSPGiSTMetapage(got) && lsnOfPage(got) == lsnOfPage(want)
+			// GiST's build writes its pages with the position 1, and one that is taken from the WAL has its record's.
+			same = same || lsnOfPage(want) == 1 && bytes.Equal(got[10:], want[10:])
 			// The backup's own queries may prune a page of the catalogs.
 			if !same && lsnOfPage(want) <= backup.WAL.Start {
 				name := s.SQL(fmt.Sprintf("SELECT relname FROM pg_class WHERE pg_relation_filepath(oid) = '%s'", f.Path))

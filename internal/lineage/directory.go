@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -15,6 +16,36 @@ func InDirectory(dir string, timeline wal.Timeline, segment wal.Size) Log {
 	return Log{segment, func(_ context.Context, r wal.Range) (io.ReadCloser, error) {
 		return &segmentFiles{dir: dir, timeline: timeline, segment: segment, rest: r}, nil
 	}}
+}
+
+// After returns the WAL of an archive as far as that has it without a gap, and the log's from there on.
+func (l Log) After(branch *catalog.Branch) Log {
+	return Log{l.SegmentSize, func(ctx context.Context, r wal.Range) (io.ReadCloser, error) {
+		archived := r.Clip(wal.Range{Start: r.Start, End: branch.Reach(r.Start)})
+		from, to := io.Pipe()
+		go func() {
+			err := branch.Copy(ctx, archived, func(_ wal.LSN, data []byte) error {
+				_, err := to.Write(data)
+				return err
+			})
+			if err == nil {
+				err = l.copy(ctx, to, wal.Range{Start: archived.End, End: r.End})
+			}
+			to.CloseWithError(err)
+		}()
+		return from, nil
+	}}
+}
+
+// copy writes the bytes of a range, or as many as there are.
+func (l Log) copy(ctx context.Context, to io.Writer, r wal.Range) error {
+	from, err := l.Open(ctx, r)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	_, err = io.Copy(to, from)
+	return err
 }
 
 // segmentFiles reads a range of WAL from one segment's file after another.

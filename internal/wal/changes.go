@@ -239,8 +239,15 @@ func (c *Changes) Merge(list ChangeList) error {
 	return nil
 }
 
-// StartsAt reports whether the record is the first from a position on, with at most a page's
-// header before it.
+// StartsAt reports whether the record is the first from a position on. Only a page's header may come
+// before it, or the beginning of a record that a crash cut short.
 func (r *Record) StartsAt(at LSN, segment Size) bool {
-	return r.LSN == at || at%PageSize == 0 && r.LSN == at+LSN(pageHeaderSize(at, segment))
+	isFirst := func(start LSN) bool {
+		return start == at || at%PageSize == 0 && start == at+LSN(pageHeaderSize(at, segment))
+	}
+	if r.Rmgr == RmgrXLog && r.Info == xlogOverwrite && !isFirst(r.LSN) {
+		c := r.main()
+		return isFirst(LSN(le.Uint64(c.take(8))))
+	}
+	return isFirst(r.LSN)
 }

@@ -120,3 +120,19 @@ func FuzzChangeList(f *testing.F) {
 		}
 	})
 }
+
+// After a crash in the middle of a record, the server writes one that says where that began.
+func TestTheRecordAfterOneCutShortFollowsOn(t *testing.T) {
+	log := &waltest.Log{Version: 15}
+	cut := log.Fill(100, 1)
+	overwrite := log.Add(wal.RmgrXLog, 0xD0, 0, waltest.Main(waltest.Words(int(cut), int(cut>>32), 0, 0)))
+	err := log.Replay(waltest.Start, func(r *wal.Record) error {
+		if r.LSN == overwrite && (!r.StartsAt(cut, waltest.SegmentSize) || r.StartsAt(cut+8, waltest.SegmentSize)) {
+			t.Error("it does not stand for the record that was cut short, and that alone")
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -16,6 +16,7 @@ const (
 	xlogRestorePoint       = 0x70
 	xlogEndOfRecovery      = 0x90
 	xlogHintImage          = 0xA0
+	xlogOverwrite          = 0xD0
 
 	tablespaceCreate = 0x00
 	tablespaceDrop   = 0x10
