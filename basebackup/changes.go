@@ -77,7 +77,7 @@ func (f *changeFinder) step(ctx context.Context, until wal.LSN) error {
 	if refs := f.takeLists(until); len(refs) > 0 {
 		return f.merge(ctx, refs)
 	}
-	return f.read(ctx, f.nextList(until), f.local.Scan)
+	return f.read(ctx, f.nextList(until), f.local)
 }
 
 // takeLists removes and returns the next few lists that go on from the changes without a hole.
@@ -112,7 +112,7 @@ func (f *changeFinder) merge(ctx context.Context, refs []repo.ChangeRef) error {
 		if list, ok := lists[ref.Range]; ref.End <= f.End || ok && f.Merge(list) == nil {
 			continue
 		}
-		if err := f.read(ctx, ref.End, f.local.Scan); err != nil {
+		if err := f.read(ctx, ref.End, f.local); err != nil {
 			return err
 		}
 		if err := f.readArchive(ctx, ref.End); err != nil {
@@ -140,7 +140,7 @@ func (f *changeFinder) readArchive(ctx context.Context, until wal.LSN) error {
 	if err != nil {
 		return err
 	}
-	return f.read(ctx, until, f.local.After(branch).Scan)
+	return f.read(ctx, until, f.local.After(branch))
 }
 
 // afford refuses to read the WAL up to a position if that is beyond the budget.
@@ -151,11 +151,8 @@ func (f *changeFinder) afford(until wal.LSN) error {
 	return nil
 }
 
-// scanner visits the records of a range, as far as it has them.
-type scanner func(context.Context, wal.Range, func(*wal.Record) error) error
-
-// read adds the records that start before a position, as far as a source has them without a hole.
-func (f *changeFinder) read(ctx context.Context, until wal.LSN, scan scanner) error {
+// read adds the records that start before a position, as far as a log has them without a hole.
+func (f *changeFinder) read(ctx context.Context, until wal.LSN, log lineage.Log) error {
 	from := f.End
 	if from >= until {
 		return nil
@@ -163,7 +160,7 @@ func (f *changeFinder) read(ctx context.Context, until wal.LSN, scan scanner) er
 	if err := f.afford(until); err != nil {
 		return err
 	}
-	err := scan(ctx, wal.Range{Start: from, End: wal.MaxLSN}, func(r *wal.Record) error {
+	err := log.Scan(ctx, wal.Range{Start: from, End: wal.MaxLSN}, func(r *wal.Record) error {
 		// From the first record on, the decoder checks that each follows the one before.
 		if f.End == from && !r.StartsAt(from, f.info.SegmentSize) {
 			return catalog.ErrStop

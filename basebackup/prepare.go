@@ -53,7 +53,7 @@ func (j *job) prepare(ctx context.Context) (copier, error) {
 	}
 
 	err = all(
-		// What expiry deletes before the hold is in place is missed by commit, which looks for every pack.
+		// What expiry deletes before the hold is in place is noticed by commit, which looks for every pack.
 		func() error { return j.hold(ctx, found.backups()) },
 		func() (err error) {
 			j.bases, err = j.loadBases(ctx, found)

@@ -37,17 +37,6 @@ func (l Log) After(branch *catalog.Branch) Log {
 	}}
 }
 
-// copy writes the bytes of a range, or as many as there are.
-func (l Log) copy(ctx context.Context, to io.Writer, r wal.Range) error {
-	from, err := l.Open(ctx, r)
-	if err != nil {
-		return err
-	}
-	defer from.Close()
-	_, err = io.Copy(to, from)
-	return err
-}
-
 // segmentFiles reads a range of WAL from one segment's file after another.
 type segmentFiles struct {
 	dir      string

@@ -37,14 +37,21 @@ func InFile(file io.ReaderAt, start wal.LSN, segment wal.Size) Log {
 	}}
 }
 
+// copy writes the bytes of a range, or as many as there are.
+func (l Log) copy(ctx context.Context, to io.Writer, r wal.Range) error {
+	from, err := l.Open(ctx, r)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	_, err = io.Copy(to, from)
+	return err
+}
+
 // feed hands a range to a decoder, until visit returns catalog.ErrStop. It ends
 // without an error at WAL that the server has removed.
 func (l Log) feed(ctx context.Context, d *wal.Decoder, r wal.Range, visit func(*wal.Record) error) error {
-	from, err := l.Open(ctx, r)
-	if err == nil {
-		defer from.Close()
-		_, err = io.Copy(d.Writer(visit), from)
-	}
+	err := l.copy(ctx, d.Writer(visit), r)
 	if errors.Is(err, catalog.ErrStop) || pg.RemovedWAL(err) {
 		return nil
 	}
