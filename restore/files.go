@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -54,12 +55,8 @@ type target struct {
 	direct bool
 }
 
-// piece is a run of count pages that begins at page number first of a pack, and belongs at page number page
-// of a file.
-type piece struct {
-	file               *target
-	page, first, count int32
-}
+// piece is a run of pages that is to be written to a target.
+type piece = repo.Piece[*target]
 
 // skipped reports whether a file is a leftover of the source's own running or
 // recovery.
@@ -182,7 +179,7 @@ func (r *fileRestorer) add(f repo.File) error {
 	}
 	page := int32(0)
 	for _, e := range f.Extents {
-		r.pieces[e.Pack()] = append(r.pieces[e.Pack()], piece{t, page, int32(e.First()), int32(e.Count())})
+		r.pieces[e.Pack()] = append(r.pieces[e.Pack()], piece{File: t, Page: page, First: int32(e.First()), Count: int32(e.Count())})
 		page += int32(e.Count())
 		r.count++
 	}
@@ -205,7 +202,7 @@ func (r *fileRestorer) truncate(t *target) error {
 func (r *fileRestorer) open(t *target) (*os.File, error) {
 	flags := os.O_RDWR | os.O_CREATE
 	if t.direct {
-		flags |= directFlag
+		flags |= disk.DirectFlag
 	}
 	f, err := t.root.OpenFile(t.name, flags, 0o600)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -133,8 +134,8 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 	for _, dir := range slices.Sorted(maps.Keys(needs)) {
 		existing := nearestExisting(dir)
 		info, err := os.Stat(existing)
-		free, known := freeSpace(existing)
-		if err != nil || !known {
+		free, size := disk.Space(existing)
+		if err != nil || size == 0 {
 			continue
 		}
 		if stat, ok := info.Sys().(*syscall.Stat_t); ok {
@@ -143,13 +144,4 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 		}
 	}
 	return disks
-}
-
-// freeSpace returns the bytes available on a directory's file system, if the system tells.
-func freeSpace(dir string) (bytes int64, known bool) {
-	var stat syscall.Statfs_t
-	if syscall.Statfs(dir, &stat) != nil || stat.Blocks == 0 {
-		return 0, false
-	}
-	return int64(stat.Bavail) * int64(stat.Bsize), true //nolint:unconvert // the types differ between systems
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 )
@@ -41,7 +42,7 @@ func (n *Node) runShared(ctx context.Context, statements ...string) ([]byte, err
 		if err != nil && localeIn(err) != "" {
 			out, err = n.runWithoutLocale(ctx, name, err, statements)
 		}
-		if err == nil || ctx.Err() != nil || diskFull(err) {
+		if err == nil || ctx.Err() != nil || disk.Full(err) {
 			return out, err
 		}
 		if failure == nil || strings.Contains(failure.Error(), "does not exist") {

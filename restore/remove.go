@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -95,7 +96,7 @@ func remove(ctx context.Context, id string, f Footprint) error {
 	defer s.unlock()
 	mark := func() error { return cmp.Or(os.MkdirAll(filepath.Join(f.Dir, workDir), 0o700), s.mark()) }
 	err := mark()
-	if diskFull(err) {
+	if disk.Full(err) {
 		s.unlock()
 		if s.disable(ctx) == nil {
 			// This makes room for the mark. The recovery's ID is not stored under base.

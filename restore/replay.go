@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -98,7 +99,7 @@ func (n *Node) replay(ctx context.Context, feed *feed) error {
 // blameBackup marks a failure of the server's replay as one that an earlier backup
 // might not have, unless its cause is plainly on this host.
 func (n *Node) blameBackup(ctx context.Context, err error) error {
-	if ctx.Err() != nil || diskFull(err) {
+	if ctx.Err() != nil || disk.Full(err) {
 		return err
 	}
 	return &BackupError{n.plan.Backup, err}

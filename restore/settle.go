@@ -10,6 +10,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/capture"
 	"github.com/tidemark-backup/tidemark/internal/citus"
 	"github.com/tidemark-backup/tidemark/internal/cut"
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
@@ -106,7 +107,7 @@ func (n *Node) surveyDatabases(ctx context.Context, databases []*database) (shut
 		}
 		// A run without statements tells a database that does not open from a statement that failed.
 		_, d.failure = n.run(ctx, d.Name)
-		if d.failure == nil || ctx.Err() != nil || diskFull(d.failure) {
+		if d.failure == nil || ctx.Err() != nil || disk.Full(d.failure) {
 			return nil, err
 		}
 		shut = append(shut, d)

@@ -9,9 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -215,7 +215,16 @@ func (s *site) tablespace(oid wal.OID) (string, error) {
 
 // sync makes everything durable. Nothing before it waits for the disk.
 func (s *site) sync() error {
-	return syncTrees(append([]string{s.dir, filepath.Join(s.dir, "pg_wal") + "/"}, slices.Collect(maps.Values(s.mapped))...))
+	for _, tree := range append([]string{s.dir, filepath.Join(s.dir, "pg_wal") + "/"}, slices.Collect(maps.Values(s.mapped))...) {
+		dir, err := os.Open(tree)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(disk.SyncTree(dir), dir.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // unlock releases the locks on the directories.
@@ -260,15 +269,9 @@ func (s *site) discard(ctx context.Context) error {
 	return err
 }
 
-// diskFull reports whether an error, of this process or in a server's message, comes from a full disk or
-// quota.
-func diskFull(err error) bool {
-	return err != nil && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), "No space left on device"))
-}
-
 // explainDisk adds advice to an error that comes from a full disk, and returns any other as it is.
 func explainDisk(err error) error {
-	if diskFull(err) {
+	if disk.Full(err) {
 		return fmt.Errorf("the disk is full: %w; free some space or choose another directory, and run this again", err)
 	}
 	return err

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/archive"
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
@@ -117,7 +118,7 @@ func (n *Node) fitByTrials(ctx context.Context) error {
 			return fmt.Errorf("the server did not start, even with none of the source's settings: %w", err)
 		}
 		for _, r := range rejected {
-			if diskFull(r.reason) {
+			if disk.Full(r.reason) {
 				return r.reason
 			}
 			if r.item != n.config.tree.Find(pgconf.SharedLibraries) || !n.siftLibraries(ctx, r.item, rejected) {

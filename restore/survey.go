@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -121,7 +122,7 @@ func isEmpty(dir string) (bool, error) {
 // checkSpace refuses a disk that is clearly too small for the backup.
 func checkSpace(dir string, need int64) error {
 	// A file system that compresses can hold more than it says, hence the half.
-	if free, known := freeSpace(nearestExisting(dir)); known && free < need/2 {
+	if free, size := disk.Space(nearestExisting(dir)); size > 0 && free < need/2 {
 		return fmt.Errorf("the disk is too full: %s has %s free, and the backup needs %s; free some space or choose another directory",
 			nearestExisting(dir), progress.Bytes(free), progress.Bytes(need))
 	}

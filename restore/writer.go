@@ -6,13 +6,12 @@ import (
 	"sync"
 	"unsafe"
 
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
 const (
-	// earlyWrite is the size from which a write is sent to the disk at once.
-	earlyWrite = 256 << 10
-	// maxHole is what such a write may skip, for another pack to fill.
+	// maxHole is what a run of writes that is sent to the disk early may skip, for another pack to fill.
 	maxHole = 4 * repo.PageSize
 
 	// A file is written past the page cache if it has directFile bytes, in extents of directExtent
@@ -89,8 +88,8 @@ func writeAligned(file *os.File, offset int64, data []byte) error {
 
 // flush starts sending the latest run of writes to the disk, if the run is long enough.
 func (w *fileWriter) flush() {
-	if w.to-w.from >= earlyWrite {
-		startWriting(w.file, w.from, w.to-w.from)
+	if w.to-w.from >= disk.EarlyWrite {
+		disk.StartWriting(w.file, w.from, w.to-w.from)
 	}
 }
 
@@ -112,6 +111,6 @@ func (r *fileRestorer) prepareDirect(t *target) error {
 	if err != nil {
 		return err
 	}
-	t.direct = allocateForDirect(file, t.size) && writeAligned(file, repo.PageSize, make([]byte, repo.PageSize)) == nil
+	t.direct = disk.AllocateForDirect(file, t.size) && writeAligned(file, repo.PageSize, make([]byte, repo.PageSize)) == nil
 	return file.Close()
 }

@@ -1,29 +1,18 @@
 package repo
 
-import (
-	"context"
-	"sync"
-)
+import "context"
 
 // FileReader reads single files out of a backup. It is safe for concurrent use.
-type FileReader struct {
-	system   System
-	manifest *Manifest
-
-	mu      sync.Mutex
-	indexes map[int]func() (*PackIndex, error)
-}
+type FileReader struct{ indexes *IndexCache }
 
 // FileReader returns a reader for the files of one of the system's manifests.
-func (s System) FileReader(m *Manifest) *FileReader {
-	return &FileReader{system: s, manifest: m, indexes: map[int]func() (*PackIndex, error){}}
-}
+func (s System) FileReader(m *Manifest) *FileReader { return &FileReader{s.IndexCache(m.Packs)} }
 
 // Read returns the whole of a file.
 func (r *FileReader) Read(ctx context.Context, f File) ([]byte, error) {
 	data := make([]byte, 0, f.Size)
 	for _, e := range f.Extents {
-		index, err := r.index(ctx, e.Pack())
+		index, err := r.indexes.Get(ctx, e.Pack())
 		if err != nil {
 			return nil, err
 		}
@@ -32,16 +21,6 @@ func (r *FileReader) Read(ctx context.Context, f File) ([]byte, error) {
 		}
 	}
 	return data, nil
-}
-
-func (r *FileReader) index(ctx context.Context, pack int) (*PackIndex, error) {
-	r.mu.Lock()
-	if r.indexes[pack] == nil {
-		r.indexes[pack] = sync.OnceValues(func() (*PackIndex, error) { return r.system.ReadIndex(ctx, r.manifest.Packs[pack]) })
-	}
-	load := r.indexes[pack]
-	r.mu.Unlock()
-	return load()
 }
 
 // Part returns some of a file's pages as a file of their own.
