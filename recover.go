@@ -22,6 +22,11 @@ type RecoverOptions struct {
 	Backups []BackupID
 	// Only, if set, makes a copy of the databases, schemas and tables of these names alone.
 	Only []string
+	// Instant opens a copy before its tables are downloaded. A daemon, which is the tidemark command,
+	// serves them through FUSE and fills them in. See FillOf, Stop and Start.
+	Instant bool
+	// NoFill has an instant copy fetch only the pages that are asked for.
+	NoFill bool
 
 	// Restore rebuilds the formation as itself, so that its agents can carry on the same
 	// archive. Otherwise the result is an independent copy that never reaches its source.
@@ -110,7 +115,7 @@ func (r *Repository) Plan(ctx context.Context, o RecoverOptions) (*Recovery, err
 }
 
 // Recover rebuilds the formation as of the target, and starts its servers. They outlive
-// this process, and are the caller's to stop, with pg_ctl, and to remove: `tidemark forks`
+// this process, and are the caller's to Stop and to remove: `tidemark forks`
 // does not list them. A recovery that fails leaves nothing behind, unless its error is a
 // *KeptError. Once it starts to write, it is in the audit trail.
 func (r *Repository) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error) {

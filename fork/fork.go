@@ -150,5 +150,5 @@ func Remove(ctx context.Context, id string, sites []Site, c Connector) (notes []
 
 // Serve rebuilds a node on this host at the orders of Run on another.
 func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx context.Context, access []byte) (*repo.Repo, error)) error {
-	return recovery.Serve(ctx, in, out, open)
+	return recovery.Serve(ctx, in, out, "tidemark", open)
 }

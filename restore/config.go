@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
@@ -149,6 +150,9 @@ func (n *Node) writeConfiguration() error {
 	texts := n.config.tree.Files()
 	auto := texts[pgconf.AutoFile]
 	delete(texts, pgconf.AutoFile)
+	if n.spec.Instant != nil {
+		texts[pgconf.MainFile] += instant.GuardSetting
+	}
 	if err := errors.Join(n.writeFiles(texts), n.writeFiles(n.rules())); err != nil {
 		return err
 	}

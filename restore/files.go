@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/disk"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -35,7 +37,13 @@ type fileRestorer struct {
 	manifest *repo.Manifest
 	// roots are the open directories, by their path in the manifest. The data directory's path is empty.
 	roots map[string]*os.Root
+	// total is how many bytes are to be downloaded, as far as that is known.
+	total int64
 	done  atomic.Int64
+
+	// layout is set for an instant fork, and catalogs counts the bytes of them that are downloaded at once.
+	layout   *instant.Builder
+	catalogs int64
 
 	// pieces are the extents that are still to be fetched, by pack number, and count is how many there are.
 	pieces map[int][]piece
@@ -51,6 +59,8 @@ type target struct {
 	size int64
 	// old is the file's size before the restore, if --delta found it there.
 	old int64
+	// sparse means that the file gets its size, and none of its pages.
+	sparse bool
 	// direct means that the file is written past the page cache.
 	direct bool
 }
@@ -67,14 +77,20 @@ func skipped(p repo.Path) bool {
 		return true
 	}
 	top, _, _ := strings.Cut(string(p), "/")
-	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == workDir && p != pgconf.CapturedPath
+	return strings.HasPrefix(top, ".s.PGSQL.") || top == "pg_wal" || top == lostAndFound || top == tablespaceDir || top == instant.StateDir || top == workDir && p != pgconf.CapturedPath
 }
 
 // restoreFiles downloads the backup's files into the data directory and the tablespaces.
 func (n *Node) restoreFiles(ctx context.Context) (err error) {
-	n.report(progress.Download, 0, n.plan.BackupSize)
 	r := &fileRestorer{Node: n, roots: map[string]*os.Root{}, pieces: map[int][]piece{}}
+	if n.spec.Instant == nil {
+		r.total = n.plan.BackupSize
+	}
+	n.report(progress.Download, 0, r.total)
 	defer func() {
+		if r.layout != nil {
+			err = cmp.Or(err, r.layout.Close())
+		}
 		for _, root := range r.roots {
 			_ = root.Close()
 		}
@@ -85,10 +101,13 @@ func (n *Node) restoreFiles(ctx context.Context) (err error) {
 	if r.roots[""], err = os.OpenRoot(n.cluster.Dir); err != nil {
 		return err
 	}
-	if n.site.delta {
-		if err := r.prune(); err != nil {
-			return err
-		}
+	if n.spec.Instant != nil {
+		err = r.beginLayout()
+	} else if n.site.delta {
+		err = r.prune()
+	}
+	if err != nil {
+		return err
 	}
 	for f, err := range r.manifest.Files() {
 		if err == nil && !skipped(f.Path) && n.plan.Fetches(f.Path) {
@@ -111,7 +130,7 @@ func (n *Node) restoreFiles(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	n.report(progress.Download, n.plan.BackupSize, n.plan.BackupSize)
+	n.report(progress.Download, r.total, r.total)
 	return n.cluster.User.Mkdir(n.path("pg_wal", "archive_status"))
 }
 
@@ -127,6 +146,9 @@ func tablespaceOf(p repo.Path) (oid wal.OID, top, rest string, ok bool) {
 // locate returns the root that a path is in, and its name there.
 func (r *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 	oid, top, rest, ok := tablespaceOf(p)
+	if under, inBase := strings.CutPrefix(string(p), instant.BaseDir+"/"); inBase && r.layout != nil {
+		return r.roots[instant.BaseDir], under, nil
+	}
 	if !ok {
 		if p == pg.ControlFile {
 			p = heldControl
@@ -138,7 +160,11 @@ func (r *fileRestorer) locate(p repo.Path) (*os.Root, string, error) {
 		if err != nil {
 			return nil, "", err
 		}
-		root, err := os.OpenRoot(dir)
+		open := os.OpenRoot
+		if r.layout != nil {
+			open = r.layout.Tree
+		}
+		root, err := open(dir)
 		if err != nil {
 			return nil, "", err
 		}
@@ -160,6 +186,15 @@ func (r *fileRestorer) add(f repo.File) error {
 		return r.cluster.User.OwnIn(root, name)
 	}
 	t := &target{root: root, name: name, size: f.Size}
+	if r.staysInBackup(t, f) {
+		t.sparse = true
+		r.empty = append(r.empty, t)
+		r.count++
+		return r.layout.Add(root, name, f)
+	}
+	if r.layout != nil {
+		r.total += f.Size
+	}
 	if r.site.delta {
 		if info, err := root.Lstat(name); err == nil {
 			t.old = info.Size()
@@ -186,13 +221,13 @@ func (r *fileRestorer) add(f repo.File) error {
 	return nil
 }
 
-// truncate cuts a file to its size, and creates it if it is missing.
+// truncate gives a file its size, and creates it if it is missing.
 func (r *fileRestorer) truncate(t *target) error {
 	file, err := r.open(t)
 	if err != nil {
 		return err
 	}
-	if t.old > t.size {
+	if t.old > t.size || t.sparse {
 		err = file.Truncate(t.size)
 	}
 	return errors.Join(err, file.Close())
@@ -218,7 +253,7 @@ func (r *fileRestorer) open(t *target) (*os.File, error) {
 // advance reports that more bytes are in place. It stops short of the total, which restoreFiles reports at
 // the end.
 func (r *fileRestorer) advance(bytes int64) {
-	r.report(progress.Download, min(r.done.Add(bytes), r.plan.BackupSize-1), r.plan.BackupSize)
+	r.report(progress.Download, min(r.done.Add(bytes), r.total-1), r.total)
 }
 
 // prune removes from the directories whatever the backup does not have.

@@ -113,8 +113,13 @@ func (n *Node) foreseeDisks(ctx context.Context) map[uint64]plan.Disk {
 	if n.site.delta || n.kept != nil {
 		return nil
 	}
-	needs := map[string]int64{n.cluster.Dir: n.plan.BackupSize + min(n.plan.Replay().Len()+int64(n.plan.SegmentSize), spoolBytes)}
-	if len(n.site.mapped) > 0 {
+	files := n.plan.BackupSize
+	if !n.downloadsAll() {
+		// Replay writes no more pages than it has images for.
+		files = min(files, eagerTotal+n.plan.Replay().Len())
+	}
+	needs := map[string]int64{n.cluster.Dir: files + min(n.plan.Replay().Len()+int64(n.plan.SegmentSize), spoolBytes)}
+	if len(n.site.mapped) > 0 && n.downloadsAll() {
 		manifest, err := n.system.ReadManifest(ctx, n.plan.Backup)
 		if err != nil {
 			// The download reports this error.

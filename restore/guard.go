@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -91,7 +92,10 @@ func (s *site) checkContents() error {
 		recovered = time.Now()
 	}
 	for _, tree := range s.trees() {
-		if err := (contentSearch{resolve(tree), recovered}).run(); err != nil {
+		if instant.IsMounted(s.dir, tree) {
+			continue
+		}
+		if err := (contentSearch{resolve(tree), recovered, instant.Mounts(s.dir)}).run(); err != nil {
 			return err
 		}
 	}
@@ -103,6 +107,8 @@ type contentSearch struct {
 	root string
 	// recovered is when the tree was recovered. What has not changed since then came from a backup.
 	recovered time.Time
+	// mounts are an instant fork's own, which may fail or hang.
+	mounts []string
 }
 
 // run returns an error for the first such thing that it finds.
@@ -111,7 +117,7 @@ func (s contentSearch) run() error {
 		switch {
 		case errors.Is(err, fs.ErrNotExist), path == s.root:
 			return nil
-		case d.Name() == lostAndFound && d.IsDir():
+		case d.Name() == lostAndFound && d.IsDir(), slices.Contains(s.mounts, path):
 			return fs.SkipDir
 		case err != nil:
 			return err

@@ -42,8 +42,8 @@ var errUnforeseen = errors.New("the node was not opened")
 // afterReplay wraps the error of a step that comes after the replay in an UnfinishedError, if the directory
 // is worth keeping.
 func (n *Node) afterReplay(ctx context.Context, err error) error {
-	err = explainDisk(err)
-	if err == nil || ctx.Err() != nil || errors.Is(err, errUnforeseen) || n.spec.Private || n.spec.Standby != nil {
+	err = explainDisk(n.explainFetch(err))
+	if err == nil || ctx.Err() != nil || errors.Is(err, errUnforeseen) || n.spec.Private || n.spec.Standby != nil || n.spec.Instant != nil {
 		return err
 	}
 	return &UnfinishedError{err}
@@ -146,7 +146,7 @@ func isKept(dir string) bool {
 // over its state.
 func (n *Node) findKept() {
 	data, err := smallfile.Read(n.path(keptFile), smallfile.Document)
-	if err != nil || n.spec.Standby != nil || n.spec.Private {
+	if err != nil || n.spec.Standby != nil || n.spec.Private || n.spec.Instant != nil {
 		return
 	}
 	var k kept

@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/disk"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -108,6 +109,10 @@ func remove(ctx context.Context, id string, f Footprint) error {
 		return err
 	}
 	if err := s.disable(ctx); err != nil {
+		return err
+	}
+	// A fork that was killed while it was being made may not know all its tablespaces.
+	if err := instant.Discard(ctx, f.Dir, f.Tablespaces); err != nil {
 		return err
 	}
 	for _, dir := range tablespaces {

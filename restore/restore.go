@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/pgconf"
 	"github.com/tidemark-backup/tidemark/internal/plan"
@@ -44,6 +45,8 @@ type Spec struct {
 	Relations int
 	// Standby, if set, leaves the node in recovery, to follow its primary.
 	Standby *Standby
+	// Instant, if set, opens a fork before its relations are downloaded.
+	Instant *Instant `json:",omitempty"`
 
 	PGBin  string
 	OSUser string
@@ -99,6 +102,9 @@ type Node struct {
 	done         catalogChanges
 	finished     bool // whether the directory's unfinished mark has been removed
 
+	daemon   *instant.Launched // an instant fork's, once it is mounted
+	released bool              // whether the daemon has been told to outlive this process
+
 	notes       []string
 	differences []Difference
 }
@@ -129,6 +135,8 @@ type Result struct {
 	// Notes include the messages of the Differences.
 	Notes       []string     `json:"notes,omitempty"`
 	Differences []Difference `json:"differences,omitempty"`
+	// Fill is set for an instant fork, and says how much of it is on the disk.
+	Fill *instant.Fill `json:"fill,omitempty"`
 }
 
 // newNode finds the node's part of the plan and a PostgreSQL installation for it, and reads what is known of
@@ -166,6 +174,11 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 		return nil, err
 	}
 	n.progress = report
+	if spec.Instant != nil {
+		if err := spec.Instant.Check(); err != nil {
+			return nil, fmt.Errorf("%w; a fork without --instant needs no such thing", err)
+		}
+	}
 	if n.cluster.Dir, err = filepath.Abs(spec.Dir); err != nil {
 		return nil, err
 	}
@@ -234,7 +247,7 @@ func (n *Node) Replay(ctx context.Context) (Report, error) {
 	}
 	if n.kept == nil {
 		if err := n.rebuild(ctx); err != nil {
-			return Report{}, explainDisk(err)
+			return Report{}, explainDisk(n.explainFetch(err))
 		}
 	} else if err := n.resume(ctx); err != nil {
 		return Report{}, err
@@ -252,6 +265,9 @@ func (n *Node) rebuild(ctx context.Context) error {
 	}
 	defer feed.stop()
 	if err := n.restoreBackup(ctx); err != nil {
+		return err
+	}
+	if err := n.mount(ctx); err != nil {
 		return err
 	}
 	if err := n.replay(ctx, feed); err != nil {
@@ -287,13 +303,19 @@ func (n *Node) Detach(ctx context.Context, addresses citus.Addresses) error {
 	if err := n.recordOrigin(); err != nil {
 		return n.afterReplay(ctx, err)
 	}
+	if n.daemon != nil {
+		if err := instant.Commit(n.cluster.Dir); err != nil {
+			return n.afterReplay(ctx, err)
+		}
+	}
 	return n.afterReplay(ctx, n.site.sync())
 }
 
 // Open makes the directory a finished one, and starts its server if asked to.
 func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
-	var err error
+	err := n.releaseDaemon(ctx)
 	switch {
+	case err != nil:
 	case start:
 		n.report(progress.Start, 0, 0)
 		err = n.start(ctx)
@@ -308,6 +330,9 @@ func (n *Node) Open(ctx context.Context, start bool) (Result, error) {
 	n.reserved.handOver()
 	if start && n.spec.Standby != nil {
 		err = n.awaitStandby(ctx, err)
+	}
+	if err == nil {
+		err = n.startFilling()
 	}
 	if err != nil {
 		return Result{}, n.afterReplay(ctx, err)
@@ -332,6 +357,9 @@ func (n *Node) result() Result {
 	}
 	if n.spec.Standby != nil {
 		r.Timeline = n.plan.Timeline
+	}
+	if n.spec.Instant != nil {
+		r.Fill = new(instant.Inspect(n.cluster.Dir))
 	}
 	for _, d := range n.differences {
 		r.Notes = append(r.Notes, d.Message)
@@ -364,6 +392,7 @@ func (n *Node) Discard(ctx context.Context) error {
 		return n.Keep(ctx)
 	}
 	n.reserved.release()
+	defer n.dropHold(ctx)
 	return n.site.discard(ctx)
 }
 

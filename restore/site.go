@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/disk"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
@@ -65,6 +66,9 @@ func (s *site) claim(ctx context.Context) error {
 		}
 	}
 	for _, dir := range append([]string{s.dir}, slices.Collect(maps.Values(s.mapped))...) {
+		if instant.IsMounted(s.dir, dir) {
+			continue
+		}
 		if err := s.makeDir(dir); err != nil {
 			return err
 		}
@@ -74,6 +78,12 @@ func (s *site) claim(ctx context.Context) error {
 	}
 	if err := s.mark(); err != nil {
 		return err
+	}
+	if instant.Is(s.dir) {
+		// The mounts of an earlier attempt would hide the tablespaces' locks.
+		if err := s.stop(ctx); err != nil {
+			return err
+		}
 	}
 	for _, dir := range s.mapped {
 		lock, err := os.Open(dir)
@@ -126,9 +136,22 @@ func (s *site) mark() error {
 	return errors.Join(lock.Truncate(int64(written)), lock.Sync(), pg.SyncDir(filepath.Join(s.dir, workDir)), pg.SyncDir(s.dir))
 }
 
+// stop ends the server of a directory whose data is given up. Of an instant fork it also removes the daemon,
+// the mounts and the files under them.
+func (s *site) stop(ctx context.Context) error {
+	// A server that waits for its daemon cannot end until that has.
+	if err := instant.Kill(ctx, s.dir); err != nil {
+		return err
+	}
+	if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil || !instant.Is(s.dir) {
+		return err
+	}
+	return instant.Discard(ctx, s.dir, slices.Collect(maps.Values(s.mapped)))
+}
+
 // disable stops the directory's server, and keeps it from starting again.
 func (s *site) disable(ctx context.Context) error {
-	if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil {
+	if err := s.stop(ctx); err != nil {
 		return err
 	}
 	openLinks(s.dir)
@@ -254,7 +277,7 @@ func (s *site) discard(ctx context.Context) error {
 	var err error
 	if s.claimed {
 		defer s.unlock()
-		if err := pg.Stop(ctx, s.dir, syscall.SIGQUIT); err != nil || s.keep {
+		if err := s.stop(ctx); err != nil || s.keep {
 			return err
 		}
 		if err = s.clear(); err == nil {

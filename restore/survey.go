@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/tidemark-backup/tidemark/internal/disk"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -44,8 +45,10 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 			return nil, err
 		}
 	}
-	s.delta = (n.spec.Delta || own) && !empty
-	s.keep = n.spec.Delta && !empty
+	// An instant fork neither builds on files nor leaves any to build on.
+	usable := !empty && n.spec.Instant == nil && !instant.Is(s.dir)
+	s.delta = (n.spec.Delta || own) && usable
+	s.keep = n.spec.Delta && usable
 	if err := n.mapTablespaces(ctx, s, resumed || s.delta); err != nil {
 		return nil, err
 	}
@@ -54,7 +57,7 @@ func (n *Node) survey(ctx context.Context) (*site, error) {
 			return nil, err
 		}
 	}
-	if empty && len(s.mapped) == 0 {
+	if empty && len(s.mapped) == 0 && n.downloadsAll() {
 		return s, checkSpace(s.dir, n.plan.BackupSize)
 	}
 	return s, nil
@@ -135,6 +138,9 @@ func (n *Node) checkDelta() error {
 	if err := pg.CheckStopped(dir); err != nil {
 		return err
 	}
+	if instant.Is(dir) {
+		return fmt.Errorf("%s is an instant fork that still has its daemon or lacks pages, and nothing in it was touched; once it is full, run `tidemark forks stop`, or else delete it", dir)
+	}
 	if id, err := pg.ReadSystemID(dir); err != nil || id != n.plan.System {
 		return fmt.Errorf("%s is not a data directory of node %s, and nothing in it was touched; --delta needs one that is", dir, n.spec.Node)
 	}
@@ -179,6 +185,10 @@ func (n *Node) mapTablespaces(ctx context.Context, s *site, mayHaveData bool) er
 			return fmt.Errorf("--tablespace: there is no tablespace %s; the node has %s", key, cmp.Or(strings.Join(have, ", "), "none"))
 		}
 		dir, err := filepath.Abs(n.spec.Tablespaces[key])
+		if err == nil && mayHaveData && instant.IsMounted(s.dir, dir) {
+			s.mapped[oid] = dir
+			continue
+		}
 		if err == nil {
 			err = s.checkPlace(ctx, dir)
 		}
@@ -191,7 +201,7 @@ func (n *Node) mapTablespaces(ctx context.Context, s *site, mayHaveData bool) er
 		}
 		entries, _ := os.ReadDir(dir)
 		for _, e := range entries {
-			if e.Name() != lostAndFound && !strings.HasPrefix(e.Name(), fmt.Sprintf("PG_%d_", n.plan.Version)) {
+			if e.Name() != lostAndFound && e.Name() != instant.HiddenDir && !strings.HasPrefix(e.Name(), fmt.Sprintf("PG_%d_", n.plan.Version)) {
 				return fmt.Errorf("--tablespace: %s also holds %s, which is not this node's; move that away, or choose another directory", dir, e.Name())
 			}
 		}

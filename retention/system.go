@@ -68,8 +68,10 @@ func (inv *inventory) usedBy(ctx context.Context, id repo.BackupID) ([]string, e
 // holds is what running backups and recoveries have claimed.
 type holds struct {
 	backups []repo.BackupID
-	from    wal.LSN
-	lapsed  []string
+	// files are the backups of which only the data is held.
+	files  []repo.BackupID
+	from   wal.LSN
+	lapsed []string
 }
 
 // readHolds sums up the holds that are in force, and lists the keys of the others.
@@ -77,11 +79,14 @@ func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error
 	entries, err := s.Holds().All(ctx)
 	h := holds{from: wal.MaxLSN}
 	for _, entry := range entries {
-		if entry.Damage == nil && lease.InForce(entry.Value, e.now) {
+		switch {
+		case entry.Damage != nil || !lease.InForce(entry.Value, e.now):
+			h.lapsed = append(h.lapsed, entry.Key)
+		case entry.Value.FilesOnly:
+			h.files = append(h.files, entry.Value.Backups...)
+		default:
 			h.backups = append(h.backups, entry.Value.Backups...)
 			h.from = min(h.from, entry.Value.From)
-		} else {
-			h.lapsed = append(h.lapsed, entry.Key)
 		}
 	}
 	return h, err
@@ -109,7 +114,7 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 	if err != nil {
 		return err
 	}
-	live := slices.Clone(held.backups)
+	live := slices.Concat(held.backups, held.files)
 	for _, r := range records {
 		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
 			live = append(live, id)

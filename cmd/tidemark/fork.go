@@ -16,7 +16,8 @@ func forkCommand(e *env) *cli.Command {
 		Description: `The copy never connects to its source. With --to now it holds every transaction that
 was acknowledged before the call.
 
-Example:
+Examples:
+  tidemark fork --repo s3://backups/shop --to now --dir /srv/look --instant
   tidemark fork --repo s3://backups/shop --to now --dir /srv/analytics --set shared_buffers=1GB`,
 		Flags: grouped(slices.Concat(repoFlags(), []cli.Flag{
 			text("to", "now", "the `MOMENT`: now, or latest for what is already stored"),

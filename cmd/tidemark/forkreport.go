@@ -3,11 +3,14 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/lifecycle"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/progress"
@@ -15,10 +18,43 @@ import (
 )
 
 func forkState(f lifecycle.Fork) string {
-	if f.Orphaned {
-		return string(f.State) + " (its process died)"
+	var remarks []string
+	down := slices.ContainsFunc(f.Nodes, func(n lifecycle.Node) bool { return n.Running != nil && !*n.Running })
+	broken := slices.ContainsFunc(f.Nodes, func(n lifecycle.Node) bool { return n.Fill != nil && n.Fill.State == instant.Broken })
+	switch {
+	case f.Orphaned:
+		remarks = append(remarks, "its process died")
+	case f.State != lifecycle.Active:
+	case broken:
+		remarks = append(remarks, "its daemon died")
+	case f.Stopped && (down || f.Elsewhere):
+		remarks = append(remarks, "stopped")
+	case down:
+		remarks = append(remarks, "not running")
 	}
-	return string(f.State)
+	if f.Filling() {
+		var all instant.Fill
+		for _, n := range f.Nodes {
+			all.Done += n.Fill.Done
+			all.Total += n.Fill.Total
+		}
+		remarks = append(remarks, fmt.Sprintf("%d%% full", all.Percent()))
+	}
+	if remarks == nil {
+		return string(f.State)
+	}
+	return fmt.Sprintf("%s (%s)", f.State, strings.Join(remarks, ", "))
+}
+
+// printFill prints how full an instant fork's node is. The fill is nil for any other.
+func printFill(w io.Writer, fill *instant.Fill) {
+	if fill == nil {
+		return
+	}
+	fmt.Fprintf(w, "  data:     %s\n", fill)
+	if fill.Error != "" {
+		fmt.Fprintf(w, "  error:    %s\n", fill.Error)
+	}
 }
 
 func forkTarget(f lifecycle.Fork) string {
@@ -81,6 +117,10 @@ func printFork(w io.Writer, f lifecycle.Fork) {
 			fmt.Fprintln(w)
 		}
 		if f.State == lifecycle.Active {
+			printFill(w, n.Fill)
+			if n.Running != nil && !*n.Running || n.Fill != nil && n.Fill.State == instant.Broken {
+				fmt.Fprintf(w, "  start:    tidemark forks start %s\n", f.Name)
+			}
 			fmt.Fprintf(w, "  connect:  %s\n", shell.Psql(n.Result))
 		}
 	}

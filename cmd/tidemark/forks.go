@@ -34,16 +34,22 @@ func forksCommand(e *env) *cli.Command {
 	}
 	return &cli.Command{
 		Name:  "forks",
-		Usage: "list, follow and delete the copies that fork and pitr made",
+		Usage: "list, follow, stop, start and delete the copies that fork and pitr made",
 		Subcommands: []*cli.Command{
 			sub("list", "", "list the forks", `Lists those that this user made on this host. With --repo it lists that formation's only,
 and also those made elsewhere with write access to it.`, runForksList),
 			sub("status", "NAME", "show one fork, and how far each node has come", "", runForksStatus,
-				toggle("wait", "follow it until it is made or deleted, and exit 1 if that fails")),
+				toggle("wait", "follow it until it is made or deleted, and exit 1 if that fails"),
+				toggle("wait-full", "do that, and then follow an instant fork until it has every page")),
+			sub("stop", "NAME", "shut a fork's servers down, and keep its data", "An instant fork is unmounted too.", runForksStop),
+			sub("start", "[NAME]", "start a fork's servers again, after a stop or a reboot",
+				"An instant fork that is not full needs the repository's credentials and key again.", runForksStart,
+				toggle("all", "start every fork that was not stopped on purpose, as at boot"),
+				toggle("fill", "have a fork that was made with --no-fill fetch every page after all")),
 			sub("delete", "NAME", "stop a fork's servers, and remove what it made on every host", "A fork that is still being made is cancelled.", runForksDelete,
 				toggle("yes", "do not ask first"),
 				toggle("forget", "only take a fork off the repository's list, because its host is gone")),
-			sub("reconcile", "", "resume, fail or delete the forks that no one is looking after",
+			sub("reconcile", "", "resume, restart, fail or delete the forks that no one is looking after",
 				"Run it from cron or at boot, unless the console is running. A job that is slow but alive is left alone.", runForksReconcile,
 				text("stuck-after", "10m", "fail a job that has not renewed its lease for this `TIME`")),
 		},
@@ -143,32 +149,51 @@ func runForksStatus(e *env, v *values) error {
 	if err != nil {
 		return err
 	}
-	wait := v.Bool("wait")
+	ctx := v.Context.Context
+	wait := v.Bool("wait") || v.Bool("wait-full")
 	if wait && f.Elsewhere {
 		return fmt.Errorf("fork %s was made by %s on %s, and can be followed only there", f.Name, f.Owner.User, f.Owner.Host)
 	}
 	if wait {
-		f, err = e.forks(v).Await(v.Context.Context, f.ID, func(f lifecycle.Fork) {
-			for _, n := range f.Nodes {
-				if f.State.Making() {
-					for _, p := range n.Phases {
-						e.display.Update(progress.Update{Node: string(n.Name), Phase: p.Name, Done: p.Done, Total: p.Total})
-					}
-				}
-			}
-		})
-		if err != nil {
+		if f, err = e.forks(v).Await(ctx, f.ID, e.showProgress); err != nil {
 			return err
 		}
 	}
-	err = show(e, f, func(w io.Writer) { printFork(w, f) })
+	var failure error
 	switch {
 	case wait && f.Orphaned:
-		return fmt.Errorf("the process that was working on fork %s has died; run `tidemark forks reconcile`", f.Name)
+		failure = fmt.Errorf("the process that was working on fork %s has died; run `tidemark forks reconcile`", f.Name)
 	case wait && f.State == lifecycle.CreateFailed:
-		return fmt.Errorf("fork %s failed: %s", f.Name, f.Error)
+		failure = fmt.Errorf("fork %s failed: %s", f.Name, f.Error)
+	case v.Bool("wait-full"):
+		f, failure = e.forks(v).AwaitFull(ctx, f.ID, e.showFilling)
+	case !f.Elsewhere:
+		f, failure = e.forks(v).Inspect(ctx, f.ID)
 	}
-	return err
+	if f.ID == "" {
+		return failure
+	}
+	return cmp.Or(failure, show(e, f, func(w io.Writer) { printFork(w, f) }))
+}
+
+// showProgress shows how far a fork has been made.
+func (e *env) showProgress(f lifecycle.Fork) {
+	for _, n := range f.Nodes {
+		if f.State.Making() {
+			for _, p := range n.Phases {
+				e.display.Update(progress.Update{Node: string(n.Name), Phase: p.Name, Done: p.Done, Total: p.Total})
+			}
+		}
+	}
+}
+
+// showFilling shows how far an instant fork has been filled.
+func (e *env) showFilling(f lifecycle.Fork) {
+	for _, n := range f.Nodes {
+		if n.Fill != nil {
+			e.display.Update(progress.Update{Node: string(n.Name), Phase: progress.Fill, Done: n.Fill.Done, Total: n.Fill.Total})
+		}
+	}
 }
 
 func runForksDelete(e *env, v *values) error {
@@ -178,6 +203,9 @@ func runForksDelete(e *env, v *values) error {
 	case err != nil:
 		return err
 	case f.Elsewhere && v.Bool("forget"):
+		if err = lifecycle.ReleaseHolds(ctx, parent, f); err != nil {
+			return err
+		}
 		if err = repo.Forks[lifecycle.Fork](parent).Record(f.ID).Delete(ctx); err != nil {
 			return err
 		}

@@ -84,8 +84,8 @@ func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order)
 	ctx := v.Context.Context
 	job, err := e.forks(v).Create(ctx, order)
 	var unrecorded *lifecycle.RegistryError
-	if errors.As(err, &unrecorded) && order.TTL == 0 {
-		// Having nowhere to keep the record is no reason to refuse a recovery.
+	if errors.As(err, &unrecorded) && order.TTL == 0 && !order.Options.Instant {
+		// Having nowhere to keep the record is no reason to refuse a recovery that does not need it.
 		e.log.Warn("`tidemark forks` will not know of this copy", "reason", err)
 		return r.Recover(ctx, tidemark.RecoverOptions(order.Options))
 	}

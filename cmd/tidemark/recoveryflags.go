@@ -53,6 +53,8 @@ func sshFlags() []cli.Flag {
 func lifecycleFlags() []cli.Flag {
 	return []cli.Flag{
 		list("only", "recover only the database, schema or table of this `NAME`"),
+		toggle("instant", "open at once, and download the tables behind the first queries; needs FUSE"),
+		toggle("no-fill", "with --instant, download only what queries ask for"),
 		toggle("detach", "return at once, and make it in the background"),
 		text("ttl", "", "delete the copy after this `TIME`"),
 		limitFlag(),
@@ -87,6 +89,8 @@ func (e *env) recoverOptions(v *values, t tidemark.Target) tidemark.RecoverOptio
 		Without:       v.StringSlice("without"),
 		Backups:       v.backups(),
 		Only:          v.StringSlice("only"),
+		Instant:       v.Bool("instant"),
+		NoFill:        v.Bool("no-fill"),
 		Restore:       v.Command.Name == "restore",
 		Force:         v.Bool("force"),
 		Standby:       v.standby(),

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"log/slog"
 	"os"
 
 	"github.com/urfave/cli/v2"
@@ -17,14 +18,19 @@ func remoteCommand(e *env) *cli.Command {
 		Usage:  "rebuild a node at the orders of a recovery on another host",
 		Hidden: true,
 		Action: func(c *cli.Context) error {
-			return recovery.Serve(c.Context, os.Stdin, e.stdout, func(ctx context.Context, lent []byte) (*repo.Repo, error) {
-				a, _, err := access.Borrow(lent, e.log)
-				if err != nil {
-					return nil, err
-				}
-				f, err := a.Formation(ctx)
-				return f.Repo, err
-			})
+			return recovery.Serve(c.Context, os.Stdin, e.stdout, program(), lentOpener(e.log))
 		},
+	}
+}
+
+// lentOpener returns a function that opens a repository which another process has lent.
+func lentOpener(log *slog.Logger) func(context.Context, []byte) (*repo.Repo, error) {
+	return func(ctx context.Context, lent []byte) (*repo.Repo, error) {
+		a, _, err := access.Borrow(lent, log)
+		if err != nil {
+			return nil, err
+		}
+		f, err := a.Formation(ctx)
+		return f.Repo, err
 	}
 }

@@ -84,6 +84,7 @@ func printResult(w io.Writer, r *recovery.Result, o recovery.Options, repoFlags 
 			where = " on " + host.Name
 		}
 		fmt.Fprintf(w, "\n%s, in %s%s\n", n.Name, n.PGData, where)
+		printFill(w, n.Fill)
 		if r.State == recovery.Stopped {
 			fmt.Fprintf(w, "  start:    %s -l %s start\n", shell.PGCtl(n), shell.Word(n.PGData+"/tidemark.log"))
 		}
@@ -101,6 +102,9 @@ func printResult(w io.Writer, r *recovery.Result, o recovery.Options, repoFlags 
 		for _, note := range n.Notes {
 			fmt.Fprintf(w, "  note: %s\n", note)
 		}
+	}
+	if o.Instant && o.SavedPlan() == nil {
+		fmt.Fprintf(w, "\nIt needs the repository until it is full: tidemark forks status %[1]s\nAfter a reboot: tidemark forks start %[1]s", r.Name)
 	}
 	if o.Restore && o.Standby == nil {
 		fmt.Fprintln(w, "\nStart the agents soon: each server keeps its WAL in a replication slot until its agent takes it.")

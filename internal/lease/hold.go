@@ -52,5 +52,22 @@ func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo
 	}, nil
 }
 
+// FilesHeldFor is how long HoldFiles lasts. It ends so that a fork whose host is gone does not keep a
+// backup for ever.
+const FilesHeldFor = 90 * 24 * time.Hour
+
+// HoldFiles keeps a backup's files from expiring, for a recovery of some ID that goes on reading them. The hold
+// names no process, so it outlasts this one and its host's restart. Calling this again renews it.
+func HoldFiles(ctx context.Context, system repo.System, id string, backup repo.BackupID) (until time.Time, err error) {
+	until = system.Repo.Clock().Now().Add(FilesHeldFor)
+	hold := repo.Hold{Holder: repo.Process{Host: Self().Host}, Backups: []repo.BackupID{backup}, From: wal.MaxLSN, Expires: until, FilesOnly: true}
+	return until, system.Holds().Record(id).Set(ctx, hold)
+}
+
+// ReleaseFiles undoes HoldFiles.
+func ReleaseFiles(ctx context.Context, system repo.System, id string) error {
+	return system.Holds().Record(id).Delete(ctx)
+}
+
 // InForce reports whether a hold still counts at a time on the store's clock.
 func InForce(h repo.Hold, now time.Time) bool { return now.Before(h.Expires) && !Dead(h.Holder) }

@@ -44,6 +44,7 @@ func (m *Manager) Create(ctx context.Context, order Order) (*Job, error) {
 		Target:  stored.Target,
 		Owner:   audit.Self(),
 		Created: now,
+		Instant: o.Instant,
 	}}
 	if o.SavedPlan() != nil && o.Node != "" {
 		// The plan's other nodes are made by other runs, under the same name.

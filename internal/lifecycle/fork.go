@@ -68,11 +68,19 @@ type Fork struct {
 	Undone    []drops.Event `json:"undone,omitempty"`
 	CarryBack []string      `json:"carry_back,omitzero"`
 
+	// Instant is set for a fork that was opened before it was downloaded. Its nodes have a Fill.
+	Instant bool `json:"instant,omitempty"`
+	// Stopped is set for an active fork whose servers were stopped on purpose, or never started.
+	Stopped bool `json:"stopped,omitempty"`
+
 	// Orphaned is set while the process that was making or deleting it is gone.
 	Orphaned bool `json:"orphaned,omitempty"`
 	// Elsewhere is set when its record is another host's or user's.
 	Elsewhere bool `json:"elsewhere,omitempty"`
 }
+
+// ShouldRun reports whether a fork's servers are meant to be running.
+func (f Fork) ShouldRun() bool { return f.State == Active && !f.Stopped && !f.expired() }
 
 // Node is one node of a fork. It has an address once the fork is active.
 type Node struct {
@@ -80,6 +88,8 @@ type Node struct {
 	// Machine is the node's host, if that is not the one that the fork was made from.
 	Machine string  `json:"machine,omitempty"`
 	Phases  []Phase `json:"phases"`
+	// Running says whether an active fork's server runs. It is nil if that is not known.
+	Running *bool `json:"running,omitempty"`
 }
 
 // Phase is a step of a node's cloning. Total is zero for one that has no size.

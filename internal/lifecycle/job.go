@@ -102,6 +102,7 @@ func (j *Job) Run(ctx context.Context) (*recovery.Result, error) {
 			rec.Nodes[i].Result = n
 		}
 		rec.State = Active
+		rec.Stopped = j.options.NoStart
 		rec.Plan = nil
 		rec.Undone = result.Undone
 		if len(rec.Undone) > 0 {

@@ -164,9 +164,14 @@ func inheritedLock() *os.File {
 	return os.NewFile(first, "lock")
 }
 
-// openParent opens the repository that a recorded fork is made from.
+// access returns the way to the repository that a recorded fork is made from.
+func (m *Manager) access(rec *record) (*access.Access, error) {
+	return access.Decode(rec.Order.Access, access.Config{Passphrase: m.Passphrase, StateDir: m.Dir, Program: m.Program, Log: m.Log})
+}
+
+// openParent opens that repository.
 func (m *Manager) openParent(ctx context.Context, rec *record) (recovery.Runner, error) {
-	a, err := access.Decode(rec.Order.Access, access.Config{Passphrase: m.Passphrase, StateDir: m.Dir, Program: m.Program, Log: m.Log})
+	a, err := m.access(rec)
 	if err != nil {
 		return recovery.Runner{}, err
 	}
@@ -181,7 +186,7 @@ func (m *Manager) openParent(ctx context.Context, rec *record) (recovery.Runner,
 }
 
 // publish writes a fork's new state to its parent's repository, so that other hosts can list
-// it, and adds an action to the audit trail unless the detail is empty. It opens the
+// it, and drops the holds of one that has ended. It adds an action to the audit trail unless the detail is empty. It opens the
 // repository if r is nil. Failures are ignored, since the fork itself is not affected.
 func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action repo.Action, detail string) {
 	if rec.Kind == Drill {
@@ -200,8 +205,11 @@ func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action
 		if rec.State.Ended() {
 			_ = published.Delete(ctx)
 		} else {
-			_ = published.Set(ctx, m.registry().view(rec))
+			_ = published.Set(ctx, m.registry().view(rec).withoutConditions())
 		}
+	}
+	if rec.State.Ended() && rec.Instant {
+		m.releaseHolds(ctx, rec, r)
 	}
 	if detail != "" {
 		audit.Trail{Parent: rec.Parent, Repo: r, Dir: m.Dir, Log: m.Log}.Record(ctx, action, rec.Name, "%s", detail)

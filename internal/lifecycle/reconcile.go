@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
 
@@ -33,6 +35,8 @@ const (
 	// Cleaned means that the files of an earlier failure were removed.
 	Cleaned Remedy = "cleaned"
 	Deleted Remedy = "deleted"
+	// Restarted means that an instant fork was given a new daemon, and its server started again.
+	Restarted Remedy = "restarted"
 )
 
 // Outcome is one fork's remedy.
@@ -99,6 +103,8 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 	case rec.Kind == Drill && !rec.State.Ended():
 		const reason = "its drill was interrupted"
 		return Deleted, reason, m.disable(ctx, rec.ID, reason)
+	case rec.ShouldRun() && m.hasLostDaemon(ctx, rec):
+		return Restarted, "its daemon had died", m.start(ctx, rec, false)
 	case rec.State == Active:
 		return "", "", m.ensureTimer(ctx, rec)
 	case rec.State.Making() && failure == "" && rec.Attempts < maxAttempts:
@@ -114,6 +120,15 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 		return "", "", os.RemoveAll(registry.path(rec.ID))
 	}
 	return "", "", nil
+}
+
+// hasLostDaemon reports whether an instant fork has a node whose daemon has died under its mounts.
+func (m *Manager) hasLostDaemon(ctx context.Context, rec *record) bool {
+	if !rec.Instant {
+		return false
+	}
+	f, _ := m.Inspect(ctx, rec.ID)
+	return slices.ContainsFunc(f.Nodes, func(n Node) bool { return n.Fill != nil && n.Fill.State == instant.Broken })
 }
 
 // disable deletes a fork whose work lock the caller holds.

@@ -19,9 +19,10 @@ import (
 
 // The files of a fork, in a directory named by its ID.
 const (
-	recordFile    = "fork.json"
-	heartbeatFile = "heartbeat.json"
-	logFile       = "log"
+	recordFile     = "fork.json"
+	heartbeatFile  = "heartbeat.json"
+	conditionsFile = "conditions.json"
+	logFile        = "log"
 
 	// workLock is held by whoever is making or deleting the fork. The kernel
 	// drops it with the process, which is how a death is known for certain.
@@ -168,21 +169,26 @@ func (r registry) heartbeat(id string) heartbeat {
 	return beat
 }
 
-// writeHeartbeat replaces a fork's heartbeat. It does not wait for the disk, which the job itself
-// is keeping busy.
+// writeHeartbeat replaces a fork's heartbeat.
 func (r registry) writeHeartbeat(id string, beat heartbeat) error {
-	data, err := json.Marshal(beat)
-	temp := r.path(id, heartbeatFile+".new")
+	return r.writeNote(id, heartbeatFile, beat)
+}
+
+// writeNote replaces one of a fork's files that are soon out of date. It does not wait for the disk, which
+// the fork itself is keeping busy.
+func (r registry) writeNote(id, name string, value any) error {
+	data, err := json.Marshal(value)
+	temp := r.path(id, name+".new")
 	if err = errors.Join(err, os.WriteFile(temp, data, 0o600)); err != nil {
 		return err
 	}
-	return os.Rename(temp, r.path(id, heartbeatFile))
+	return os.Rename(temp, r.path(id, name))
 }
 
 // hasWorker reports whether a living process is making or deleting a fork.
 func (r registry) hasWorker(id string) bool { return isLocked(r.path(id, workLock)) }
 
-// view returns a record as it is shown, with its job's progress and whether it is orphaned.
+// view returns a record as it is shown, with its job's progress, its nodes' conditions and whether it is orphaned.
 func (r registry) view(rec *record) Fork {
 	if busy := rec.State.Making() || rec.State == Disabling; busy && !r.hasWorker(rec.ID) {
 		// Its worker may have finished since the record was read.
@@ -196,6 +202,9 @@ func (r registry) view(rec *record) Fork {
 	f.Nodes = append([]Node{}, f.Nodes...)
 	for i, n := range f.Nodes {
 		f.Nodes[i].Phases = append([]Phase{}, phases[n.Name]...)
+	}
+	if f.State == Active {
+		r.showConditions(&f)
 	}
 	return f
 }

@@ -65,6 +65,16 @@ func (u User) OwnFile(f *os.File) error {
 	return f.Chown(int(u.switchTo.Uid), int(u.switchTo.Gid))
 }
 
+// Owns reports whether a file is the user's.
+func (u User) Owns(info fs.FileInfo) bool {
+	uid := uint32(os.Geteuid())
+	if u.switchTo != nil {
+		uid = u.switchTo.Uid
+	}
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && stat.Uid == uid
+}
+
 // Mkdir makes a directory that is the user's alone, unless it exists.
 func (u User) Mkdir(path string) error {
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {

@@ -62,16 +62,23 @@ func (d PartialDatabase) Keeps(relation wal.OID) bool {
 // relationFile matches the path of a part of a fork of a relation, in a database's directory.
 var relationFile = regexp.MustCompile(`^(?:base|pg_tblspc/\d+/PG_[^/]+)/(\d+)/(\d+)(?:_[a-z]+)?(?:\.\d+)?$`)
 
+// RelationOf returns the relation that a file of a backup is part of, without its tablespace. It reports
+// false for any other file, and for a shared catalog's.
+func RelationOf(path repo.Path) (wal.Relation, bool) {
+	m := relationFile.FindStringSubmatch(string(path))
+	if m == nil {
+		return wal.Relation{}, false
+	}
+	database, _ := strconv.ParseUint(m[1], 10, 32)
+	file, _ := strconv.ParseUint(m[2], 10, 32)
+	return wal.Relation{Database: wal.OID(database), File: wal.OID(file)}, true
+}
+
 // Fetches reports whether the node's recovery fetches a file of its backup.
 func (n Node) Fetches(path repo.Path) bool {
 	if n.Partial == nil {
 		return true
 	}
-	m := relationFile.FindStringSubmatch(string(path))
-	if m == nil {
-		return true
-	}
-	database, _ := strconv.ParseUint(m[1], 10, 32)
-	file, _ := strconv.ParseUint(m[2], 10, 32)
-	return n.Partial.Fetches(wal.Relation{Database: wal.OID(database), File: wal.OID(file)})
+	relation, ok := RelationOf(path)
+	return !ok || n.Partial.Fetches(relation)
 }

@@ -27,6 +27,7 @@ const (
 	Replay   Phase = "replay"
 	Detach   Phase = "detach"
 	Start    Phase = "start"
+	Fill     Phase = "fill"
 )
 
 // Update says how far a node is in a phase. Total is zero for a phase that has

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
 	"github.com/tidemark-backup/tidemark/internal/citus"
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -196,6 +197,9 @@ func (r *run) spec(p *plan.Plan, i int) restore.Spec {
 	}
 	if s := o.Standby; s != nil {
 		spec.Standby = &restore.Standby{Primary: s.Primary, Delay: s.Delay, Access: r.Lender.LendToStandby(r.Formation.Name, name), Program: r.Program}
+	}
+	if o.Instant {
+		spec.Instant = &restore.Instant{Launcher: instant.Launcher{Program: r.Program, Access: r.Lender.Lend()}, NoFill: o.NoFill}
 	}
 	maps.Copy(spec.Tablespaces, r.options.Tablespaces[""])
 	maps.Copy(spec.Tablespaces, r.options.Tablespaces[name])

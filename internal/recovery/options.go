@@ -29,6 +29,8 @@ type Options struct {
 	Without  []string        `json:"Without,omitempty"`
 	Backups  []repo.BackupID `json:"Backups,omitempty"`
 	Only     []string        `json:"Only,omitempty"`
+	Instant  bool            `json:"Instant,omitempty"`
+	NoFill   bool            `json:"NoFill,omitempty"`
 
 	Restore bool     `json:"Restore"`
 	Force   bool     `json:"Force"`
@@ -114,7 +116,7 @@ func (o Options) Check() error {
 	case o.Jobs < 0 || o.Jobs > maxJobs:
 		return usage.Option("jobs", fmt.Errorf("%d is not a number from 1 to %d", o.Jobs, maxJobs))
 	}
-	for _, check := range []func() error{o.checkStandby, o.checkOnly, o.checkSpelling, o.CheckSettings} {
+	for _, check := range []func() error{o.checkStandby, o.checkOnly, o.checkInstant, o.checkSpelling, o.CheckSettings} {
 		if err := check(); err != nil {
 			return err
 		}
@@ -153,6 +155,18 @@ func (o Options) checkOnly() error {
 		return usage.Option("only", fmt.Errorf("there are more than %d names; name their schemas or databases instead", maxOnly))
 	case slices.Contains(o.Only, ""):
 		return usage.Option("only", errors.New("it is empty; name a database, a schema or a table"))
+	}
+	return nil
+}
+
+func (o Options) checkInstant() error {
+	switch {
+	case o.NoFill && !o.Instant:
+		return usage.Errorf("--no-fill is for an instant fork; add --instant")
+	case o.Instant && o.Restore:
+		return usage.Errorf("a restore must not depend on its repository; for an instant copy, use `tidemark fork` or `tidemark pitr`")
+	case o.Instant && o.Delta:
+		return usage.Errorf("--delta builds on the files that are there, and --instant starts with none; give one of them")
 	}
 	return nil
 }

@@ -23,7 +23,7 @@ import (
 
 // protocol is the version of what the two ends of an ssh connection say to each other, in lines of
 // JSON. It changes whenever they would misunderstand each other.
-const protocol = 2
+const protocol = 3
 
 // step is what an order asks the other host to do.
 type step string
@@ -35,8 +35,11 @@ const (
 	stepOpen    step = "open"
 	stepKeep    step = "keep"
 	stepDiscard step = "discard"
-	// stepRemove removes a node that an earlier connection made.
-	stepRemove step = "remove"
+	// These are about a node that an earlier connection made.
+	stepRemove  step = "remove"
+	stepStop    step = "stop"
+	stepStart   step = "start"
+	stepInspect step = "inspect"
 	// stepRelease ends the connection. One that ends without it discards the node.
 	stepRelease step = "release"
 	// stepCancel interrupts the running step, and has no reply.
@@ -53,6 +56,8 @@ type order struct {
 
 	ID        string            `json:",omitempty"`
 	Footprint restore.Footprint `json:",omitzero"`
+	Node      *restore.Result   `json:",omitempty"`
+	Fill      bool              `json:",omitempty"`
 }
 
 // reply is a message from the other host: its greeting, some progress, or the end of a step.
@@ -68,9 +73,10 @@ type reply struct {
 	Report     restore.Report `json:",omitzero"`
 	Result     restore.Result `json:",omitzero"`
 
-	Footprint restore.Footprint `json:",omitzero"`
-	Foresight restore.Foresight `json:",omitzero"`
-	Note      string            `json:",omitempty"`
+	Footprint restore.Footprint  `json:",omitzero"`
+	Foresight restore.Foresight  `json:",omitzero"`
+	Condition *restore.Condition `json:",omitempty"`
+	Note      string             `json:",omitempty"`
 }
 
 // hello is the other host's first message.
@@ -132,6 +138,16 @@ func dial(ctx context.Context, c Connector, host Host, report progress.Func) (*r
 	_ = r.cmd.Process.Kill()
 	r.Release()
 	return nil, err
+}
+
+// ask connects to a host for one order.
+func (c Connector) ask(ctx context.Context, host Host, o order) (reply, error) {
+	r, err := dial(ctx, c, host, func(progress.Update) {})
+	if err != nil {
+		return reply{}, err
+	}
+	defer r.Release()
+	return r.call(ctx, o)
 }
 
 // listen passes on the other host's progress and replies until it exits.

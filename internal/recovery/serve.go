@@ -17,9 +17,9 @@ import (
 )
 
 // Serve rebuilds a node on this host at the orders of Run on another. If the
-// orders end before the node is released, it is discarded.
-func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx context.Context, access []byte) (*repo.Repo, error)) error {
-	s := &server{out: json.NewEncoder(out), open: open}
+// orders end before the node is released, it is discarded. The program is the tidemark command.
+func Serve(ctx context.Context, in io.Reader, out io.Writer, program string, open func(ctx context.Context, access []byte) (*repo.Repo, error)) error {
+	s := &server{out: json.NewEncoder(out), open: open, program: program}
 	greeting := hello{Protocol: protocol}
 	if ends := strings.Fields(os.Getenv("SSH_CONNECTION")); len(ends) == 4 {
 		greeting.Client = ends[0]
@@ -64,8 +64,9 @@ func Serve(ctx context.Context, in io.Reader, out io.Writer, open func(ctx conte
 
 // server is the far end of a remote. It rebuilds one node.
 type server struct {
-	open func(context.Context, []byte) (*repo.Repo, error)
-	node *restore.Node
+	open    func(context.Context, []byte) (*repo.Repo, error)
+	program string
+	node    *restore.Node
 
 	mu       sync.Mutex
 	out      *json.Encoder
@@ -99,6 +100,9 @@ func (s *server) do(ctx context.Context, o order) reply {
 		}
 	case o.Step == stepRemove:
 		m.Note, err = restore.Remove(ctx, o.ID, o.Footprint)
+	case o.Node != nil:
+		m, err = control(ctx, o, s.program)
+		m.Done = true
 	case o.Step == stepDiscard:
 		err = s.discard(ctx)
 	case o.Step == stepKeep && s.node != nil:
@@ -128,6 +132,9 @@ func (s *server) do(ctx context.Context, o order) reply {
 }
 
 func (s *server) prepare(ctx context.Context, o order) error {
+	if o.Spec.Instant != nil {
+		o.Spec.Instant.Program = s.program
+	}
 	r, err := s.open(ctx, o.Access)
 	if err == nil {
 		err = o.Spec.Plan.Check(r)

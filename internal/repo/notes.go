@@ -135,6 +135,8 @@ type Hold struct {
 	Backups []BackupID `json:"backups"`
 	From    wal.LSN    `json:"from"`    // WAL from here on is needed
 	Expires time.Time  `json:"expires"` // on the store's clock
+	// FilesOnly keeps the backups' manifests and packs, and lets their records and their WAL expire.
+	FilesOnly bool `json:"files_only,omitempty"`
 }
 
 // Holds are the system's holds.

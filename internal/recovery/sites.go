@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/tidemark-backup/tidemark/internal/progress"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -66,11 +65,6 @@ func (s Site) remove(ctx context.Context, id string, c Connector) (string, error
 	if s.Host == nil {
 		return restore.Remove(ctx, id, s.Footprint)
 	}
-	r, err := dial(ctx, c, *s.Host, func(progress.Update) {})
-	if err != nil {
-		return "", err
-	}
-	defer r.Release()
-	m, err := r.call(ctx, order{Step: stepRemove, ID: id, Footprint: s.Footprint})
+	m, err := c.ask(ctx, *s.Host, order{Step: stepRemove, ID: id, Footprint: s.Footprint})
 	return m.Note, err
 }
