@@ -22,6 +22,9 @@ func TestVersions(t *testing.T) {
 			l.Backup(s, "--copy", "direct")
 			testDrops(l, s)
 		},
+		"instant": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
+			testInstantReplay(l, server("autovacuum = off"))
+		},
 		"drops": func(_ *testing.T, l *harness.Lab, server func(...string) *harness.Server) {
 			testListing(l, server("max_prepared_transactions = 2"))
 		},

@@ -17,6 +17,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tidemark-backup/tidemark/internal/instant"
 	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
@@ -73,11 +74,16 @@ func OnBothStores(t *testing.T, test func(t *testing.T, l *Lab)) {
 	}
 }
 
-// clear stops every server below the lab's directory, whoever started it.
+// clear stops every server and unmounts every fork below the lab's directory, whoever started it.
 func (l *Lab) clear() {
 	_ = filepath.WalkDir(l.Dir, func(path string, d fs.DirEntry, err error) error {
 		if err == nil && d.Name() == "postmaster.pid" {
 			_ = pg.Stop(context.Background(), filepath.Dir(path), syscall.SIGQUIT)
+		}
+		if err == nil && d.Name() == instant.StateDir {
+			_ = instant.Kill(context.Background(), filepath.Dir(path))
+			_ = pg.Stop(context.Background(), filepath.Dir(path), syscall.SIGQUIT)
+			_ = instant.Discard(context.Background(), filepath.Dir(path), nil)
 		}
 		return nil
 	})

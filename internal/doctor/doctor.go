@@ -79,6 +79,7 @@ func Run(ctx context.Context, o Options) []Finding {
 	e.checkServer(ctx)
 	e.checkFormation(ctx)
 	e.checkPrograms(ctx)
+	e.checkFUSE()
 	return e.findings
 }
 

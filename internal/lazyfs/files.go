@@ -123,7 +123,11 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []b
 		defer done()
 	}
 	n, err := f.ReadAt(ctx, buf, int64(in.Offset))
-	return fuse.ReadResultData(buf[:n]), fs.ioStatus(err)
+	if err != nil {
+		// Given any result, go-fuse drops the status, and the kernel fills an empty read with zeros.
+		return nil, fs.ioStatus(err)
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
 // untilInterrupted returns a context that ends interruptGrace after a request is interrupted.
