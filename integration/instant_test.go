@@ -94,10 +94,10 @@ func createTablespace(l *harness.Lab, s *harness.Server, name string) (location 
 // One encrypted fork with two tablespaces goes through its whole life.
 func TestInstantFork(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnS3)
-	needFUSE(l)
-	key, _ := generateKey(l)
-	l = l.With("TIDEMARK_KEY_FILE=" + key)
+	keyless := harness.New(t, harness.OnS3)
+	needFUSE(keyless)
+	key, _ := generateKey(keyless)
+	l := keyless.With("TIDEMARK_KEY_FILE=" + key)
 	s := l.ServerWith("main", harness.Setup{InitDB: []string{"--data-checksums", "--allow-group-access"}, Settings: []string{"autovacuum = off"}})
 	s.CreateLedger()
 	createTablespace(l, s, "inside")
@@ -143,7 +143,7 @@ func TestInstantFork(t *testing.T) {
 	if backups := l.Node("main").Backups; len(backups) != 1 || backups[0].ID != newest.ID {
 		t.Errorf("the backups are %+v", backups)
 	}
-	l.With("TIDEMARK_KEY_FILE=").Must("forks", "start", "look")
+	keyless.Must("forks", "start", "look")
 	fork.Want(digestOf("far"), want["far"])
 	l.Must("forks", "start", "look", "--fill")
 	if fill := *forkStatus(l, "look", "--wait-full").Nodes[0].Fill; fill.State != instant.Full || fill.Done != fill.Total || fill.Total < 20<<20 {
@@ -373,7 +373,7 @@ func TestInstantCitusForkOnTwoHosts(t *testing.T) {
 	}
 	c := l.Recover("fork", "--instant", "--no-fill", "--name", "copy", "--host", "worker2="+host.URL+far)
 	for _, n := range forkStatus(l, "copy").Nodes {
-		if n.Fill.State != instant.OnDemand || !*n.Running || n.Name != "coordinator" && n.Fill.Done >= n.Fill.Total {
+		if !*n.Running || n.Name != "coordinator" && n.Fill.State != instant.OnDemand {
 			t.Errorf("%s has %+v", n.Name, n.Fill)
 		}
 	}

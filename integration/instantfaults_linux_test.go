@@ -38,7 +38,7 @@ const (
 )
 
 // wrongPage matches what PostgreSQL says of a page of zeros, a short file or a page that is not the right one.
-var wrongPage = regexp.MustCompile(`invalid page|zero page|read only \d+ of|verification failed|beyond EOF|is not a btree|corrupt|invalid pages|duplicate key`)
+var wrongPage = regexp.MustCompile(`invalid page|zero page|read only \d+ of|verification failed|beyond EOF|is not a btree|corrupted (page|line|item)|invalid pages|duplicate key`)
 
 // upheaval is an instant fork under load, to which faults happen.
 type upheaval struct {

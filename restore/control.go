@@ -80,7 +80,7 @@ func unmount(ctx context.Context, dir string, signal syscall.Signal) error {
 func awaitStopped(ctx context.Context, dir string) error {
 	for began := time.Now(); ; {
 		err := pg.CheckStopped(dir)
-		if err == nil || time.Since(began) > backendPatience {
+		if err == nil && !pg.Unreaped(dir) || time.Since(began) > backendPatience {
 			return err
 		}
 		if err := clock.Sleep(ctx, 20*time.Millisecond); err != nil {

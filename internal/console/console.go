@@ -36,8 +36,8 @@ type Options struct {
 
 	// Dir is the absolute path under which forks go. Without one, none is made.
 	Dir string
-	// Order is what all forks have in common. A request adds the name, the
-	// target and the time to live, and can change nothing else. Its Access is not used.
+	// Order is what all forks have in common. A request adds the name, the target,
+	// the time to live and whether it is instant, and can change nothing else. Its Access is not used.
 	Order lifecycle.Order
 }
 
@@ -50,6 +50,8 @@ type console struct {
 	status    cache[*status.Formation]
 	drops     cache[search]
 	published cache[[]lifecycle.Fork]
+	// inspected has no value. It paces the questions to the hosts of forks that are filling.
+	inspected cache[struct{}]
 
 	// placing keeps a directory from being tidied away between being claimed and
 	// its fork being recorded.
@@ -60,6 +62,7 @@ func newConsole(ctx context.Context, o Options) (*console, error) {
 	c := &console{Options: o, access: (*access.Access)(o.Repository)}
 	c.status.rest = 2 * time.Second
 	c.drops.rest = 15 * time.Second
+	c.inspected.rest = 5 * time.Second
 	c.published.rest = 10 * time.Second
 	var err error
 	c.formation, err = c.access.Formation(ctx)

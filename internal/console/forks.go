@@ -26,6 +26,8 @@ func (c *console) known(ctx context.Context) forkList {
 	published, err := c.published.get(ctx, func(ctx context.Context) ([]lifecycle.Fork, error) {
 		return lifecycle.WithOthers(ctx, c.formation, nil)
 	})
+	// An answer that comes late is shown the next time.
+	_, _ = c.inspected.get(ctx, c.inspectFilling)
 	list := forkList{Forks: c.Forks.List(c.ours)}
 	if err != nil {
 		list.Notes = []string{"the repository is slow or failing, so forks made on other hosts may be missing or out of date"}
@@ -37,6 +39,17 @@ func (c *console) known(ctx context.Context) forkList {
 	}
 	slices.SortStableFunc(list.Forks, func(a, b lifecycle.Fork) int { return a.Created.Compare(b.Created) })
 	return list
+}
+
+// inspectFilling asks the other hosts of the forks that are filling how far they are.
+func (c *console) inspectFilling(ctx context.Context) (none struct{}, failures error) {
+	for _, f := range c.Forks.List(c.ours) {
+		if f.Filling() && !f.Stopped {
+			_, err := c.Forks.Inspect(ctx, f.ID)
+			failures = errors.Join(failures, err)
+		}
+	}
+	return none, failures
 }
 
 func (c *console) find(r *http.Request) (lifecycle.Fork, error) {

@@ -27,6 +27,8 @@ type request struct {
 	Node       repo.NodeName `json:"node"`
 	Timeline   wal.Timeline  `json:"timeline"`
 	TTL        string        `json:"ttl"`
+	Instant    bool          `json:"instant"`
+	NoFill     bool          `json:"no_fill"`
 }
 
 func readRequest(w http.ResponseWriter, r *http.Request) (request, error) {
@@ -55,6 +57,11 @@ func (q request) order(order lifecycle.Order) (lifecycle.Order, error) {
 	}
 	order.Options.Timeline = q.Timeline
 	order.Kind = lifecycle.Kind(order.Options.Command())
+	order.Options.Instant = q.Instant
+	order.Options.NoFill = q.NoFill
+	if q.NoFill && !q.Instant {
+		return order, errors.New("no_fill is for an instant fork; set instant too")
+	}
 	order.Options.Name = q.Name
 	if q.Name == "" {
 		order.Options.Name = order.Options.DefaultName()

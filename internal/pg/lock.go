@@ -113,6 +113,14 @@ func isServer(pid int) bool {
 	return (strings.Contains(name, "postgres") || strings.Contains(name, "postmaster")) && !strings.HasPrefix(state, "Z")
 }
 
+// Unreaped reports whether a data directory's server has been killed, and its parent has not noticed yet.
+// PostgreSQL takes it for a running one until then.
+func Unreaped(dir string) bool {
+	l, _ := readLock(dir)
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", l.pid()))
+	return strings.Contains(string(stat), "(postgres) Z")
+}
+
 // sameFile reports whether two paths exist and lead to the same file.
 func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)

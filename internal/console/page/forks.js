@@ -6,7 +6,7 @@ const tones = {CREATING: 'busy', CLONING: 'busy', ACTIVE: 'good', CREATE_FAILED:
 const making = f => f.state === 'CREATING' || f.state === 'CLONING';
 const failures = new Map(); // of deletions, by fork
 
-export const busy = f => !f.elsewhere && !f.orphaned && (making(f) || f.state === 'DISABLING');
+export const busy = f => !f.elsewhere && !f.orphaned && (making(f) || f.state === 'DISABLING' || f.nodes?.some(n => n.fill?.state === 'filling'));
 
 function progress(n) {
   const p = n.phases?.at(-1);
@@ -15,6 +15,22 @@ function progress(n) {
   return h('span.progress', {},
     h('progress', {'aria-label': `${n.name}: ${p.phase}`, ...p.total > 0 && {max: p.total, value: p.done}}),
     h('span.quiet', {}, `${p.phase}, ${amount}`));
+}
+
+const fillStates = {'filling': 'filling', 'on-demand': 'fetching only what is asked for', 'unmounted': 'not mounted', 'broken': 'its daemon has died'};
+
+// server shows how to reach an active fork's node, and how full an instant one is.
+function server(n, f) {
+  const fill = n.fill?.state !== 'full' && n.fill;
+  return [
+    h('code', {title: n.pgdata}, n.dsn || 'not started'),
+    fill && h('span.progress', {},
+      h('progress', {'aria-label': `${n.name}: how full it is`, max: fill.total, value: fill.done}),
+      h('span.quiet', {}, `${bytes(fill.done)} of ${bytes(fill.total)}, ${fillStates[fill.state]}`)),
+    n.fill?.state === 'full' && h('span.quiet.line', {}, 'Full: it no longer needs the repository.'),
+    fill?.error && h('span.error.line', {}, sentence(fill.error)),
+    (n.running === false || fill?.state === 'broken') && h('span.quiet.line', {}, 'It is not running. Start it with ', h('code', {}, 'tidemark forks start ' + f.name)),
+  ];
 }
 
 function facts(f, now) {
@@ -34,7 +50,7 @@ function entry(f, now) {
     error && h('p.error', {}, sentence(error)),
     f.orphaned && h('p.error', {}, 'Its process has died. The console takes it up within 5 minutes; tidemark forks reconcile does so now.'),
     (making(f) || f.state === 'ACTIVE') && h('dl', {}, (f.nodes ?? []).map(n =>
-      [h('dt', {}, n.name), h('dd', {}, making(f) ? progress(n) : h('code', {title: n.pgdata}, n.dsn || 'not started'))])),
+      [h('dt', {}, n.name), h('dd', {}, making(f) ? progress(n) : server(n, f))])),
     f.notes?.map(note => h('p.quiet', {}, sentence(note))));
 }
 

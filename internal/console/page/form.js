@@ -59,7 +59,7 @@ function explanation() {
 }
 
 function request() {
-  const common = {name: $('name').value.trim(), ttl: $('ttl').value};
+  const common = {name: $('name').value.trim(), ttl: $('ttl').value, instant: $('opens').value !== 'whole', no_fill: $('opens').value === 'no-fill'};
   switch (moment.value) {
     case 'time': return {...common, target_time: rfc3339(target())};
     case 'drop': return {...common, before_xid: drop.xid, node: drop.node, timeline: drop.timeline};
