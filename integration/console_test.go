@@ -204,3 +204,23 @@ func TestConsoleAPI(t *testing.T) {
 		t.Errorf("the fork left %v, %v", left, err)
 	}
 }
+
+func TestConsoleMakesAnInstantFork(t *testing.T) {
+	t.Parallel()
+	l, s, _ := protected(t, harness.OnDisk)
+	needFUSE(l)
+	b := l.Browser()
+	c := startConsole(l, "--dir", l.Mkdir("forks"))
+	askConsole[any](c, http.StatusBadRequest, "POST", "forks", `{"to": "now", "no_fill": true}`)
+	b.Open(c.URL)
+	b.Await("!document.querySelector('#submit').disabled")
+	b.Eval("document.querySelector('#opens').value = 'no-fill'")
+	b.Type("#name", "look")
+	b.Enter()
+	b.AwaitText("#forks", "fetching only what is asked for")
+	l.Must("forks", "stop", "look")
+	b.AwaitText("#forks", "tidemark forks start look")
+	l.Must("forks", "start", "look", "--fill")
+	b.AwaitText("#forks", "no longer needs the repository")
+	awaitFork(l, "look").WantLedger(s.Ledger())
+}

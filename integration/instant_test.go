@@ -298,6 +298,63 @@ func reboot(l *harness.Lab, pgdata string) {
 	}
 }
 
+// A server must not run on without its files, and a signal that means no harm must not fail a read.
+func TestInstantForkWhenItsFilesFail(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	needFUSE(l)
+	s := l.Server("main")
+	createTablespace(l, s, "space")
+	s.SQL(createFilled("slow", "", 5000), createFilled("untouched", "TABLESPACE space", 5000))
+	l.Backup(s)
+	reader, proxy := l.Proxied()
+	fork := reader.Recover("fork", "--to", "latest", "--instant", "--no-fill", "--name", "copy").Main()
+
+	// scan starts a query that waits for the store, which fails from now on.
+	scan := func() (pid int, ended chan error) {
+		proxy.Set(func(*http.Request) harness.Fault { return harness.Fail503 })
+		before := proxy.Requests.Load()
+		ended = make(chan error, 1)
+		go func() {
+			_, err := fork.Try(digestOf("slow"))
+			ended <- err
+		}()
+		harness.Eventually(t, "the read", func() bool { return proxy.Requests.Load() > before })
+		return int(fork.Int("SELECT pid FROM pg_stat_activity WHERE wait_event = 'DataFileRead' AND query LIKE '%slow t'")), ended
+	}
+	pid, ended := scan()
+	fork.SQL(fmt.Sprintf("SELECT pg_cancel_backend(%d)", pid))
+	if err := <-ended; err == nil {
+		t.Error("the query was not cancelled")
+	}
+	pid, ended = scan()
+	fork.SQL(fmt.Sprintf("SELECT pg_log_backend_memory_contexts(%d)", pid))
+	fork.Await(fmt.Sprintf("SELECT query_start < now() - interval '3 s' FROM pg_stat_activity WHERE pid = %d", pid), "t")
+	proxy.Set(nil)
+	harness.Check(t, <-ended)
+
+	for state, mishap := range map[instant.State]func(){
+		instant.Broken:    func() { harness.Check(t, instant.Kill(t.Context(), fork.Dir)) },
+		instant.Unmounted: func() { harness.Check(t, lazyfs.Detach(instant.Mounts(fork.Dir)[0])) },
+	} {
+		mishap()
+		harness.Eventually(t, "the server to be stopped", func() bool {
+			n := forkStatus(l, "copy").Nodes[0]
+			return !*n.Running && n.Fill.State == state
+		})
+		l.Must("forks", "start", "copy")
+	}
+
+	// A fork that is not full can be backed up, and forked in its turn.
+	second := harness.New(t, harness.OnS3)
+	second.Backup(fork)
+	c := second.Recover("fork", "--to", "latest", "--instant")
+	c.Main().Want(digestOf("untouched"), s.SQL(digestOf("untouched")))
+	if len(c.Nodes[0].Differences) > 0 {
+		t.Errorf("it differs: %+v", c.Nodes[0].Differences)
+	}
+}
+
 func TestInstantForkWithLimitedAccess(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnS3)

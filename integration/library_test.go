@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/integration/harness"
 )
 
@@ -38,7 +39,7 @@ func TestAnotherModuleBacksUpAndForks(t *testing.T) {
 	l := harness.New(t, harness.OnS3)
 	program := buildLibraryUser(l)
 	run := func(args ...string) *harness.Process {
-		cmd := l.Command(args...)
+		cmd := l.With("PROGRAM=" + harness.Binary(t)).Command(args...)
 		cmd.Path = program
 		p := l.Launch(cmd)
 		if p.Wait() != 0 {
@@ -58,4 +59,11 @@ func TestAnotherModuleBacksUpAndForks(t *testing.T) {
 	s.SQL("DROP TABLE orders")
 	before := l.Adopt(run("before-drop", l.Path("before"))).Main()
 	before.Want("SELECT count(*), sum(id), current_setting('work_mem') FROM orders", "1001|505500|7MB")
+
+	needFUSE(l)
+	s.SQL("CREATE TABLE later AS SELECT generate_series(1, 1000) AS id")
+	l.Backup(s)
+	c := l.Adopt(run("instant", l.Path("instant")))
+	harness.Eventually(t, "the copy to fill", func() bool { return tidemark.FillOf(c.Nodes[0]).State == tidemark.Full })
+	c.Main().Want("SELECT sum(id) FROM later", "500500")
 }

@@ -59,11 +59,16 @@ func (r *fileRestorer) staysInBackup(t *target, f repo.File) bool {
 	return false
 }
 
-// mount starts an instant fork's daemon.
+// mount starts an instant fork's daemon. The guards come only now, since the source's configuration
+// includes them if that was an instant fork too.
 func (n *Node) mount(ctx context.Context) (err error) {
-	if n.spec.Instant != nil {
-		n.daemon, err = n.spec.Instant.Launch(ctx, n.cluster.Dir, n.cluster.User)
+	if n.spec.Instant == nil {
+		return nil
 	}
+	if err := instant.Guard(n.cluster.Dir, n.cluster.User, n.spec.Name); err != nil {
+		return err
+	}
+	n.daemon, err = n.spec.Instant.Launch(ctx, n.cluster.Dir, n.cluster.User)
 	return err
 }
 

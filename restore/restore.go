@@ -304,7 +304,7 @@ func (n *Node) Detach(ctx context.Context, addresses citus.Addresses) error {
 		return n.afterReplay(ctx, err)
 	}
 	if n.daemon != nil {
-		if err := instant.Commit(n.cluster.Dir); err != nil {
+		if err := instant.Sync(n.cluster.Dir); err != nil {
 			return n.afterReplay(ctx, err)
 		}
 	}

@@ -108,7 +108,14 @@ func forkDaemonCommand(e *env) *cli.Command {
 		Name: instant.Command, Usage: "serve the files of an instant fork", ArgsUsage: "DIRECTORY", Hidden: true,
 		Action: func(c *cli.Context) error {
 			log := slog.New(slog.NewTextHandler(e.stderr, nil)).With("process", "tidemark "+instant.Command)
-			return instant.Run(c.Context, c.Args().First(), os.Stdin, e.stdout, lentOpener(log), log)
+			return instant.Run(c.Context, program(), c.Args().First(), os.Stdin, e.stdout, lentOpener(log), log)
 		},
+	}
+}
+
+func forkWatchdogCommand() *cli.Command {
+	return &cli.Command{
+		Name: instant.WatchdogCommand, Usage: "stop an instant fork's server when its daemon dies", ArgsUsage: "DIRECTORY", Hidden: true,
+		Action: func(c *cli.Context) error { return instant.Watch(c.Args().First(), os.Stdin) },
 	}
 }

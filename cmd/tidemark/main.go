@@ -132,7 +132,7 @@ func newApp(e *env) *cli.App {
 			verifyCommand(e), drillCommand(e), doctorCommand(e),
 			expireCommand(e), keyCommand(e), maintenanceCommand(e), auditCommand(e),
 			walFetchCommand(e), walPushCommand(e), demoCommand(e), versionCommand(e),
-			remoteCommand(e), forkJobCommand(e), forkTimerCommand(e), forkDaemonCommand(e),
+			remoteCommand(e), forkJobCommand(e), forkTimerCommand(e), forkDaemonCommand(e), forkWatchdogCommand(),
 		},
 		OnUsageError: func(_ *cli.Context, err error, _ bool) error {
 			return usage.Errorf("%w; options follow the command, as in `tidemark status --repo PATH`", err)

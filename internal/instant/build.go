@@ -37,9 +37,6 @@ func NewBuilder(pgdata string, user pg.User, spec Spec, packs []repo.Pack) (b *B
 			return nil, err
 		}
 	}
-	if err := writeGuards(filepath.Join(pgdata, BaseDir), user, spec.Name); err != nil {
-		return nil, err
-	}
 	if _, err = b.Tree(filepath.Join(pgdata, BaseDir)); err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
@@ -41,7 +42,9 @@ type daemon struct {
 	system repo.System
 
 	status *os.File
-	set    *lazy.Set
+	// watchdog is kept open for as long as the process lives.
+	watchdog io.Closer
+	set      *lazy.Set
 	// under has the directories that the trees are mounted on, as they are without the mounts.
 	under  []*os.Root
 	mounts []*lazyfs.Mount
@@ -52,8 +55,8 @@ type daemon struct {
 }
 
 // Run is the daemon of a data directory. It takes a Launcher's orders, and returns once the directory
-// is a plain one that nothing has open, or after ctx has ended.
-func Run(ctx context.Context, pgdata string, in io.Reader, out io.Writer, open Opener, log *slog.Logger) error {
+// is a plain one that nothing has open, or after ctx has ended. The program is the tidemark command.
+func Run(ctx context.Context, program, pgdata string, in io.Reader, out io.Writer, open Opener, log *slog.Logger) error {
 	orders := json.NewDecoder(in)
 	tell := func(err error) {
 		var a answer
@@ -68,7 +71,11 @@ func Run(ctx context.Context, pgdata string, in io.Reader, out io.Writer, open O
 		return fmt.Errorf("this command is for tidemark's own use: %w", err)
 	}
 	d := &daemon{path: pgdata, log: log}
+	raiseFileLimit()
 	err := d.open(ctx, first.Access, open)
+	if err == nil {
+		d.watchdog, err = startWatchdog(program, pgdata)
+	}
 	if err == nil {
 		err = d.mount()
 	}
@@ -82,6 +89,7 @@ func Run(ctx context.Context, pgdata string, in io.Reader, out io.Writer, open O
 	var work sync.WaitGroup
 	work.Go(func() { d.keepReporting(ctx) })
 	work.Go(func() { d.keepCommitting(ctx, cancel) })
+	work.Go(func() { d.watchMounts(ctx, cancel) })
 	released := make(chan bool, 1)
 	go func() { released <- orders.Decode(new(order)) == nil }()
 	select {
@@ -95,6 +103,16 @@ func Run(ctx context.Context, pgdata string, in io.Reader, out io.Writer, open O
 	cancel()
 	work.Wait()
 	return errors.Join(err, d.end())
+}
+
+// raiseFileLimit lets this process have every file open that any of the server's sessions has. Only root can
+// raise the hard limit, up to which Go has raised the soft one.
+func raiseFileLimit() {
+	const wanted = 1 << 20
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) == nil && limit.Max < wanted {
+		_ = syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: wanted, Max: wanted})
+	}
 }
 
 // open locks the directory, and opens its repository and its files.
@@ -132,7 +150,7 @@ func (d *daemon) open(ctx context.Context, access []byte, open Opener) (err erro
 		}
 		root, err := under.OpenRoot(HiddenDir + "/" + filesDir)
 		if err != nil {
-			return fmt.Errorf("%s lacks the fork's files (%w); check that its disk is mounted", dir, err)
+			return errMissingTree(dir, err)
 		}
 		d.under = append(d.under, under)
 		files = append(files, root)
@@ -152,7 +170,7 @@ func (d *daemon) open(ctx context.Context, access []byte, open Opener) (err erro
 
 // mount mounts the trees. The first goes last, since it hides the guards.
 func (d *daemon) mount() error {
-	options := lazyfs.Options{Name: mountName(d.path), Log: d.log, Failed: d.noteFailure}
+	options := lazyfs.Options{Name: mountName(d.path), Log: d.log, Failed: d.failedReader}
 	for i, tree := range slices.Backward(d.set.Trees()) {
 		// An ordinary user can mount only where that user can write.
 		err := d.under[i].Chmod(".", openMode)
@@ -204,16 +222,11 @@ func (d *daemon) makePlain() error {
 	if err := decideFull(d.under[0]); err != nil {
 		return err
 	}
-	// The first tree goes last, since it has the guards and the list of the others.
-	for i, tree := range slices.Backward(d.set.Trees()) {
-		if err := tree.Move(d.under[i], func() error { return makeTreePlain(d.under[i]) }); err != nil {
-			return err
-		}
-	}
-	return nil
+	return makePlain(d.under, func(tree int, move func() error) error { return d.set.Trees()[tree].Move(d.under[tree], move) })
 }
 
-// end commits and unmounts. If the server will not stop, the mounts stay, and fail from here on.
+// end commits and unmounts, once the server has stopped. If that takes too long, the mounts stay, and the
+// watchdog stops the server.
 func (d *daemon) end() error {
 	err := d.set.Commit()
 	for began := time.Now(); len(d.mounts) > 0; time.Sleep(tick) {
@@ -221,7 +234,7 @@ func (d *daemon) end() error {
 			break
 		}
 		if time.Since(began) > serverPatience || err != nil {
-			return errors.Join(err, d.set.Commit(), d.report(), errors.New("the daemon has ended under a running server; `tidemark forks start` restarts both"))
+			return errors.Join(err, d.set.Commit(), d.report(), errors.New("the daemon has ended under a running server"))
 		}
 	}
 	if err = errors.Join(err, unmount(d.path), d.set.Commit(), d.report()); err != nil {

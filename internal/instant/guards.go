@@ -31,7 +31,9 @@ const (
 	openMode   fs.FileMode = 0o700
 )
 
-func writeGuards(base string, user pg.User, name string) error {
+// Guard adds the guards to the new directory of the fork with some name.
+func Guard(pgdata string, user pg.User, name string) error {
+	base := filepath.Join(pgdata, BaseDir)
 	advice := "this instant fork is not mounted; run: tidemark forks start " + name
 	return errors.Join(
 		user.WriteScratch(filepath.Join(base, configurationGuard), pgconf.Setting{Name: "post_auth_delay", Value: advice}.Line()),

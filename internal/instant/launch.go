@@ -110,5 +110,16 @@ func (d *Launched) Release(ctx context.Context) (unheld string, err error) {
 	return a.Error, err
 }
 
-// Commit has the daemon of a mounted directory make durable all that has been written to its trees.
-func Commit(pgdata string) error { return pg.SyncDir(filepath.Join(pgdata, BaseDir)) }
+// Sync has the daemon of a mounted directory make its trees durable.
+func Sync(pgdata string) error {
+	mounts := Mounts(pgdata)
+	if len(mounts) == 0 {
+		return errors.New("the fork is no longer mounted")
+	}
+	for _, dir := range mounts {
+		if err := pg.SyncDir(dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -2,6 +2,7 @@ package instant
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -19,13 +20,48 @@ func decideFull(base *os.Root) error {
 	return syncDir(base, ".")
 }
 
-// makeTreePlain moves a tree's files out of its hidden directory, and then removes that and the guards.
-func makeTreePlain(tree *os.Root) error {
-	for _, hidden := range []string{HiddenDir, fullDir} {
-		if err := moveUp(tree, filepath.Join(hidden, filesDir)); err != nil {
+// makePlain moves every tree's files out of its hidden directory, and then removes those and the guards.
+// It runs each tree's move through a function, which is given the tree's place in the list.
+func makePlain(trees []*os.Root, around func(tree int, move func() error) error) error {
+	base := trees[0]
+	baseFiles := filepath.Join(fullDir, filesDir)
+	_, err := base.Lstat(baseFiles)
+	moving := !errors.Is(err, fs.ErrNotExist)
+	for i, tree := range trees[1:] {
+		// Until the first tree's files have been moved, each tablespace keeps its hidden directory.
+		if _, err := tree.Lstat(HiddenDir); err != nil && moving {
+			return errMissingTree(tree.Name(), err)
+		}
+		if err := around(1+i, func() error { return moveUp(tree, filepath.Join(HiddenDir, filesDir)) }); err != nil {
 			return err
 		}
 	}
+	return around(0, func() error {
+		if err := moveUp(base, baseFiles); err != nil {
+			return err
+		}
+		if err := base.RemoveAll(baseFiles); err != nil {
+			return err
+		}
+		if err := syncDir(base, fullDir); err != nil && moving {
+			return err
+		}
+		// The first tree goes last, since it has the list of the others.
+		for _, tree := range slices.Backward(trees) {
+			if err := tidy(tree); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func errMissingTree(dir string, cause error) error {
+	return fmt.Errorf("%s lacks the fork's files (%w); check that its disk is mounted", dir, cause)
+}
+
+// tidy removes the guards and the hidden directory of a tree whose files have been moved.
+func tidy(tree *os.Root) error {
 	for _, name := range []string{recoveryGuard, configurationGuard, HiddenDir, fullDir} {
 		if err := tree.RemoveAll(name); err != nil {
 			return err
@@ -75,14 +111,17 @@ func finishPlain(pgdata string) error {
 	} else if err != nil {
 		return err
 	}
-	for _, tree := range slices.Backward(spec.Trees) {
+	var trees []*os.Root
+	for _, tree := range spec.Trees {
 		root, err := os.OpenRoot(treePath(pgdata, tree))
 		if err != nil {
-			return err
+			return errMissingTree(treePath(pgdata, tree), err)
 		}
-		if err := errors.Join(makeTreePlain(root), root.Close()); err != nil {
-			return err
-		}
+		defer root.Close()
+		trees = append(trees, root)
+	}
+	if err := makePlain(trees, func(_ int, move func() error) error { return move() }); err != nil {
+		return err
 	}
 	return os.RemoveAll(filepath.Join(pgdata, StateDir))
 }

@@ -3,10 +3,12 @@ package instant
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lazy"
+	"github.com/tidemark-backup/tidemark/internal/lazyfs"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -78,6 +80,25 @@ func (d *daemon) keepCommitting(ctx context.Context, end func()) {
 			end()
 		}
 	}
+}
+
+// watchMounts stops the server and ends the daemon if someone unmounts a tree that lacks pages.
+func (d *daemon) watchMounts(ctx context.Context, end func()) {
+	for clock.Sleep(ctx, time.Second) == nil {
+		if len(Mounts(d.path)) < len(d.spec.Trees) && !d.set.Full() {
+			d.abortServer("a directory of the fork has been unmounted")
+			end()
+		}
+	}
+}
+
+// failedReader takes note of a failure that the server is about to meet.
+func (d *daemon) failedReader(err error) {
+	if lazyfs.OutOfFiles(err) {
+		err = fmt.Errorf("%w; raise the hard limit of `ulimit -n`, and run `tidemark forks stop` and `forks start`", err)
+		d.abortServer("the daemon cannot open its files")
+	}
+	d.noteFailure(err)
 }
 
 // hold keeps the backup from expiring.

@@ -5,6 +5,8 @@ import (
 	"os"
 	"sync"
 	"syscall"
+
+	"github.com/tidemark-backup/tidemark/internal/disk"
 )
 
 // Tree is a directory that has some of a set's files, among any others.
@@ -15,7 +17,8 @@ type Tree struct {
 	// dir is any directory on the tree's file system.
 	dir *os.File
 
-	mu   sync.RWMutex
+	mu sync.RWMutex
+	// root is nil after a Move has failed, when no directory has all the files.
 	root *os.Root
 }
 
@@ -24,6 +27,9 @@ type Tree struct {
 func (t *Tree) Use(use func(*os.Root) error) error {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
+	if t.root == nil {
+		return t.set.failure()
+	}
 	return use(t.root)
 }
 
@@ -32,6 +38,7 @@ func (t *Tree) Move(to *os.Root, move func() error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if err := move(); err != nil {
+		t.root = nil
 		return t.set.fail(err)
 	}
 	t.root = to
@@ -129,5 +136,10 @@ func (t *Tree) Rename(from, to string) error {
 	return t.Use(func(root *os.Root) error { return root.Rename(from, to) })
 }
 
-// Commit is the set's Commit.
-func (t *Tree) Commit() error { return t.set.Commit() }
+// Sync makes all that is in the tree durable.
+func (t *Tree) Sync() error {
+	if err := disk.SyncTree(t.dir); err != nil {
+		return t.set.fail(err)
+	}
+	return t.set.Commit()
+}

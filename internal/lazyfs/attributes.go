@@ -18,7 +18,7 @@ func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 		return status(err)
 	}
 	out.Attr = *fuse.ToAttr(info)
-	out.SetTimeout(cacheFor)
+	out.SetTimeout(sizeLasts(info))
 	return fuse.OK
 }
 

@@ -5,26 +5,23 @@ import (
 	"errors"
 	"os"
 	"slices"
-	"time"
+	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/lazy"
 )
 
 // This file answers the requests on open files.
 
-// interruptGrace is how long a read goes on waiting once its caller has had a signal. Most signals
-// to a server mean no harm, but a query must not wait out an outage to be cancelled.
-const interruptGrace = 3 * time.Second
-
-var errInterrupted = errors.New("the reader has had a signal, and the store has not answered")
-
-// openFile is an open file.
+// openFile is an open file. All who have a node open in the same mode share one, which keeps this
+// process from having the descriptors of all of a server's sessions added up.
 type openFile struct {
 	*lazy.Handle
 	node *node
+	mode int
+	// users counts the kernel's handles. The file system's mu guards it.
+	users int
 }
 
 func (fs *fileSystem) file(handle uint64) *openFile {
@@ -34,16 +31,44 @@ func (fs *fileSystem) file(handle uint64) *openFile {
 }
 
 func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	var h *lazy.Handle
-	err := fs.at(in.NodeId, "", func(name string) (err error) {
-		h, err = fs.tree.Open(name, int(in.Flags)&^(os.O_CREATE|os.O_EXCL), 0)
+	n := fs.node(in.NodeId)
+	mode := int(in.Flags) & syscall.O_ACCMODE
+	var f *openFile
+	err := fs.at(in.NodeId, "", func(name string) error {
+		if f = fs.share(n, mode); f != nil {
+			return nil
+		}
+		h, err := fs.tree.Open(name, mode, 0)
+		if err == nil {
+			f = fs.adopt(n, h, mode)
+		}
 		return err
 	})
-	if err != nil {
-		return status(err)
+	if err == nil {
+		fs.register(f, out)
 	}
-	fs.register(fs.node(in.NodeId), h, out)
-	return fuse.OK
+	return status(err)
+}
+
+// share adds a user to a node's open file of some mode. It returns nil if there is none.
+func (fs *fileSystem) share(n *node, mode int) *openFile {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	at := slices.IndexFunc(n.open, func(f *openFile) bool { return f.mode == mode })
+	if at < 0 {
+		return nil
+	}
+	n.open[at].users++
+	return n.open[at]
+}
+
+// adopt makes a handle one of a node's open files, with one user.
+func (fs *fileSystem) adopt(n *node, h *lazy.Handle, mode int) *openFile {
+	f := &openFile{Handle: h, node: n, mode: mode, users: 1}
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.open = append(n.open, f)
+	return f
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, entry string, out *fuse.CreateOut) fuse.Status {
@@ -64,19 +89,17 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, entry string,
 	if err != nil {
 		return status(err)
 	}
-	fs.register(n, h, &out.OpenOut)
+	fs.register(fs.adopt(n, h, int(in.Flags)&syscall.O_ACCMODE), &out.OpenOut)
 	return fuse.OK
 }
 
 // register gives the kernel a number for an open file, and says how its content is reached.
-func (fs *fileSystem) register(n *node, h *lazy.Handle, out *fuse.OpenOut) {
-	f := &openFile{Handle: h, node: n}
+func (fs *fileSystem) register(f *openFile, out *fuse.OpenOut) {
 	fs.chooseWay(f, out)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	out.Fh = fs.newID()
 	fs.files[out.Fh] = f
-	n.open = append(n.open, f)
 }
 
 // chooseWay has a file passed through or cached. The kernel takes only one of the two at a time for
@@ -89,11 +112,13 @@ func (fs *fileSystem) chooseWay(f *openFile, out *fuse.OpenOut) {
 		n.backing = addBacking(fs.server, f.Backing())
 	}
 	n.users++
-	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
-	if n.backing != 0 {
-		// The kernel also empties its cache of the file, since it is not told to keep that.
+	switch {
+	case n.backing != 0:
 		out.OpenFlags = fuse.FOPEN_PASSTHROUGH
 		out.BackingID = n.backing
+		n.bypassed = true
+	case !n.bypassed:
+		out.OpenFlags = fuse.FOPEN_KEEP_CACHE
 	}
 }
 
@@ -109,9 +134,15 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	n.opening.Unlock()
 	fs.mu.Lock()
 	delete(fs.files, in.Fh)
-	n.open = slices.DeleteFunc(n.open, func(other *openFile) bool { return other == f })
+	f.users--
+	last := f.users == 0
+	if last {
+		n.open = slices.DeleteFunc(n.open, func(other *openFile) bool { return other == f })
+	}
 	fs.mu.Unlock()
-	_ = f.Close()
+	if last {
+		_ = f.Close()
+	}
 }
 
 func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
@@ -119,7 +150,7 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []b
 	ctx := context.Background()
 	if !f.Has(int64(in.Offset), len(buf)) {
 		var done func()
-		ctx, done = untilInterrupted(interrupted)
+		ctx, done = untilInterrupted(interrupted, in.Pid)
 		defer done()
 	}
 	n, err := f.ReadAt(ctx, buf, int64(in.Offset))
@@ -128,20 +159,6 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []b
 		return nil, fs.ioStatus(err)
 	}
 	return fuse.ReadResultData(buf[:n]), fuse.OK
-}
-
-// untilInterrupted returns a context that ends interruptGrace after a request is interrupted.
-func untilInterrupted(interrupted <-chan struct{}) (ctx context.Context, done func()) {
-	ctx, cancel := context.WithCancelCause(context.Background())
-	go func() {
-		select {
-		case <-ctx.Done():
-		case <-interrupted:
-			_ = clock.Sleep(ctx, interruptGrace)
-			cancel(errInterrupted)
-		}
-	}()
-	return ctx, func() { cancel(nil) }
 }
 
 func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

@@ -88,12 +88,12 @@ func (fs *fileSystem) list(id uint64, f *openFolder) error {
 	return err
 }
 
-// FsyncDir syncs a directory. For the root it also commits the whole set, which is how another
-// process asks for that.
+// FsyncDir syncs a directory. For the root it syncs the whole tree, since the kernel does not pass a
+// syncfs on.
 func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	err := fs.folder(in.Fh).dir.Sync()
 	if err == nil && in.NodeId == fuse.FUSE_ROOT_ID {
-		err = fs.tree.Commit()
+		err = fs.tree.Sync()
 	}
 	return fs.ioStatus(err)
 }

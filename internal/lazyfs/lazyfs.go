@@ -27,12 +27,29 @@ import (
 // cacheFor is how long the kernel may remember names and sizes. Only the kernel changes them.
 const cacheFor = time.Hour
 
+// sizeLasts returns how long the kernel may remember a file's size. That of a whole segment is asked for
+// each time, so that PostgreSQL fails there if this process has died. It would next try to open the
+// following segment, and take that failure for the table's end.
+func sizeLasts(info os.FileInfo) time.Duration {
+	const segment = 1 << 30
+	if info.Size() >= segment {
+		return 0
+	}
+	return cacheFor
+}
+
+// OutOfFiles reports whether an error comes from a limit on open files.
+func OutOfFiles(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
+}
+
 // Options say how a tree is mounted.
 type Options struct {
 	// Name is what Mounted finds the mount by.
 	Name string
 	Log  *slog.Logger
-	// Failed is told why a read or a write has failed, of which the caller learns only a number.
+	// Failed is told why a read or a write has failed, of which the caller learns only a number. It
+	// is also told when this process is OutOfFiles. Either comes before the caller has its answer.
 	Failed func(error)
 	// Cached does without passing files through, as for an ordinary user.
 	Cached bool

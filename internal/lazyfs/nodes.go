@@ -27,6 +27,8 @@ type node struct {
 	users int
 	// backing is the kernel's number for the file on the disk, while that is passed through.
 	backing int32
+	// bypassed means that writes may have gone past the kernel's cache of the file, which cannot be kept.
+	bypassed bool
 }
 
 func (fs *fileSystem) node(id uint64) *node {
@@ -58,7 +60,11 @@ func (fs *fileSystem) at(id uint64, entry string, use func(name string) error) e
 	if err != nil {
 		return err
 	}
-	return use(name)
+	err = use(name)
+	if OutOfFiles(err) {
+		fs.Failed(err)
+	}
+	return err
 }
 
 // enter tells the kernel of a directory's entry, and returns its node.
@@ -75,7 +81,7 @@ func (fs *fileSystem) enter(parent uint64, name string, info fs.FileInfo, out *f
 	out.NodeId = n.id
 	out.Attr = *fuse.ToAttr(info)
 	out.SetEntryTimeout(cacheFor)
-	out.SetAttrTimeout(cacheFor)
+	out.SetAttrTimeout(sizeLasts(info))
 	return n
 }
 

@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -15,7 +16,7 @@ import (
 
 // Stop shuts a fork's servers down, and keeps its data.
 func (m *Manager) Stop(ctx context.Context, id string) (Fork, error) {
-	return m.control(ctx, id, func(rec *record) error {
+	return m.control(ctx, id, func(ctx context.Context, rec *record) error {
 		// This is recorded first, so that nothing restarts a fork whose stop was cut short.
 		if err := m.setStopped(ctx, id, true); err != nil {
 			m.Log.Warn("the fork cannot be recorded as stopped", "error", err)
@@ -27,7 +28,7 @@ func (m *Manager) Stop(ctx context.Context, id string) (Fork, error) {
 // Start starts those of a fork's servers that do not run. With fill set, an instant fork fetches every
 // page from now on.
 func (m *Manager) Start(ctx context.Context, id string, fill bool) (Fork, error) {
-	return m.control(ctx, id, func(rec *record) error { return m.start(ctx, rec, fill) })
+	return m.control(ctx, id, func(ctx context.Context, rec *record) error { return m.start(ctx, rec, fill) })
 }
 
 // start is Start for a caller that holds the fork's work lock.
@@ -55,12 +56,14 @@ func (m *Manager) start(ctx context.Context, rec *record, fill bool) error {
 }
 
 // control runs a step on an active fork under its work lock, and returns the fork as it is afterwards.
-func (m *Manager) control(ctx context.Context, id string, step func(*record) error) (Fork, error) {
+func (m *Manager) control(ctx context.Context, id string, step func(context.Context, *record) error) (Fork, error) {
 	rec, held, err := m.takeActive(ctx, id)
 	if err != nil {
 		return Fork{}, err
 	}
-	err = step(rec)
+	working, done := m.untilDeleted(ctx, id)
+	err = step(working, rec)
+	done()
 	_ = held.Close()
 	if err != nil {
 		return Fork{}, fmt.Errorf("fork %s: %w", rec.Name, err)
@@ -70,6 +73,19 @@ func (m *Manager) control(ctx context.Context, id string, step func(*record) err
 	}
 	m.publish(ctx, rec, nil, repo.ActionFork, "")
 	return m.Inspect(ctx, id)
+}
+
+// untilDeleted returns a context that ends when a fork's deletion begins, which waits for the work lock.
+func (m *Manager) untilDeleted(ctx context.Context, id string) (working context.Context, done func()) {
+	working, cancel := context.WithCancelCause(ctx)
+	go func() {
+		for clock.Sleep(working, pollEvery) == nil {
+			if rec, err := m.registry().read(id); err == nil && rec.State != Active {
+				cancel(errors.New("it is being deleted"))
+			}
+		}
+	}()
+	return working, func() { cancel(nil) }
 }
 
 // takeActive reads an active fork's record under its work lock.

@@ -26,13 +26,13 @@ func ReleaseHolds(ctx context.Context, parent repo.Formation, f Fork) (failures 
 	return failures
 }
 
-// releaseHolds is ReleaseHolds for a fork that has ended. The repository is nil if it could not be opened.
+// releaseHolds is ReleaseHolds for a fork that has ended or is full. The repository is nil if it could not be opened.
 func (m *Manager) releaseHolds(ctx context.Context, rec *record, r *repo.Repo) {
 	err := errors.New("the repository cannot be opened")
 	if r != nil {
 		err = ReleaseHolds(ctx, r.Formation(rec.Parent.Formation), rec.Fork)
 	}
-	if err != nil && !errors.Is(err, store.ErrDenied) && rec.TargetTime != nil {
+	if err != nil && !errors.Is(err, store.ErrDenied) && rec.TargetTime != nil && rec.State.Ended() {
 		m.Log.Warn("if the fork was not full, its backup may be kept for up to "+human.Duration(lease.FilesHeldFor), "fork", rec.Name, "reason", err)
 	}
 }

@@ -186,7 +186,7 @@ func (m *Manager) openParent(ctx context.Context, rec *record) (recovery.Runner,
 }
 
 // publish writes a fork's new state to its parent's repository, so that other hosts can list
-// it, and drops the holds of one that has ended. It adds an action to the audit trail unless the detail is empty. It opens the
+// it, and drops the holds of one that has ended or is full. It adds an action to the audit trail unless the detail is empty. It opens the
 // repository if r is nil. Failures are ignored, since the fork itself is not affected.
 func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action repo.Action, detail string) {
 	if rec.Kind == Drill {
@@ -208,7 +208,7 @@ func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action
 			_ = published.Set(ctx, m.registry().view(rec).withoutConditions())
 		}
 	}
-	if rec.State.Ended() && rec.Instant {
+	if rec.Instant && (rec.State.Ended() || rec.State == Active && !m.registry().view(rec).Filling()) {
 		m.releaseHolds(ctx, rec, r)
 	}
 	if detail != "" {

@@ -104,7 +104,9 @@ func (m *Manager) reconcile(ctx context.Context, rec *record, stuck time.Duratio
 		const reason = "its drill was interrupted"
 		return Deleted, reason, m.disable(ctx, rec.ID, reason)
 	case rec.ShouldRun() && m.hasLostDaemon(ctx, rec):
-		return Restarted, "its daemon had died", m.start(ctx, rec, false)
+		working, done := m.untilDeleted(ctx, rec.ID)
+		defer done()
+		return Restarted, "its daemon had died", m.start(working, rec, false)
 	case rec.State == Active:
 		return "", "", m.ensureTimer(ctx, rec)
 	case rec.State.Making() && failure == "" && rec.Attempts < maxAttempts:

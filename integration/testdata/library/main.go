@@ -15,12 +15,14 @@ import (
 
 func main() {
 	ctx := context.Background()
-	r := must(tidemark.Open(ctx, tidemark.Config{Repository: os.Getenv("TIDEMARK_REPO"), Create: true}))
+	r := must(tidemark.Open(ctx, tidemark.Config{Repository: os.Getenv("TIDEMARK_REPO"), Create: true, Program: os.Getenv("PROGRAM")}))
 	switch command, argument := os.Args[1], os.Args[2]; command {
 	case "backup":
 		show(must(r.Backup(ctx, tidemark.BackupOptions{Source: argument})))
 	case "fork":
 		show(must(r.Recover(ctx, tidemark.RecoverOptions{Target: tidemark.Latest{}, Dir: argument})))
+	case "instant":
+		show(instant(ctx, r, argument))
 	case "before-drop":
 		show(beforeDrop(ctx, r, argument))
 	}
@@ -48,6 +50,19 @@ func beforeDrop(ctx context.Context, r *tidemark.Repository, dir string) *tidema
 		Dir:      dir,
 		Settings: map[tidemark.NodeName]map[string]string{"": {"work_mem": "7MB"}},
 	}))
+}
+
+// instant makes an instant copy, stops it, and starts it again to be filled.
+func instant(ctx context.Context, r *tidemark.Repository, dir string) *tidemark.Recovery {
+	made := must(r.Recover(ctx, tidemark.RecoverOptions{Target: tidemark.Latest{}, Dir: dir, Instant: true, NoFill: true}))
+	node := made.Nodes[0]
+	if err := tidemark.Stop(ctx, node); err != nil || node.Fill.State != tidemark.OnDemand || tidemark.FillOf(node).State != tidemark.Unmounted {
+		log.Fatalf("stopping gave %v and %v", err, tidemark.FillOf(node))
+	}
+	if err := r.Start(ctx, node, true); err != nil {
+		log.Fatal(err)
+	}
+	return made
 }
 
 func must[T any](value T, err error) T {
