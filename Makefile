@@ -23,7 +23,7 @@ demo: build
 	bin/tidemark demo
 
 servers:
-	@scripts/install-postgres.sh faketime openssh-server chromium zsh fish rpm groff-base
+	@scripts/install-postgres.sh faketime fuse3 openssh-server chromium zsh fish rpm groff-base
 
 test-unit:
 	$(TEST) -short $$(go list ./... | grep -v /integration)

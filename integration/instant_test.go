@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -31,12 +32,12 @@ func fillOf(l *harness.Lab, name string) instant.Fill {
 	return *forkStatus(l, name).Nodes[0].Fill
 }
 
-// daemonsUnder returns the daemons whose data directories are below a directory.
+// daemonsUnder returns the daemons and watchdogs whose data directories are below a directory.
 func daemonsUnder(dir string) (pids []int) {
 	commands, _ := filepath.Glob("/proc/[0-9]*/cmdline")
 	for _, path := range commands {
 		words, _ := os.ReadFile(path)
-		if strings.Contains(string(words), "\x00"+instant.Command+"\x00") && strings.Contains(string(words), "\x00"+dir+"/") {
+		if (strings.Contains(string(words), instant.Command) || strings.Contains(string(words), instant.WatchdogCommand)) && strings.Contains(string(words), "\x00"+dir+"/") {
 			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
 			pids = append(pids, pid)
 		}
@@ -127,7 +128,7 @@ func TestInstantFork(t *testing.T) {
 	// Without its mounts it does not start, whatever its configuration.
 	fork.Crash()
 	l.Must("forks", "stop", "look")
-	if f := forkStatus(l, "look"); !f.Stopped || *f.Nodes[0].Running || f.Nodes[0].Fill.State != instant.Unmounted || daemonsUnder(l.Dir) != nil {
+	if f := forkStatus(l, "look"); !f.Stopped || *f.Nodes[0].Running || f.Nodes[0].Fill.State != instant.Unmounted || instant.DaemonPID(fork.Dir) != 0 {
 		t.Errorf("%+v", f)
 	}
 	wantRefusedStart(l, fork, "run: tidemark forks start look")
@@ -250,8 +251,8 @@ func TestInstantForksLeaveNothingBehind(t *testing.T) {
 	// A daemon may be alive, dead or hung, or have gone with its mounts at a reboot.
 	for _, mishap := range []func(){
 		func() {},
-		func() { harness.Check(t, syscall.Kill(daemonsUnder(dir)[0], syscall.SIGKILL)) },
-		func() { harness.Check(t, syscall.Kill(daemonsUnder(dir)[0], syscall.SIGSTOP)) },
+		func() { harness.Check(t, syscall.Kill(instant.DaemonPID(dir+"/main"), syscall.SIGKILL)) },
+		func() { harness.Check(t, syscall.Kill(instant.DaemonPID(dir+"/main"), syscall.SIGSTOP)) },
 		func() { reboot(l, dir+"/main") },
 	} {
 		l.Must(args...)
@@ -409,6 +410,50 @@ func TestInstantForkWithoutFUSE(t *testing.T) {
 	}
 }
 
+// asOrdinaryUser runs a script as the servers' user, in a mount namespace whose FUSE device has the usual mode.
+const asOrdinaryUser = `set -e
+mount -t tmpfs tmpfs "$1"
+mknod -m 666 "$1/fuse" c 10 229
+mount --bind "$1/fuse" /dev/fuse
+exec setpriv --reuid postgres --regid postgres --init-groups sh -ec "$2"`
+
+func TestInstantForkOfAnOrdinaryUser(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	needFUSE(l)
+	if _, err := exec.LookPath("fusermount3"); err != nil || os.Geteuid() != 0 {
+		harness.SkipLoudly(l, "an ordinary user's instant fork needs the package fuse3, and root to set it up")
+	}
+	s := l.Server("main")
+	createTablespace(l, s, "space")
+	s.SQL(createFilled("spaced", "TABLESPACE space", 20000))
+	l.Backup(s)
+	const script = `ask() { "$BIN/psql" -h 127.0.0.1 -p "$PORT" -U postgres -Atqc "$1"; }
+		run() { "$TIDEMARK" "$@" >&2; }
+		run fork --to latest --instant --no-fill --name copy --pgdata "$DIR" --port "$PORT"
+		grep -c "$HOME/a.*copy" /proc/self/mounts
+		ask "UPDATE spaced SET body = body WHERE id < 100; CREATE TABLE own (id int)"
+		run forks stop copy
+		run forks start copy
+		ask "$QUERY"
+		run forks delete copy --yes
+		run fork --to latest --instant --name copy --pgdata "$DIR" --port "$PORT"
+		run forks status copy --wait-full
+		run forks stop copy
+		run forks start copy
+		ask "$QUERY"
+		grep -c "$HOME/a.*copy" /proc/self/mounts || run forks delete copy --yes`
+	dir := l.Path("a copy")
+	cmd := exec.Command("unshare", "--mount", "sh", "-c", asOrdinaryUser, "sh", l.Mkdir("dev"), script)
+	cmd.Env = l.With("TIDEMARK="+harness.Binary(t), "BIN="+s.Bin, "DIR="+dir, fmt.Sprint("PORT=", harness.FreePorts(1)), "QUERY="+digestOf("spaced")).Env
+	p := l.Launch(cmd)
+	if want := fmt.Sprintf("2\n%s\n%[1]s\n0\n", s.SQL(digestOf("spaced"))); p.Wait() != 0 || p.Stdout() != want {
+		t.Fatalf("want %q: %s", want, p)
+	}
+	wantNoTrace(l)
+	wantGone(l, dir)
+}
+
 func TestInstantCitusForkOnTwoHosts(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnS3)
@@ -441,9 +486,7 @@ func TestInstantCitusForkOnTwoHosts(t *testing.T) {
 		t.Errorf("it says %s", out)
 	}
 	l.Must("forks", "stop", "copy")
-	if daemonsUnder(l.Dir) != nil {
-		t.Error("a daemon runs on")
-	}
+	harness.Eventually(t, "the daemons to end", func() bool { return daemonsUnder(l.Dir) == nil })
 	l.Must("forks", "start", "copy")
 	c.Node("coordinator").Want(digestOf("wide"), want)
 	l.Must("forks", "start", "copy", "--fill")

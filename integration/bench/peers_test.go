@@ -54,6 +54,14 @@ func BenchmarkPeers(b *testing.B) {
 			backupsAndRestores(bench{l, server, s})
 		}
 	}
+	for _, s := range all {
+		if wanted("TASKS", "instant") && s.bucket != "" {
+			at := bench{l, server, s}
+			own := at.tidemark()
+			own.backup(&meter{TB: b}, true)
+			instantForks(at, own, runs())
+		}
+	}
 	if wanted("TASKS", "daily") {
 		dailyBackups(bench{l, server, all[0]})
 	}
@@ -315,11 +323,8 @@ func overhead(b bench) {
 			b.await("SELECT FROM pg_stat_replication WHERE state = 'streaming'")
 			b.server.SQL("CHECKPOINT")
 			syscall.Sync()
-			_, rest, _ := strings.Cut(b.server.Tool("pgbench", "-n", "-c", "4", "-T", fmt.Sprint(setting("PGBENCH_SECONDS", 10)), b.server.DSN), "tps = ")
-			var tps float64
-			_, err := fmt.Sscan(rest, &tps)
-			harness.Check(b, err)
-			if rates[name] = append(rates[name], tps); name == "Tidemark" {
+			rates[name] = append(rates[name], pgbench(b.server))
+			if name == "Tidemark" {
 				memory = max(memory, peakMemory(receiver.PID()))
 			}
 			receiver.Signal(syscall.SIGINT)
@@ -328,8 +333,5 @@ func overhead(b bench) {
 		}
 	}
 	b.server.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots")
-	fmt.Printf("\npgbench with 4 clients beside a receiver; the agent's peak memory was %s\n\n| | Transactions a second | Range |\n|---|--:|--:|\n", progress.Bytes(memory))
-	for _, name := range names {
-		fmt.Printf("| %s | %.0f | %.0f–%.0f |\n", name, median(rates[name], func(tps float64) float64 { return tps }), slices.Min(rates[name]), slices.Max(rates[name]))
-	}
+	printRates("pgbench with 4 clients beside a receiver; the agent's peak memory was "+progress.Bytes(memory), names, rates)
 }

@@ -34,18 +34,35 @@ func ownCosts(b bench, title string) {
 }
 
 // BenchmarkTenTimesTheData has the same files and the same changes as BenchmarkPeers, with large
-// tables of ten times the size. Each tool takes one full backup.
+// tables of ten times the size. Each tool takes one full backup to each S3 store.
 func BenchmarkTenTimesTheData(b *testing.B) {
 	l := harness.New(b, harness.OnDisk)
-	at := bench{l, dataset(l, 10), sites(l)[0]}
-	full := &table{title: "Full backup of ten times the data to " + at.site.name}
-	tools := at.tools()
-	for _, t := range tools {
-		full.add(t.name, measure(b, at.site, t.objects, func(m *meter) { t.backup(m, true) }))
+	server := dataset(l, 10)
+	buckets := slices.DeleteFunc(sites(l), func(s *site) bool { return s.bucket == "" })
+	for i, s := range buckets {
+		at := bench{l, server, s}
+		full := &table{title: "Full backup of ten times the data to " + s.name}
+		tools := at.tools()
+		for _, t := range tools {
+			full.add(t.name, measure(b, s, t.objects, func(m *meter) { t.backup(m, true) }))
+		}
+		full.print()
+		rounds := setting("LARGE_RUNS", 3)
+		if wanted("TASKS", "instant") {
+			instantForks(at, tools[0], rounds)
+		}
+		if i > 0 {
+			// The peers' restores take most of the time.
+			rounds = 1
+		}
+		restores(at, tools, rounds)
+		if i == 0 && wanted("TASKS", "files") {
+			backupsOfChanges(at, tools)
+		}
+		for _, t := range tools {
+			harness.Check(b, os.RemoveAll(t.objects))
+		}
 	}
-	full.print()
-	restores(at, tools, setting("LARGE_RUNS", 3))
-	backupsOfChanges(at, tools)
 }
 
 func BenchmarkManyFiles(b *testing.B) {

@@ -25,7 +25,9 @@ type tool struct {
 	name    string
 	objects string
 
-	backup func(m *meter, full bool)
+	// command prepares any other command on the repository. Only Tidemark has it.
+	command func(args ...string) *exec.Cmd
+	backup  func(m *meter, full bool)
 	// follow, if set, starts the tool's agent, and returns once that has all the server's WAL. The
 	// server keeps the later WAL for it, until forget.
 	follow func() (stop func())
@@ -100,7 +102,7 @@ func (b bench) tidemark(env ...string) tool {
 		b.server.SQL("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name LIKE 'tidemark%'")
 	}
 	return tool{
-		name: "Tidemark", objects: objects, forget: forget,
+		name: "Tidemark", objects: objects, command: command, forget: forget,
 		backup: func(m *meter, full bool) {
 			var stored status.Backup
 			_, document, _ := strings.Cut(m.run(command("backup", "--json", fmt.Sprint("--full=", full))), "{")

@@ -133,6 +133,12 @@ func lockStatus(pgdata *os.Root) (*os.File, error) {
 	return f, nil
 }
 
+// DaemonPID returns the process ID of a directory's daemon, or zero if there is none that can be seen from here.
+func DaemonPID(pgdata string) int {
+	pid, _ := daemonOf(pgdata)
+	return max(pid, 0)
+}
+
 // daemonOf asks the kernel which process has a directory's status file locked. The ID is not above
 // zero for one in another container.
 func daemonOf(pgdata string) (pid int, running bool) {
