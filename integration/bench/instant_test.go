@@ -85,8 +85,11 @@ func (t *forkTrial) scan(*meter) { t.fork.Want(fingerprint, t.want) }
 
 // use measures a fork that has all its pages.
 func (t *forkTrial) use(name string) {
-	t.add(name+": a scan", t.scan)
-	t.add(name+": another scan", t.scan)
+	accounts, events, _ := strings.Cut(t.want, "|")
+	scanAccounts := func(*meter) { t.fork.Want("SELECT sum(abalance) FROM pgbench_accounts", accounts) }
+	t.add(name+": a scan of events", func(*meter) { t.fork.Want("SELECT count(*), sum(amount) FROM events", events) })
+	t.add(name+": a scan of accounts, which the first session has open", scanAccounts)
+	t.add(name+": another scan of accounts", scanAccounts)
 	t.rates[name] = append(t.rates[name], pgbench(&t.fork))
 }
 
@@ -114,7 +117,7 @@ func (t *forkTrial) filled() {
 
 func (t *forkTrial) scannedAtOnce() {
 	defer t.remove()
-	t.add("Instant: a scan begun at once has ended, with the daemon's memory", func(m *meter) {
+	t.add("Instant: a scan of both, begun at once, has ended, with the daemon's memory", func(m *meter) {
 		defer t.answer(m, "--instant")()
 		t.scan(m)
 		m.memory = peakMemory(instant.DaemonPID(t.dir))

@@ -47,13 +47,13 @@ func BenchmarkTenTimesTheData(b *testing.B) {
 			full.add(t.name, measure(b, s, t.objects, func(m *meter) { t.backup(m, true) }))
 		}
 		full.print()
-		rounds := setting("LARGE_RUNS", 3)
+		// A round takes many minutes, so only the first store gets several.
+		rounds := 1
+		if i == 0 {
+			rounds = setting("LARGE_RUNS", 3)
+		}
 		if wanted("TASKS", "instant") {
 			instantForks(at, tools[0], rounds)
-		}
-		if i > 0 {
-			// The peers' restores take most of the time.
-			rounds = 1
 		}
 		restores(at, tools, rounds)
 		if i == 0 && wanted("TASKS", "files") {
