@@ -15,15 +15,20 @@ const fullDiskWords = "no space left on device"
 
 // fullDisk mounts a small file system in the lab, and returns a function that
 // leaves only so many bytes of it free.
-func fullDisk(l *harness.Lab, size string) (dir string, leave func(free int64)) {
+func fullDisk(l *harness.Lab) (dir string, leave func(free int64)) {
 	l.Helper()
 	dir = l.Mkdir("disk")
-	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "mode=0777,size="+size); err != nil {
+	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=64m,mode=0777"); err != nil {
 		harness.SkipLoudly(l, "a full disk needs the right to mount a tmpfs: %v", err)
 	}
 	l.Cleanup(func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) })
+	return dir, ballasted(l, dir)
+}
+
+// ballasted returns a function that leaves only so many bytes of a file system free.
+func ballasted(l *harness.Lab, dir string) (leave func(free int64)) {
 	ballast := filepath.Join(dir, "ballast")
-	return dir, func(free int64) {
+	return func(free int64) {
 		l.Helper()
 		var stat syscall.Statfs_t
 		harness.Check(l, os.RemoveAll(ballast))
@@ -38,7 +43,7 @@ func fullDisk(l *harness.Lab, size string) (dir string, leave func(free int64)) 
 func TestFullDiskInTheTarget(t *testing.T) {
 	t.Parallel()
 	l := harness.New(t, harness.OnDisk)
-	disk, leave := fullDisk(l, "64m")
+	disk, leave := fullDisk(l)
 	s := proofServer(l)
 	agent := l.Protect(s)[0]
 	l.AwaitCovered(s.Enter(40000)) // 14 MB that only replay brings
@@ -65,7 +70,7 @@ func TestFullDiskInTheDirectoryStore(t *testing.T) {
 	t.Parallel()
 	harness.Long(t)
 	l := harness.New(t, harness.OnDisk)
-	disk, leave := fullDisk(l, "64m")
+	disk, leave := fullDisk(l)
 	l = l.With("TIDEMARK_REPO="+filepath.Join(disk, "repo"), "TIDEMARK_STORE_PATIENCE=100ms")
 	s := proofServer(l)
 	s.Enter(100)

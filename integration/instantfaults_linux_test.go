@@ -40,13 +40,15 @@ const (
 // wrongPage matches what PostgreSQL says of a page of zeros, a short file or a page that is not the right one.
 var wrongPage = regexp.MustCompile(`invalid page|zero page|read only \d+ of|verification failed|beyond EOF|is not a btree|corrupted (page|line|item)|invalid pages|duplicate key`)
 
+const powerCut = "cut the power"
+
 // upheaval is an instant fork under load, to which faults happen.
 type upheaval struct {
 	*harness.Lab
 	random *rand.Rand
 	fork   *harness.Server
 	proxy  *harness.Proxy
-	leave  func(free int64)
+	disk *loopDisk
 
 	// tries counts the steps of the load, and acknowledged those that were committed.
 	tries, acknowledged atomic.Int64
@@ -137,14 +139,19 @@ func (u *upheaval) faults() map[string]func() (end func()) {
 			reboot(u.Lab, u.fork.Dir)
 			return nothing
 		},
+		powerCut: func() func() {
+			u.disk.cutPower(u.fork.Dir)
+			return nothing
+		},
 		"cut the store": func() func() {
 			u.proxy.Set(func(*http.Request) harness.Fault { return harness.Reset })
 			return func() { u.proxy.Set(nil) }
 		},
 		"damage the packs": u.damagePacks,
 		"fill the disk": func() func() {
-			u.leave(0)
-			return func() { u.leave(1 << 30) }
+			leave := ballasted(u.Lab, u.disk.dir)
+			leave(0)
+			return func() { leave(1 << 30) }
 		},
 		"expire": func() func() {
 			u.Must("expire", "--retention", "1s")
@@ -197,18 +204,22 @@ func TestInstantForkUnderFaults(t *testing.T) {
 	}
 	l.Protect(s)
 	random := harness.Rand(t)
-	disk, leave := fullDisk(l, "400m")
+	disk := newLoopDisk(l, 400<<20)
 	behind, proxy := l.Proxied()
 	behind = behind.With("TIDEMARK_STORE_PATIENCE=100ms")
 
 	var failures, whileLacking int64
 	for round := range harness.Pick(2, 20) {
-		fork := behind.Recover("fork", "--instant", "--no-fill", "--name", "copy", "--dir", disk+"/copy",
-			"--set", "shared_buffers=1MB", "--set", fmt.Sprint("fsync=", round%2 == 0), "--set", "full_page_writes=on", "--set", "max_wal_size=48MB").Main()
+		syncs := round%2 == 0
+		fork := behind.Recover("fork", "--instant", "--no-fill", "--name", "copy", "--dir", disk.dir+"/copy",
+			"--set", "shared_buffers=1MB", "--set", fmt.Sprint("fsync=", syncs), "--set", "full_page_writes=on", "--set", "max_wal_size=48MB").Main()
 		expiryAge(l, s)
-		u := &upheaval{Lab: l, random: random, fork: fork, proxy: proxy, leave: leave}
+		u := &upheaval{Lab: l, random: random, fork: fork, proxy: proxy, disk: disk}
 		stop := u.startLoad()
 		faults := u.faults()
+		if !syncs {
+			delete(faults, powerCut)
+		}
 		names := slices.Sorted(maps.Keys(faults))
 		random.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
 		fillAt := len(names) - 1 - random.IntN(3)

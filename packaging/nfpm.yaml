@@ -39,10 +39,10 @@ scripts:
 overrides:
   deb:
     recommends: [ca-certificates]
-    suggests: [postgresql]
+    suggests: [postgresql, fuse3]
   rpm:
     recommends: [ca-certificates]
-    suggests: [postgresql-server]
+    suggests: [postgresql-server, fuse3]
 
 rpm:
   buildhost: localhost

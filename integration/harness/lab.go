@@ -59,7 +59,7 @@ func New(tb testing.TB, store Store) *Lab {
 		endpoint, l.Repo, l.Objects = server.URL, "s3://"+bucket+"/pg", filepath.Join(server.Dir, bucket, "pg")
 	}
 	l.Env = append(AWSEnv(endpoint), "PATH="+os.Getenv("PATH"), "HOME="+dir, "TZ=UTC", "TIDEMARK_REPO="+l.Repo, "GORACE=halt_on_error=1")
-	tb.Cleanup(l.clear)
+	tb.Cleanup(func() { l.Clear(dir) })
 	return l
 }
 
@@ -74,9 +74,9 @@ func OnBothStores(t *testing.T, test func(t *testing.T, l *Lab)) {
 	}
 }
 
-// clear stops every server and unmounts every fork below the lab's directory, whoever started it.
-func (l *Lab) clear() {
-	_ = filepath.WalkDir(l.Dir, func(path string, d fs.DirEntry, err error) error {
+// Clear stops every server and unmounts every fork below a directory, whoever started it, and removes that.
+func (l *Lab) Clear(dir string) {
+	_ = filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
 		if err == nil && d.Name() == "postmaster.pid" {
 			_ = pg.Stop(context.Background(), filepath.Dir(path), syscall.SIGQUIT)
 		}
@@ -87,7 +87,7 @@ func (l *Lab) clear() {
 		}
 		return nil
 	})
-	_ = os.RemoveAll(l.Dir)
+	_ = os.RemoveAll(dir)
 }
 
 // With returns the lab with more environment for its commands.
