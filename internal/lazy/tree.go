@@ -136,6 +136,9 @@ func (t *Tree) Rename(from, to string) error {
 	return t.Use(func(root *os.Root) error { return root.Rename(from, to) })
 }
 
+// Full is the set's Full.
+func (t *Tree) Full() bool { return t.set.Full() }
+
 // Sync makes all that is in the tree durable.
 func (t *Tree) Sync() error {
 	if err := disk.SyncTree(t.dir); err != nil {

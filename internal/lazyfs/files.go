@@ -158,6 +158,7 @@ func (fs *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []b
 		// Given any result, go-fuse drops the status, and the kernel fills an empty read with zeros.
 		return nil, fs.ioStatus(err)
 	}
+	fs.noteRead(span{in.NodeId, int64(in.Offset), int64(n)})
 	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 

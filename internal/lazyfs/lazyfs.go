@@ -67,6 +67,7 @@ type fileSystem struct {
 	Options
 	tree   *lazy.Tree
 	server *fuse.Server
+	trail  scanTrail
 
 	// names is held for reading while a node's path is in use, and for writing while paths change.
 	names sync.RWMutex
@@ -90,6 +91,7 @@ func New(dir string, tree *lazy.Tree, o Options) (*Mount, error) {
 		return nil, err
 	}
 	fs.server = server
+	raiseReadAhead(dir)
 	return &Mount{dir, fs}, serve(server, dir)
 }
 
@@ -101,6 +103,7 @@ func mount(fs fuse.RawFileSystem, dir, name string, logger *log.Logger) (*fuse.S
 		// Root mounts for the server's user, and the kernel checks each caller against the files' modes.
 		DirectMountStrict: root, AllowOther: root, Options: []string{"default_permissions"},
 		// A read in the background cannot be interrupted, and a few that wait for the store would hold up all others.
+		MaxWrite:      readAheadBytes,
 		SyncRead:      true,
 		DisableXAttrs: true, DisableReadDirPlus: true, DisableSplice: true, ExplicitDataCacheControl: true,
 	})
