@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 
 	"github.com/tidemark-backup/tidemark/internal/lazy"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -90,8 +91,13 @@ func exists(path string) bool {
 
 // StartFilling has a directory's daemon fetch every page, from now on and after each start.
 func StartFilling(pgdata string) error {
-	if err := os.Remove(filepath.Join(pgdata, pausedFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
+	err := os.Remove(filepath.Join(pgdata, pausedFile))
+	if err == nil {
+		err = pg.SyncDir(filepath.Join(pgdata, StateDir))
 	}
-	return nil
+	// A directory that is full loses StateDir at any moment.
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }
