@@ -48,7 +48,7 @@ type upheaval struct {
 	random *rand.Rand
 	fork   *harness.Server
 	proxy  *harness.Proxy
-	disk *loopDisk
+	disk   *loopDisk
 
 	// tries counts the steps of the load, and acknowledged those that were committed.
 	tries, acknowledged atomic.Int64

@@ -16,12 +16,12 @@ func TestBitmapIsLikeASliceOfBooleans(t *testing.T) {
 		for range 10 {
 			from := rapid.Int64Range(0, pages).Draw(t, "from")
 			r := pageRange{from, rapid.Int64Range(from, pages).Draw(t, "to")}
-			var clear, gaps []int64
+			var unset, gaps []int64
 			atEnd := int64(0)
 			for page := r.from; page < r.to; page++ {
 				atEnd++
 				if !model[page] {
-					clear = append(clear, page)
+					unset = append(unset, page)
 					atEnd = 0
 				}
 			}
@@ -30,13 +30,13 @@ func TestBitmapIsLikeASliceOfBooleans(t *testing.T) {
 					gaps = append(gaps, page)
 				}
 			}
-			if !slices.Equal(gaps, clear) || b.hasAll(r) != (clear == nil) || b.setAtEnd(r) != atEnd {
-				t.Fatalf("in %v the gaps are %v, and not %v", r, gaps, clear)
+			if !slices.Equal(gaps, unset) || b.hasAll(r) != (unset == nil) || b.setAtEnd(r) != atEnd {
+				t.Fatalf("in %v the gaps are %v, and not %v", r, gaps, unset)
 			}
 			value := rapid.Bool().Draw(t, "set")
 			if !value {
 				b.clear(r)
-			} else if added := b.set(r); added != int64(len(clear)) {
+			} else if added := b.set(r); added != int64(len(unset)) {
 				t.Fatalf("setting %v added %d", r, added)
 			}
 			for page := r.from; page < r.to; page++ {
