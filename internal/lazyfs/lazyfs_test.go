@@ -36,6 +36,8 @@ type mounted struct {
 	mount    *lazyfs.Mount
 	dir      string
 	failures atomic.Int32
+	// down makes the store fail, with an error that PostgreSQL would take for a file that has been dropped.
+	down atomic.Bool
 }
 
 func mount(t *testing.T, random *rand.Rand, cached bool) *mounted {
@@ -44,6 +46,12 @@ func mount(t *testing.T, random *rand.Rand, cached bool) *mounted {
 		t.Skipf("NOT TESTED: FUSE cannot be used: %v", err)
 	}
 	m := &mounted{Backup: lazytest.New(t, random, names, []int{200 * page, 3 * page, 40*page + 5}), dir: filepath.Join(t.TempDir(), "a b,c")}
+	m.Faults.Before = func(context.Context, storetest.Op) error {
+		if m.down.Load() {
+			return syscall.ENOENT
+		}
+		return nil
+	}
 	var err error
 	m.set, err = m.Open()
 	m.Must(errors.Join(err, os.Mkdir(m.dir, 0o700)))
@@ -167,22 +175,14 @@ func TestAMountIsLikeAPlainDirectory(t *testing.T) {
 	}
 }
 
-// The store's error here is one that PostgreSQL would take for a file that has been dropped.
 func TestAFailingStoreGivesAnIOError(t *testing.T) {
 	m := mount(t, rand.New(rand.NewPCG(1, 0)), false)
-	var down atomic.Bool
-	down.Store(true)
-	m.Faults.Before = func(context.Context, storetest.Op) error {
-		if down.Load() {
-			return syscall.ENOENT
-		}
-		return nil
-	}
+	m.down.Store(true)
 	path := filepath.Join(m.dir, names[0])
 	if _, err := os.ReadFile(path); !errors.Is(err, syscall.EIO) || m.failures.Load() == 0 {
 		t.Errorf("reading gave %v", err)
 	}
-	down.Store(false)
+	m.down.Store(false)
 	if got, err := os.ReadFile(path); err != nil || !bytes.Equal(got, m.Content[names[0]]) {
 		t.Errorf("afterwards, reading gave %d other bytes and %v", len(got), err)
 	}
