@@ -51,12 +51,6 @@ func Stop(ctx context.Context, id string, node Result) error {
 	if err := checkOwner(id, dir); err != nil {
 		return err
 	}
-	if !instant.Is(dir) {
-		if err := pg.Stop(ctx, dir, syscall.SIGINT); err != nil {
-			return err
-		}
-		return awaitStopped(ctx, dir)
-	}
 	signal := syscall.SIGINT
 	if instant.Inspect(dir).State == instant.Broken {
 		// The server cannot write its checkpoint, and must recover from the last one.
@@ -65,7 +59,7 @@ func Stop(ctx context.Context, id string, node Result) error {
 	return unmount(ctx, dir, signal)
 }
 
-// unmount stops an instant fork's server with a signal, and then its daemon.
+// unmount stops a server with a signal, and then its daemon if it is an instant fork's.
 func unmount(ctx context.Context, dir string, signal syscall.Signal) error {
 	if err := pg.Stop(ctx, dir, signal); err != nil {
 		return err

@@ -31,7 +31,7 @@ const (
 // beginLayout prepares the data directory for files that stay in the backup.
 func (r *fileRestorer) beginLayout() (err error) {
 	spec := instant.Spec{
-		ID: r.spec.ID, Name: r.spec.Name, Repository: r.system.Repo.ID(), Formation: r.spec.Plan.Formation,
+		ID: r.spec.ID, Repository: r.system.Repo.ID(), Formation: r.spec.Plan.Formation,
 		Node: r.spec.Node, System: r.plan.System, Backup: r.plan.Backup, Jobs: r.spec.Jobs,
 	}
 	if r.layout, err = instant.NewBuilder(r.cluster.Dir, r.cluster.User, spec, r.manifest.Packs); err != nil {

@@ -46,9 +46,8 @@ const (
 
 // Spec says which backup a directory is filled from.
 type Spec struct {
-	// ID is the recovery's, and Name is the fork's.
-	ID   string `json:"id"`
-	Name string `json:"name"`
+	// ID is the recovery's.
+	ID string `json:"id"`
 
 	Repository string             `json:"repository"`
 	Formation  repo.FormationName `json:"formation"`
@@ -81,8 +80,17 @@ func treePath(pgdata, tree string) string {
 	return filepath.Join(pgdata, tree)
 }
 
-// Is reports whether a data directory is an instant fork's, and not yet a plain one.
-func Is(pgdata string) bool { return exists(filepath.Join(pgdata, StateDir)) }
+// Is reports whether a data directory is an instant fork's, and not yet a plain one. StateDir alone does
+// not show that, since pg_basebackup carries it into its copies, which have all their pages.
+func Is(pgdata string) bool {
+	if !exists(filepath.Join(pgdata, StateDir)) {
+		return false
+	}
+	if _, running := daemonOf(pgdata); running || len(Mounts(pgdata)) > 0 {
+		return true
+	}
+	return exists(filepath.Join(pgdata, BaseDir, HiddenDir)) || exists(filepath.Join(pgdata, BaseDir, fullDir))
+}
 
 func exists(path string) bool {
 	_, err := os.Lstat(path)

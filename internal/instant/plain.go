@@ -101,7 +101,7 @@ func syncDir(root *os.Root, name string) error {
 // finishPlain takes the steps that a daemon has left undone, in a full directory that is not mounted.
 // It does nothing to any other.
 func finishPlain(pgdata string) error {
-	if !Is(pgdata) || exists(filepath.Join(pgdata, BaseDir, HiddenDir)) {
+	if !exists(filepath.Join(pgdata, StateDir)) || exists(filepath.Join(pgdata, BaseDir, HiddenDir)) {
 		return nil
 	}
 	spec, err := readSpec(pgdata, fullDir)

@@ -85,3 +85,13 @@ func TestATreeThatWasWrittenToIsRefused(t *testing.T) {
 		t.Error("a database under the mount was taken")
 	}
 }
+
+func TestACopyWithAllItsPagesIsPlain(t *testing.T) {
+	t.Parallel()
+	pgdata, _ := fullDirectory(t)
+	copied := t.TempDir()
+	must(t, os.CopyFS(filepath.Join(copied, StateDir), os.DirFS(filepath.Join(pgdata, StateDir))))
+	if !Is(pgdata) || Is(copied) || Inspect(copied).State != Full {
+		t.Errorf("the fork is instant: %v; its copy: %v", Is(pgdata), Is(copied))
+	}
+}

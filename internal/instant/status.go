@@ -94,10 +94,14 @@ func readStatus(pgdata string) (f Fill) {
 
 // Inspect says how full a data directory is. For a plain one it gives the state Full, and no sizes.
 func Inspect(pgdata string) Fill {
+	if !exists(filepath.Join(pgdata, StateDir)) {
+		return Fill{State: Full}
+	}
 	f := readStatus(pgdata)
 	_, running := daemonOf(pgdata)
 	mounted := len(Mounts(pgdata)) > 0
 	switch {
+	// This is asked last, since the directory may have become a plain one meanwhile.
 	case !Is(pgdata):
 		return Fill{State: Full}
 	case mounted && !running:

@@ -169,6 +169,9 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	return uint32(len(data)), fuse.OK
 }
 
+// Flush has nothing to do, and this answer keeps the kernel from asking at each close.
+func (*fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
 func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	return fs.ioStatus(fs.file(in.Fh).Sync())
 }

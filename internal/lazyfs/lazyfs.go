@@ -102,8 +102,8 @@ func mount(fs fuse.RawFileSystem, dir, name string, logger *log.Logger) (*fuse.S
 		Name: fsName, FsName: name, Logger: logger,
 		// Root mounts for the server's user, and the kernel checks each caller against the files' modes.
 		DirectMountStrict: root, AllowOther: root, Options: []string{"default_permissions"},
+		MaxWrite: readAheadBytes,
 		// A read in the background cannot be interrupted, and a few that wait for the store would hold up all others.
-		MaxWrite:      readAheadBytes,
 		SyncRead:      true,
 		DisableXAttrs: true, DisableReadDirPlus: true, DisableSplice: true, ExplicitDataCacheControl: true,
 	})

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/clock"
+	"github.com/tidemark-backup/tidemark/internal/disk"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
@@ -32,7 +33,7 @@ func (m *Manager) Delete(ctx context.Context, id, reason string) (Fork, error) {
 	}
 	rec, err := registry.update(ctx, id, begin)
 	// The fork may be what fills the disk, so its files are removed to make room for the record.
-	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && rec != nil && !registry.hasWorker(id) {
+	if disk.Full(err) && rec != nil && !registry.hasWorker(id) {
 		_, _ = recovery.Remove(ctx, id, rec.Sites, rec.Order.Options.Connect)
 		rec, err = registry.update(ctx, id, begin)
 	}

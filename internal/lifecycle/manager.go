@@ -200,15 +200,16 @@ func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action
 			r = parent.Formation.Repo
 		}
 	}
+	view := m.registry().view(rec)
 	if r != nil {
 		published := repo.Forks[Fork](r.Formation(rec.Parent.Formation)).Record(rec.ID)
 		if rec.State.Ended() {
 			_ = published.Delete(ctx)
 		} else {
-			_ = published.Set(ctx, m.registry().view(rec).withoutConditions())
+			_ = published.Set(ctx, view.withoutConditions())
 		}
 	}
-	if rec.Instant && (rec.State.Ended() || rec.State == Active && !m.registry().view(rec).Filling()) {
+	if rec.Instant && (rec.State.Ended() || rec.State == Active && !view.Filling()) {
 		m.releaseHolds(ctx, rec, r)
 	}
 	if detail != "" {
