@@ -4,16 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"maps"
 	"net/url"
 	"os"
 	"regexp"
-	"slices"
 	"strings"
 
-	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
@@ -40,8 +36,8 @@ func hasCredentials() bool {
 var bucketPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,254}$`)
 
 // settings returns the fields that a URL's query can set, by their names there.
-func (c *Config) settings() map[string]*string {
-	return map[string]*string{
+func (c *Config) settings() store.Settings {
+	return store.Settings{
 		"endpoint":      &c.Endpoint,
 		"region":        &c.Region,
 		"profile":       &c.Profile,
@@ -73,36 +69,19 @@ func (c *Config) readURL(text string) error {
 	c.Bucket, c.Prefix, _ = strings.Cut(place, "/")
 	c.Prefix = strings.Trim(c.Prefix, "/")
 	query, err := url.ParseQuery(rawQuery)
-	if err != nil || !twoSlashes || !bucketPattern.MatchString(c.Bucket) || !validPrefix(c.Prefix) {
+	if err != nil || !twoSlashes || !bucketPattern.MatchString(c.Bucket) || !store.ValidPrefix(c.Prefix) {
 		return errors.New("write it as s3://bucket/prefix; the store's address goes in --s3-endpoint, and credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 	}
-	settings := c.settings()
-	for name := range query {
-		field, known := settings[name]
-		if !known {
-			return fmt.Errorf("a URL has no setting %q; did you mean %q?", name, human.Nearest(name, slices.Sorted(maps.Keys(settings))))
-		}
-		*field = query.Get(name)
-	}
+	err = c.settings().Read(query)
 	c.StorageClass = strings.ToUpper(c.StorageClass)
-	return nil
-}
-
-// validPrefix refuses the parts that a store or a proxy might take for path navigation.
-func validPrefix(prefix string) bool {
-	odd := func(part string) bool { return part == "" || part == "." || part == ".." }
-	return prefix == "" || !strings.Contains(prefix, "\x00") && !slices.ContainsFunc(strings.Split(prefix, "/"), odd)
+	return err
 }
 
 func (c Config) location() store.Location {
 	// The endpoint is always written, since an empty one means AWS and a missing one
 	// means the environment's.
-	query := url.Values{"endpoint": {c.Endpoint}}
-	for name, field := range c.settings() {
-		if *field != "" {
-			query.Set(name, *field)
-		}
-	}
+	query := c.settings().Query()
+	query.Set("endpoint", c.Endpoint)
 	l := store.Location{
 		Name:    strings.TrimSuffix("s3://"+c.Bucket+"/"+c.Prefix, "/"),
 		Service: c.Endpoint,
