@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/access"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/usage"
 	"github.com/tidemark-backup/tidemark/retention"
 )
@@ -16,6 +17,8 @@ type ExpireOptions struct {
 	// Retention is how long every moment stays recoverable. Zero means what each node's
 	// agent has stored.
 	Retention time.Duration
+	// Keep replaces, for this run, those of the stored counts that it sets.
+	Keep KeepCounts
 	// Node, if set, limits expiry to that node and to those that have left the formation.
 	Node NodeName
 	// Retire, if set, first takes that node out of the formation for good.
@@ -23,6 +26,10 @@ type ExpireOptions struct {
 	// DryRun only reports what would be deleted.
 	DryRun bool
 }
+
+// KeepCounts says of how many of the last weeks, months and years the first backup is kept past the window. A
+// count that is nil is not set, and one of zero gives up all such backups.
+type KeepCounts = retention.KeepCounts
 
 // Expiry is what was deleted from the first copy, and from each mirror.
 type Expiry struct {
@@ -48,6 +55,9 @@ func (r *Repository) Expire(ctx context.Context, o ExpireOptions) (*Expiry, erro
 	if o.Retention != 0 && o.Retention < time.Second {
 		return nil, usage.Option("retention", errors.New("it must be at least 1s"))
 	}
+	if reason := o.Keep.Impossible(); reason != "" {
+		return nil, usage.Option("keep-"+string(reason), fmt.Errorf("it is a number from 0 to %d", repo.MaxKept))
+	}
 	copies, err := r.access().Copies(ctx)
 	if err != nil {
 		return nil, err
@@ -68,6 +78,7 @@ func (r *Repository) Expire(ctx context.Context, o ExpireOptions) (*Expiry, erro
 			Policies:  copies[0].Repo.Formation(config.Formation),
 			Node:      o.Node,
 			Retention: o.Retention,
+			Keep:      o.Keep,
 			DryRun:    o.DryRun,
 			Log:       config.Log,
 		})

@@ -26,6 +26,8 @@ type (
 	// BeforeXID stops just before the transaction of its XID commits. Its Since and Node
 	// narrow the search.
 	BeforeXID = target.BeforeXID
+	// EndOfBackup is the moment at which the backup of its ID finished, also if that is kept past the window.
+	EndOfBackup = target.EndOfBackup
 	// SavedPlan carries out its Plan, which [Repository.Plan] has made.
 	SavedPlan = plan.Saved
 )

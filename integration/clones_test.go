@@ -172,5 +172,5 @@ func TestAStandbysBackupAfterAReplayedCheckpoint(t *testing.T) {
 	s.SQL("CHECKPOINT")
 	s.Enter(1)
 	wantSuccess(l, backup)
-	l.Recover("fork", "--backup", string(harness.Decode[status.Backup](backup).ID)).Main().WantLedger(s.Ledger())
+	l.Recover("fork", "--to", "now", "--backup", string(harness.Decode[status.Backup](backup).ID)).Main().WantLedger(s.Ledger())
 }

@@ -68,7 +68,7 @@ func TestCrossCheck(t *testing.T) {
 	if out := l.Must("fork", "--dry-run").Stdout(); !strings.Contains(out, "give different rows") {
 		t.Errorf("the plan is\n%s", out)
 	}
-	l.Recover("fork", "--backup", string(good.ID)).Main().On("my shop").Want(`SELECT count(*) FROM "Sales".orders`, "1000")
+	l.Recover("fork", "--to", "now", "--backup", string(good.ID)).Main().On("my shop").Want(`SELECT count(*) FROM "Sales".orders`, "1000")
 
 	l.Fails(1, "has no backup", "fork", "--backup", "20200101T000000Z-000", "--dry-run")
 	l.Fails(1, "both of node main", "fork", "--backup", string(good.ID), "--backup", string(bad.ID), "--dry-run")
@@ -104,6 +104,6 @@ func TestAFailedReplayIsTriedFromTheBackupBefore(t *testing.T) {
 	if !strings.Contains(strings.Join(c.Plan.Notes, "\n"), fmt.Sprintf("backup %s was given up", bad.ID)) {
 		t.Errorf("%s", c.Process)
 	}
-	l.Fails(1, "backup "+string(bad.ID)+": replay", "fork", "--backup", string(bad.ID), "--dir", l.Path("copy"))
+	l.Fails(1, "backup "+string(bad.ID)+": replay", "fork", "--to", "now", "--backup", string(bad.ID), "--dir", l.Path("copy"))
 	l.Fails(1, "only an earlier backup recovered", "drill", "--dir", l.Dir, "--target-time", plan.Stamp(s.Now()))
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -34,7 +35,7 @@ func TestAFormationIsRecoverableRightAfterItsLastFirstBackup(t *testing.T) {
 			status.Backup
 		}
 	}](l.Must("backups", "--json")).Backups
-	if len(listed) != 3 || listed[0].Node != "first" || listed[2].Backup != kept {
+	if len(listed) != 3 || listed[0].Node != "first" || !reflect.DeepEqual(listed[2].Backup, kept) {
 		t.Errorf("the backups are %+v", listed)
 	}
 	if text := l.Must("backups", "--node", "second").Stdout(); strings.Contains(text, "first") || !strings.Contains(text, "usable, kept until") {

@@ -54,7 +54,7 @@ func slowDisk(l *harness.Lab, s *harness.Server) (stall func(statement string) (
 // wantSoundCopy recovers the present from one backup, and compares the ledger and its indexes.
 func wantSoundCopy(l *harness.Lab, s *harness.Server, b status.Backup) {
 	l.Helper()
-	c := l.Recover("fork", "--backup", string(b.ID))
+	c := l.Recover("fork", "--to", "now", "--backup", string(b.ID))
 	c.Main().WantLedger(s.Ledger())
 	c.Main().SQL("CREATE EXTENSION amcheck", "SELECT bt_index_check(indexrelid, true) FROM pg_index WHERE indrelid = 'ledger'::regclass")
 	c.Main().Stop()

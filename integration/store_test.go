@@ -1,11 +1,14 @@
 package integration
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/doctor"
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/contract"
 	"github.com/tidemark-backup/tidemark/internal/store/storetest"
 	"github.com/tidemark-backup/tidemark/s3store"
 )
@@ -21,4 +24,20 @@ func TestS3Conformance(t *testing.T) {
 		harness.Check(t, err)
 		return s
 	})
+}
+
+func TestDoctorTestsTheStore(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	spare := l.Mkdir("mirror")
+	p := l.Must("doctor", "--store-test", "--mirror", spare, "--json")
+	report := harness.Decode[struct {
+		Findings []doctor.Finding
+		Speeds   []doctor.Speed
+	}](p)
+	passed := slices.DeleteFunc(report.Findings, func(f doctor.Finding) bool { return f.Check != "contract" || f.Level != doctor.OK })
+	if len(passed) != 2*len(contract.Checks) || len(report.Speeds) != 2 || report.Speeds[0].Write.Median <= 0 || l.Keys("") != nil {
+		t.Errorf("left are %q, and %s", l.Keys(""), p)
+	}
+	l.With("AWS_SECRET_ACCESS_KEY=wrong").Fails(1, "found 1 failure", "doctor", "--store-test")
 }

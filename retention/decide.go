@@ -53,7 +53,7 @@ type verdict struct {
 
 // decide works out what a node needs to be recoverable from start on. A node that has departed
 // keeps nothing older. Any other keeps its last chain, however old that is.
-func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.System]*verdict {
+func decide(n *catalog.Node, kept []repo.Kept, start, now time.Time, departed bool) map[*catalog.System]*verdict {
 	verdicts := map[*catalog.System]*verdict{}
 	for _, s := range n.Systems {
 		v := &verdict{backups: map[repo.BackupID]bool{}}
@@ -63,8 +63,12 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 			// doubt on others must outlast them.
 			mayGo := b.Extra && b.Tracking.Missed == 0 && n.Uses(b)
 			if b.Finished.After(start) && !mayGo || s.KeptUntil(b).After(now) {
-				v.backups[b.ID] = true
-				v.needs = append(v.needs, need{historyOf(s, b.EndTimeline), wal.Range{Start: b.WAL.Start, End: max(b.WAL.End, b.Covered)}})
+				v.keepBackup(s, b)
+			}
+		}
+		for _, k := range kept {
+			if part, ok := k.Of(s.System); ok {
+				v.keepPart(s, part)
 			}
 		}
 	}
@@ -106,13 +110,38 @@ func decide(n *catalog.Node, start, now time.Time, departed bool) map[*catalog.S
 	return verdicts
 }
 
+// keepBackup keeps a backup with the WAL that makes it consistent.
+func (v *verdict) keepBackup(s *catalog.System, b repo.Backup) {
+	v.backups[b.ID] = true
+	v.needs = append(v.needs, need{historyOf(s, b.EndTimeline), wal.Range{Start: b.WAL.Start, End: max(b.WAL.End, b.Covered)}})
+}
+
+// keepPart keeps a node's part of a kept moment. The backups that cast doubt on it stay too, since nothing
+// else tells of that.
+func (v *verdict) keepPart(s *catalog.System, part repo.KeptNode) {
+	v.backups[part.Backup] = true
+	v.needs = append(v.needs, need{historyOf(s, part.Timeline), part.WAL})
+	if b, ok := s.Backup(part.Backup); ok {
+		for _, other := range s.Backups {
+			if other.Doubts(b) {
+				v.keepBackup(s, other)
+			}
+		}
+	}
+}
+
+// standsAlone reports whether a backup stays without all the WAL that follows it.
+func (v *verdict) standsAlone(b repo.Backup) bool {
+	return v.backups[b.ID] && !slices.ContainsFunc(v.needs, func(n need) bool {
+		return n.End == wal.MaxLSN && n.Start <= b.WAL.Start && n.history.Includes(b.EndTimeline, b.WAL.End)
+	})
+}
+
 // historyOf returns the history of the branch that ends in a timeline, or nil if there is
 // none.
 func historyOf(s *catalog.System, t wal.Timeline) wal.History {
-	for _, branch := range s.Branches {
-		if branch.Timeline() == t {
-			return branch.History
-		}
+	if branch := s.BranchOf(t); branch != nil {
+		return branch.History
 	}
 	return nil
 }
@@ -167,8 +196,9 @@ func (v *verdict) expiredJournalParts(s *catalog.System, held wal.LSN) []repo.Jo
 				continue
 			}
 		}
-		// A part's marks reach a little past the start of the next one.
-		covers := wal.Range{Start: p.Start, End: max(end, p.Start) + 1}
+		// A part's marks reach a little past the start of the next one. Its first may be at its own start,
+		// and then tells of the WAL before that.
+		covers := wal.Range{Start: max(p.Start, 1) - 1, End: max(end, p.Start) + 1}
 		if (end < held || !followed && held == wal.MaxLSN) && !v.uses(p.Timeline, covers, s.Info.SegmentSize) {
 			expired = append(expired, p)
 		}

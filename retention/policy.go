@@ -16,9 +16,11 @@ import (
 
 // policies are the retentions that the agents have stored.
 type policies struct {
-	own     map[repo.NodeName]time.Duration
-	damage  map[repo.NodeName]error
-	longest time.Duration // of the formation's members
+	own    map[repo.NodeName]time.Duration
+	damage map[repo.NodeName]error
+	// longest, shortest and counts are of the formation's members. Each count is the greatest.
+	longest, shortest time.Duration
+	counts            repo.KeepCounts
 }
 
 // readPolicies reads each node's stored retention. A damaged one is noted, and is no error
@@ -31,16 +33,21 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 	p := policies{own: map[repo.NodeName]time.Duration{}, damage: map[repo.NodeName]error{}}
 	workers := f.Workers()
 	for _, n := range f.Nodes {
-		retention, err := from.Node(n.Name).Retention(ctx)
+		policy, err := from.Node(n.Name).ReadPolicy(ctx)
 		if errors.Is(err, repo.ErrDamaged) {
 			p.damage[n.Name] = err
 			continue
 		} else if err != nil {
 			return p, fmt.Errorf("node %s: %w", n.Name, err)
 		}
+		retention := policy.Retention()
 		p.own[n.Name] = retention
 		if f.IsMember(n, workers) {
 			p.longest = max(p.longest, retention)
+			p.counts = p.counts.Max(policy.Keep)
+			if retention != 0 {
+				p.shortest = min(cmp.Or(p.shortest, retention), retention)
+			}
 		}
 	}
 	return p, nil

@@ -24,6 +24,9 @@ type Options struct {
 	DryRun    bool
 	Log       *slog.Logger // may be nil
 
+	// Keep, where it is set, replaces the counts that the agents have stored.
+	Keep KeepCounts
+
 	// Policies, if set, is the copy whose stored retention counts, as for a mirror.
 	Policies repo.Formation
 
@@ -42,11 +45,17 @@ type Report struct {
 	Bytes   int64           `json:"bytes"`
 	Locked  int             `json:"locked"` // objects that the store will not delete yet
 	Notes   []string        `json:"notes,omitempty"`
+	// Kept are the backups from before the window that stay because they are pinned, or weekly, monthly or yearly ones.
+	Kept []repo.BackupID `json:"kept,omitempty"`
 }
 
 // Expire deletes what is not needed. It can be stopped anywhere: records go
 // before the data that they point to, and the next run finishes the work.
 func Expire(ctx context.Context, o Options) ([]Report, error) {
+	kept, err := o.openLedger(ctx)
+	if err != nil {
+		return nil, err
+	}
 	f, err := catalog.LoadAround(ctx, o.Formation, o.Node)
 	if err != nil {
 		return nil, err
@@ -65,6 +74,10 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 	stored, err := o.readPolicies(ctx, f)
 	if err != nil {
 		return nil, err
+	}
+	notes, err := o.reviseKept(ctx, kept, f, stored)
+	if err != nil {
+		return nil, fmt.Errorf("%w; nothing is expired until that works", err)
 	}
 	workers := f.Workers()
 	now := o.Formation.Repo.Clock().Now()
@@ -85,8 +98,11 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 			}
 		}
 		e := &expiry{
-			Options: o, node: n, now: now, running: running, departed: departed,
+			Options: o, node: n, kept: kept.KeptList, now: now, running: running, departed: departed,
 			deleted: map[string]bool{}, locked: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
+		}
+		if len(reports) == 0 {
+			e.report.Notes = notes
 		}
 		var note string
 		e.Retention, note, err = stored.choose(n.Name, o.Retention, departed, !departed && l.Command == "agent")
@@ -151,6 +167,7 @@ func Retire(ctx context.Context, f repo.Formation, name repo.NodeName, dryRun bo
 type expiry struct {
 	Options
 	node *catalog.Node
+	kept repo.KeptList
 	now  time.Time
 	// running means that a living process holds the node's lease.
 	running bool
@@ -180,7 +197,7 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.
 	}
 	e.report.Start = e.start(f, pauses)
 
-	verdicts := decide(e.node, e.report.Start, e.now, e.departed)
+	verdicts := decide(e.node, e.kept.Moments, e.report.Start, e.now, e.departed)
 	for _, s := range e.node.Systems {
 		if err := e.expireSystem(ctx, s, inventories[s], verdicts[s]); err != nil {
 			return err

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/keep"
 	"github.com/tidemark-backup/tidemark/internal/lease"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -69,9 +70,11 @@ func (inv *inventory) usedBy(ctx context.Context, id repo.BackupID) ([]string, e
 type holds struct {
 	backups []repo.BackupID
 	// files are the backups of which only the data is held.
-	files  []repo.BackupID
-	from   wal.LSN
-	lapsed []string
+	files []repo.BackupID
+	// guarded are those of backups that a moment keeps which this run does not know.
+	guarded []repo.BackupID
+	from    wal.LSN
+	lapsed  []string
 }
 
 // readHolds sums up the holds that are in force, and lists the keys of the others.
@@ -79,14 +82,20 @@ func (e *expiry) readHolds(ctx context.Context, s *catalog.System) (holds, error
 	entries, err := s.Holds().All(ctx)
 	h := holds{from: wal.MaxLSN}
 	for _, entry := range entries {
+		moment, isGuard := keep.Guarded(entry.Name)
 		switch {
 		case entry.Damage != nil || !lease.InForce(entry.Value, e.now):
 			h.lapsed = append(h.lapsed, entry.Key)
+		case isGuard && e.kept.Knows(moment):
+			// The verdict has what the moment needs.
 		case entry.Value.FilesOnly:
 			h.files = append(h.files, entry.Value.Backups...)
 		default:
 			h.backups = append(h.backups, entry.Value.Backups...)
 			h.from = min(h.from, entry.Value.From)
+			if isGuard {
+				h.guarded = append(h.guarded, entry.Value.Backups...)
+			}
 		}
 	}
 	return h, err
@@ -108,6 +117,9 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 	// record, and a backup writes its record and then drops its hold. Reading
 	// in this order therefore misses neither.
 	if held, err = e.readHolds(ctx, s); err != nil {
+		return err
+	}
+	if expired, err = e.spareGuarded(ctx, s, expired, held); err != nil {
 		return err
 	}
 	records, err := s.System.Backups().All(ctx)
@@ -154,6 +166,11 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 		return err
 	}
 	keys = append(keys, lists...)
+	trimmed, err := e.noteTrimmed(ctx, s, v, live)
+	if err != nil {
+		return err
+	}
+	keys = append(keys, trimmed...)
 	var bytes int64
 	for _, p := range v.expiredJournalParts(s, held.from) {
 		keys = append(keys, s.JournalPart(p).Key())

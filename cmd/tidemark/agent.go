@@ -31,6 +31,7 @@ Example:
 			text("backup-schedule", "@daily", "when to take backups, as `CRON` in the local zone, or never"),
 			text("backup-after-wal", "", "take an extra backup whenever this `SIZE` of WAL has followed the last, or never (default: 4GiB, if backups are scheduled and read only what changed)"),
 			retentionFlag(),
+		}, keepFlags(), []cli.Flag{
 			toggle("sync", "confirm each commit as a synchronous standby, once it is stored"),
 			toggle("no-slot", "use no replication slot, because archive_command runs wal-push"),
 			text("listen", "", "serve /metrics and /healthz at this `ADDRESS`, such as :9715"),
@@ -54,6 +55,7 @@ func runAgent(e *env, v *values) error {
 	}
 	interval := v.interval("ship-interval", time.Second)
 	retention := v.retention()
+	keep := v.keepCounts()
 	b := v.backupOptions()
 	afterWAL := v.afterWAL(schedule != nil && !b.ReadAll)
 	a := e.access(v)
@@ -71,6 +73,7 @@ func runAgent(e *env, v *values) error {
 	o.Lease = terms
 	o.ShipInterval = interval
 	o.Retention = retention
+	o.Keep = keep
 	o.Sync = v.Bool("sync")
 	o.NoSlot = v.Bool("no-slot")
 	if v.String("listen") != "" {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -38,15 +39,16 @@ agent has stored.
 
 Example:
   tidemark expire --repo s3://backups/shop --retention 3d --dry-run`,
-		Flags: append(repoFlags(), nodeFlag("expire only the node of this `NAME`"), retentionFlag(),
+		Flags: slices.Concat(repoFlags(), []cli.Flag{nodeFlag("expire only the node of this `NAME`"), retentionFlag()}, keepFlags(), []cli.Flag{
 			text("retire", "", "first take the node of this `NAME` out of the formation for good"),
-			toggle("dry-run", "show what would be deleted")),
+			toggle("dry-run", "show what would be deleted"),
+		}),
 		Action: func(c *cli.Context) error { return runExpire(e, &values{Context: c}) },
 	}
 }
 
 func runExpire(e *env, v *values) error {
-	o := tidemark.ExpireOptions{Retention: v.retention(), Node: v.chosenNode(), Retire: repo.NodeName(v.String("retire")), DryRun: v.Bool("dry-run")}
+	o := tidemark.ExpireOptions{Retention: v.retention(), Keep: v.keepCounts(), Node: v.chosenNode(), Retire: repo.NodeName(v.String("retire")), DryRun: v.Bool("dry-run")}
 	r, err := e.open(v)
 	if err != nil {
 		return err
@@ -83,6 +85,9 @@ func printExpired(w io.Writer, reports []tidemark.ExpiredNode, dryRun bool) {
 			what += fmt.Sprintf("; with a retention of %s, all from %s on is kept", retentionText(r.Seconds), plan.Stamp(r.Start.Add(time.Second).Truncate(time.Second)))
 		}
 		fmt.Fprintf(w, "%s: %s %s\n", r.Node, verb, what)
+		if len(r.Kept) > 0 {
+			fmt.Fprintf(w, "  kept from before that: %s\n", human.Count(len(r.Kept), "backup"))
+		}
 		if r.Locked > 0 {
 			fmt.Fprintf(w, "  note: the store keeps %s under a lock; a later run deletes them\n", human.Count(r.Locked, "object"))
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -35,7 +36,7 @@ Examples:
 			if to == "now" && v.asOf().IsZero() {
 				t = tidemark.Now{}
 			}
-			return runRecovery(e, v, e.recoverOptions(v, t))
+			return runRecovery(e, v, e.recoverOptions(v, cmp.Or(v.endOfBackup(), t)))
 		},
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -21,9 +22,9 @@ Examples:
 		Flags: grouped(slices.Concat(repoFlags(), targetFlags(), recoveryFlags(), lifecycleFlags())),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
-			t := v.target()
+			t := cmp.Or(v.target(), v.endOfBackup())
 			if t == nil && c.String("plan") == "" {
-				v.refuse("name the moment with one of --%s", strings.Join(targetOptions(), ", --"))
+				v.refuse("name the moment with one of --%s, --backup", strings.Join(targetOptions(), ", --"))
 			}
 			return runRecovery(e, v, e.recoverOptions(v, t))
 		},

@@ -31,7 +31,7 @@ func recoveryFlags() []cli.Flag {
 		list("tablespace", "put a tablespace elsewhere than in the node's directory: `[NODE:]OID|OLD=NEW`"),
 		list("host", "place a node on another machine: `NODE=ssh://USER@HOST/DIRECTORY`"),
 		list("without", "leave out a `NODE`, or a Citus worker by its HOST:PORT"),
-		list("backup", "start from the backup of this `ID` and no other; one for a node (default: the newest that serves)"),
+		list("backup", "start from the backup of this `ID`, and stop at its end if there is no other target; one for a node"),
 		toggle("delta", "reuse a stopped copy in the directory, and download only what differs"),
 		toggle("reindex", "rebuild the indexes that this host would sort otherwise, and replace a locale that it lacks"),
 		toggle("no-start", "recover fully, and leave the servers stopped"),

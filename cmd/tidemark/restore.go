@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"slices"
 	"strings"
@@ -15,14 +16,15 @@ func restoreCommand(e *env) *cli.Command {
 	return &cli.Command{
 		Name:  "restore",
 		Usage: "rebuild a lost formation, or one node of it, as itself",
-		Description: `Recovers to the latest moment unless given a target. Start the agents on the new
-servers afterwards, and they carry on the same archive.
+		Description: `Recovers to the latest moment unless given a target or a --backup. Start the agents on
+the new servers afterwards, and they carry on the same archive.
 
 Examples:
   tidemark restore --repo s3://backups/shop --dir /srv/shop --port 5432
   tidemark restore --repo s3://backups/shop --node worker1 --pgdata /var/lib/postgresql/15/main --no-start
   tidemark restore --repo s3://backups/shop --node worker1 --pgdata /srv/standby --standby --primary host=db1`,
 		Flags: grouped(slices.Concat(repoFlags(), targetFlags(), recoveryFlags(), []cli.Flag{
+			text("to", "", "latest, as the `MOMENT` to go on to from a --backup"),
 			toggle("force", "restore although the formation's agents are archiving a live server"),
 			toggle("standby", "make the node a hot standby that follows the archive"),
 			text("primary", "", "the `CONNINFO` of a primary for that standby to stream from too"),
@@ -31,6 +33,13 @@ Examples:
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			t := v.target()
+			// The options' file may have a --to that is meant for fork.
+			if to := v.String("to"); v.IsSet("to") && to != "latest" && to != "now" {
+				v.fail("to", errors.New("it can only be latest; for a past moment use --target-time"))
+			}
+			if t == nil && !v.Bool("standby") {
+				t = v.endOfBackup()
+			}
 			if t == nil {
 				t = tidemark.Latest{}
 			}

@@ -73,13 +73,16 @@ func printStatus(w io.Writer, s *status.Formation) {
 	if s.Clock != "" {
 		fmt.Fprintf(w, "Clock    that of node %s\n", s.Clock)
 	}
-	for _, p := range slices.Backward(s.Earlier) {
+	for _, p := range slices.Backward(s.Recent(s.Earlier)) {
 		from, to := ends(p)
 		fmt.Fprintf(w, "Earlier  %s to %s\n", from, to)
 	}
 
 	if s.Retention != nil {
 		fmt.Fprintf(w, "Keeps    %s\n", describeRetention(s))
+	}
+	if kept := describeKept(s.Kept); kept != "" {
+		fmt.Fprintf(w, "Kept     %s\n", kept)
 	}
 	if replay := describeReplay(s); replay != "" {
 		fmt.Fprintf(w, "Replay   %s\n", replay)
@@ -129,6 +132,9 @@ func printStatus(w io.Writer, s *status.Formation) {
 // describeRetention writes the formation's retention, and names the members that have another.
 func describeRetention(s *status.Formation) string {
 	text := retentionText(*s.Retention)
+	if counts := s.Keep.String(); counts != "" {
+		text += ", and " + counts
+	}
 	for _, n := range s.Nodes {
 		if n.Member && n.Retention != nil && *n.Retention != *s.Retention {
 			text += fmt.Sprintf("; node %s keeps %s", n.Name, retentionText(*n.Retention))

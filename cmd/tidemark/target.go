@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tidemark-backup/tidemark/internal/human"
+	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/target"
 )
 
@@ -68,6 +69,16 @@ func (v *values) target() target.Target {
 	}
 	v.fail(option, err)
 	return t
+}
+
+// endOfBackup returns the target that --backup stands for where no other is given, or nil without that option.
+func (v *values) endOfBackup() target.Target {
+	ids := v.backups()
+	if len(ids) == 0 || v.IsSet("to") {
+		return nil
+	}
+	v.fail("backup", repo.CheckName("backup", string(ids[0])))
+	return target.EndOfBackup{ID: ids[0]}
 }
 
 func parseTime(text string) (time.Time, error) {

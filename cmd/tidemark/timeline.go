@@ -20,7 +20,7 @@ func printTimeLine(w io.Writer, s *status.Formation) {
 	start := s.Time
 	pad := 0
 	for _, n := range s.Nodes {
-		if periods := n.Periods(); len(periods) > 0 && periods[0].From.Before(start) {
+		if periods := s.Recent(n.Periods()); len(periods) > 0 && periods[0].From.Before(start) {
 			start = periods[0].From
 		}
 		pad = max(pad, len(n.Name))
@@ -34,12 +34,12 @@ func printTimeLine(w io.Writer, s *status.Formation) {
 	fmt.Fprintln(w)
 	for _, n := range s.Nodes {
 		line := slices.Repeat([]byte{'.'}, timeLineWidth)
-		periods := n.Periods()
+		periods := s.Recent(n.Periods())
 		for _, p := range periods {
 			copy(line[cell(p.From):cell(p.To)+1], strings.Repeat("=", timeLineWidth))
 		}
 		for _, b := range n.Backups {
-			if b.Usable {
+			if b.Usable && !b.Finished.Before(start) {
 				line[cell(b.Finished)] = 'B'
 			}
 		}

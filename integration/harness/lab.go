@@ -42,6 +42,8 @@ type Lab struct {
 	Env     []string // of every command
 
 	names *atomic.Int32
+	// program is the tidemark to run, if that is not the one under test.
+	program string
 }
 
 // New makes a lab that is cleared away after the test.

@@ -2,6 +2,7 @@ package harness
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -49,7 +50,7 @@ func (o *output) String() string {
 // Command prepares a run of tidemark.
 func (l *Lab) Command(args ...string) *exec.Cmd {
 	l.Helper()
-	cmd := exec.Command(Binary(l), args...)
+	cmd := exec.Command(cmp.Or(l.program, Binary(l)), args...)
 	cmd.Env, cmd.Dir = l.Env, l.Dir
 	return cmd
 }

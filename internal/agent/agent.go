@@ -47,7 +47,8 @@ type Options struct {
 
 	ShipInterval time.Duration
 	Sync         bool
-	Retention    time.Duration // zero to go on with the stored one
+	Retention    time.Duration   // zero to go on with the stored one
+	Keep         repo.KeepCounts // the same for each count that is nil
 	Lease        lease.Options
 
 	NoSlot   bool // archive_command runs wal-push

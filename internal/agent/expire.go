@@ -18,16 +18,18 @@ import (
 // agent that is given none goes on with the stored one, so that leaving the option
 // out never shortens the window.
 func (t *term) storePolicy(ctx context.Context) (time.Duration, error) {
-	stored, err := t.node.Retention(ctx)
+	old, err := t.node.ReadPolicy(ctx)
 	if errors.Is(err, repo.ErrDamaged) && t.Retention != 0 {
-		stored = 0
 		err = nil
 	}
+	stored := old.Retention()
 	wanted := cmp.Or(t.Retention, stored, repo.DefaultRetention).Round(time.Millisecond)
-	if err != nil || wanted == stored {
+	keep := t.Keep.Or(old.Keep)
+	keepChanged := keep.String() != old.Keep.String()
+	if err != nil || wanted == stored && !keepChanged {
 		return wanted, err
 	}
-	policy := repo.Policy{Seconds: wanted.Seconds(), Since: t.node.Repo.Clock().Now(), Actor: audit.Self()}
+	policy := repo.Policy{Seconds: wanted.Seconds(), Keep: keep, Since: t.node.Repo.Clock().Now(), Actor: audit.Self()}
 	if err := t.node.Policy().Set(ctx, policy); err != nil {
 		return wanted, err
 	}
@@ -35,7 +37,14 @@ func (t *term) storePolicy(ctx context.Context) (time.Duration, error) {
 		t.Log.Warn("--retention is shorter than the stored one, which it replaces; moments in between are given up",
 			"was", human.Length(stored), "now", human.Length(wanted))
 	}
-	if stored != 0 {
+	if keep.Max(old.Keep).String() != keep.String() {
+		t.Log.Warn("fewer backups are to be kept than was stored; the oldest are given up unless another node asks for them",
+			"was", old.Keep.String(), "now", keep.String())
+	}
+	if keepChanged {
+		audit.Of(t.node.Formation, "", t.Log).Record(ctx, repo.ActionRetention, string(t.Node), "keeps %s", keep)
+	}
+	if stored != 0 && wanted != stored {
 		audit.Of(t.node.Formation, "", t.Log).Record(ctx, repo.ActionRetention, string(t.Node),
 			"changed from %s to %s", human.Length(stored), human.Length(wanted))
 	}

@@ -24,6 +24,8 @@ type Formation struct {
 	// Clock is the node whose clock the formation's times are on. Without Citus it
 	// is nil, and each node goes by its own.
 	Clock *Node
+	// Loaded is when the loading began, on the store's clock.
+	Loaded time.Time
 }
 
 // Node is what the repository holds for a node.
@@ -80,7 +82,7 @@ func loadFormation(parent context.Context, f repo.Formation, atOnce int, how lis
 	if err != nil {
 		return nil, err
 	}
-	out := &Formation{Formation: f, Nodes: make([]*Node, len(names))}
+	out := &Formation{Formation: f, Nodes: make([]*Node, len(names)), Loaded: f.Repo.Clock().Now()}
 	g, ctx := errgroup.WithContext(parent)
 	g.SetLimit(atOnce)
 	for i, name := range names {

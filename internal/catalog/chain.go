@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -79,7 +81,7 @@ func (br *Branch) chains(ctx context.Context) ([]Chain, error) {
 			restored = entry.Origin.Created
 		}
 	}
-	var out []Chain
+	var all []Chain
 	for _, run := range br.Runs() {
 		c := Chain{Branch: br, WAL: run}
 		for _, b := range br.System.Backups {
@@ -87,27 +89,38 @@ func (br *Branch) chains(ctx context.Context) ([]Chain, error) {
 				c.Backups = append(c.Backups, b)
 			}
 		}
-		if len(c.Backups) == 0 {
-			continue
-		}
-		c.From = c.Backups[0].Finished
-		for _, b := range c.Backups {
-			c.From = clock.Earlier(c.From, b.Finished)
-		}
-		if err := c.findEnd(ctx); err != nil {
-			return nil, err
-		}
-		// The time of the restore counts as covered once the branch has WAL of its own,
-		// because a synchronous agent confirms commits before it has recorded any coverage.
-		if own := br.History[len(br.History)-1]; run.End > own.Start {
-			c.To = clock.Later(c.To, restored)
-		}
-		c.From = clock.Later(c.From, restored)
-		if !c.To.Before(c.From) {
-			out = append(out, c)
+		if len(c.Backups) > 0 {
+			all = append(all, c)
 		}
 	}
-	return out, nil
+	// Each backup that is kept past the window has a chain, which takes a request.
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(journalReadAhead)
+	for i := range all {
+		g.Go(func() error { return all[i].findPeriod(ctx, restored) })
+	}
+	if err := g.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(all, func(c Chain) bool { return c.To.Before(c.From) }), nil
+}
+
+// findPeriod sets From and To, for a branch that was last restored at some time or never.
+func (c *Chain) findPeriod(ctx context.Context, restored time.Time) error {
+	c.From = c.Backups[0].Finished
+	for _, b := range c.Backups {
+		c.From = clock.Earlier(c.From, b.Finished)
+	}
+	if err := c.findEnd(ctx); err != nil {
+		return err
+	}
+	// The time of the restore counts as covered once the branch has WAL of its own,
+	// because a synchronous agent confirms commits before it has recorded any coverage.
+	if own := c.Branch.History[len(c.Branch.History)-1]; c.WAL.End > own.Start {
+		c.To = clock.Later(c.To, restored)
+	}
+	c.From = clock.Later(c.From, restored)
+	return nil
 }
 
 // findEnd sets To from the newest evidence within the WAL: a mark, a commit or
@@ -143,7 +156,9 @@ func (c *Chain) findEnd(ctx context.Context) error {
 		}
 	}
 	c.To = clock.Later(c.Mark.Time, commit)
-	if c.Mark.Time.IsZero() && newest.Covered <= c.WAL.End {
+	// The WAL that is kept for a single backup can end before any mark that is as late as the backup.
+	trimmed := c.Mark.LSN <= newest.Covered && br.System.StandsAlone(newest)
+	if (c.Mark.Time.IsZero() || trimmed) && newest.Covered <= c.WAL.End {
 		c.To = clock.Later(c.To, newest.Finished)
 	}
 	return nil
@@ -220,7 +235,7 @@ func (br *Branch) began(ctx context.Context) (time.Time, error) {
 func (br *Branch) Gaps() []wal.Range {
 	at := wal.MaxLSN
 	for _, b := range br.System.Backups {
-		if br.History.Includes(b.EndTimeline, b.WAL.End) && br.System.KeptUntil(b).IsZero() {
+		if br.History.Includes(b.EndTimeline, b.WAL.End) && !br.System.StandsAlone(b) {
 			at = min(at, b.WAL.Start.Floor(br.System.Info.SegmentSize))
 		}
 	}

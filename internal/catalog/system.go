@@ -26,6 +26,8 @@ type System struct {
 	Breaks       []repo.Break
 	Findings     repo.Findings
 	Branches     []*Branch
+	// Trimmed has the IDs of the backups after which expiry may have deleted the WAL.
+	Trimmed []string
 
 	// Listed is zero if all of the WAL has just been listed. Otherwise the older WAL is as it was
 	// listed at that time.
@@ -118,11 +120,9 @@ func loadSystem(ctx context.Context, system repo.System, how listing) (*System, 
 	if err := s.listWAL(ctx, how); err != nil {
 		return nil, err
 	}
-	breaks, err := system.Breaks().All(ctx)
-	if err != nil {
+	if err := s.loadGapRecords(ctx); err != nil {
 		return nil, err
 	}
-	s.Breaks = readableValues(s, breaks)
 	// A timeline that has only WAL gets a branch too, so that one whose journal is lost does
 	// not pass for one that never was.
 	for i, o := range s.WAL {
@@ -137,6 +137,23 @@ func loadSystem(ctx context.Context, system repo.System, how listing) (*System, 
 		branch.arrange(s.WAL)
 	}
 	return s, s.forgetExpired(ctx)
+}
+
+// loadGapRecords reads the records that explain why WAL ends. They are written first, and so are read after it.
+func (s *System) loadGapRecords(ctx context.Context) error {
+	var breaks []repo.Entry[repo.Break]
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() (err error) {
+		breaks, err = s.System.Breaks().All(ctx)
+		return err
+	})
+	g.Go(func() (err error) {
+		s.Trimmed, err = s.System.Trimmed().Names(ctx)
+		return err
+	})
+	err := g.Wait()
+	s.Breaks = readableValues(s, breaks)
+	return err
 }
 
 // manyParts is the number of journal parts from which an archive may be long enough to have a noted listing.

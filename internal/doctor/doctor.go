@@ -1,5 +1,5 @@
 // Package doctor checks a set-up, and says how to mend what it finds. It changes
-// nothing, but for one test object that it removes again.
+// nothing, but for test objects that it removes again.
 package doctor
 
 import (

@@ -58,7 +58,7 @@ func (o Options) crossCheck(ctx context.Context, f repo.Formation, d *repo.Drill
 	if errors.Join(failures...) == nil {
 		return nil
 	}
-	return fmt.Errorf("%w; take `tidemark backup --full` now, and compare the two with the source by `tidemark fork --backup ID`", errors.Join(failures...))
+	return fmt.Errorf("%w; take `tidemark backup --full` now, and compare the two with the source by `tidemark fork --to now --backup ID`", errors.Join(failures...))
 }
 
 // planTwice plans one moment from the backups that a recovery would use, and from

@@ -139,7 +139,7 @@ func (f Fork) stalled() error {
 		case n.Fill.State != instant.Filling:
 			return fmt.Errorf("node %s has %s; run `tidemark forks start %s --fill`", n.Name, n.Fill, f.Name)
 		case n.Fill.Damaged:
-			return fmt.Errorf("node %s cannot be filled: %s; mend that with `tidemark verify --repair`, or make the fork from another --backup", n.Name, n.Fill.Error)
+			return fmt.Errorf("node %s cannot be filled: %s; mend that with `tidemark verify --repair`, or make the fork again with a target and another --backup", n.Name, n.Fill.Error)
 		}
 	}
 	return nil

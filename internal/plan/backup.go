@@ -25,7 +25,7 @@ func (p *planner) findNamed() error {
 	for _, id := range p.request.Backups {
 		n, b, ok := findBackup(p.formation, id)
 		if !ok {
-			return fmt.Errorf("--backup: formation %s has no backup %q; `tidemark status --json` lists them", p.formation.Name, id)
+			return NoBackup(p.formation, id)
 		}
 		if other, twice := p.named[n.Name]; twice && other.ID != id {
 			return fmt.Errorf("--backup: %s and %s are both of node %s; name one backup for a node", other.ID, id, n.Name)
@@ -35,12 +35,17 @@ func (p *planner) findNamed() error {
 	return nil
 }
 
+// NoBackup is the error for a backup that a formation does not have.
+func NoBackup(f *catalog.Formation, id repo.BackupID) error {
+	return fmt.Errorf("formation %s has no backup %q; `tidemark backups` lists them", f.Name, id)
+}
+
 // findBackup looks for a backup among all the formation's nodes and systems.
 func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBackup, bool) {
 	for _, n := range f.Nodes {
 		for _, s := range n.Systems {
-			if at := slices.IndexFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }); at >= 0 {
-				return n, namedBackup{s.Backups[at], s}, true
+			if b, ok := s.Backup(id); ok {
+				return n, namedBackup{b, s}, true
 			}
 		}
 	}

@@ -50,6 +50,9 @@ type planner struct {
 // Make plans a recovery. If the target is outside the window, the error says which times are
 // inside it.
 func Make(ctx context.Context, f *catalog.Formation, r Request) (*Plan, error) {
+	if end, ok := r.Target.(target.EndOfBackup); ok {
+		return makeAtBackup(ctx, f, r, end.ID)
+	}
 	plan, err := attempt(ctx, f, r)
 	var unreachable *unreachableError
 	if IsOutside(err) && len(r.Avoid) == 0 && !errors.As(err, &unreachable) {

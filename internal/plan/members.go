@@ -38,6 +38,12 @@ func (p *planner) addIfRecoverable(ctx context.Context, n *catalog.Node) (bool, 
 			return true, nil
 		}
 	}
+	for i, chain := range slices.Backward(n.Chains) {
+		if p.request.followsBackups && p.request.Timeline == 0 && chain.Period.Contains(t) && slices.Contains(chain.Backups, p.named[n.Name].Backup) {
+			p.addNode(n, &n.Chains[i])
+			return true, nil
+		}
+	}
 	among := n
 	if b, ok := p.named[n.Name]; ok && n.Alone(b.system).Window().Contains(t) {
 		among = n.Alone(b.system)

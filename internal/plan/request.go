@@ -28,6 +28,8 @@ type Request struct {
 
 	// lasting asks for a cut that stays provable whatever the agents add later.
 	lasting bool
+	// followsBackups keeps each node on the history of its named backup, whichever was current at the target.
+	followsBackups bool
 }
 
 // Scope is the part of a formation and of its history that is wanted. The zero value is all.

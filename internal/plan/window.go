@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/target"
 )
@@ -57,30 +58,52 @@ func Window(ctx context.Context, f *catalog.Formation, scope Scope) (catalog.Per
 	if spans, err := maySpanNodes(ctx, f); err != nil || !spans || scope.Only != "" {
 		return periods, err
 	}
+	var kept repo.KeptList
+	if len(periods) > 1 && len(scope.Without) == 0 {
+		var err error
+		if kept, err = f.ReadKept(ctx); err != nil {
+			return nil, err
+		}
+	}
 	var out catalog.Periods
 	for _, period := range periods {
-		for step := 250 * time.Millisecond; ; step *= 2 {
-			_, err := attempt(ctx, f, Request{Target: target.AtTime{Time: period.From}, Scope: scope, lasting: true})
-			if ctx.Err() != nil {
-				return nil, context.Cause(ctx)
-			}
-			if !IsOutside(err) && !unprovable(err) {
-				if err != nil {
-					return nil, err
-				}
-				out = append(out, period)
-				break
-			}
-			if period.From.Equal(period.To) {
-				break
-			}
-			period.From = period.From.Add(step)
-			if period.From.After(period.To) {
-				period.From = period.To
-			}
+		// A kept moment was proved when it was chosen, which spares reading the WAL of each.
+		proved := slices.IndexFunc(kept.Moments, func(k repo.Kept) bool {
+			return period.Contains(k.Time) && k.Time.Sub(period.From) < time.Minute && f.CheckKept(k) == nil
+		})
+		if proved >= 0 && period != periods[len(periods)-1] {
+			out = append(out, catalog.Period{From: kept.Moments[proved].Time, To: period.To})
+			continue
+		}
+		_, err := firstProvable(ctx, period, func(t time.Time) (*Plan, error) {
+			period.From = t
+			return attempt(ctx, f, Request{Target: target.AtTime{Time: t}, Scope: scope, lasting: true})
+		})
+		if err == nil {
+			out = append(out, period)
+		} else if !isUnreached(err) {
+			return nil, err
 		}
 	}
 	return out, nil
+}
+
+// isUnreached reports whether an attempt has failed in a way that one at a later time might not.
+func isUnreached(err error) bool { return IsOutside(err) || unprovable(err) }
+
+// firstProvable tries a period's first moment, and then later ones in growing steps, until one can be planned.
+func firstProvable(ctx context.Context, period catalog.Period, try func(time.Time) (*Plan, error)) (*Plan, error) {
+	t := period.From
+	for step := 250 * time.Millisecond; ; step *= 2 {
+		plan, err := try(t)
+		if ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		}
+		if !isUnreached(err) || t.Equal(period.To) {
+			return plan, err
+		}
+		t = clock.Earlier(t.Add(step), period.To)
+	}
 }
 
 // maySpanNodes reports whether any node can have prepared transactions.
@@ -111,9 +134,13 @@ func refuse(ctx context.Context, f *catalog.Formation, r Scope, reason error) er
 	if len(periods) == 0 {
 		return fmt.Errorf("%w; %s", reason, strings.Join(Obstacles(f, r), "; "))
 	}
+	const most = 5
 	var texts []string
-	for _, p := range periods {
+	for _, p := range periods[max(0, len(periods)-most):] {
 		texts = append(texts, fmt.Sprintf("from %s to %s", Stamp(p.From), Stamp(p.To)))
+	}
+	if len(periods) > most {
+		texts = append(texts, "the end of an older backup from `tidemark backups`, with --backup")
 	}
 	return fmt.Errorf("%w; choose a time %s", reason, strings.Join(texts, ", or "))
 }

@@ -28,6 +28,7 @@ const (
 	ActionDelete      Action = "delete"
 	ActionExpire      Action = "expire"
 	ActionRetention   Action = "retention"
+	ActionKeep        Action = "keep"
 	ActionTakeover    Action = "takeover"
 	ActionMaintenance Action = "maintenance"
 	ActionFailover    Action = "failover"

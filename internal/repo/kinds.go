@@ -32,6 +32,10 @@ var (
 		scope: inFormation, name: "drills/", limit: smallRecord, copying: copiedPlainly,
 		expiry: byAge, keptFor: HistoryKept, keepsLastOfEach: IsCrossCheck,
 	})
+	keptKind = declare[Kept](kind{
+		scope: inFormation, name: "kept/", limit: smallRecord, copying: copiedPlainly, expiry: whenUnneeded,
+	})
+	releaseKind = declare[Release](kind{scope: inFormation, name: "released/", limit: smallRecord, copying: copiedPlainly, expiry: never})
 	forkKind    = declare[any](kind{scope: inFormation, name: "forks/", limit: smallRecord, expiry: byItsWriter})
 	requestKind = declare[Request](kind{scope: inFormation, name: "request", limit: smallRecord, expiry: never})
 	renewalKind = declare[Lease](kind{scope: inFormation, name: "renewals/", limit: smallRecord, expiry: byItsWriter})
@@ -84,6 +88,7 @@ var (
 		scope: inSystem, name: "configurations/", limit: largeRecord, copying: copiedPlainly, expiry: whenUnneeded,
 		remedy: "recoveries use the settings from before it, and say so",
 	})
+	trimmedKind  = declare[struct{}](kind{scope: inSystem, name: "trimmed/", limit: smallRecord, copying: copiedPlainly, expiry: whenUnneeded})
 	holdKind     = declare[Hold](kind{scope: inSystem, name: "holds/", limit: smallRecord, expiry: whenUnneeded})
 	failoverKind = declare[Failover](kind{scope: inSystem, name: "failovers/", limit: smallRecord, expiry: withSystem})
 	findingsKind = declare[Findings](kind{scope: inSystem, name: "findings", limit: largeRecord, copying: trueOfOneCopy, expiry: withSystem})

@@ -49,6 +49,8 @@ func TestEachAccessorMakesItsKeyOfExactlyOneKind(t *testing.T) {
 		{object{probeKey, 0}, object{"probe", 0}, probeKind.kind},
 		{objectOf(s.Audits().Record("A")), object{formationPrefix + "audit/A", small}, auditKind.kind},
 		{objectOf(s.Drills().Record("D")), object{formationPrefix + "drills/D", small}, drillKind.kind},
+		{objectOf(s.KeptMoment("K")), object{formationPrefix + "kept/K", small}, keptKind.kind},
+		{objectOf(s.Release("K")), object{formationPrefix + "released/K", small}, releaseKind.kind},
 		{objectOf(Forks[int](s.Formation).Record("F")), object{formationPrefix + "forks/F", small}, forkKind.kind},
 		{objectOf(s.Request()), object{formationPrefix + "request", small}, requestKind.kind},
 		{objectOf(s.LeaseRenewal("T", 10)), object{formationPrefix + "renewals/main/T-0000000A", small}, renewalKind.kind},
@@ -77,6 +79,7 @@ func TestEachAccessorMakesItsKeyOfExactlyOneKind(t *testing.T) {
 		{objectOf(s.Backups().Record("B")), object{systemPrefix + "backups/B", small}, backupKind.kind},
 		{objectOf(s.Memberships().Record("M")), object{systemPrefix + "rosters/M", small}, membershipKind.kind},
 		{objectOf(s.Configurations().Record("C")), object{systemPrefix + "configurations/C", large}, configurationKind.kind},
+		{objectOf(s.Trimmed().Record("B")), object{systemPrefix + "trimmed/B", small}, trimmedKind.kind},
 		{objectOf(s.Holds().Record("H")), object{systemPrefix + "holds/H", small}, holdKind.kind},
 		{objectOf(s.Failover(2)), object{systemPrefix + "failovers/00000002", small}, failoverKind.kind},
 		{objectOf(s.Findings()), object{systemPrefix + "findings", large}, findingsKind.kind},
@@ -167,8 +170,8 @@ func TestWhatMirrorsCopyPlainly(t *testing.T) {
 	for _, d := range []Directory{s.Formation.Directory(), s.Node.Directory(), s.Directory()} {
 		got = slices.Concat(got, d.RecordsToCopy(), d.FoldersToCopy())
 	}
-	wantKeys(t, got, formationPrefix+"audit/", formationPrefix+"drills/", nodePrefix+"arrived", nodePrefix+"pauses/",
-		systemPrefix+"breaks/", systemPrefix+"rosters/", systemPrefix+"configurations/")
+	wantKeys(t, got, formationPrefix+"audit/", formationPrefix+"drills/", formationPrefix+"kept/", formationPrefix+"released/",
+		nodePrefix+"arrived", nodePrefix+"pauses/", systemPrefix+"breaks/", systemPrefix+"rosters/", systemPrefix+"configurations/", systemPrefix+"trimmed/")
 }
 
 func TestWhatABackupNeeds(t *testing.T) {

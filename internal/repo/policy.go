@@ -13,8 +13,9 @@ const DefaultRetention = 10 * 24 * time.Hour
 
 // Policy is what a node's agent keeps. Whoever else expires goes by it.
 type Policy struct {
-	Seconds float64   `json:"retention_seconds"`
-	Since   time.Time `json:"since"`
+	Seconds float64    `json:"retention_seconds"`
+	Keep    KeepCounts `json:"keep,omitzero"`
+	Since   time.Time  `json:"since"`
 	Actor
 }
 
@@ -25,7 +26,7 @@ func (p Policy) Retention() time.Duration {
 
 // validate implements validator. A retention of zero or less would expire everything.
 func (p Policy) validate(key string) error {
-	if p.Retention() <= 0 {
+	if p.Retention() <= 0 || p.Keep.Impossible() != "" {
 		return damaged(key, "its retention is impossible")
 	}
 	return nil
@@ -34,17 +35,17 @@ func (p Policy) validate(key string) error {
 // Policy is the node's retention policy.
 func (n Node) Policy() Record[Policy] { return policyKind.record(n.Directory()) }
 
-// Retention returns the node's stored retention, or zero if it has none.
-func (n Node) Retention(ctx context.Context) (time.Duration, error) {
+// ReadPolicy returns the node's stored policy, which is zero if it has none.
+func (n Node) ReadPolicy(ctx context.Context) (Policy, error) {
 	policy, _, err := n.Policy().Get(ctx)
+	if err == nil {
+		err = policy.validate(n.Policy().Key())
+	}
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		return 0, nil
+		return Policy{}, nil
 	case err != nil:
-		return policy.Retention(), err
+		return Policy{}, err
 	}
-	if err := policy.validate(n.Policy().Key()); err != nil {
-		return 0, err
-	}
-	return policy.Retention(), nil
+	return policy, nil
 }

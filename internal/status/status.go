@@ -39,7 +39,11 @@ type Formation struct {
 	Clock repo.NodeName `json:"clock_node,omitempty"`
 	// Retention is the shortest that a member's agent has stored.
 	Retention *float64 `json:"retention_seconds"`
-	Nodes     []Node   `json:"nodes"`
+	// Keep has the greatest counts that a member's agent has stored.
+	Keep repo.KeepCounts `json:"keep"`
+	// Kept has the oldest first.
+	Kept  []Kept `json:"kept"`
+	Nodes []Node `json:"nodes"`
 
 	// Unprotected are the Citus workers that have no agent.
 	Unprotected []Worker `json:"unprotected_workers"`
@@ -127,6 +131,8 @@ type Node struct {
 	Gaps     []wal.Range `json:"gaps"`
 	Verified *time.Time  `json:"verified"`
 	Problems []string    `json:"problems"`
+
+	keep repo.KeepCounts
 }
 
 // Agent is the node's last writer.
@@ -154,6 +160,10 @@ type Backup struct {
 	Read int64 `json:"read"`
 	// Extra means that the backup was taken for the WAL since the last, and may be thinned out.
 	Extra bool `json:"extra,omitempty"`
+	// Kept says why the backup outlasts the window.
+	Kept []repo.KeepReason `json:"kept,omitempty"`
+	// Trimmed means that the window has passed the backup, and the WAL after it has expired.
+	Trimmed bool `json:"trimmed,omitempty"`
 }
 
 // DescribeBackup is a backup as the JSON output has it.
@@ -197,6 +207,10 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	if len(periods) == 0 && len(s.Problems) == 0 {
 		s.Problems = plan.Obstacles(f, plan.Scope{})
 	}
+	kept, err := readKept(ctx, f)
+	if err != nil {
+		return nil, err
+	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(8)
 	g.Go(func() (err error) {
@@ -209,7 +223,7 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 	})
 	for i, n := range f.Nodes {
 		g.Go(func() (err error) {
-			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers))
+			s.Nodes[i], err = readNode(ctx, n, f.IsMember(n, workers), kept.Moments)
 			return err
 		})
 	}
@@ -218,7 +232,11 @@ func Of(ctx context.Context, f *catalog.Formation) (*Formation, error) {
 		if n.Member && n.Retention != nil && (s.Retention == nil || *n.Retention < *s.Retention) {
 			s.Retention = n.Retention
 		}
+		if n.Member {
+			s.Keep = s.Keep.Max(n.keep)
+		}
 	}
+	s.addKept(f, kept)
 	return s, err
 }
 
@@ -232,10 +250,10 @@ func window(periods catalog.Periods) Window {
 }
 
 // readNode works out a node's state from its catalog, its lease and its small records.
-func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
+func readNode(ctx context.Context, n *catalog.Node, member bool, kept []repo.Kept) (Node, error) {
 	s := Node{
 		Name: n.Name, State: repo.Offline, Member: member, Role: role(n), Window: window(n.Window()), Slot: n.SlotName(),
-		Backups: []Backup{}, Gaps: []wal.Range{}, Problems: []string{},
+		Backups: Backups(n, kept), Gaps: []wal.Range{}, Problems: []string{},
 	}
 	current, held, err := lease.Read(ctx, n.Node)
 	if err != nil {
@@ -244,13 +262,14 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	if s.Maintenance, err = n.InMaintenance(ctx); err != nil {
 		return s, err
 	}
-	switch retention, err := n.Retention(ctx); {
+	switch policy, err := n.ReadPolicy(ctx); {
 	case errors.Is(err, repo.ErrDamaged):
 		s.Problems = append(s.Problems, err.Error())
 	case err != nil:
 		return s, err
-	case retention != 0:
-		s.Retention = new(retention.Seconds())
+	case policy.Retention() != 0:
+		s.Retention = new(policy.Retention().Seconds())
+		s.keep = policy.Keep
 	}
 	if held {
 		s.State = current.State
@@ -289,7 +308,6 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 	}
 	for _, system := range n.Systems {
 		for _, b := range system.Backups {
-			s.Backups = append(s.Backups, DescribeBackup(b, n.Uses(b)))
 			if b.Corrupt > 0 {
 				s.Problems = append(s.Problems, fmt.Sprintf("backup %s has pages that were corrupt on the source", b.ID))
 			}
@@ -304,7 +322,6 @@ func readNode(ctx context.Context, n *catalog.Node, member bool) (Node, error) {
 			s.Problems = append(s.Problems, fmt.Sprintf("damaged objects: %d; `tidemark verify` lists them", count))
 		}
 	}
-	slices.SortStableFunc(s.Backups, func(a, b Backup) int { return a.Started.Compare(b.Started) })
 	return s, nil
 }
 

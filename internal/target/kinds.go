@@ -39,6 +39,7 @@ type Modifiers struct {
 var Kinds = []Definition{
 	{stored: formOf[Latest]()},
 	{stored: formOf[Now]()},
+	{stored: formOf[EndOfBackup]()},
 	{
 		stored: formOf[AtTime](),
 		Option: "target-time",

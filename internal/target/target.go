@@ -166,3 +166,17 @@ func (t BeforeXID) Check() error {
 }
 
 func (t BeforeXID) String() string { return fmt.Sprint("before transaction ", t.XID) }
+
+// EndOfBackup is the moment at which a backup finished. With several nodes it is the first moment from
+// then on that they have in common.
+type EndOfBackup struct {
+	ID repo.BackupID `json:"id"`
+}
+
+// Kind implements Target.
+func (EndOfBackup) Kind() Kind { return "backup" }
+
+// Check implements Target.
+func (t EndOfBackup) Check() error { return repo.CheckName("backup", string(t.ID)) }
+
+func (t EndOfBackup) String() string { return "the end of backup " + string(t.ID) }

@@ -22,7 +22,8 @@ func TestEveryKindIsStoredAndReadBack(t *testing.T) {
 
 		BeforeLSN{LSN: 1<<32 | 16, Node: "a", OthersAt: moment}: `{"kind":"lsn","value":{"lsn":"1/10","node":"a","others_at":"2020-01-02T03:04:05.678901Z"}}`,
 		BeforeDrop{Name: "orders", Since: moment, Node: "a"}:    `{"kind":"drop","value":{"name":"orders","since":"2020-01-02T03:04:05.678901Z","node":"a"}}`,
-		BeforeXID{XID: 750, Since: moment, Node: "a"}:           `{"kind":"xid","value":{"xid":750,"since":"2020-01-02T03:04:05.678901Z","node":"a"}}`,
+		EndOfBackup{ID: "b"}:                          `{"kind":"backup","value":{"id":"b"}}`,
+		BeforeXID{XID: 750, Since: moment, Node: "a"}: `{"kind":"xid","value":{"xid":750,"since":"2020-01-02T03:04:05.678901Z","node":"a"}}`,
 	}
 	tested := map[Kind]bool{}
 	for want, form := range forms {

@@ -79,7 +79,7 @@ func (c *checker) journal(ctx context.Context) error {
 	}
 	// A backup's WAL is shipped while it runs, so some journal part begins before it ends.
 	for _, b := range c.system.Backups {
-		if len(refs) > 0 && b.KeepUntil.IsZero() && !slices.ContainsFunc(refs, func(p repo.JournalRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
+		if len(refs) > 0 && !c.system.StandsAlone(b) && !slices.ContainsFunc(refs, func(p repo.JournalRef) bool { return p.Timeline <= b.EndTimeline && p.Start < b.WAL.End }) {
 			_ = c.noteDamage(missing(c.system.JournalPart(refs[0]).Key(), "the journal page before it is missing"), always)
 		}
 	}
@@ -88,10 +88,11 @@ func (c *checker) journal(ctx context.Context) error {
 }
 
 // afterOldestBackup reports whether a position is after the start of the oldest backup that
-// is kept for the window. It is always true unless some backup has a KeepUntil.
+// is kept for the window. It is always true unless some backup stands alone.
 func (c *checker) afterOldestBackup(at wal.LSN) bool {
-	held := slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return !b.KeepUntil.IsZero() })
-	return !held || slices.ContainsFunc(c.system.Backups, func(b repo.Backup) bool { return b.KeepUntil.IsZero() && b.WAL.Start <= at })
+	s := c.system
+	return !slices.ContainsFunc(s.Backups, s.StandsAlone) ||
+		slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return !s.StandsAlone(b) && b.WAL.Start <= at })
 }
 
 // checkLease reports a damaged or missing lease. The lease names the newest journal part, so

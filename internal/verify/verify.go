@@ -29,6 +29,9 @@ type Options struct {
 	// Mirrors are compared with the repository, to find objects whose loss leaves no other
 	// trace.
 	Mirrors []*repo.Repo
+
+	// moments are the formation's kept moments.
+	moments []repo.Kept
 }
 
 // Report is the outcome for one node.
@@ -60,6 +63,11 @@ type Damage struct {
 // Run verifies a formation. Where it may, it records what it found, so that
 // status and recoveries leave the damaged objects out of account.
 func Run(ctx context.Context, o Options) ([]Report, error) {
+	kept, err := o.Formation.ReadKept(ctx)
+	if err != nil {
+		return nil, err
+	}
+	o.moments = kept.Moments
 	f, err := catalog.LoadFormation(ctx, o.Formation)
 	if err != nil {
 		return nil, err
@@ -77,13 +85,12 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 		nodes = []*catalog.Node{n}
 	}
 	for _, n := range nodes {
+		name := n.Name
 		report, err := verifyNode(ctx, o, n)
 		// An expiry that runs at the same time can delete an object that was just listed. So
 		// anything missing is looked for again: real damage is still there.
 		if err == nil && slices.ContainsFunc(report.Damage, func(d Damage) bool { return strings.Contains(d.Reason, "missing") }) {
-			if n, err = catalog.LoadNode(ctx, n.Node); err == nil {
-				report, err = verifyNode(ctx, o, n)
-			}
+			n, report, err = verifyAgain(ctx, o, n.Node)
 		}
 		// The spare copy of the repository's marker belongs to no node, so damage to it goes
 		// into the first node's report.
@@ -95,11 +102,26 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 			err = storeFindings(ctx, n, &report)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("node %s: %w", n.Name, err)
+			return nil, fmt.Errorf("node %s: %w", name, err)
 		}
 		reports = append(reports, report)
 	}
 	return reports, nil
+}
+
+// verifyAgain reads a node afresh, and verifies it.
+func verifyAgain(ctx context.Context, o Options, node repo.Node) (*catalog.Node, Report, error) {
+	kept, err := o.Formation.ReadKept(ctx)
+	if err != nil {
+		return nil, Report{}, err
+	}
+	o.moments = kept.Moments
+	n, err := catalog.LoadNode(ctx, node)
+	if err != nil {
+		return nil, Report{}, err
+	}
+	report, err := verifyNode(ctx, o, n)
+	return n, report, err
 }
 
 // checker verifies one system.
@@ -132,7 +154,7 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 	}
 	for _, s := range n.Systems {
 		c := &checker{Options: o, system: s, known: known[s], report: &report}
-		for _, check := range []func(context.Context) error{c.records, c.journal, c.memberships, c.backups, c.wal} {
+		for _, check := range []func(context.Context) error{c.records, c.journal, c.memberships, c.backups, c.wal, c.kept} {
 			if err := check(ctx); err != nil {
 				return report, err
 			}
@@ -142,6 +164,12 @@ func verifyNode(ctx context.Context, o Options, n *catalog.Node) (Report, error)
 			return report, err
 		}
 		expected = append(expected, period...)
+	}
+	checkKeptSystems(o, n, &report)
+	for _, k := range o.moments {
+		if slices.ContainsFunc(k.Nodes, func(part repo.KeptNode) bool { return part.Node == n.Name }) && len(report.Damage) > 0 {
+			expected = append(expected, catalog.Period{From: k.Time, To: k.Time})
+		}
 	}
 	if err := errors.Join(checkLease(ctx, n, &report), checkSmallRecords(ctx, n, &report)); err != nil {
 		return report, err
@@ -168,7 +196,7 @@ func (c *checker) expectedWindow(ctx context.Context) (catalog.Periods, error) {
 	branch := s.Current()
 	var p catalog.Period
 	for _, b := range s.Backups {
-		if branch == nil || branch.History.Includes(b.EndTimeline, b.WAL.End) && b.KeepUntil.IsZero() {
+		if branch == nil || branch.History.Includes(b.EndTimeline, b.WAL.End) && !s.StandsAlone(b) {
 			if p.From.IsZero() {
 				p.From = b.Finished
 			}

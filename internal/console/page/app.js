@@ -2,7 +2,8 @@ import {Feed, setToken, takeToken, token} from './api.js';
 import {$, draw, h, onClick} from './dom.js';
 import {drawDrops, dropKey, newest} from './drops.js';
 import {busy, drawForks, offerDeleting} from './forks.js';
-import {chooseDrop, chooseTime, chosen, drawForm, offerForm, target} from './form.js';
+import {chooseDrop, chooseKept, chooseTime, chosen, drawForm, offerForm, target} from './form.js';
+import {drawKept} from './kept.js';
 import {drawSummary, problems} from './summary.js';
 import {drawTimeline, timeAt} from './timeline.js';
 import {parseTime, second, sentence, stamp} from './units.js';
@@ -37,6 +38,7 @@ function render() {
     s && problems(s).map(text => h('p.notice', {}, text)));
   if (s) {
     drawSummary(s, now);
+    drawKept(s);
     drawTimeline({status: s, drops: newest(drops.value), now, reach: $('range').value * second || Infinity, target: target(), chosen: chosen()});
   }
   drawDrops(drops, chosen());
@@ -54,6 +56,7 @@ onClick($('main'), '[data-drop], .track', (element, event) => {
   if (element.dataset.drop) chooseDrop(drops.value.drops.find(d => dropKey(d) === element.dataset.drop));
   else chooseTime(timeAt(element, event));
 });
+onClick($('kept'), '[data-kept]', element => chooseKept(parseTime(element.dataset.kept)));
 $('range').addEventListener('change', () => {
   drops.value = null; // or a list of the last hour would pass for that of the week
   drops.refresh();

@@ -1,7 +1,7 @@
 import {call} from './api.js';
 import {$, draw, h} from './dom.js';
 import {describe, dropKey} from './drops.js';
-import {contains, exact, nearest, parseTime, rfc3339, sentence, span, windows} from './units.js';
+import {contains, exact, nearest, parseTime, recent, rfc3339, sentence, span, windows} from './units.js';
 
 const moment = $('form').elements.moment;
 let status, drop, suggested, sending, changed;
@@ -41,7 +41,7 @@ function objection() {
     return reading.text === $('time').value && reading.text ? sentence(reading.error) + '.' : 'Write the time like 2026-03-01 13:05:09.';
   }
   if (!Number.isNaN(target()) && !contains(periods(), target())) {
-    return `That moment cannot be recovered. The window is ${periods().map(span).join(', and ')}.`;
+    return `That moment cannot be recovered. The window is ${recent(status, periods()).map(span).join(', and ')}.`;
   }
   if (!/^([A-Za-z0-9][\w.-]*)?$/.test($('name').value.trim())) return 'A name has letters, digits, _ . and -, and starts with a letter or digit.';
   return '';
@@ -89,6 +89,14 @@ export function chooseTime(t) {
   moment.value = 'time';
   $('time').value = exact(nearest(periods(), t));
   edited();
+}
+
+// chooseKept takes a kept moment exactly, since the seconds around it may be gone.
+export function chooseKept(t) {
+  moment.value = 'time';
+  $('time').value = exact(t);
+  edited();
+  $('form').scrollIntoView({block: 'nearest'});
 }
 
 export function chooseDrop(d) {

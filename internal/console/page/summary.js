@@ -1,5 +1,5 @@
 import {$, draw, h} from './dom.js';
-import {count, duration, exact, inner, parseTime, second, sentence, span, windows} from './units.js';
+import {count, duration, exact, inner, parseTime, recent, second, sentence, span, windows} from './units.js';
 
 const tile = (title, tone, headline, ...details) =>
   h('div.card.tile', {}, h('h2', {}, title), h('p.headline.' + tone, {}, headline), details.map(line => h('p.quiet', {}, line)));
@@ -11,7 +11,7 @@ function windowTile(status, now) {
   return tile('Window', '', [h('time', {}, exact(from)), h('span.quiet', {}, ' to '), h('time', {}, exact(to)), h('span.quiet', {}, ' UTC')],
     `${duration(to - from)} long, ending ${duration(now - last.to)} ago`,
     ...status.retention_seconds ? [`The retention is ${duration(status.retention_seconds * second)}`] : [],
-    ...all.reverse().map(p => 'Earlier: ' + span(p)));
+    ...recent(status, all).reverse().map(p => 'Earlier: ' + span(p)));
 }
 
 function nodesTile(status) {

@@ -1,6 +1,6 @@
 import {$, draw, h} from './dom.js';
 import {describe, dropKey} from './drops.js';
-import {bytes, count, duration, parseTime, second, span, stamp, windows} from './units.js';
+import {bytes, count, duration, parseTime, recent, second, span, stamp, windows} from './units.js';
 
 const steps = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800, 2592000, 31536000];
 const tones = {live: 'good', syncing: 'warn', starting: 'warn', offline: 'bad'};
@@ -18,8 +18,8 @@ const at = t => `left: ${percent(t).toFixed(2)}%`;
 const shown = t => axis.from <= t && t <= axis.to;
 
 function chooseAxis(status, drops, reach) {
-  const periods = status.nodes.flatMap(windows);
-  const backups = status.nodes.flatMap(n => n.backups.map(b => parseTime(b.finished)));
+  const periods = recent(status, status.nodes.flatMap(windows));
+  const backups = status.nodes.flatMap(n => n.backups.filter(b => !b.trimmed).map(b => parseTime(b.finished)));
   const to = Math.max(parseTime(status.time), ...periods.map(p => p.to), ...drops.map(d => parseTime(d.time)));
   const oldest = Math.min(to - 10 * second, ...periods.map(p => p.from), ...backups);
   return {from: Math.max(to - reach, oldest - (to - oldest) / 50), to};
@@ -52,7 +52,7 @@ function bars(periods, kind, word, stopped) {
 
 function backupMark(b) {
   const t = parseTime(b.finished), sound = b.usable && !b.corrupt_pages;
-  const title = `Backup of ${stamp(t)}, ${bytes(b.size)}${sound ? '' : b.usable ? ', with corrupt pages' : ', not usable'}`;
+  const title = `Backup of ${stamp(t)}, ${[bytes(b.size), ...b.kept ?? []].join(', ')}${sound ? '' : b.usable ? ', with corrupt pages' : ', not usable'}`;
   return shown(t) && h('span.backup.' + (sound ? '' : 'unsound'), {style: at(t), title, role: 'img', 'aria-label': title});
 }
 

@@ -23,6 +23,12 @@ export function windows(of) {
   return [...of.earlier_windows ?? [], ...of.earliest ? [of] : []].map(p => ({from: parseTime(p.earliest), to: parseTime(p.latest)}));
 }
 
+// recent leaves out the periods that are merely what is left around old, kept backups.
+export function recent(status, periods) {
+  const oldest = Math.min(...status.nodes.flatMap(n => n.backups.filter(b => !b.trimmed).map(b => parseTime(b.finished))));
+  return periods.filter(p => p.to >= oldest);
+}
+
 export const contains = (periods, t) => periods.some(p => p.from <= t && t <= p.to);
 
 // inner rounds a period inwards, so that its ends can be recovered as shown.
