@@ -186,6 +186,28 @@ func TestPinOfTheFirstNodeNeedsEarlierBackupsOfTheOthers(t *testing.T) {
 	c.wantSound(c.Formation)
 }
 
+// While the earlier backups are there, they prove the cut at a backup's very end. That proof would not last.
+func TestAPinAmidTwoPhaseCommitsNeedsNoEarlierBackup(t *testing.T) {
+	t.Parallel()
+	c := newCalendar(t, 2)
+	c.run(1, unset)
+	c.pass(60)
+	c.nodes[0].Prepare("split", archivetest.At(c.second))
+	c.pass(1)
+	c.nodes[0].Backup(archivetest.At(c.second))
+	pinned := c.nodes[1].Backup(archivetest.At(c.second))
+	c.nodes[0].CommitPrepared("split", archivetest.At(c.second))
+	c.pass(1)
+	c.nodes[1].Prepare("other", archivetest.At(c.second))
+	c.nodes[1].CommitPrepared("other", archivetest.At(c.second))
+	c.work()
+	if k := c.pin(pinned); !k.Time.After(pinned.Finished) {
+		t.Errorf("the pin is %+v", k)
+	}
+	c.run(6, unset)
+	c.wantSound(c.Formation)
+}
+
 func TestLossesOfKeptObjectsAreFound(t *testing.T) {
 	t.Parallel()
 	c := newCalendar(t, 2)
