@@ -168,6 +168,9 @@ func (s server) register(ctx context.Context, system repo.System) error {
 		if err := system.Arrival().Create(ctx, arrival); err != nil && !errors.Is(err, store.ErrConflict) {
 			return err
 		}
+		if err := system.Enrol(ctx, arrival); err != nil {
+			return err
+		}
 		if err := system.Info().Set(ctx, s.info); err != nil {
 			return err
 		}

@@ -94,3 +94,19 @@ func checkContinues(ctx context.Context, log lineage.Log, branch *catalog.Branch
 	b := repo.Break{Timeline: branch.History.At(reset.At).Timeline, LSN: reset.At}
 	return branch.System.Break(b).Set(ctx, b)
 }
+
+// minimalWarning is logged for each spell of wal_level = minimal.
+const minimalWarning = "the server ran with wal_level = minimal; recovery cannot cross that, and a new backup is needed"
+
+// recordBreaks stores a break for each start with wal_level = minimal in the segment at a position. It must run
+// before that segment is stored.
+func (p Pusher) recordBreaks(ctx context.Context, system repo.System, log lineage.Log, history wal.History, start wal.LSN) error {
+	return log.Scan(ctx, wal.Range{Start: start, End: start + wal.LSN(log.SegmentSize)}, func(r *wal.Record) error {
+		if !r.GoesMinimal() {
+			return nil
+		}
+		p.Log.Warn(minimalWarning, "at", r.LSN)
+		b := repo.Break{Timeline: history.At(r.LSN).Timeline, LSN: r.LSN}
+		return system.Break(b).Set(ctx, b)
+	})
+}

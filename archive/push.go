@@ -17,6 +17,7 @@ import (
 	"github.com/zeebo/xxh3"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tidemark-backup/tidemark/internal/lineage"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 	"github.com/tidemark-backup/tidemark/internal/smallfile"
 	"github.com/tidemark-backup/tidemark/internal/wal"
@@ -157,6 +158,9 @@ func (p Pusher) store(ctx context.Context, system repo.System, s server, path st
 	defer f.Close()
 	timeline, start, err := s.checkSegment(f)
 	if err != nil {
+		return 0, err
+	}
+	if err := p.recordBreaks(ctx, system, lineage.InFile(f, start, s.info.SegmentSize), s.history, start); err != nil {
 		return 0, err
 	}
 	hash := xxh3.New()

@@ -155,7 +155,7 @@ func (st *stream) recordBreaks(ctx context.Context) error {
 		if err := st.journal.system.Break(b).Set(ctx, b); err != nil {
 			return err
 		}
-		st.Log.Warn("the server ran with wal_level = minimal; recovery cannot cross that, and a new backup is needed", "at", b.LSN)
+		st.Log.Warn(minimalWarning, "at", b.LSN)
 		st.update(func(p *Progress) { p.Session++ })
 	}
 	return nil

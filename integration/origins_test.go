@@ -9,9 +9,10 @@ import (
 // The WAL does not tell that the limit on replication origins was raised.
 func TestMoreOriginsThanTheBackupHasRoomFor(t *testing.T) {
 	t.Parallel()
-	l := harness.New(t, harness.OnDisk)
+	l := harness.New(t, harness.OnS3)
 	s := l.Server("main")
 	l.Protect(s)
+	standby := l.Recover("restore", "--standby", "--pgdata", l.Path("standby")).Main()
 	limit := "max_replication_slots"
 	if s.Version >= 18 {
 		limit = "max_active_replication_origins"
@@ -22,4 +23,5 @@ func TestMoreOriginsThanTheBackupHasRoomFor(t *testing.T) {
 
 	c := l.Recover("fork")
 	c.Main().Want("SELECT count(*) FROM pg_replication_origin_status WHERE remote_lsn = '1/0'", "12")
+	standby.Await("SELECT count(*) FROM pg_replication_origin_status WHERE remote_lsn = '1/0'", "12")
 }

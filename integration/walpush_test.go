@@ -103,3 +103,30 @@ func TestArchivingByCommand(t *testing.T) {
 		t.Errorf("wal-push complained:\n%s", log)
 	}
 }
+
+func TestPushNoticesASpellOfMinimalWAL(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	harness.Check(t, harness.User.Mkdir(l.Repo))
+	s := l.Server("main")
+	s.CreateLedger()
+	archiveByCommand(l, s)
+	l.Backup(s)
+	s.Enter(10)
+	ledger := s.Ledger()
+	// The whole spell lies within one segment, so no WAL goes unarchived.
+	s.Restart("wal_level = minimal", "max_wal_senders = 0", "archive_mode = off")
+	s.Enter(10)
+	s.Restart("wal_level = replica", "max_wal_senders = 10", "archive_mode = on")
+	after := s.Enter(10)
+	s.Enter(1)
+	s.SQL("SELECT pg_switch_wal()")
+	awaitArchived(s)
+
+	if state := l.Status(); len(l.Keys("/breaks/")) != 1 || !state.Latest.Before(after) || !strings.Contains(s.Log(), "a new backup is needed") {
+		t.Errorf("the window ends at %s, and the server's log is\n%s", state.Latest, s.Log())
+	}
+	l.Recover("fork", "--to", "latest").Main().WantLedger(ledger)
+	l.Backup(s)
+	l.Recover("fork", "--to", "latest").Main().WantLedger(s.Ledger())
+}

@@ -52,10 +52,7 @@ func (n *Node) configure(ctx context.Context) error {
 	if err := n.fit(ctx); err != nil {
 		return err
 	}
-	n.origins = defaultOrigins
-	if text, ok := tree.Get(n.originsSetting()); ok {
-		n.origins, _ = strconv.Atoi(text)
-	}
+	n.origins = n.originLimit(tree)
 	return n.writeMinimal()
 }
 
@@ -107,6 +104,7 @@ func (n *Node) adapt(ctx context.Context) error {
 	}
 	if n.spec.Standby != nil {
 		n.raiseLimits(tree, tree.Adopt)
+		n.leaveRoomForOrigins(tree)
 		if err := n.follow(ctx, tree); err != nil {
 			return err
 		}

@@ -3,6 +3,8 @@ package restore
 import (
 	"os"
 	"strconv"
+
+	"github.com/tidemark-backup/tidemark/internal/pgconf"
 )
 
 const (
@@ -20,6 +22,25 @@ func (n *Node) originsSetting() string {
 		return "max_replication_slots"
 	}
 	return "max_active_replication_origins"
+}
+
+// originLimit reads that limit from a configuration.
+func (n *Node) originLimit(tree *pgconf.Tree) int {
+	text, ok := tree.Get(n.originsSetting())
+	if !ok {
+		return defaultOrigins
+	}
+	limit, _ := strconv.Atoi(text)
+	return limit
+}
+
+// leaveRoomForOrigins gives a standby the room that replay has. It replays under its own configuration, and
+// would stop for good at the first origin beyond that.
+func (n *Node) leaveRoomForOrigins(tree *pgconf.Tree) {
+	if name := n.originsSetting(); n.originLimit(tree) < replayOrigins && !n.userSets(name) {
+		n.noteDifference(SettingDiffers, []string{name}, "%s is raised to %d, so that the standby does not stop if its primary gets more subscriptions", name, replayOrigins)
+		tree.Set(name, strconv.Itoa(replayOrigins))
+	}
 }
 
 // fitOrigins raises the node's own limit to the origins that replay has left.

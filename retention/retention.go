@@ -125,9 +125,19 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 		}
 	}
 	if !o.DryRun {
-		failures = errors.Join(failures, expireHistory(ctx, o.Formation, now))
+		failures = errors.Join(failures, expireHistory(ctx, o.Formation, now), enrol(ctx, f))
 	}
 	return reports, failures
+}
+
+// enrol puts the nodes on the formation's roll that the first release has archived, which kept none.
+func enrol(ctx context.Context, f *catalog.Formation) (failures error) {
+	for _, n := range f.Nodes {
+		if !n.Enrolled && len(n.Chains) > 0 {
+			failures = errors.Join(failures, n.Enrol(ctx, n.Arrival))
+		}
+	}
+	return failures
 }
 
 // expireHistory deletes the formation's own records that are too old, such as its audit

@@ -72,6 +72,7 @@ func newWorld(t *testing.T, names ...repo.NodeName) *world {
 		n := &node{moment: moment{system: w.formation.Node(name).System(900)}}
 		w.nodes = append(w.nodes, n)
 		w.initdb(n)
+		w.ok(n.system.Enrol(t.Context(), repo.Arrival{}))
 	}
 	return w
 }

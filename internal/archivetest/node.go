@@ -55,6 +55,7 @@ func (a *Archive) Node(name repo.NodeName) *Node {
 	}
 	a.Must(system.Info().Create(a.t.Context(), repo.SystemInfo{Version: Version, SegmentSize: SegmentSize}))
 	a.Must(system.Arrival().Set(a.t.Context(), repo.Arrival{Time: At(0), Created: At(0)}))
+	a.Must(system.Enrol(a.t.Context(), repo.Arrival{Time: At(0), Created: At(0)}))
 	n.SetLease(repo.Lease{State: repo.Offline})
 	n.Fill(8)
 	return n

@@ -37,6 +37,10 @@ type Node struct {
 	// Retired is nil unless the node has left its formation.
 	Retired *repo.Retirement
 
+	// Enrolled means that the formation's roll has the node, and Lost that nothing else is left of it. Both are
+	// false for a node that was loaded without its formation.
+	Enrolled, Lost bool
+
 	// Since is when the node became part of its formation. It is zero for a node that was
 	// loaded without its formation.
 	Since time.Time
@@ -78,16 +82,19 @@ func LoadAround(ctx context.Context, f repo.Formation, name repo.NodeName) (*For
 // loadFormation reads atOnce nodes at a time, and calls loaded for each as soon as it is
 // read.
 func loadFormation(parent context.Context, f repo.Formation, atOnce int, how listing, loaded func(*Node)) (*Formation, error) {
-	names, err := NodeNames(parent, f)
+	names, err := listNodes(parent, f)
 	if err != nil {
 		return nil, err
 	}
-	out := &Formation{Formation: f, Nodes: make([]*Node, len(names)), Loaded: f.Repo.Clock().Now()}
+	out := &Formation{Formation: f, Nodes: make([]*Node, len(names.all)), Loaded: f.Repo.Clock().Now()}
 	g, ctx := errgroup.WithContext(parent)
 	g.SetLimit(atOnce)
-	for i, name := range names {
+	for i, name := range names.all {
 		g.Go(func() (err error) {
 			out.Nodes[i], err = loadNode(ctx, f.Node(name), how)
+			if err == nil {
+				err = out.Nodes[i].consultRoll(ctx, names)
+			}
 			if err == nil {
 				loaded(out.Nodes[i])
 			}
@@ -105,23 +112,6 @@ func loadFormation(parent context.Context, f repo.Formation, atOnce int, how lis
 	}
 	out.findSince()
 	return out, nil
-}
-
-// NodeNames lists a formation's nodes, or says which formations there are.
-func NodeNames(ctx context.Context, f repo.Formation) ([]repo.NodeName, error) {
-	names, err := f.Nodes(ctx)
-	if err != nil || len(names) > 0 {
-		return names, err
-	}
-	others, err := f.Repo.Formations(ctx)
-	if err != nil {
-		return nil, err
-	}
-	others = slices.DeleteFunc(others, func(o repo.FormationName) bool { return o == f.Name })
-	if len(others) == 0 {
-		return nil, fmt.Errorf("the repository at %s holds nothing yet; start `tidemark agent` beside each server", f.Repo)
-	}
-	return nil, fmt.Errorf("the repository has no formation %q; choose one of %s with --formation", f.Name, Join(others))
 }
 
 // Join lists names for a message.

@@ -188,6 +188,8 @@ func (p *planner) outsideWindowError(n *catalog.Node) error {
 		of = fmt.Sprintf(" of node %[1]s (--without %[1]s leaves it out)", n.Name)
 	}
 	switch {
+	case n.Lost:
+		return &outsideError{n.Loss()}
 	case !ok:
 		return &outsideError{fmt.Sprintf("node %s has no backup yet", n.Name)}
 	case t.After(p.formation.Repo.Clock().Now().Add(time.Minute)) && t.After(last.To):

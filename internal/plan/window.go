@@ -159,6 +159,9 @@ func Obstacles(f *catalog.Formation, r Scope) []string {
 			continue
 		}
 		reason := fmt.Sprintf("node %s has no usable backup (its agent takes one when it starts)", n.Name)
+		if n.Lost {
+			reason = n.Loss()
+		}
 		for _, s := range n.Systems {
 			if len(s.Damage) > 0 {
 				reason = fmt.Sprintf("node %s has no usable backup: %v (run `tidemark verify`)", n.Name, s.Damage[0])

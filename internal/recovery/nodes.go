@@ -136,7 +136,7 @@ func (r *run) prepare(ctx context.Context, p *plan.Plan) (nodeSet, error) {
 
 // checkNames catches an option for a node that the formation does not have.
 func (r *run) checkNames(ctx context.Context, p *plan.Plan) error {
-	known, err := r.Formation.Nodes(ctx)
+	known, err := catalog.NodeNames(ctx, r.Formation)
 	if err != nil {
 		return err
 	}

@@ -49,6 +49,7 @@ func TestEachAccessorMakesItsKeyOfExactlyOneKind(t *testing.T) {
 		{object{probeKey, 0}, object{"probe", 0}, probeKind.kind},
 		{objectOf(s.Audits().Record("A")), object{formationPrefix + "audit/A", small}, auditKind.kind},
 		{objectOf(s.Drills().Record("D")), object{formationPrefix + "drills/D", small}, drillKind.kind},
+		{objectOf(s.Roll().Record("N")), object{formationPrefix + "roll/N", small}, rollKind.kind},
 		{objectOf(s.KeptMoment("K")), object{formationPrefix + "kept/K", small}, keptKind.kind},
 		{objectOf(s.Release("K")), object{formationPrefix + "released/K", small}, releaseKind.kind},
 		{objectOf(Forks[int](s.Formation).Record("F")), object{formationPrefix + "forks/F", small}, forkKind.kind},
@@ -170,7 +171,7 @@ func TestWhatMirrorsCopyPlainly(t *testing.T) {
 	for _, d := range []Directory{s.Formation.Directory(), s.Node.Directory(), s.Directory()} {
 		got = slices.Concat(got, d.RecordsToCopy(), d.FoldersToCopy())
 	}
-	wantKeys(t, got, formationPrefix+"audit/", formationPrefix+"drills/", formationPrefix+"kept/", formationPrefix+"released/",
+	wantKeys(t, got, formationPrefix+"audit/", formationPrefix+"drills/", formationPrefix+"roll/", formationPrefix+"kept/", formationPrefix+"released/",
 		nodePrefix+"arrived", nodePrefix+"pauses/", systemPrefix+"breaks/", systemPrefix+"rosters/", systemPrefix+"configurations/", systemPrefix+"trimmed/")
 }
 

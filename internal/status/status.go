@@ -277,6 +277,9 @@ func readNode(ctx context.Context, n *catalog.Node, member bool, kept []repo.Kep
 	if current.Generation != 0 {
 		s.Agent = &Agent{current.Holder.Host, current.Holder.PID, current.Generation, current.Start, current.Since}
 	}
+	if n.Lost {
+		s.Problems = append(s.Problems, n.Loss())
+	}
 	if current.Problem != "" && member {
 		s.Problems = append(s.Problems, current.Problem)
 	}

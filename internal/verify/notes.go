@@ -76,25 +76,30 @@ func (c *checker) memberships(ctx context.Context) error {
 	return nil
 }
 
-// lostNodes reports the nodes that only a mirror has. Expiry never removes all of a node's
-// objects, so such a node has been lost.
-func lostNodes(ctx context.Context, o Options) (reports []Report, err error) {
-	var known []repo.NodeName
+// lostNodes reports the nodes that only the formation's roll or a mirror knows of. Expiry never removes all of a
+// node's objects, so such a node has been lost.
+func lostNodes(ctx context.Context, o Options, f *catalog.Formation) (reports []Report, err error) {
+	reasons := map[repo.NodeName]string{}
+	for _, n := range f.Nodes {
+		if n.Lost {
+			reasons[n.Name] = "it is missing: " + n.Loss()
+		}
+	}
 	for _, m := range o.Mirrors {
 		// A mirror that cannot be read is passed over. Its own verification reports that.
 		theirs, _ := m.Formation(o.Formation.Name).Nodes(ctx)
-		known = append(known, theirs...)
+		for _, name := range theirs {
+			reasons[name] = "it is missing with all of its node, which a mirror has"
+		}
 	}
-	slices.Sort(known)
-	if len(known) == 0 {
+	if len(reasons) == 0 {
 		return nil, nil
 	}
 	ours, err := o.Formation.Nodes(ctx)
-	for _, name := range slices.Compact(known) {
+	for _, name := range slices.Sorted(maps.Keys(reasons)) {
 		if err == nil && !slices.Contains(ours, name) && (o.Node == "" || o.Node == name) {
-			reports = append(reports, Report{Node: name, Window: catalog.Periods{}, Damage: []Damage{{
-				Object: o.Formation.Node(name).Arrival().Key(), Reason: "it is missing with all of its node, which a mirror has", Lost: catalog.Periods{},
-			}}})
+			damage := Damage{Object: o.Formation.Node(name).Arrival().Key(), Reason: reasons[name], Lost: catalog.Periods{}}
+			reports = append(reports, Report{Node: name, Window: catalog.Periods{}, Damage: []Damage{damage}})
 		}
 	}
 	return reports, err

@@ -72,11 +72,11 @@ func Run(ctx context.Context, o Options) ([]Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	reports, err := lostNodes(ctx, o)
+	reports, err := lostNodes(ctx, o, f)
 	if err != nil || o.Node != "" && len(reports) > 0 {
 		return reports, err
 	}
-	nodes := f.Nodes
+	nodes := slices.DeleteFunc(slices.Clone(f.Nodes), func(n *catalog.Node) bool { return n.Lost })
 	if o.Node != "" {
 		n, err := f.Node(o.Node)
 		if err != nil {
