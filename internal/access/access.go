@@ -158,6 +158,10 @@ func (a *Access) Paths() []string {
 func (a *Access) Flags(name string) []string {
 	words := []string{"--repo", name}
 	if i := slices.IndexFunc(a.locations, func(l store.Location) bool { return l.Name == name }); i >= 0 {
+		// A store whose settings have no options gives its own --repo, with the whole URL.
+		if slices.Contains(a.locations[i].Flags, "--repo") {
+			words = nil
+		}
 		words = append(words, a.locations[i].Flags...)
 	}
 	if !a.config.AsOf.IsZero() {

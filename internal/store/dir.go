@@ -8,17 +8,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
-
-	"github.com/zeebo/xxh3"
 )
 
-// Names that start with a dot belong to the store and are never keys.
-const (
-	tempDir  = ".tmp"
-	lockFile = ".lock"
-)
+// lockFile is locked by whoever replaces an object in its directory under a condition.
+const lockFile = ".lock"
 
 // Dir is a Store in a directory. What it creates takes the owner and the
 // permissions of that directory, so a command run as root does not lock out an
@@ -36,11 +30,10 @@ func (d *Dir) String() string { return d.root }
 // Clock implements Store.
 func (d *Dir) Clock() *Clock { return &d.clock }
 
-// path returns a key's file. It refuses a key that would leave the root, or that starts with a
-// dot.
+// path returns a key's file.
 func (d *Dir) path(key string) (string, error) {
-	if !fs.ValidPath(key) || strings.HasPrefix(key, ".") {
-		return "", fmt.Errorf("invalid key %q", key)
+	if err := CheckFileKey(key); err != nil {
+		return "", err
 	}
 	return filepath.Join(d.root, key), nil
 }
@@ -75,7 +68,7 @@ func (d *Dir) Get(ctx context.Context, key string, limit int64) ([]byte, Version
 	if _, err := io.ReadFull(f, data); err != nil {
 		return nil, "", explain(err)
 	}
-	return data, versionOf(data), nil
+	return data, FileVersion(data), nil
 }
 
 // ReadAt implements Store.
@@ -101,11 +94,6 @@ func syncDir(path string) error {
 	return f.Sync()
 }
 
-// versionOf returns the Version of an object in a directory, which is a hash of its content.
-func versionOf(data []byte) Version {
-	return Version(fmt.Sprintf("%x", xxh3.Hash128(data).Bytes()))
-}
-
 // explain maps a file system error to the Store's errors.
 func explain(err error) error {
 	switch {
@@ -114,7 +102,7 @@ func explain(err error) error {
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS):
 		return fmt.Errorf("%w: %w; run as a user who may use the repository's directory", ErrDenied, err)
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
-		return fmt.Errorf("the repository's disk is full: %w; free some space, or run `tidemark expire` with a shorter --retention", err)
+		return DiskFull(err)
 	case errors.Is(err, syscall.ENOTDIR):
 		return fmt.Errorf("%w; --repo must name a directory", err)
 	case errors.Is(err, syscall.EIO), errors.Is(err, syscall.ESTALE):

@@ -6,16 +6,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"syscall"
 	"time"
 )
-
-// staleTemp is the age at which a temporary file must be a dead writer's.
-const staleTemp = time.Hour
-
-// tempName matches the names that Put gives its temporary files.
-var tempName = regexp.MustCompile(`^[A-Z2-7]{26,}$`)
 
 // Delete implements Store. The deletions are durable when it returns, so a
 // record cannot come back after the data that it points to is gone.
@@ -45,10 +38,10 @@ func (d *Dir) Delete(ctx context.Context, keys []string) error {
 
 // sweepTemp removes the temporary files that dead writers have left.
 func (d *Dir) sweepTemp() {
-	entries, _ := os.ReadDir(filepath.Join(d.root, tempDir))
+	entries, _ := os.ReadDir(filepath.Join(d.root, TempDir))
 	for _, e := range entries {
-		if info, err := e.Info(); err == nil && tempName.MatchString(e.Name()) && time.Since(info.ModTime()) > staleTemp {
-			_ = os.Remove(filepath.Join(d.root, tempDir, e.Name()))
+		if info, err := e.Info(); err == nil && IsTempName(e.Name()) && time.Since(info.ModTime()) > StaleTemp {
+			_ = os.Remove(filepath.Join(d.root, TempDir, e.Name()))
 		}
 	}
 }

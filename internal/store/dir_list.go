@@ -70,7 +70,5 @@ func (d *Dir) entries(ctx context.Context, dir string) ([]fs.DirEntry, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, explain(err)
 	}
-	return slices.DeleteFunc(entries, func(e fs.DirEntry) bool {
-		return strings.HasPrefix(e.Name(), ".") || dir == "" && e.Name() == "lost+found"
-	}), nil
+	return slices.DeleteFunc(entries, func(e fs.DirEntry) bool { return Unlisted(dir, e.Name()) }), nil
 }

@@ -13,9 +13,6 @@ import (
 	"time"
 )
 
-// mtimeResolution allows for file times that come from the kernel's tick.
-const mtimeResolution = 20 * time.Millisecond
-
 // Put implements Store.
 func (d *Dir) Put(ctx context.Context, key string, data []byte, cond Condition) (Version, error) {
 	if err := ctx.Err(); err != nil {
@@ -33,24 +30,24 @@ func (d *Dir) Put(ctx context.Context, key string, data []byte, cond Condition) 
 		_ = os.Remove(temp)
 		return "", explain(err)
 	}
-	return versionOf(data), nil
+	return FileVersion(data), nil
 }
 
 // writeTemp writes and syncs a temporary file, and returns its path. The file's time is also an
 // observation of the store's clock.
 func (d *Dir) writeTemp(data []byte) (string, error) {
-	if err := d.mkdir(filepath.Join(d.root, tempDir)); err != nil {
+	if err := d.mkdir(filepath.Join(d.root, TempDir)); err != nil {
 		return "", err
 	}
 	started := time.Now()
-	f, err := os.OpenFile(filepath.Join(d.root, tempDir, rand.Text()), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := os.OpenFile(filepath.Join(d.root, TempDir, rand.Text()), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return "", err
 	}
 	if info, err := f.Stat(); err == nil {
-		d.clock.Observe(started, time.Now(), info.ModTime(), mtimeResolution)
+		d.clock.Observe(started, time.Now(), info.ModTime(), MtimeResolution)
 	}
-	err = d.inherit(f.Name(), 0o666)
+	err = d.inherit(f.Name(), FileMask)
 	if err == nil {
 		_, err = f.Write(data)
 	}
@@ -86,7 +83,7 @@ func (d *Dir) rename(temp, path string, cond Condition) error {
 		}
 		defer unlock()
 		current, err := os.ReadFile(path)
-		if errors.Is(err, fs.ErrNotExist) || err == nil && versionOf(current) != cond.Match {
+		if errors.Is(err, fs.ErrNotExist) || err == nil && FileVersion(current) != cond.Match {
 			return fmt.Errorf("%s: %w", path, ErrConflict)
 		} else if err != nil {
 			return err
@@ -126,7 +123,7 @@ func (d *Dir) renameIfAbsent(temp, path string) error {
 		return err
 	}
 	// Without hard links, as on exFAT and many network mounts, the writers take turns.
-	unlock, err := d.lock(filepath.Join(d.root, tempDir))
+	unlock, err := d.lock(filepath.Join(d.root, TempDir))
 	if err != nil {
 		return fmt.Errorf("the repository's file system has no hard links, and a lock does not work in their place: %w; use another, or a bucket", err)
 	}
@@ -153,7 +150,7 @@ func (d *Dir) lock(path string) (unlock func(), err error) {
 		return nil, err
 	}
 	// This fails on another user's file, which does no harm.
-	_ = d.inherit(name, 0o666)
+	_ = d.inherit(name, FileMask)
 	for range 200 {
 		if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
 			break
@@ -175,13 +172,13 @@ func (d *Dir) mkdir(path string) error {
 	if err := d.mkdir(filepath.Dir(path)); err != nil {
 		return err
 	}
-	mode := fs.FileMode(0o700)
+	mode := RootMode
 	if len(path) < len(d.root) {
 		mode = 0o755
 	}
 	err := os.Mkdir(path, mode)
 	if err == nil && len(path) > len(d.root) {
-		err = d.inherit(path, 0o777|fs.ModeSetgid)
+		err = d.inherit(path, DirMask)
 	}
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err

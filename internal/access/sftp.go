@@ -1,0 +1,4 @@
+package access
+
+// The store registers its URL scheme.
+import _ "github.com/tidemark-backup/tidemark/internal/sftpstore"

@@ -1,0 +1,101 @@
+package sftpstore
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"net"
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/pkg/sftp"
+	"golang.org/x/crypto/ssh"
+	"golang.org/x/crypto/ssh/knownhosts"
+
+	"github.com/tidemark-backup/tidemark/internal/store"
+)
+
+// passwordServer serves SFTP in this process, since sshd takes only the passwords of real accounts.
+// It returns a URL, and the count of connections.
+func passwordServer(t *testing.T, config *ssh.ServerConfig) (string, *atomic.Int32) {
+	t.Helper()
+	_, private, err := ed25519.GenerateKey(nil)
+	check(t, err)
+	key, err := ssh.NewSignerFromKey(private)
+	check(t, err)
+	config.AddHostKey(key)
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	check(t, err)
+	t.Cleanup(func() { _ = listener.Close() })
+	connections := new(atomic.Int32)
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			connections.Add(1)
+			go serveSFTP(conn, config)
+		}
+	}()
+	home := t.TempDir()
+	t.Setenv("HOME", home)
+	t.Setenv("SSH_AUTH_SOCK", "")
+	address := listener.Addr().String()
+	check(t, os.WriteFile(home+"/known", []byte(knownhosts.Line([]string{address}, key.PublicKey())), 0o600))
+	return "sftp://me@" + address + home + "/repo?known-hosts=" + home + "/known", connections
+}
+
+func serveSFTP(conn net.Conn, config *ssh.ServerConfig) {
+	_, channels, _, err := ssh.NewServerConn(conn, config)
+	if err != nil {
+		return
+	}
+	channel, requests, err := (<-channels).Accept()
+	if err != nil || (<-requests).Reply(true, nil) != nil {
+		return
+	}
+	if server, err := sftp.NewServer(channel, sftp.ReadOnly()); err == nil {
+		_ = server.Serve()
+	}
+}
+
+func TestPasswords(t *testing.T) {
+	accept := func(password string) error {
+		if password != "right s3cret" {
+			return errors.New("wrong")
+		}
+		return nil
+	}
+	for name, config := range map[string]*ssh.ServerConfig{
+		"password": {PasswordCallback: func(_ ssh.ConnMetadata, password []byte) (*ssh.Permissions, error) {
+			return nil, accept(string(password))
+		}},
+		"keyboard-interactive": {KeyboardInteractiveCallback: func(_ ssh.ConnMetadata, ask ssh.KeyboardInteractiveChallenge) (*ssh.Permissions, error) {
+			answers, _ := ask("", "", []string{"Password: "}, []bool{false})
+			return nil, accept(strings.Join(answers, ""))
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			url, connections := passwordServer(t, config)
+			l, err := store.Locate(url, store.Defaults{})
+			check(t, err)
+			for password, want := range map[string]error{"right s3cret": store.ErrNotFound, "wrong s3cret": store.ErrDenied} {
+				t.Setenv(passwordVariable, password)
+				s, err := l.Open(t.Context(), nil)
+				check(t, err)
+				connections.Store(0)
+				const reads = 20
+				for range reads {
+					if _, _, err := s.Get(t.Context(), "key", 1); !errors.Is(err, want) || store.IsTransient(err) || strings.Contains(err.Error(), "s3cret") {
+						t.Fatalf("with the %s it gives %v", password, err)
+					}
+				}
+				if connections.Load() == reads {
+					t.Errorf("with the %s it logs in for every call", password)
+				}
+			}
+		})
+	}
+}
