@@ -108,8 +108,10 @@ func (e *checker) checkSettings(conn *pg.Conn, s map[string]string) {
 	flag(e.NoSlot && s["archive_mode"] == "off", Failure, "archive_mode is off, and --no-slot leaves keeping WAL to it",
 		"set archive_mode = on and archive_command = 'tidemark wal-push %p', and restart the server")
 	command, visible := s["archive_command"]
-	flag(e.NoSlot && s["archive_mode"] != "off" && visible && !strings.Contains(command, "wal-push"), Warning,
-		"archive_command does not name wal-push, so WAL may be lost while the agent is down",
+	// WAL-G has a command of the same name.
+	pushes := strings.Contains(strings.ReplaceAll(command, "wal-g wal-push", ""), "wal-push")
+	flag(e.NoSlot && s["archive_mode"] != "off" && visible && !pushes, Warning,
+		"archive_command does not name Tidemark's wal-push, so WAL may be lost while the agent is down",
 		"ALTER SYSTEM SET archive_command = 'tidemark wal-push %p' with the agent's options, and reload; a script that runs it will do too")
 	flag(e.NoSlot && s["archive_timeout"] == "0", Warning, "archive_timeout is 0, so while the agent is down only full segments are stored",
 		"ALTER SYSTEM SET archive_timeout = 60, and reload")
