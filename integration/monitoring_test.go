@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -59,15 +58,17 @@ func TestMonitoring(t *testing.T) {
 	for _, name := range []string{"verify_success", "drill_success", "window_seconds", "backup_duration_seconds", "mirror_age_seconds"} {
 		await(name, positive)
 	}
+	for _, name := range []string{"unshipped_bytes", "slot_retained_bytes"} {
+		await(name, func(v float64) bool { return v >= 0 })
+	}
 	awaitHealth(http.StatusOK)
 	if got, want := metric(address, "backup_size_bytes"), l.Node("main").Backups[0].Size; got != float64(want) {
 		t.Errorf("the backup's size is %v, and not %d", got, want)
 	}
-	for _, file := range []string{"../docs/examples/alerts.yml", "../docs/monitoring.md"} {
-		text, err := os.ReadFile(file)
-		harness.Check(t, err)
-		for _, m := range regexp.MustCompile(`tidemark_([a-z_]+)`).FindAllStringSubmatch(string(text), -1) {
-			await(m[1]+`\{`, func(v float64) bool { return v >= 0 })
+	_, scrape := httpGet("http://" + address + "/metrics")
+	for _, q := range documentedQueries(t) {
+		if missing := readExported(scrape).lacks(q); missing != nil {
+			t.Errorf("the agent does not export %q, for %s", missing, q.expr)
 		}
 	}
 	if out := l.Must("status", "--check").Stdout(); !strings.HasPrefix(out, "TIDEMARK OK - ") || !strings.Contains(out, " | lag=") {
