@@ -37,7 +37,8 @@ func TestSFTPContract(t *testing.T) {
 func TestSFTPMainJob(t *testing.T) {
 	t.Parallel()
 	local := harness.New(t, harness.OnDisk)
-	mainJob(harness.StartSSH(local).Lab(), true)
+	// With PGHOST, the `doctor` that has no --source looks for a server in the lab alone.
+	mainJob(harness.StartSSH(local).Lab().With("PGHOST="+local.Dir), true)
 	// On the server it is a plain directory.
 	local.Must("verify", "--deep")
 }

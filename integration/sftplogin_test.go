@@ -125,7 +125,8 @@ func TestSFTPCredentials(t *testing.T) {
 	harness.Check(t, os.Link(server.Dir+"/user", l.Dir+"/.ssh/id_rsa"))
 	status(l, "", loggedIn)
 
-	if p := l.Fails(2, "TIDEMARK_SFTP_PASSWORD", "status", "--json", "--repo", "sftp://me:sesame@127.0.0.2:1/pg"); strings.Contains(p.Stderr()+p.Stdout(), "sesame") {
+	withPassword := strings.Replace(server.Place(l.Repo), "@", ":sesame@", 1)
+	if p := l.Fails(2, "TIDEMARK_SFTP_PASSWORD", "status", "--json", "--repo", withPassword); strings.Contains(p.Stderr()+p.Stdout(), "sesame") {
 		t.Errorf("it shows the password: %s", p)
 	}
 }

@@ -19,14 +19,14 @@ const maxDurable = 1024
 
 // mkdir creates a directory and its parents.
 func (s session) mkdir(dir string) error {
-	err := s.mkdirOne(dir)
+	made, err := s.mkdirOne(dir)
 	if missing(err) && path.Dir(dir) != dir {
 		if err := s.mkdir(path.Dir(dir)); err != nil {
 			return err
 		}
-		err = s.mkdirOne(dir)
+		made, err = s.mkdirOne(dir)
 	}
-	if err == nil || lost(err) {
+	if made || lost(err) {
 		return about("mkdir", dir, err)
 	}
 	info, errStat := s.client.Stat(dir)
@@ -41,28 +41,31 @@ func (s session) mkdir(dir string) error {
 	return nil
 }
 
-func (s session) mkdirOne(dir string) error {
+// mkdirOne creates a directory in one that exists. It can fail after it has made it.
+func (s session) mkdirOne(dir string) (made bool, err error) {
 	if dir == s.root {
-		return s.makeRoot()
+		err = s.makeRoot()
+	} else {
+		err = s.client.Mkdir(dir)
 	}
-	if err := s.client.Mkdir(dir); err != nil {
-		return err
-	}
-	if len(dir) < len(s.root) {
-		return s.syncDir(path.Dir(dir))
-	}
-	made, err := s.client.Stat(dir)
 	if err != nil {
-		return err
+		return false, err
 	}
-	return s.inherit(dir, made, store.DirMask)
+	// Each write syncs the directories from the root down.
+	if len(dir) <= len(s.root) {
+		return true, s.syncDir(path.Dir(dir))
+	}
+	info, err := s.client.Stat(dir)
+	if err != nil {
+		return true, err
+	}
+	return true, s.inherit(dir, info, store.DirMask)
 }
 
 // makeRoot makes the root under another name first. The library cannot give a mode to a new
 // directory, and a dropped connection must not leave the repository open to every user.
 func (s session) makeRoot() error {
-	parent := path.Dir(s.root)
-	fresh := path.Join(parent, ".tidemark-"+rand.Text())
+	fresh := path.Join(path.Dir(s.root), ".tidemark-"+rand.Text())
 	if err := s.client.Mkdir(fresh); err != nil {
 		return err
 	}
@@ -75,9 +78,8 @@ func (s session) makeRoot() error {
 	}
 	if err != nil {
 		_ = s.client.RemoveDirectory(fresh)
-		return err
 	}
-	return s.syncDir(parent)
+	return err
 }
 
 // inherit gives a new file those permissions of the root that are in mask, and its owner too if

@@ -69,7 +69,7 @@ func (s session) installUnderLock(ctx context.Context, u *upload) error {
 func (s session) lock(ctx context.Context, u *upload) error {
 	u.claimed.Store(true)
 	claim := s.claimDir(u)
-	if err := s.mkdirOne(claim); err != nil {
+	if _, err := s.mkdirOne(claim); err != nil {
 		return err
 	}
 	if err := s.client.PosixRename(s.temp(u.name), path.Join(claim, u.name)); err != nil {

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"maps"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -130,7 +131,11 @@ func TestADirectoryThatCannotBeEnteredIsNotEmpty(t *testing.T) {
 	server := newServer(t)
 	if os.Geteuid() == 0 {
 		// Without these capabilities the superuser is bound by the mode.
-		server.options = []string{"--bounding-set=-dac_override,-dac_read_search", server.program}
+		const drop = "--bounding-set=-dac_override,-dac_read_search"
+		if err := exec.Command("setpriv", drop, "true").Run(); err != nil {
+			t.Skipf("the superuser cannot drop its capabilities: %v", err)
+		}
+		server.options = []string{drop, server.program}
 		server.program = "setpriv"
 	}
 	if objects, err := server.open(root).List(t.Context(), ""); !errors.Is(err, store.ErrDenied) {
