@@ -1,4 +1,6 @@
 package access
 
-// The store registers its URL scheme.
-import _ "github.com/tidemark-backup/tidemark/internal/sftpstore"
+import (
+	// The store registers its URL scheme.
+	_ "github.com/tidemark-backup/tidemark/internal/sftpstore"
+)

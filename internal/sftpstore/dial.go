@@ -101,8 +101,12 @@ func (c *config) startSFTP(server *ssh.Client) (*sftp.Client, error) {
 
 func openSubsystem(server *ssh.Client) (*sftp.Client, error) {
 	channel, requests, err := server.OpenChannel("session", nil)
-	if err != nil {
+	var refusal *ssh.OpenChannelError
+	if errors.As(err, &refusal) {
 		return nil, err
+	} else if err != nil {
+		// The library has no error of its own for a connection that ends at this point.
+		return nil, sftp.ErrSSHFxConnectionLost
 	}
 	go ssh.DiscardRequests(requests)
 	// Unread messages would use up the channel's window.

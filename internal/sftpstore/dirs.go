@@ -34,6 +34,9 @@ func (s session) mkdir(dir string) error {
 	case lost(errStat):
 		return errStat
 	case errStat != nil:
+		if target, errLink := s.client.ReadLink(dir); errLink == nil {
+			return fmt.Errorf("%s on the server is a link to %q, which cannot be reached; check that its disk is mounted", dir, target)
+		}
 		return about("mkdir", dir, err)
 	case !info.IsDir():
 		return fmt.Errorf("%s on the server is not a directory; the URL must name one", dir)

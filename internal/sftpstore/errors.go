@@ -52,7 +52,7 @@ func explain(err error) error {
 	return err
 }
 
-// explainWrite asks the server about its disk after a write of size bytes has failed. It has to be
+// explainWrite asks the server about its disk if a write of size bytes has failed. It has to be
 // called before the file is removed.
 func (s session) explainWrite(err error, size int) error {
 	const (

@@ -16,9 +16,9 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
 
-// passwordServer serves SFTP in this process, since sshd takes only the passwords of real accounts.
+// sshServer serves SSH in this process, since sshd takes only the passwords of real accounts.
 // It returns a URL, and the count of connections.
-func passwordServer(t *testing.T, config *ssh.ServerConfig) (string, *atomic.Int32) {
+func sshServer(t *testing.T, config *ssh.ServerConfig, serve func(ssh.NewChannel)) (string, *atomic.Int32) {
 	t.Helper()
 	_, private, err := ed25519.GenerateKey(nil)
 	check(t, err)
@@ -36,7 +36,12 @@ func passwordServer(t *testing.T, config *ssh.ServerConfig) (string, *atomic.Int
 				return
 			}
 			connections.Add(1)
-			go serveSFTP(conn, config)
+			go func() {
+				defer conn.Close() //nolint:errcheck // all is done by then
+				if _, channels, _, err := ssh.NewServerConn(conn, config); err == nil {
+					serve(<-channels)
+				}
+			}()
 		}
 	}()
 	home := t.TempDir()
@@ -47,17 +52,24 @@ func passwordServer(t *testing.T, config *ssh.ServerConfig) (string, *atomic.Int
 	return "sftp://me@" + address + home + "/repo?known-hosts=" + home + "/known", connections
 }
 
-func serveSFTP(conn net.Conn, config *ssh.ServerConfig) {
-	_, channels, _, err := ssh.NewServerConn(conn, config)
-	if err != nil {
-		return
-	}
-	channel, requests, err := (<-channels).Accept()
+func serveSFTP(session ssh.NewChannel) {
+	channel, requests, err := session.Accept()
 	if err != nil || (<-requests).Reply(true, nil) != nil {
 		return
 	}
 	if server, err := sftp.NewServer(channel, sftp.ReadOnly()); err == nil {
 		_ = server.Serve()
+	}
+}
+
+func TestAConnectionThatEndsAfterTheLoginIsTransient(t *testing.T) {
+	url, _ := sshServer(t, &ssh.ServerConfig{NoClientAuth: true}, func(ssh.NewChannel) {})
+	l, err := store.Locate(url, store.Defaults{})
+	check(t, err)
+	s, err := l.Open(t.Context(), nil)
+	check(t, err)
+	if _, _, err := s.Get(t.Context(), "key", 1); !store.IsTransient(err) {
+		t.Errorf("it gives %v", err)
 	}
 }
 
@@ -78,7 +90,7 @@ func TestPasswords(t *testing.T) {
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			url, connections := passwordServer(t, config)
+			url, connections := sshServer(t, config, serveSFTP)
 			l, err := store.Locate(url, store.Defaults{})
 			check(t, err)
 			for password, want := range map[string]error{"right s3cret": store.ErrNotFound, "wrong s3cret": store.ErrDenied} {

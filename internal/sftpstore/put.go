@@ -72,7 +72,8 @@ func (s session) put(ctx context.Context, u *upload) error {
 			err = errSync
 		}
 	} else if err == nil {
-		return s.syncPath(ctx, path.Dir(u.file))
+		u.onServer.Store(false)
+		return s.explainWrite(s.syncPath(ctx, path.Dir(u.file)), 0)
 	}
 	err = s.explainWrite(err, u.data.size)
 	if u.onServer.Load() {

@@ -60,7 +60,7 @@ var (
 
 	hostPattern = regexp.MustCompile(`^[a-z0-9_][a-z0-9._-]*$`)
 	// passwordPattern also matches a password with a slash in it, which a parser takes for a port and a path.
-	passwordPattern = regexp.MustCompile(`^[^/@\[]*:.*@|^[^/]*:[^/]*@`)
+	passwordPattern = regexp.MustCompile(`^[^/]*:.*@`)
 )
 
 func locate(text string, _ store.Defaults) (store.Location, error) {
@@ -151,6 +151,7 @@ func (c *config) address() string { return net.JoinHostPort(c.host, c.port) }
 // name is the URL without its settings.
 func (c *config) name() string {
 	u := url.URL{Scheme: "sftp", User: url.User(c.user), Host: strings.TrimSuffix(c.address(), ":"+defaultPort), Path: "/" + c.path}
+	u.RawPath = strings.ReplaceAll(u.EscapedPath(), "@", "%40")
 	return u.String()
 }
 

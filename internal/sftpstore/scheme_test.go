@@ -30,7 +30,7 @@ func TestBadURLs(t *testing.T) {
 		"sftp://me:s3cret@vault/pg":                passwordVariable,
 		"sftp://me:12/s3cret@vault/pg":             passwordVariable,
 		"sftp://me:s3cret?#@vault/pg":              passwordVariable,
-		"sftp://me@corp:s3cret@vault/pg":           passwordVariable,
+		"sftp://me@corp:12/s3cret@vault/pg":        passwordVariable,
 		"sftp://me@vault/pg?password=s3cret":       "no setting",
 		"sftp://me@vault:s3cret/pg":                "write it as",
 		"sftp://me@vault":                          "write it as",
@@ -52,7 +52,7 @@ func TestBadURLs(t *testing.T) {
 
 // A location's URL must lead to the same place again.
 func FuzzURL(f *testing.F) {
-	for _, rest := range []string{"me@vault/pg", "vault:2222/~/a b?identity=/k%26", "a%3Ab@[::1]/x%40y", "me@vault:2222/a@b"} {
+	for _, rest := range []string{"me@vault/pg", "vault:2222/~/a b?identity=/k%26", "a%3Ab@[::1]/x%40y", "me@vault:2222/a%40b"} {
 		f.Add(rest)
 	}
 	f.Fuzz(func(t *testing.T, rest string) {

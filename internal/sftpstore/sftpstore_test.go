@@ -230,6 +230,11 @@ func TestBadPlaces(t *testing.T) {
 			t.Errorf("the key %q was accepted", key)
 		}
 	}
+	check(t, os.Symlink("unmounted", root))
+	if _, err := s.Put(t.Context(), "key", nil, store.Condition{}); err == nil || !strings.Contains(err.Error(), "is a link to") {
+		t.Errorf("under a link to nothing, a write gives %v", err)
+	}
+	check(t, os.Remove(root))
 	check(t, os.WriteFile(root, nil, 0o600))
 	if _, err := s.Put(t.Context(), "key", nil, store.Condition{}); err == nil || !strings.Contains(err.Error(), "is not a directory") {
 		t.Errorf("under a file, a write gives %v", err)

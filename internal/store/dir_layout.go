@@ -14,7 +14,7 @@ import (
 // other means keeps to it, so that either can open what the other wrote.
 
 const (
-	// TempDir, under the root, has the files that are being written.
+	// TempDir is the directory under the root that has the files that are being written.
 	TempDir = ".tmp"
 
 	// StaleTemp is the age at which a temporary file must be a dead writer's.
