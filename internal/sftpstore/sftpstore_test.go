@@ -91,8 +91,15 @@ func TestAWriteSyncsTheFileAndItsDirectories(t *testing.T) {
 	root := newRoot(t)
 	check(t, os.MkdirAll(root+"/a/b", 0o700))
 	server := newServer(t)
+	s := server.open(root)
+	put(t, s, "first", "text", store.Condition{})
+	server.cutAt("fsync@")
+	err := <-putLater(t.Context(), s, "second", "text", store.Condition{})
+	if _, errStat := os.Stat(root + "/second"); err == nil || errStat == nil {
+		t.Errorf("the file got its name before it was synced (%v)", err)
+	}
 	// A write that is cut off at a request must have made it, and must not succeed.
-	for _, request := range []string{"fsync@", root + "/a/b\x00", root + "/a\x00", root + "\x00"} {
+	for _, request := range []string{root + "/a/b\x00", root + "/a\x00", root + "\x00"} {
 		server.cutAt(request)
 		if err := <-putLater(t.Context(), server.open(root), "a/b/key", "text", store.Condition{}); !store.IsTransient(err) {
 			t.Errorf("cut off at %q, it gives %v", request, err)
