@@ -1,0 +1,6 @@
+package access
+
+import (
+	// The store registers its URL scheme.
+	_ "github.com/tidemark-backup/tidemark/internal/sftpstore"
+)
