@@ -20,6 +20,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/usage"
 
 	// Each store registers its URL scheme.
+	_ "github.com/tidemark-backup/tidemark/internal/sftpstore"
 	_ "github.com/tidemark-backup/tidemark/s3store"
 )
 

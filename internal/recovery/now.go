@@ -31,6 +31,10 @@ func (r *run) awaitNow(ctx context.Context, f *catalog.Formation) (plan.Present,
 	if !request.Written {
 		r.Log.Info("the repository is read-only here, so the agents cannot be asked to ship; waiting for their next ship interval")
 	}
+	if !request.Written && !r.Formation.Repo.Clock().Known() {
+		r.Log.Warn("this host's clock decides what now is; if it is behind that of the repository's host, the copy lacks the commits of that many seconds",
+			"now", plan.Stamp(request.Made))
+	}
 	marks, err := r.await(ctx, request, r.current(f))
 	if err != nil {
 		return plan.Present{}, err

@@ -57,6 +57,13 @@ func (c *Clock) Bounds(local time.Time) (lo, hi time.Time) {
 	return c.project(local)
 }
 
+// Known reports whether the store has shown its time. A directory does that only to those who write to it.
+func (c *Clock) Known() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.at.IsZero()
+}
+
 // Now returns a time that the store's clock has certainly reached.
 func (c *Clock) Now() time.Time {
 	lo, _ := c.Bounds(time.Now())
