@@ -3,15 +3,13 @@ package s3store
 import (
 	"crypto/md5"
 	"encoding/base64"
-	"encoding/binary"
-	"hash/crc32"
 	"slices"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-)
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
+)
 
 // addChecksum has the store check an upload before it acknowledges it, which a
 // bucket with Object Lock insists on. It goes in a header, since trailers break
@@ -22,8 +20,7 @@ func addChecksum(in *s3.PutObjectInput, data []byte, useMD5 bool) {
 		in.ContentMD5 = aws.String(base64.StdEncoding.EncodeToString(sum[:]))
 		return
 	}
-	sum := binary.BigEndian.AppendUint32(nil, crc32.Checksum(data, castagnoli))
-	in.ChecksumCRC32C = aws.String(base64.StdEncoding.EncodeToString(sum))
+	in.ChecksumCRC32C = aws.String(httpstore.CRC32C(data))
 }
 
 // mayRefuseCRC reports whether an answer is one that stores give to a header

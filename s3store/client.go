@@ -1,13 +1,11 @@
 package s3store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -22,6 +20,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
 // Config says where a repository is. Credentials, region and certificates come
@@ -55,13 +54,13 @@ func (c Config) Check() error {
 	case c.StorageClass == "GLACIER", c.StorageClass == "DEEP_ARCHIVE":
 		return fmt.Errorf("objects of class %s cannot be read without hours of waiting; use GLACIER_IR or a warmer class", c.StorageClass)
 	}
-	return checkEndpoint(c.Endpoint)
+	return httpstore.CheckEndpoint("S3", c.Endpoint, "https://s3.example.com:9000", "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 }
 
 // Open returns the store. It makes one attempt per call and sets no deadlines;
 // those belong to the retrying wrapper.
 func Open(ctx context.Context, c Config) (store.Store, error) {
-	return open(ctx, c, defaultIssuerLimits)
+	return open(ctx, c, httpstore.DefaultIssuerLimits)
 }
 
 // load reads the environment and the files, as every AWS tool does.
@@ -71,39 +70,34 @@ func (c Config) load(ctx context.Context, timeout time.Duration) (aws.Config, er
 		config.WithDefaultRegion("us-east-1"), config.WithRegion(c.Region), config.WithSharedConfigProfile(c.Profile),
 		config.WithLogger(logging.Nop{}),
 		config.WithEndpointCredentialOptions(func(o *endpointcreds.Options) { o.HTTPClient = client }),
-		config.WithHTTPClient(client.WithTransportOptions(func(t *http.Transport) {
-			t.MaxIdleConnsPerHost = 32
-			t.DisableCompression = true
-			t.ReadBufferSize = 16 << 10
-			t.WriteBufferSize = 32 << 10
-		})))
+		config.WithHTTPClient(client.WithTransportOptions(httpstore.Tune)))
 	if err != nil {
 		return cfg, fmt.Errorf("read the AWS configuration: %w", err)
 	}
 	return cfg, nil
 }
 
-func open(ctx context.Context, c Config, limits issuerLimits) (store.Store, error) {
+func open(ctx context.Context, c Config, limits httpstore.IssuerLimits) (store.Store, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
-	cfg, err := c.load(ctx, limits.request)
+	cfg, err := c.load(ctx, limits.Request)
 	if err != nil {
 		return nil, err
 	}
-	b := &bucket{name: c.Bucket, config: c, credentials: &credentials{limits: limits, log: cmp.Or(c.Log, slog.New(slog.DiscardHandler))}}
-	b.credentials.fetch = providerOf(cfg).Retrieve
-	if err := b.credentials.first(ctx); err != nil {
+	b := &bucket{name: c.Bucket, config: c, credentials: newCredentials(limits, c.Log)}
+	b.credentials.Fetch = func(ctx context.Context) (httpstore.Issued[aws.Credentials], error) { return issuedBy(ctx, cfg) }
+	if err := b.credentials.First(ctx, "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"); err != nil {
 		return nil, err
 	}
 	// Each renewal starts afresh, so that it shares nothing with one that hangs,
 	// and finds keys that have been changed in a file.
-	b.credentials.fetch = func(ctx context.Context) (aws.Credentials, error) {
-		cfg, err := c.load(ctx, limits.request)
+	b.credentials.Fetch = func(ctx context.Context) (httpstore.Issued[aws.Credentials], error) {
+		cfg, err := c.load(ctx, limits.Request)
 		if err != nil {
-			return aws.Credentials{}, err
+			return httpstore.Issued[aws.Credentials]{}, err
 		}
-		return providerOf(cfg).Retrieve(ctx)
+		return issuedBy(ctx, cfg)
 	}
 
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
@@ -135,20 +129,6 @@ func open(ctx context.Context, c Config, limits issuerLimits) (store.Store, erro
 	return b, nil
 }
 
-func checkEndpoint(endpoint string) error {
-	if endpoint == "" {
-		return nil
-	}
-	u, err := url.Parse(endpoint)
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
-		return errors.New("the S3 endpoint must be a URL such as https://s3.example.com:9000")
-	}
-	if u.User != nil {
-		return errors.New("the S3 endpoint must not hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-	}
-	return nil
-}
-
 // dropAcceptEncoding keeps the header out of the request and its signature:
 // Google's front end rewrites it and then rejects the signature.
 func dropAcceptEncoding(stack *middleware.Stack) error {
@@ -176,12 +156,8 @@ type headerReader struct {
 }
 
 func (c headerReader) Do(req *http.Request) (*http.Response, error) {
-	sent := time.Now()
-	resp, err := c.HTTPClient.Do(req)
+	resp, err := httpstore.Timed(c.HTTPClient, req, &c.bucket.clock)
 	if err == nil && resp.StatusCode < http.StatusInternalServerError {
-		if stamp, err := http.ParseTime(resp.Header.Get("Date")); err == nil {
-			c.bucket.clock.Observe(sent, time.Now(), stamp, time.Second)
-		}
 		if server := resp.Header.Get("Server"); server != "" {
 			c.bucket.server.Store(&server)
 		}

@@ -16,6 +16,7 @@ import (
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
 const profiles = `
@@ -121,7 +122,7 @@ func TestASilentIssuerIsGivenUp(t *testing.T) {
 				<-ctx.Done()
 			}
 			w.WriteHeader(http.StatusForbidden)
-		}, func(http.ResponseWriter, *http.Request) {}), issuerLimits{request: 50 * time.Millisecond, warning: time.Hour, total: time.Hour})
+		}, func(http.ResponseWriter, *http.Request) {}), httpstore.IssuerLimits{Request: 50 * time.Millisecond, Warning: time.Hour, Total: time.Hour})
 		if err == nil || ctx.Err() != nil {
 			t.Errorf("profile %s: got %v, want the request to end by itself", profile, err)
 		}

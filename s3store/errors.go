@@ -2,20 +2,18 @@ package s3store
 
 import (
 	"cmp"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
-	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
 func apiError(code, message string) error {
@@ -33,9 +31,6 @@ func errorCode(err error) string {
 // unsupported reports whether the store lacks what was asked for.
 func unsupported(err error) bool { return errorCode(err) == "NotImplemented" }
 
-// maxReason bounds what is quoted of a store's message.
-const maxReason = 600
-
 // reason returns the code and the message of the store's refusal, made fit to print, or "" for any
 // other error.
 func reason(err error) string {
@@ -43,11 +38,7 @@ func reason(err error) string {
 	if !errors.As(err, &api) {
 		return ""
 	}
-	text := api.ErrorCode()
-	if message := strings.TrimSpace(api.ErrorMessage()); message != "" && message != text {
-		text += ": " + strings.ToValidUTF8(message[:min(len(message), maxReason)], "")
-	}
-	return human.Printable(text)
+	return httpstore.Reason(api.ErrorCode(), api.ErrorMessage())
 }
 
 // transientCodes are the codes of refusals that a later attempt may not meet, whatever their
@@ -60,7 +51,7 @@ var transientCodes = []string{
 // explain maps an SDK error to the Store's errors. Only NoSuchKey proves an
 // object absent: a bare 404 may come from a proxy or a wrong endpoint.
 func (b *bucket) explain(key string, err error) error {
-	var renewal *renewalError
+	var renewal *httpstore.RenewalError
 	code := errorCode(err)
 	said := reason(err)
 	switch {
@@ -69,7 +60,7 @@ func (b *bucket) explain(key string, err error) error {
 	case slices.Contains(transientCodes, code):
 		return store.Transient(fmt.Errorf("%s: the store answered %s", key, said))
 	case isLocked(err):
-		return fmt.Errorf("%s/%s: %w, by a lock (%s); Tidemark must be able to replace its lease and journal, as Object Lock allows in a versioned bucket", b, key, store.ErrDenied, said)
+		return httpstore.Irreplaceable(b.String()+"/"+key, said, "Object Lock allows in a versioned bucket")
 	case strings.HasPrefix(code, "KMS."):
 		return fmt.Errorf("%s/%s: the store cannot use the KMS key (%s); check --s3-kms-key and that key's policy", b, key, said)
 	}
@@ -104,7 +95,7 @@ func (b *bucket) explain(key string, err error) error {
 // explainRejection is for credentials that the store does not take. Stores differ in
 // how they refuse expired ones: MinIO says that it does not know the key.
 func (b *bucket) explainRejection(code, said string) error {
-	switch temporary := b.credentials.reject(); {
+	switch temporary := b.credentials.Reject(); {
 	case temporary:
 		return store.Transient(fmt.Errorf("the store rejected the temporary credentials (%s); check this host's clock, and the role or the program that they come from", said))
 	case code == "ExpiredToken", code == "TokenRefreshRequired":
@@ -115,13 +106,9 @@ func (b *bucket) explainRejection(code, said string) error {
 
 // explainTransport is for a failure that no code of the store's describes.
 func explainTransport(key string, err error) error {
-	var untrusted *tls.CertificateVerificationError
-	if errors.As(err, &untrusted) {
-		return fmt.Errorf("the store's certificate is not trusted (%w); name its authority in AWS_CA_BUNDLE", untrusted.Err)
-	}
 	var unsent *smithyhttp.RequestSendError
 	if errors.As(err, &unsent) {
-		return store.Transient(fmt.Errorf("cannot reach the store (%w); check --s3-endpoint and the network", unsent.Err))
+		return httpstore.Unsent(unsent.Err, "AWS_CA_BUNDLE", "--s3-endpoint")
 	}
 	// A reply that was cut off says nothing yet, whatever its status.
 	var cut net.Error
@@ -129,14 +116,8 @@ func explainTransport(key string, err error) error {
 		return store.Transient(fmt.Errorf("%s: %w", key, err))
 	}
 	var answer *smithyhttp.ResponseError
-	if errors.As(err, &answer) {
-		status := answer.HTTPStatusCode()
-		if status >= 300 && status < 500 && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests {
-			return fmt.Errorf("%s: the store answered %d (%s); check the bucket, --repo and --s3-endpoint", key, status, cmp.Or(reason(err), answer.Err.Error()))
-		}
-		if said := reason(err); said != "" {
-			return store.Transient(fmt.Errorf("%s: the store answered %d (%s)", key, status, said))
-		}
+	if errors.As(err, &answer) && (httpstore.Final(answer.HTTPStatusCode()) || reason(err) != "") {
+		return httpstore.ByStatus(key, answer.HTTPStatusCode(), cmp.Or(reason(err), answer.Err.Error()), "the bucket, --repo and --s3-endpoint")
 	}
 	return store.Transient(fmt.Errorf("%s: %w", key, err))
 }

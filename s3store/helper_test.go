@@ -1,22 +1,17 @@
 package s3store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
-
-	"github.com/aws/aws-sdk-go-v2/aws"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 )
@@ -69,32 +64,6 @@ func TestAHungHelperIsEndedWithItsChildren(t *testing.T) {
 	if _, err := io.ReadAll(held); err != nil {
 		t.Errorf("the helper's child lives on: %v", err)
 	}
-}
-
-func TestAHungRenewalHoldsNothingUp(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var log bytes.Buffer
-		calls, never := 0, make(chan struct{})
-		defer close(never)
-		c := &credentials{limits: defaultIssuerLimits, log: slog.New(slog.NewTextHandler(&log, nil))}
-		c.fetch = func(context.Context) (aws.Credentials, error) {
-			if calls++; calls%2 == 0 {
-				<-never
-			}
-			return aws.Credentials{AccessKeyID: "id", SecretAccessKey: "key", CanExpire: true, Expires: time.Now().Add(15 * time.Minute)}, nil
-		}
-		for range 3600 {
-			asked := time.Now()
-			if value, err := c.Retrieve(t.Context()); err != nil || !value.Expires.After(asked) || time.Since(asked) > 0 {
-				t.Fatalf("got %v after %s", err, time.Since(asked))
-			}
-			<-time.After(time.Second)
-		}
-		if calls > 12 || !strings.Contains(log.String(), "still waiting") {
-			t.Errorf("after %d calls the log is %s", calls, &log)
-		}
-		<-time.After(time.Minute)
-	})
 }
 
 func TestKeysThatWereChangedInAFileAreFound(t *testing.T) {

@@ -3,10 +3,8 @@ package s3store
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,36 +15,15 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
-// maxPage limits the bytes of one page of a listing. It is far more than a thousand entries take.
-const maxPage = 64 << 20
-
-// ownKey strips the repository's prefix. It refuses the "folders" that consoles make.
-func (b *bucket) ownKey(full string) (string, bool) {
-	key, ok := strings.CutPrefix(full, b.prefix)
-	return key, ok && key != "" && !strings.HasSuffix(key, "/")
-}
-
-// contents is what a listing has found.
-type contents struct {
-	objects []store.Object
-	// dirs are whole keys, each with its last slash.
-	dirs []string
-}
-
-// everything is the enough function of a listing that must not end early.
-func everything(contents) bool { return false }
-
 func (s stepping) List(ctx context.Context, dir string) ([]store.Object, error) {
-	all, err := s.list(ctx, dir, false, everything)
-	slices.SortFunc(all.objects, func(x, y store.Object) int { return strings.Compare(x.Key, y.Key) })
-	return all.objects, err
+	return httpstore.Lister(s.list).List(ctx, dir)
 }
 
-// list reads pages until there are no more, or it has enough. With dirs set, it names the
-// directories and does not enter them.
-func (s stepping) list(ctx context.Context, prefix string, dirs bool, enough func(contents) bool) (contents, error) {
+// list is the bucket's httpstore.Lister.
+func (s stepping) list(ctx context.Context, prefix string, dirs bool, enough func(httpstore.Contents) bool) (httpstore.Contents, error) {
 	hidesObjects := func() bool { return s.is(seaweedFS) && s.mayKeepVersions(ctx) }
 	if !hidesObjects() {
 		all, err := s.currentObjects(ctx, prefix, dirs, enough)
@@ -59,7 +36,7 @@ func (s stepping) list(ctx context.Context, prefix string, dirs bool, enough fun
 }
 
 // currentObjects is list by way of ListObjectsV2.
-func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, enough func(contents) bool) (all contents, err error) {
+func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, enough func(httpstore.Contents) bool) (all httpstore.Contents, err error) {
 	var delimiter *string
 	if dirs {
 		delimiter = aws.String("/")
@@ -73,27 +50,19 @@ func (s stepping) currentObjects(ctx context.Context, prefix string, dirs bool, 
 		}
 		for _, o := range skimmed {
 			var ok bool
-			if o.Key, ok = s.ownKey(o.Key); ok {
-				all.objects = append(all.objects, o)
+			if o.Key, ok = httpstore.OwnKey(o.Key, s.prefix); ok {
+				all.Objects = append(all.Objects, o)
 			}
 		}
 		for _, p := range page.CommonPrefixes {
-			all.dirs = append(all.dirs, strings.TrimPrefix(aws.ToString(p.Prefix), s.prefix))
+			all.Dirs = append(all.Dirs, strings.TrimPrefix(aws.ToString(p.Prefix), s.prefix))
 		}
 		return !enough(all)
 	}, skimming(&skimmed))
 	if err != nil {
-		return contents{}, err
+		return httpstore.Contents{}, err
 	}
 	return all, nil
-}
-
-func errMaybeIncomplete(dir string) error {
-	return store.Transient(fmt.Errorf("list %s: the answer does not say whether it is complete", dir))
-}
-
-func errCutShort(dir string) error {
-	return store.Transient(fmt.Errorf("list %s: the store cut the listing short", dir))
 }
 
 // pages visits a listing for as long as visit wants more. Only the store's word ends
@@ -108,10 +77,10 @@ func (s stepping) pages(ctx context.Context, dir string, delimiter *string, visi
 				return s.explain(dir, err)
 			}
 			if page.IsTruncated == nil {
-				return errMaybeIncomplete(dir)
+				return httpstore.MaybeIncomplete(dir)
 			}
 			if next := aws.ToString(page.NextContinuationToken); *page.IsTruncated && (next == "" || next == aws.ToString(in.ContinuationToken)) {
-				return errCutShort(dir)
+				return httpstore.CutShort(dir)
 			}
 			return nil
 		})
@@ -133,8 +102,8 @@ func skimming(into *[]store.Object) func(*s3.Options) {
 		}
 		defer response.Body.Close()
 		var page bytes.Buffer
-		page.Grow(int(min(max(response.ContentLength, 0), maxPage)) + bytes.MinRead)
-		_, err = page.ReadFrom(io.LimitReader(response.Body, maxPage))
+		page.Grow(int(min(max(response.ContentLength, 0), httpstore.MaxPage)) + bytes.MinRead)
+		_, err = page.ReadFrom(io.LimitReader(response.Body, httpstore.MaxPage))
 		var rest []byte
 		*into, rest = skim(page.Bytes())
 		response.Body = io.NopCloser(bytes.NewReader(rest))

@@ -1,24 +1,19 @@
 package s3store
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
-
-// minClassed is the least size of an object that gets the storage class, since colder classes bill
-// a smaller one as if it had this size.
-const minClassed = 128 << 10
 
 // Put implements store.Store. Where a refusal may come from a known quirk of a store, it sends the
 // request again in another form, and remembers the forms that the store needs.
@@ -33,8 +28,8 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 			in.IfMatch = aws.String(unquoted(cond.Match))
 		}
 		addChecksum(in, data, useMD5)
-		body := &requestBody{r: bytes.NewReader(data)}
-		defer body.release()
+		body := httpstore.Lend(data)
+		defer body.Release()
 		in.Body = body
 		return b.client.PutObject(ctx, in)
 	}
@@ -116,42 +111,8 @@ func (b *bucket) putInput(key string, size int, cond store.Condition, conditiona
 		in.ServerSideEncryption = cmp.Or(in.ServerSideEncryption, types.ServerSideEncryptionAwsKms)
 		in.SSEKMSKeyId = &b.config.KMSKey
 	}
-	// Any other object is small, or is rewritten all the time.
-	if cond.Absent && size >= minClassed {
+	if httpstore.Classed(size, cond) {
 		in.StorageClass = types.StorageClass(b.config.StorageClass)
 	}
 	return in
-}
-
-// requestBody lends a buffer to net/http, which can go on reading a body after
-// the request has failed. Once released, the buffer is the caller's again.
-type requestBody struct {
-	mu sync.Mutex
-	r  *bytes.Reader
-}
-
-var errReleased = errors.New("the request is over")
-
-func (b *requestBody) Read(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Read(p)
-}
-
-func (b *requestBody) Seek(offset int64, whence int) (int64, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.r == nil {
-		return 0, errReleased
-	}
-	return b.r.Seek(offset, whence)
-}
-
-func (b *requestBody) release() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.r = nil
 }

@@ -2,10 +2,7 @@
 package s3store
 
 import (
-	"bytes"
 	"context"
-	"fmt"
-	"io"
 	"strings"
 	"sync/atomic"
 
@@ -13,6 +10,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
 // bucket is the Store for one prefix of an S3 bucket.
@@ -51,21 +49,16 @@ type stepping struct {
 
 func (b *bucket) InSteps(step store.Step) store.Store { return stepping{b, step} }
 
-// once is the store.Step that makes one attempt.
-func once(ctx context.Context, _ string, _ int, request func(context.Context) error) error {
-	return request(ctx)
-}
-
 func (b *bucket) List(ctx context.Context, dir string) ([]store.Object, error) {
-	return stepping{b, once}.List(ctx, dir)
+	return stepping{b, store.Once}.List(ctx, dir)
 }
 
 func (b *bucket) Dirs(ctx context.Context, dir string) ([]string, error) {
-	return stepping{b, once}.Dirs(ctx, dir)
+	return stepping{b, store.Once}.Dirs(ctx, dir)
 }
 
 func (b *bucket) Delete(ctx context.Context, keys []string) error {
-	return stepping{b, once}.Delete(ctx, keys)
+	return stepping{b, store.Once}.Delete(ctx, keys)
 }
 
 func (b *bucket) String() string      { return strings.TrimSuffix("s3://"+b.name+"/"+b.prefix, "/") }
@@ -98,38 +91,29 @@ func (b *bucket) get(ctx context.Context, key string, version *string, limit int
 		return nil, "", err
 	}
 	defer out.Body.Close()
-	size := aws.ToInt64(out.ContentLength)
-	if size > limit {
-		return nil, "", fmt.Errorf("%s: %w", key, store.ErrTooLarge)
+	data, err := download(key, out).Whole(limit)
+	if err != nil {
+		return nil, "", err
 	}
-	buf := bytes.NewBuffer(make([]byte, 0, max(size, 0)+bytes.MinRead))
-	if _, err := buf.ReadFrom(io.LimitReader(out.Body, limit+1)); err != nil {
-		return nil, "", store.Transient(fmt.Errorf("%s: %w", key, err))
-	}
-	if int64(buf.Len()) > limit {
-		return nil, "", fmt.Errorf("%s: %w", key, store.ErrTooLarge)
-	}
-	return buf.Bytes(), store.Version(aws.ToString(out.ETag)), nil
+	return data, store.Version(aws.ToString(out.ETag)), nil
 }
 
 func (b *bucket) readAt(ctx context.Context, key string, version *string, buf []byte, off int64) (int, error) {
 	if len(buf) == 0 {
 		return 0, nil
 	}
-	out, err := b.fetch(ctx, key, version, aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(buf))-1)))
+	out, err := b.fetch(ctx, key, version, aws.String(httpstore.Range(buf, off)))
 	if err != nil {
 		return 0, err
 	}
 	defer out.Body.Close()
-	if off > 0 && out.ContentRange == nil {
-		return 0, fmt.Errorf("%s: the store ignored a ranged read, which Tidemark needs", key)
+	return download(key, out).Fill(buf, off)
+}
+
+func download(key string, out *s3.GetObjectOutput) httpstore.Download {
+	d := httpstore.Download{Key: key, Body: out.Body, Length: -1, Ranged: out.ContentRange != nil}
+	if out.ContentLength != nil {
+		d.Length = *out.ContentLength
 	}
-	n, err := io.ReadFull(out.Body, buf)
-	switch {
-	case err == nil:
-		return n, nil
-	case out.ContentLength != nil && *out.ContentLength == int64(n):
-		return n, fmt.Errorf("%s: %w", key, store.ErrShort)
-	}
-	return n, store.Transient(fmt.Errorf("%s: %w", key, err))
+	return d
 }

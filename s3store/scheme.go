@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net/url"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -33,7 +31,8 @@ func hasCredentials() bool {
 	return err == nil || os.Getenv("AWS_ACCESS_KEY_ID") != "" || os.Getenv("AWS_PROFILE") != ""
 }
 
-var bucketPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,254}$`)
+// validBucket takes more names than AWS does, as other stores do.
+func validBucket(name string) bool { return store.ValidName(name, 2, 255, "._-") }
 
 // settings returns the fields that a URL's query can set, by their names there.
 func (c *Config) settings() store.Settings {
@@ -64,15 +63,13 @@ func locate(text string, defaults store.Defaults) (store.Location, error) {
 
 // readURL takes the bucket, the prefix and any settings from s3://bucket/prefix?name=value.
 func (c *Config) readURL(text string) error {
-	rest, twoSlashes := strings.CutPrefix(text[len("s3:"):], "//")
-	place, rawQuery, _ := strings.Cut(rest, "?")
-	c.Bucket, c.Prefix, _ = strings.Cut(place, "/")
-	c.Prefix = strings.Trim(c.Prefix, "/")
-	query, err := url.ParseQuery(rawQuery)
-	if err != nil || !twoSlashes || !bucketPattern.MatchString(c.Bucket) || !store.ValidPrefix(c.Prefix) {
+	u, ok := store.SplitURL(text)
+	c.Bucket = u.Bucket
+	c.Prefix = u.Prefix
+	if !ok || !validBucket(c.Bucket) {
 		return errors.New("write it as s3://bucket/prefix; the store's address goes in --s3-endpoint, and credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 	}
-	err = c.settings().Read(query)
+	err := c.settings().Read(u.Query)
 	c.StorageClass = strings.ToUpper(c.StorageClass)
 	return err
 }

@@ -2,14 +2,13 @@ package s3store
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"strings"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
 )
 
 // versioning is the part of a bucket that deals with earlier versions and locks.
@@ -28,11 +27,7 @@ func (b *bucket) noteVersion(id *string) {
 // needs is explain for a request that few policies allow. It adds the permission's name to a
 // denial.
 func (b *bucket) needs(permission, key string, err error) error {
-	err = b.explain(key, err)
-	if errors.Is(err, store.ErrDenied) {
-		return fmt.Errorf("%w, which must allow %s", err, permission)
-	}
-	return err
+	return httpstore.Needs(permission, b.explain(key, err))
 }
 
 func (v versioning) Seen() bool { return v.versioned.Load() }
@@ -71,7 +66,7 @@ func (s stepping) mayKeepVersions(ctx context.Context) bool {
 
 // latestVersions is list by way of the listing of all versions, of which it keeps the current
 // ones.
-func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enough func(contents) bool) (all contents, err error) {
+func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enough func(httpstore.Contents) bool) (all httpstore.Contents, err error) {
 	visited := map[store.VersionCursor]bool{}
 	for {
 		var page store.VersionPage
@@ -80,20 +75,20 @@ func (s stepping) latestVersions(ctx context.Context, q store.VersionQuery, enou
 			return err
 		})
 		if err != nil {
-			return contents{}, err
+			return httpstore.Contents{}, err
 		}
 		for _, v := range page.Versions {
 			if v.Latest && !v.Deleted {
-				all.objects = append(all.objects, v.Object)
+				all.Objects = append(all.Objects, v.Object)
 			}
 		}
-		all.dirs = append(all.dirs, page.Dirs...)
+		all.Dirs = append(all.Dirs, page.Dirs...)
 		q.From = page.Next
 		if q.From == (store.VersionCursor{}) || enough(all) {
 			return all, nil
 		}
 		if visited[q.From] {
-			return contents{}, errCutShort(q.Prefix)
+			return httpstore.Contents{}, httpstore.CutShort(q.Prefix)
 		}
 		visited[q.From] = true
 	}
@@ -116,12 +111,12 @@ func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (sto
 		return page, v.needs("s3:ListBucketVersions", q.Prefix, err)
 	}
 	if out.IsTruncated == nil {
-		return page, errMaybeIncomplete(q.Prefix)
+		return page, httpstore.MaybeIncomplete(q.Prefix)
 	}
 	if *out.IsTruncated {
 		page.Next = store.VersionCursor{Key: aws.ToString(out.NextKeyMarker), ID: aws.ToString(out.NextVersionIdMarker)}
 		if page.Next.Key == "" || page.Next == q.From {
-			return store.VersionPage{}, errCutShort(q.Prefix)
+			return store.VersionPage{}, httpstore.CutShort(q.Prefix)
 		}
 	}
 
@@ -131,7 +126,7 @@ func (v versioning) ListVersions(ctx context.Context, q store.VersionQuery) (sto
 		if written, ok := ulidTime(string(version.ID)); ok && v.is(versity) {
 			version.Modified = written
 		}
-		if version.Key, ok = v.ownKey(aws.ToString(key)); ok {
+		if version.Key, ok = httpstore.OwnKey(aws.ToString(key), v.prefix); ok {
 			page.Versions = append(page.Versions, version)
 		}
 	}

@@ -184,7 +184,9 @@ func (a *Access) openStore(ctx context.Context, l store.Location, patience time.
 		return s, nil
 	}
 	s, err = store.AsOf(ctx, s, asOf)
-	if err != nil {
+	if errors.Is(err, store.ErrNoPast) {
+		return nil, usage.Option("as-of", err)
+	} else if err != nil {
 		return nil, fmt.Errorf("cannot read the repository as of %s: %w; --as-of takes a past time, and a bucket that had versioning on by then", plan.Stamp(asOf), err)
 	}
 	log.Info("reading the repository as it was", "repository", l.Name, "as_of", plan.Stamp(asOf))

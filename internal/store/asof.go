@@ -14,6 +14,9 @@ import (
 // ErrNoVersions means that a store keeps only the present.
 var ErrNoVersions = errors.New("keeps no earlier versions of its objects")
 
+// ErrNoPast means that a kind of store cannot show an earlier time, whatever it keeps.
+var ErrNoPast = errors.New("cannot be read as it was")
+
 // AsOf returns a versioned bucket as it was at a time on its own clock. It can only
 // be read. A version that has been removed for good is lacking, as if it never was.
 func AsOf(ctx context.Context, s Store, t time.Time) (Store, error) {
@@ -73,7 +76,10 @@ func (p *past) scan(ctx context.Context, prefix string, enough func(found map[st
 		var last string
 		for _, v := range page.Versions {
 			last = max(last, v.Key)
-			if other, ok := found[v.Key]; !v.Modified.After(p.at) && (!ok || follows(v, other)) {
+			if v.Modified.After(p.at) || !v.Ended.IsZero() && !v.Ended.After(p.at) {
+				continue
+			}
+			if other, ok := found[v.Key]; !ok || follows(v, other) {
 				found[v.Key] = v
 			}
 		}

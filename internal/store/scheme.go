@@ -44,7 +44,8 @@ type Defaults struct {
 
 // Location is where one copy of a repository is.
 type Location struct {
-	// Name is for people. It is the URL without its settings, or a path.
+	// Name is for people. It is a path, or the URL with only those settings that say where the
+	// service is and that no Flags can give.
 	Name string
 	// URL has every setting in it, so that Locate gives the same place with no Defaults.
 	URL string
@@ -134,7 +135,8 @@ func (l Location) Overlaps(other Location) bool {
 	return l.Service == other.Service && (strings.HasPrefix(a, b) || strings.HasPrefix(b, a))
 }
 
-// resolved follows the links in as much of a directory's path as exists.
+// resolved returns the Name without settings. It follows the links in as much of a directory's
+// path as exists.
 func (l Location) resolved() string {
 	rest := ""
 	for dir := l.Dir; dir != "" && dir != "/"; dir = filepath.Dir(dir) {
@@ -143,5 +145,9 @@ func (l Location) resolved() string {
 		}
 		rest = filepath.Join(filepath.Base(dir), rest)
 	}
-	return l.Name
+	if l.Dir != "" {
+		return l.Name
+	}
+	place, _, _ := strings.Cut(l.Name, "?")
+	return place
 }

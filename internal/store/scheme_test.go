@@ -72,6 +72,8 @@ func TestOverlaps(t *testing.T) {
 		{AtDir(dir + "/real/a"), AtDir(dir + "/link/b"), false},
 		{Location{Name: "x://a", Service: "one"}, Location{Name: "x://a/b", Service: "one"}, true},
 		{Location{Name: "x://a", Service: "one"}, Location{Name: "x://a", Service: "two"}, false},
+		{Location{Name: "x://a?at=one", Service: "one"}, Location{Name: "x://a/b?at=one", Service: "one"}, true},
+		{AtDir(dir + "/a?b"), AtDir(dir + "/a?c"), false},
 	} {
 		if c.a.Overlaps(c.b) != c.want || c.b.Overlaps(c.a) != c.want {
 			t.Errorf("whether %s and %s overlap should be %t", c.a, c.b, c.want)

@@ -57,6 +57,11 @@ type Stepwise interface {
 // Step makes one request, which deletes a number of objects or none.
 type Step func(ctx context.Context, what string, deletes int, request func(context.Context) error) error
 
+// Once is the Step that makes one attempt.
+func Once(ctx context.Context, _ string, _ int, request func(context.Context) error) error {
+	return request(ctx)
+}
+
 // Object is an entry of a listing.
 type Object struct {
 	Key      string

@@ -11,7 +11,8 @@ type Versioning interface {
 	// Seen reports whether an answer has shown that each write leaves a version.
 	// It makes no request.
 	Seen() bool
-	// Enabled asks whether the bucket keeps versions, or ever has.
+	// Enabled asks whether the bucket keeps versions, or ever has. It gives ErrNoPast if they do
+	// not tell what was there at a time, as then do the three methods that read them.
 	Enabled(ctx context.Context) (bool, error)
 
 	// ListVersions returns one page of a listing, which is in the order of keys.
@@ -58,6 +59,8 @@ type ObjectVersion struct {
 	// Deleted means that this version is the marker of a deletion.
 	Deleted bool
 	Latest  bool
+	// Ended is when the version was replaced or deleted, in a store that has no markers.
+	Ended time.Time
 }
 
 // LockMode says who may lift a lock, in the store's own word.
