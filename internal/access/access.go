@@ -20,6 +20,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/usage"
 
 	// Each store registers its URL scheme.
+	_ "github.com/tidemark-backup/tidemark/internal/azurestore"
+	_ "github.com/tidemark-backup/tidemark/internal/gcsstore"
 	_ "github.com/tidemark-backup/tidemark/s3store"
 )
 

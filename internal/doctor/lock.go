@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -34,6 +35,8 @@ func (e *checker) checkLock(ctx context.Context, c Copy) {
 		e.ok(lockCheck, "%s keeps no versions, so what is deleted there is gone", c.Name)
 	case err != nil:
 		e.report(Warning, lockCheck, fmt.Sprintf("cannot read the lock of %s, so no backup there is locked as a whole: %v", c.Name, err), allowLocks)
+	case !rule.Possible && !showsThePast(ctx, versions):
+		e.ok(lockCheck, "%s keeps versions, which --as-of cannot read there, and has no lock against their deletion", c.Name)
 	case !rule.Possible:
 		e.ok(lockCheck, "%s keeps versions for --as-of, and has no lock against their deletion", c.Name)
 	case rule.Period == 0:
@@ -43,6 +46,11 @@ func (e *checker) checkLock(ctx context.Context, c Copy) {
 	default:
 		e.checkProtection(ctx, c, rule)
 	}
+}
+
+func showsThePast(ctx context.Context, versions store.Versioning) bool {
+	_, err := versions.Enabled(ctx)
+	return !errors.Is(err, store.ErrNoPast)
 }
 
 func describeRule(rule store.LockRule) string {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
@@ -60,3 +61,15 @@ func CheckEndpoint(service, endpoint, example, variables string) error {
 	}
 	return nil
 }
+
+// BareEndpoint returns an endpoint without its last slash. It refuses one with a query, which
+// could be a signature.
+func BareEndpoint(service, endpoint, example, variables string) (string, error) {
+	if strings.ContainsAny(endpoint, "?#") {
+		return "", errors.New("the " + service + " endpoint must end before any ? or #; credentials go in " + variables)
+	}
+	return strings.TrimRight(endpoint, "/"), CheckEndpoint(service, endpoint, example, variables)
+}
+
+// Encrypted reports whether an endpoint is one that a token may be sent to.
+func Encrypted(endpoint string) bool { return strings.HasPrefix(strings.ToLower(endpoint), "https:") }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -177,7 +178,8 @@ func (e *RenewalError) Error() string {
 
 func (*RenewalError) Unwrap() error { return store.ErrNoCredentials }
 
-// OneLine makes an issuer's error fit to print.
+// OneLine makes a library's error fit to print, without the rules that it draws between its parts.
 func OneLine(err error) error {
-	return errors.New(Reason(strings.Join(strings.Fields(err.Error()), " "), ""))
+	words := slices.DeleteFunc(strings.Fields(err.Error()), func(word string) bool { return strings.HasPrefix(word, "-----") })
+	return errors.New(Reason(strings.Join(words, " "), ""))
 }
