@@ -49,6 +49,12 @@ func openNewCloud(t *testing.T, cloud harness.Cloud) store.Store {
 	return openCloud(t, url, env)
 }
 
+func newCloudLab(t *testing.T, cloud harness.Cloud) *harness.Lab {
+	t.Helper()
+	url, env := cloud.NewRepo(t)
+	return harness.CloudLab(t, url, env)
+}
+
 func TestStoreContractOnEveryCloud(t *testing.T) {
 	onClouds(t, func(t *testing.T, cloud harness.Cloud) {
 		storetest.Conformance(t, func(t *testing.T) store.Store { return openNewCloud(t, cloud) })
@@ -92,10 +98,7 @@ func TestStoreContractOnEveryCloud(t *testing.T) {
 
 func TestMainJobOnEveryCloud(t *testing.T) {
 	t.Parallel()
-	job := func(t *testing.T, cloud harness.Cloud) {
-		url, env := cloud.NewRepo(t)
-		mainJob(harness.CloudLab(t, url, env), true)
-	}
+	job := func(t *testing.T, cloud harness.Cloud) { mainJob(newCloudLab(t, cloud), true) }
 	onClouds(t, job)
 	t.Run("fake-gcs-server with versions", func(t *testing.T) {
 		harness.Long(t)

@@ -29,7 +29,8 @@ func CloudLab(tb testing.TB, url string, env []string) *Lab {
 	l := New(tb, OnDisk)
 	l.Repo = url
 	l.Objects = ""
-	return l.With(env...).With("TIDEMARK_REPO=" + url)
+	// PGHOST keeps a command without --source from any server that this host may run.
+	return l.With(env...).With("TIDEMARK_REPO="+url, "PGHOST="+l.Dir)
 }
 
 // startEmulator runs a program for the length of a test, and waits until it listens at a port.
@@ -39,8 +40,7 @@ func startEmulator(tb testing.TB, port int, env []string, name string, args ...s
 	if _, err := os.Stat(program); err != nil {
 		SkipLoudly(tb, "the store whose program is %s; scripts/install-stores.sh installs it", name)
 	}
-	// That path is relative to the directory in which daemons looks for programs.
-	daemons{tb, tb.TempDir()}.start(env, filepath.Join("..", "..", "emulators", "bin", name), args...)
+	daemons{tb, tb.TempDir()}.start(env, program, args...)
 	address := fmt.Sprint("127.0.0.1:", port)
 	Eventually(tb, name, func() bool {
 		conn, err := net.Dial("tcp", address)

@@ -76,13 +76,17 @@ func TestUploads(t *testing.T) {
 	}{
 		{small, store.Condition{}, "p/key 4waSgw==  projects/key \n"},
 		{small, store.Condition{Absent: true}, "p/key 4waSgw==  projects/key 0\n"},
-		{small, store.Condition{Match: `"000"`}, "p/key 4waSgw==  projects/key 1\n"},
 		{large, store.Condition{Match: "6"}, "p/key " + httpstore.CRC32C(large) + "  projects/key 6\n"},
 		{large, store.Condition{Absent: true}, "p/key " + httpstore.CRC32C(large) + " NEARLINE projects/key 0\n"},
 	} {
 		version, err := s.Put(t.Context(), "key", c.data, c.cond)
 		if got := <-seen; got != c.want || version != "7" || err != nil {
 			t.Errorf("%+v was sent as %q, and gave %q, %v", c.cond, got, version, err)
+		}
+	}
+	for _, version := range []store.Version{`"000"`, "0"} {
+		if _, err := s.Put(t.Context(), "key", nil, store.Condition{Match: version}); !errors.Is(err, store.ErrConflict) {
+			t.Fatalf("the version %s gives %v", version, err)
 		}
 	}
 }
@@ -117,7 +121,7 @@ func TestRefusals(t *testing.T) {
 			w.WriteHeader(c.status)
 			message, _ := json.Marshal(c.message)
 			fmt.Fprintf(w, `{"error": {"message": %s, "errors": [{"reason": %q}]}}`, message, c.reason)
-		}).Put(t.Context(), "key", nil, store.Condition{})
+		}).Put(t.Context(), "key", nil, store.Condition{Match: "1"})
 		for _, known := range []error{store.ErrConflict, store.ErrDenied, store.ErrNotFound} {
 			if errors.Is(err, known) != errors.Is(c.is, known) {
 				t.Errorf("%+v gives %v", c, err)

@@ -32,6 +32,10 @@ type upload struct {
 
 // Put implements store.Store. An object's Version is its generation.
 func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Condition) (store.Version, error) {
+	// No object has a version that is no generation. Asking would use up a write to that name.
+	if generation, _ := strconv.ParseInt(string(cond.Match), 10, 64); cond.Match != "" && generation <= 0 {
+		return "", fmt.Errorf("%s: %w", key, store.ErrConflict)
+	}
 	answered := b.askAboutVersions(ctx)
 	defer answered()
 
@@ -68,10 +72,7 @@ func (b *bucket) uploadQuery(cond store.Condition) url.Values {
 	if cond.Absent {
 		query.Set("ifGenerationMatch", "0")
 	} else if cond.Match != "" {
-		// A version that is no generation is sent as one that no object has, since Google
-		// would call the request malformed.
-		generation, _ := strconv.ParseInt(string(cond.Match), 10, 64)
-		query.Set("ifGenerationMatch", strconv.FormatInt(max(generation, 1), 10))
+		query.Set("ifGenerationMatch", string(cond.Match))
 	}
 	return query
 }
