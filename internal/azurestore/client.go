@@ -76,7 +76,8 @@ func readSAS(token string) (string, error) {
 type pinnedVersion struct{}
 
 func (pinnedVersion) Do(req *policy.Request) (*http.Response, error) {
-	req.Raw().Header["x-ms-version"] = []string{apiVersion} //nolint:staticcheck // the SDK has set it under this very name
+	// The SDK has set it under this very name, which Header.Set would not replace.
+	req.Raw().Header["x-ms-version"] = []string{apiVersion}
 	return req.Next()
 }
 

@@ -58,7 +58,7 @@ func (b *bucket) Put(ctx context.Context, key string, data []byte, cond store.Co
 	switch {
 	case err != nil:
 		return "", b.explain(key, err)
-	case stored.Generation == 0 || stored.CRC32C != about.CRC32C:
+	case stored.Generation == 0, stored.CRC32C != "" && stored.CRC32C != about.CRC32C:
 		return "", store.Transient(fmt.Errorf("%s: the answer does not show that these bytes were stored; check the endpoint and any proxy", key))
 	}
 	return store.Version(stored.id()), nil
