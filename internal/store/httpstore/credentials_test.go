@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -13,11 +14,12 @@ import (
 func TestAHungRenewalHoldsNothingUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log bytes.Buffer
-		calls, never := 0, make(chan struct{})
+		var calls atomic.Int64
+		never := make(chan struct{})
 		defer close(never)
 		c := &Credentials[time.Time]{Limits: DefaultIssuerLimits, Log: slog.New(slog.NewTextHandler(&log, nil))}
 		c.Fetch = func(context.Context) (Issued[time.Time], error) {
-			if calls++; calls%2 == 0 {
+			if calls.Add(1)%2 == 0 {
 				<-never
 			}
 			expires := time.Now().Add(15 * time.Minute)
@@ -30,8 +32,8 @@ func TestAHungRenewalHoldsNothingUp(t *testing.T) {
 			}
 			<-time.After(time.Second)
 		}
-		if calls > 12 || !strings.Contains(log.String(), "still waiting") {
-			t.Errorf("after %d calls the log is %s", calls, &log)
+		if calls.Load() > 12 || !strings.Contains(log.String(), "still waiting") {
+			t.Errorf("after %d calls the log is %s", calls.Load(), &log)
 		}
 		<-time.After(time.Minute)
 	})
