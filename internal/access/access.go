@@ -20,6 +20,8 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/usage"
 
 	// Each store registers its URL scheme.
+	_ "github.com/tidemark-backup/tidemark/internal/azurestore"
+	_ "github.com/tidemark-backup/tidemark/internal/gcsstore"
 	_ "github.com/tidemark-backup/tidemark/internal/sftpstore"
 	_ "github.com/tidemark-backup/tidemark/s3store"
 )
@@ -189,7 +191,9 @@ func (a *Access) openStore(ctx context.Context, l store.Location, patience time.
 		return s, nil
 	}
 	s, err = store.AsOf(ctx, s, asOf)
-	if err != nil {
+	if errors.Is(err, store.ErrNoPast) {
+		return nil, usage.Option("as-of", err)
+	} else if err != nil {
 		return nil, fmt.Errorf("cannot read the repository as of %s: %w; --as-of takes a past time, and a bucket that had versioning on by then", plan.Stamp(asOf), err)
 	}
 	log.Info("reading the repository as it was", "repository", l.Name, "as_of", plan.Stamp(asOf))

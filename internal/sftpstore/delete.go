@@ -20,7 +20,7 @@ const (
 )
 
 func (r *remote) Delete(ctx context.Context, keys []string) error {
-	return stepping{r, once}.Delete(ctx, keys)
+	return stepping{r, store.Once}.Delete(ctx, keys)
 }
 
 // Delete returns once the deletions are durable, so a record cannot come back after the data that

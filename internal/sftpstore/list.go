@@ -23,17 +23,12 @@ type stepping struct {
 
 func (r *remote) InSteps(step store.Step) store.Store { return stepping{r, step} }
 
-// once is the store.Step that makes one attempt.
-func once(ctx context.Context, _ string, _ int, request func(context.Context) error) error {
-	return request(ctx)
-}
-
 func (r *remote) List(ctx context.Context, prefix string) ([]store.Object, error) {
-	return stepping{r, once}.List(ctx, prefix)
+	return stepping{r, store.Once}.List(ctx, prefix)
 }
 
 func (r *remote) Dirs(ctx context.Context, dir string) ([]string, error) {
-	return stepping{r, once}.Dirs(ctx, dir)
+	return stepping{r, store.Once}.Dirs(ctx, dir)
 }
 
 // List reads the tree one level at a time.
