@@ -51,11 +51,12 @@ linters:
             - {pkg: net, desc: this code does no I/O}
             - {pkg: context, desc: this code does no I/O}
         store:
-          files: ["**/internal/store/*.go", "**/s3store/*.go", "**/internal/wal/*.go", "!$test"]
+          files: ["**/internal/store/*.go", "**/internal/store/{contract,httpstore}/*.go", "**/s3store/*.go", "**/internal/{azure,gcs,sftp}store/*.go", "**/internal/wal/*.go", "!$test"]
           list-mode: lax
           allow:
             - github.com/tidemark-backup/tidemark/internal/clock
             - github.com/tidemark-backup/tidemark/internal/human
+            - github.com/tidemark-backup/tidemark/internal/smallfile
             - github.com/tidemark-backup/tidemark/internal/store
             - github.com/tidemark-backup/tidemark/internal/usage
           deny:
@@ -100,6 +101,9 @@ linters:
           files: [$all, "!**/internal/access/*.go", "!**/integration/**", "!$test"]
           deny:
             - {pkg: github.com/tidemark-backup/tidemark/s3store, desc: a store is chosen by its URL scheme}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/azurestore, desc: a store is chosen by its URL scheme}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/gcsstore, desc: a store is chosen by its URL scheme}
+            - {pkg: github.com/tidemark-backup/tidemark/internal/sftpstore, desc: a store is chosen by its URL scheme}
         commands:
           files: [$all, "!**/cmd/**", "!**/internal/{console,manual}/*.go", "!**/integration/**", "!$test"]
           deny:

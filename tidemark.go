@@ -20,9 +20,9 @@ import (
 
 // Config says which repository to open. Only Repository is required.
 type Config struct {
-	// Repository is s3://bucket/prefix, file:///path or a path. An S3 URL takes the
-	// settings endpoint, region, profile, sse, kms-key and storage-class as a query.
-	// Credentials are found as by any AWS tool.
+	// Repository is a path, or a URL that begins with s3://, azure://, gs://, sftp:// or file://. A
+	// URL's query has the store's settings, which docs/storage.md lists. Credentials are found as by the
+	// store's own tools.
 	Repository string
 	// Formation is "default" if it is empty.
 	Formation FormationName

@@ -53,6 +53,21 @@ func TestAnImmutableAzureContainer(t *testing.T) {
 	if strings.Contains(agent.Stderr(), "level=WARN") {
 		t.Errorf("%s", agent)
 	}
+
+	// Records that cannot be deleted stop counting all the same.
+	l.Must("maintenance", "--for", "1h")
+	l.Must("maintenance", "--end")
+	agent.Stop()
+	l.Must("expire", "--retire", "main")
+	l.Protect(s)
+	if n := l.Node("main"); !n.Member || n.Maintenance != nil {
+		t.Errorf("the node is %+v", n)
+	}
+	l.Recover("fork", "--name", "gone")
+	l.Must("forks", "delete", "gone", "--yes")
+	if p := l.Must("forks", "list", "--state-dir", l.Path("elsewhere")); strings.Count(p.Stdout(), "ACTIVE") != 1 || strings.Contains(p.Stdout(), "gone") {
+		t.Errorf("%s", p)
+	}
 }
 
 // A write whose answer is lost is repeated, and then conflicts with itself.

@@ -36,7 +36,7 @@ func list(name, help string) cli.Flag {
 // repoFlags are the options that name and open a repository.
 func repoFlags() []cli.Flag {
 	return []cli.Flag{
-		text("repo", "", "the repository's `URL`: s3://bucket/prefix, file:///path or a path"),
+		text("repo", "", "the repository's `URL`: s3://bucket/prefix, azure://container/prefix, gs://bucket/prefix, sftp://user@host/path, or a path"),
 		text("formation", "default", "the formation's `NAME`"),
 		text("s3-endpoint", "", "the `URL` of a store other than AWS"),
 		text("key-file", "", "the `FILE` with the key of an encrypted repository, or of a new one"),

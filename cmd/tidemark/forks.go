@@ -206,7 +206,7 @@ func runForksDelete(e *env, v *values) error {
 		if err = lifecycle.ReleaseHolds(ctx, parent, f); err != nil {
 			return err
 		}
-		if err = repo.Forks[lifecycle.Fork](parent).Record(f.ID).Delete(ctx); err != nil {
+		if err = repo.Forks[lifecycle.Fork](parent).Record(f.ID).End(ctx); err != nil {
 			return err
 		}
 		audit.Of(parent, v.stateDir(), e.log).Record(ctx, repo.ActionDelete, f.Name, "forgotten, and not removed from %s", f.Owner.Host)

@@ -56,7 +56,7 @@ func runMaintenance(e *env, v *values) error {
 	detail := "is not in maintenance"
 	var m *repo.Maintenance
 	if length == 0 {
-		err = record.Delete(ctx)
+		err = record.End(ctx)
 	} else {
 		_, now := f.Repo.Clock().Bounds(time.Now())
 		m = &repo.Maintenance{Since: now.UTC().Truncate(time.Second), Reason: v.String("reason"), Actor: audit.Self()}

@@ -29,8 +29,7 @@ func CloudLab(tb testing.TB, url string, env []string) *Lab {
 	l := New(tb, OnDisk)
 	l.Repo = url
 	l.Objects = ""
-	// PGHOST keeps a command without --source from any server that this host may run.
-	return l.With(env...).With("TIDEMARK_REPO="+url, "PGHOST="+l.Dir)
+	return l.With(env...).With("TIDEMARK_REPO=" + url)
 }
 
 // startEmulator runs a program for the length of a test, and waits until it listens at a port.

@@ -60,6 +60,7 @@ func New(tb testing.TB, store Store) *Lab {
 		bucket := server.NewBucket(tb)
 		endpoint, l.Repo, l.Objects = server.URL, "s3://"+bucket+"/pg", filepath.Join(server.Dir, bucket, "pg")
 	}
+	// PGHOST keeps a command without --source from any server that this host may run.
 	l.Env = append(AWSEnv(endpoint), "PATH="+os.Getenv("PATH"), "HOME="+dir, "PGHOST="+dir, "TZ=UTC", "TIDEMARK_REPO="+l.Repo, "GORACE=halt_on_error=1")
 	tb.Cleanup(func() { l.Clear(dir) })
 	return l

@@ -155,8 +155,8 @@ func (a *agent) hold(ctx context.Context, l *lease.Lease) error {
 	}
 	// A retired node that has an agent is back at work. If the record cannot be deleted now,
 	// the next term tries again.
-	if _, _, err := a.node.Retirement().Get(ctx); err == nil {
-		_ = a.node.Retirement().Delete(ctx)
+	if _, err := a.node.ReadRetirement(ctx); err == nil {
+		_ = a.node.Retirement().End(ctx)
 	}
 	t := &term{agent: a, lease: l, changed: make(chan struct{}, 1), asked: make(chan struct{}, 1)}
 	t.shipper = &archive.Shipper{

@@ -142,7 +142,7 @@ func LoadNode(ctx context.Context, node repo.Node) (*Node, error) {
 
 func loadNode(ctx context.Context, node repo.Node, how listing) (*Node, error) {
 	n := &Node{Node: node}
-	switch retired, _, err := node.Retirement().Get(ctx); {
+	switch retired, err := node.ReadRetirement(ctx); {
 	case err == nil:
 		n.Retired = &retired
 	case !errors.Is(err, store.ErrNotFound) && !errors.Is(err, repo.ErrDamaged):

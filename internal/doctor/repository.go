@@ -86,6 +86,8 @@ func (e *checker) checkRights(ctx context.Context, c Copy, level Level) {
 		e.report(level, "store rights", fmt.Sprintf("cannot list or delete in %s: %v", c.Name, errors.Join(errList, errDelete)), fix)
 	case len(listing) == 0:
 		e.report(level, "store rights", c.Name+" does not list what has just been written", "use a store that is strongly consistent")
+	case len(locked) > 0 && store.KeepsVersions(c.Store):
+		e.ok("store rights", "%s can be written and listed, and refuses deletes until their locks end", c.Name)
 	case len(locked) > 0:
 		e.report(Warning, "store rights", c.Name+" locks new objects against deletion", "turn versioning on, so that the lease and the journal can be replaced")
 	default:

@@ -48,7 +48,7 @@ func Hold(ctx context.Context, system repo.System, from wal.LSN, backups ...repo
 		<-done
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), holdReleaseTimeout)
 		defer cancel()
-		_ = record.Delete(ctx)
+		_ = record.End(ctx)
 	}, nil
 }
 
@@ -66,7 +66,7 @@ func HoldFiles(ctx context.Context, system repo.System, id string, backup repo.B
 
 // ReleaseFiles undoes HoldFiles.
 func ReleaseFiles(ctx context.Context, system repo.System, id string) error {
-	return system.Holds().Record(id).Delete(ctx)
+	return system.Holds().Record(id).End(ctx)
 }
 
 // InForce reports whether a hold still counts at a time on the store's clock.

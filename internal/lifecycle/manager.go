@@ -71,7 +71,7 @@ func (m *Manager) List(filter Filter) []Fork {
 func WithOthers(ctx context.Context, f repo.Formation, own []Fork) ([]Fork, error) {
 	entries, err := repo.Forks[Fork](f).All(ctx)
 	for _, e := range entries {
-		if e.Damage == nil && !slices.ContainsFunc(own, func(o Fork) bool { return o.ID == e.Value.ID }) {
+		if e.Damage == nil && e.Value.ID != "" && !slices.ContainsFunc(own, func(o Fork) bool { return o.ID == e.Value.ID }) {
 			e.Value.Elsewhere = true
 			own = append(own, e.Value)
 		}
@@ -204,7 +204,7 @@ func (m *Manager) publish(ctx context.Context, rec *record, r *repo.Repo, action
 	if r != nil {
 		published := repo.Forks[Fork](r.Formation(rec.Parent.Formation)).Record(rec.ID)
 		if rec.State.Ended() {
-			_ = published.Delete(ctx)
+			_ = published.End(ctx)
 		} else {
 			_ = published.Set(ctx, view.withoutConditions())
 		}

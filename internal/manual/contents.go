@@ -35,6 +35,11 @@ var environment = []entry{
 	{"AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_PROFILE, AWS_REGION, ...", "S3 credentials and region, as in any AWS tool."},
 	{"AWS_ENDPOINT_URL", "The store, unless --s3-endpoint names one."},
 	{"AWS_CA_BUNDLE", "A file of certificate authorities to trust for the store."},
+	{"AZURE_STORAGE_CONNECTION_STRING, AZURE_STORAGE_ACCOUNT, AZURE_STORAGE_KEY, AZURE_STORAGE_SAS_TOKEN, AZURE_CLIENT_ID, ...", "The account and credentials of an azure:// URL, as in Azure's tools."},
+	{"GOOGLE_APPLICATION_CREDENTIALS, GOOGLE_CREDENTIALS", "A file of credentials for a gs:// URL, or that file's text."},
+	{"STORAGE_EMULATOR_HOST", "An emulator that stands in for Google Cloud Storage."},
+	{"SSL_CERT_FILE", "A file of certificate authorities to trust for an azure:// or gs:// URL."},
+	{"TIDEMARK_SFTP_PASSWORD, TIDEMARK_SFTP_KEY_PASSPHRASE, SSH_AUTH_SOCK", "The password, the key's passphrase and the ssh-agent for an sftp:// URL."},
 	{"TZ", "The zone of schedules, and of times that are given without one."},
 	{"XDG_STATE_HOME", "Stands in for ~/.local/state."},
 }

@@ -90,12 +90,12 @@ func copyPolicy(ctx context.Context, from, to repo.Node) error {
 // node that has worked since, and takes it away from such a node, because expiry and
 // recoveries would take the node for gone.
 func copyRetirement(ctx context.Context, from, to repo.Node) error {
-	retired, _, err := from.Retirement().Get(ctx)
+	retired, err := from.ReadRetirement(ctx)
 	if err == nil {
 		if back, err := workedSince(ctx, to, retired.Time); back || err != nil {
 			return err
 		}
-		if theirs, _, err := to.Retirement().Get(ctx); err == nil && theirs.Time.Equal(retired.Time) {
+		if theirs, err := to.ReadRetirement(ctx); err == nil && theirs.Time.Equal(retired.Time) {
 			return nil
 		}
 		return to.Retirement().Set(ctx, retired)
@@ -103,13 +103,13 @@ func copyRetirement(ctx context.Context, from, to repo.Node) error {
 		// Any failure of the store shows in the next request.
 		return nil
 	}
-	if retired, _, err = to.Retirement().Get(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
+	if retired, err = to.ReadRetirement(ctx); err != nil && !errors.Is(err, repo.ErrDamaged) {
 		return nil
 	}
 	if back, err := workedSince(ctx, from, retired.Time); !back {
 		return err
 	}
-	return to.Retirement().Delete(ctx)
+	return to.Retirement().End(ctx)
 }
 
 // workedSince reports whether a node has had a writer since a time.

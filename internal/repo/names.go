@@ -8,6 +8,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
@@ -128,6 +129,15 @@ type Retirement struct {
 
 // Retirement exists once the node has been retired.
 func (n Node) Retirement() Record[Retirement] { return retirementKind.record(n.Directory()) }
+
+// ReadRetirement gives store.ErrNotFound for a node that has not retired, or has come back.
+func (n Node) ReadRetirement(ctx context.Context) (Retirement, error) {
+	retired, _, err := n.Retirement().Get(ctx)
+	if err == nil && retired.Time.IsZero() {
+		err = fmt.Errorf("%s: %w", n.Retirement().Key(), store.ErrNotFound)
+	}
+	return retired, err
+}
 
 // SlotName is the replication slot from which the node is archived. It differs
 // between repositories, so that one server can be archived to several.

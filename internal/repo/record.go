@@ -100,3 +100,14 @@ func (r Record[T]) Set(ctx context.Context, value T) error {
 
 // Delete removes the object.
 func (r Record[T]) Delete(ctx context.Context) error { return r.repo.Delete(ctx, r.key) }
+
+// End is Delete for a record that must stop counting at once. Where the store keeps it under a lock, as Azure
+// can, it is overwritten with the zero value.
+func (r Record[T]) End(ctx context.Context) error {
+	locked, err := store.Locked(r.Delete(ctx))
+	if len(locked) == 0 {
+		return err
+	}
+	var ended T
+	return r.Set(ctx, ended)
+}
