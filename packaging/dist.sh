@@ -1,5 +1,6 @@
 #!/bin/sh
-# Builds the binaries, and a .deb and an .rpm for each Linux platform.
+# Builds the binaries, a .deb and an .rpm for each Linux platform, and one
+# container image for all of those.
 #
 #   DIST_PLATFORMS  what to build for (linux/amd64 linux/arm64 darwin/arm64)
 #   DIST_DIR        where to put it (dist)
@@ -72,6 +73,7 @@ stage() {
 }
 
 case $platforms in *linux/*) stage ;; esac
+set --
 for platform in $platforms; do
 	build "$platform"
 	cp "$work/$platform/tidemark" "$work/out/tidemark-${platform%/*}-${platform#*/}"
@@ -80,7 +82,15 @@ for platform in $platforms; do
 	for format in deb rpm; do
 		(cd "$work/stage" && PACKAGE_ARCH=${platform#*/} "$nfpm" package --packager $format --target "$work/out" >/dev/null)
 	done
+	set -- "$@" "${platform#*/}=$work/$platform/tidemark"
 done
+
+if [ $# -gt 0 ]; then
+	echo "Building the image"
+	GOOS='' GOARCH='' GOWORK=off go build -C packaging/image -buildvcs=false -o "$work/image" . ||
+		fail "cannot build the program that makes the image; check that Go can download modules"
+	"$work/image" -version "$version" -time "$SOURCE_DATE_EPOCH" -license LICENSE -out "$work/out/tidemark-image.tar" "$@"
+fi
 
 cd "$work/out"
 if command -v sha256sum >/dev/null; then
