@@ -174,6 +174,11 @@ func Prepare(ctx context.Context, r *repo.Repo, spec Spec, report progress.Func)
 		return nil, err
 	}
 	n.progress = report
+	if spec.Standby == nil {
+		if err := pg.CheckName(); err != nil {
+			return nil, err
+		}
+	}
 	if spec.Instant != nil {
 		if err := spec.Instant.Check(); err != nil {
 			return nil, fmt.Errorf("%w; a fork without --instant needs no such thing", err)

@@ -70,7 +70,8 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	if info, err := os.Stat(resolved); err != nil || !info.IsDir() {
+	info, err := os.Stat(resolved)
+	if err != nil || !info.IsDir() {
 		return fmt.Errorf("%s is not a directory; choose another place", existing)
 	}
 	parent := existing
@@ -82,6 +83,9 @@ func (s *site) checkPlace(ctx context.Context, dir string) error {
 	switch {
 	case syscall.Access(existing, 0o2) != nil:
 		return fmt.Errorf("cannot write to %s; choose another directory, or run as a user who can", existing)
+	case existing == dir && os.Geteuid() != 0 && !s.user.Owns(info):
+		// The top of a container's volume is often root's, and open to a group.
+		return fmt.Errorf("%s belongs to another user, and PostgreSQL must own its directories; name a new directory inside it", dir)
 	case !s.user.Can(ctx, "-x", parent):
 		return fmt.Errorf("user %s, who runs the server, cannot enter %s; choose a directory such as one under /var/lib/postgresql or /srv", s.user.Name, parent)
 	}

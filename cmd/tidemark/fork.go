@@ -21,7 +21,7 @@ Examples:
   tidemark fork --repo s3://backups/shop --to now --dir /srv/analytics --set shared_buffers=1GB`,
 		Flags: grouped(slices.Concat(repoFlags(), []cli.Flag{
 			text("to", "now", "the `MOMENT`: now, or latest for what is already stored"),
-		}, recoveryFlags(), lifecycleFlags())),
+		}, recoveryFlags(), lifecycleFlags(), []cli.Flag{foregroundFlag()})),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			to := c.String("to")

@@ -31,6 +31,9 @@ const (
 )
 
 func main() {
+	if os.Getpid() == 1 {
+		os.Exit(runAsInit())
+	}
 	// This shares its host with a database, and a larger heap would buy it
 	// little: its buffers are few, large and reused.
 	if os.Getenv("GOGC") == "" {

@@ -18,7 +18,7 @@ Examples:
   tidemark pitr --repo s3://backups/shop --before-drop orders --dir /srv/before
   tidemark pitr --repo s3://backups/shop --target-time "2026-03-01 14:05:09+01" --dir /srv/before
   tidemark pitr --repo s3://backups/shop --target-time "15 minutes ago" --dir /srv/before`,
-		Flags: grouped(slices.Concat(repoFlags(), targetFlags(), recoveryFlags(), lifecycleFlags())),
+		Flags: grouped(slices.Concat(repoFlags(), targetFlags(), recoveryFlags(), lifecycleFlags(), []cli.Flag{foregroundFlag()})),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			t := v.target()

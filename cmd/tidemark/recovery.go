@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/lifecycle"
+	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -25,6 +27,10 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 		order.Wait = v.Bool("wait")
 	}
 	dryRun := v.Bool("dry-run")
+	if v.Bool("foreground") && v.Bool("detach") && !dryRun {
+		v.refuse("--detach returns at once, and a command that is process 1 or has --foreground must stay with its servers; leave --detach out")
+	}
+	foreground := v.Bool("foreground") && !dryRun && !o.NoStart
 	v.check(order.Options.Check())
 	if !dryRun {
 		v.check(order.Options.CheckDestination())
@@ -36,6 +42,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	order.Access = accessOf(r)
 
 	var result *tidemark.Recovery
+	var made *recordedFork
 	switch {
 	case dryRun:
 		result, err = r.Plan(v.Context.Context, o)
@@ -44,7 +51,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	case v.Bool("detach"):
 		return e.detach(v, order)
 	default:
-		result, err = e.makeFork(v, r, order)
+		result, made, err = e.makeFork(v, r, order, foreground)
 	}
 	var several *tidemark.AmbiguousError
 	if errors.As(err, &several) {
@@ -53,7 +60,16 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	if err != nil {
 		return err
 	}
-	return e.showRecovery(v, r, order.Options, result)
+	report := func() error { return e.showRecovery(v, r, order.Options, result) }
+	if !foreground {
+		return report()
+	}
+	return e.attend(v, report, func(ctx context.Context) error {
+		if made != nil {
+			return made.manager.Attend(ctx, made.id, e.aside())
+		}
+		return lifecycle.AttendServers(ctx, localServers(order.Options, result), e.aside())
+	})
 }
 
 // showRecovery prints a recovery's result, and for a copy the commands that bring back what was
@@ -79,24 +95,44 @@ func (e *env) showRecovery(v *values, r *tidemark.Repository, o recovery.Options
 	})
 }
 
-// makeFork makes a copy that `tidemark forks` knows of.
-func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order) (*tidemark.Recovery, error) {
+// recordedFork says where a fork's record is.
+type recordedFork struct {
+	manager *lifecycle.Manager
+	id      string
+}
+
+// makeFork makes a copy that `tidemark forks` knows of. The recordedFork is nil if no record says that it is active.
+func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order, foreground bool) (*tidemark.Recovery, *recordedFork, error) {
 	ctx := v.Context.Context
-	job, err := e.forks(v).Create(ctx, order)
+	m := e.forks(v)
+	job, err := m.Create(ctx, order)
 	var unrecorded *lifecycle.RegistryError
+	if errors.As(err, &unrecorded) && foreground && !v.IsSet("state-dir") {
+		// A container may have no home to write to, and the record need only last as long as it does.
+		if dir, failure := (pg.User{}).MkdirForSockets(ctx, "tidemark-state-"); failure == nil {
+			e.log.Warn(fmt.Sprintf("%s cannot be written to, so `tidemark forks` finds this copy only with --state-dir %s", m.Dir, dir))
+			m.Dir = dir
+			job, err = m.Create(ctx, order)
+		}
+	}
 	if errors.As(err, &unrecorded) && order.TTL == 0 && !order.Options.Instant {
 		// Having nowhere to keep the record is no reason to refuse a recovery that does not need it.
 		e.log.Warn("`tidemark forks` will not know of this copy", "reason", err)
-		return r.Recover(ctx, tidemark.RecoverOptions(order.Options))
+		result, err := r.Recover(ctx, tidemark.RecoverOptions(order.Options))
+		return result, nil, err
 	}
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	result, err := job.Run(ctx)
 	if err != nil {
 		job.Withdraw(ctx)
+		return nil, nil, err
 	}
-	return result, err
+	if !job.Recorded() {
+		return result, nil, nil
+	}
+	return result, &recordedFork{m, job.ID()}, nil
 }
 
 // detach records a fork, and leaves the making of it to a process in the background.

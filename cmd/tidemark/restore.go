@@ -16,7 +16,8 @@ func restoreCommand(e *env) *cli.Command {
 		Name:  "restore",
 		Usage: "rebuild a lost formation, or one node of it, as itself",
 		Description: `Recovers to the latest moment unless given a target. Start the agents on the new
-servers afterwards, and they carry on the same archive.
+servers afterwards, and they carry on the same archive. With --if-empty it can run before
+every start of a server, as an init container does.
 
 Examples:
   tidemark restore --repo s3://backups/shop --dir /srv/shop --port 5432
@@ -27,12 +28,18 @@ Examples:
 			toggle("standby", "make the node a hot standby that follows the archive"),
 			text("primary", "", "the `CONNINFO` of a primary for that standby to stream from too"),
 			text("delay", "", "keep that standby this `TIME` behind"),
+			toggle("if-empty", "do nothing if --pgdata holds data, and otherwise restore it and leave it stopped"),
+			text("new-until", "", "with --if-empty, succeed until this `TIME` if the node has no backup, so that initdb can follow"),
+			foregroundFlag(),
 		})),
 		Action: func(c *cli.Context) error {
 			v := &values{Context: c}
 			t := v.target()
 			if t == nil {
 				t = tidemark.Latest{}
+			}
+			if v.Bool("if-empty") {
+				return runRestoreIfEmpty(e, v, e.recoverOptions(v, t))
 			}
 			return runRecovery(e, v, e.recoverOptions(v, t))
 		},

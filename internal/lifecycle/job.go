@@ -29,10 +29,18 @@ type Job struct {
 
 	runner  recovery.Runner
 	options recovery.Options
+	// recorded is set once the record says that the fork is active.
+	recorded bool
 
 	mu     sync.Mutex
 	phases map[repo.NodeName][]Phase
 }
+
+// ID returns the ID of the job's fork.
+func (j *Job) ID() string { return j.id }
+
+// Recorded reports whether Run has recorded the fork as active, which a full disk can prevent.
+func (j *Job) Recorded() bool { return j.recorded }
 
 // Detach has another process make the fork.
 func (j *Job) Detach(ctx context.Context) (Fork, error) {
@@ -117,6 +125,7 @@ func (j *Job) Run(ctx context.Context) (*recovery.Result, error) {
 		m.Log.Warn("the fork is made, and could not be recorded as active", "error", err)
 		return result, nil
 	}
+	j.recorded = true
 	m.publish(ctx, rec, parent, repo.ActionFork, "")
 	if err := m.ensureTimer(ctx, rec); err != nil {
 		m.Log.Warn("only `tidemark forks reconcile` will delete the fork when its time is up", "error", err)

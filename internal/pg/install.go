@@ -85,7 +85,13 @@ func inspect(ctx context.Context, dir string, user User) (Install, error) {
 
 // Command prepares one of the installation's programs.
 func (in Install) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
-	return in.User.Command(ctx, filepath.Join(in.Bin, program), args...)
+	cmd := in.User.Command(ctx, filepath.Join(in.Bin, program), args...)
+	// The server that pg_ctl starts needs no name, and outlives the one that this process lends.
+	if program != "pg_ctl" {
+		name, _ := lentName()
+		cmd.Env = append(cmd.Env, name...)
+	}
+	return cmd
 }
 
 // Command prepares a program to run as the user. It gets only the part of the
