@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -60,7 +61,15 @@ func runForksStart(e *env, v *values) error {
 	if f, err = e.forks(v).Start(v.Context.Context, f.ID, v.Bool("fill")); err != nil {
 		return err
 	}
-	return show(e, f, func(w io.Writer) { printStarted(w, f) })
+	return e.reportStarted(v, []lifecycle.Fork{f}, func() error { return show(e, f, func(w io.Writer) { printStarted(w, f) }) })
+}
+
+// reportStarted prints the result of `forks start`, and with --foreground stays with the forks.
+func (e *env) reportStarted(v *values, forks []lifecycle.Fork, report func() error) error {
+	if !v.Bool("foreground") || len(forks) == 0 {
+		return report()
+	}
+	return e.attend(v, report, func(ctx context.Context) error { return e.attendForks(ctx, e.forks(v), forks) })
 }
 
 // startAll starts the forks that were neither stopped on purpose nor have run out of time.
@@ -84,14 +93,15 @@ func startAll(e *env, v *values) error {
 	document := struct {
 		Forks []lifecycle.Fork `json:"forks"`
 	}{started}
-	return cmp.Or(show(e, document, func(w io.Writer) {
+	asText := func(w io.Writer) {
 		if len(started) == 0 && failures == nil {
 			fmt.Fprintln(w, "There is no fork to start.")
 		}
 		for _, f := range started {
 			printStarted(w, f)
 		}
-	}), failures)
+	}
+	return e.reportStarted(v, started, func() error { return cmp.Or(show(e, document, asText), failures) })
 }
 
 func printStarted(w io.Writer, f lifecycle.Fork) {
