@@ -37,9 +37,10 @@ Example:
 			leaseFlag(),
 			text("lease-renew", "", "the `TIME` between renewals of the lease (default: half of --lease-ttl, or a third if that is under 30s)"),
 			toggle("force-takeover", "take the lease from a living agent"),
+			toggle("keep-trying", "log a failure and start again instead of exiting, as a pod's sidecar must"),
 			logFlag(),
 		}),
-		Action: func(c *cli.Context) error { return runAgent(e, &values{Context: c}) },
+		Action: func(c *cli.Context) error { return keepTrying(e, c) },
 	}
 }
 
