@@ -261,7 +261,7 @@ func (np *nodePlanner) caveats(p *planner) []string {
 			behind.Round(time.Second)))
 	}
 	if current := np.node.Current(); current != nil && (current.System != np.chain.Branch.System || current.Head.Stored > np.chain.WAL.End) {
-		notes = append(notes, "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable")
+		notes = append(notes, laterWAL)
 	}
 	return notes
 }
