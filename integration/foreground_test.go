@@ -56,7 +56,7 @@ func TestForegroundInstantFork(t *testing.T) {
 	}
 	l := harness.New(t, harness.OnDisk)
 	source := l.Server("main")
-	source.SQL("CREATE TABLE t AS SELECT generate_series(1, 10000) AS v", "CREATE TABLE never_read AS TABLE t")
+	source.SQL("CREATE TABLE t AS SELECT generate_series(1, 10000) AS v", "CREATE TABLE never_read AS SELECT generate_series(1, 300000)")
 	l.Protect(source)
 
 	c := inForeground(l, "fork", "--instant", "--no-fill")

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"maps"
 	"os"
 	"strings"
@@ -12,7 +13,7 @@ import (
 )
 
 func ifEmpty(pgdata string, more ...string) []string {
-	return append([]string{"restore", "--if-empty", "--pgdata", pgdata, "--port", "5432", "--store-patience", "0s"}, more...)
+	return append([]string{"restore", "--if-empty", "--pgdata", pgdata, fmt.Sprint("--port=", harness.FreePorts(1)), "--store-patience", "0s"}, more...)
 }
 
 func newUntil(ahead time.Duration) string {
@@ -75,6 +76,26 @@ func TestIfEmptyNeverSlipsIntoANewDatabase(t *testing.T) {
 	if p := l.Run(ifEmpty(pgdata, allowed)...); p.Status != 1 {
 		t.Errorf("a damaged backup was taken for none: %s", p)
 	}
+}
+
+func TestIfEmptyDoesNotSettleForTheTimeBeforeAGap(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnDisk)
+	source := l.Server("main")
+	agent := l.Protect(source)[0]
+	const write = "SELECT pg_logical_emit_message(true, 'test', 'a commit'); SELECT pg_switch_wal()"
+	source.SQL(write)
+	lost := source.LSN()
+	source.SQL(write)
+	source.SQL(write)
+	l.AwaitCovered(source.Now())
+	agent.Stop()
+	args := ifEmpty(l.Path("pgdata"), "--dry-run")
+	l.Must(args...)
+	for _, object := range l.Keys(fmt.Sprintf("/wal/00000001/00000000/%02X", uint64(lost)>>24)) {
+		harness.Check(t, os.Remove(object))
+	}
+	l.Fails(1, "makes the rest unrecoverable", args...)
 }
 
 func TestIfEmptyRefusesWhatSuitsOnlyOneRestore(t *testing.T) {

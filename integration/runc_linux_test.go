@@ -156,7 +156,7 @@ func (s *sandbox) layOut(image, root string) ([]object, imageConfig) {
 	for _, sample := range append(samples, others...) {
 		text, err := os.ReadFile(sample)
 		harness.Check(s.t, err)
-		harness.Check(s.t, os.WriteFile(root+".sample", append(text, "listen_addresses = '*'\n"...), 0o644))
+		harness.Check(s.t, os.WriteFile(root+".sample", append(text, "listen_addresses = '*'\nunix_socket_directories = '/var/run/postgresql, /tmp'\n"...), 0o644))
 		mounts = append(mounts, bind(root+".sample", sample, "ro"))
 	}
 	script := os.Getenv("TIDEMARK_TEST_ENTRYPOINT")

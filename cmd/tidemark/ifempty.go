@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark"
+	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/restore"
 )
@@ -59,15 +60,20 @@ func runRestoreIfEmpty(e *env, v *values, o tidemark.RecoverOptions) error {
 	return e.showUnrestored(stateNew, o.PGData, "was left empty, for a new database")
 }
 
-// restoreFrom restores from the copies that have been looked at. Opened again, they might be others.
+// restoreFrom restores from the copies that have been looked at, unless that would lose archived commits.
 func (e *env) restoreFrom(v *values, r *tidemark.Repository, o tidemark.RecoverOptions) error {
-	step := r.Recover
-	if v.Bool("dry-run") {
-		step = r.Plan
-	}
-	result, err := step(v.Context.Context, o)
+	result, err := r.Plan(v.Context.Context, o)
 	if err != nil {
 		return err
+	}
+	if result.Plan.FallsShort() {
+		return fmt.Errorf("the archive goes on after %s, but a gap or the lack of a backup makes the rest unrecoverable; see `tidemark verify`, or accept the loss by running restore once with --no-start instead of --if-empty",
+			plan.Stamp(result.TargetTime))
+	}
+	if !v.Bool("dry-run") {
+		if result, err = r.Recover(v.Context.Context, o); err != nil {
+			return err
+		}
 	}
 	return e.showRecovery(v, r, recovery.Options(o), result)
 }
