@@ -69,7 +69,7 @@ func (v *values) stateDir() string {
 		if u, err := user.Current(); home == "" && err == nil {
 			home = u.HomeDir
 		}
-		dir = filepath.Join(cmp.Or(home, "/"), ".local", "state", "tidemark")
+		dir = lifecycle.DefaultDir(home)
 	}
 	absolute, _ := filepath.Abs(dir)
 	return absolute

@@ -11,7 +11,6 @@ import (
 	"github.com/tidemark-backup/tidemark"
 	"github.com/tidemark-backup/tidemark/internal/carryback"
 	"github.com/tidemark-backup/tidemark/internal/lifecycle"
-	"github.com/tidemark-backup/tidemark/internal/pg"
 	"github.com/tidemark-backup/tidemark/internal/recovery"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -30,7 +29,6 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	if v.Bool("foreground") && v.Bool("detach") && !dryRun {
 		v.refuse("--detach returns at once, and a command that is process 1 or has --foreground must stay with its servers; leave --detach out")
 	}
-	foreground := v.Bool("foreground") && !dryRun && !o.NoStart
 	v.check(order.Options.Check())
 	if !dryRun {
 		v.check(order.Options.CheckDestination())
@@ -42,7 +40,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	order.Access = accessOf(r)
 
 	var result *tidemark.Recovery
-	var made *recordedFork
+	var forkID string
 	switch {
 	case dryRun:
 		result, err = r.Plan(v.Context.Context, o)
@@ -51,7 +49,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	case v.Bool("detach"):
 		return e.detach(v, order)
 	default:
-		result, made, err = e.makeFork(v, r, order, foreground)
+		result, forkID, err = e.makeFork(v, r, order)
 	}
 	var several *tidemark.AmbiguousError
 	if errors.As(err, &several) {
@@ -61,12 +59,12 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 		return err
 	}
 	report := func() error { return e.showRecovery(v, r, order.Options, result) }
-	if !foreground {
+	if !v.Bool("foreground") || dryRun || o.NoStart {
 		return report()
 	}
 	return e.attend(v, report, func(ctx context.Context) error {
-		if made != nil {
-			return made.manager.Attend(ctx, made.id, e.aside())
+		if forkID != "" {
+			return e.forks(v).Attend(ctx, forkID, e.aside())
 		}
 		return lifecycle.AttendServers(ctx, localServers(order.Options, result), e.aside())
 	})
@@ -95,44 +93,27 @@ func (e *env) showRecovery(v *values, r *tidemark.Repository, o recovery.Options
 	})
 }
 
-// recordedFork says where a fork's record is.
-type recordedFork struct {
-	manager *lifecycle.Manager
-	id      string
-}
-
-// makeFork makes a copy that `tidemark forks` knows of. The recordedFork is nil if no record says that it is active.
-func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order, foreground bool) (*tidemark.Recovery, *recordedFork, error) {
+// makeFork makes a copy that `tidemark forks` knows of. It also returns the ID of its record, unless that
+// could not be written.
+func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order) (*tidemark.Recovery, string, error) {
 	ctx := v.Context.Context
-	m := e.forks(v)
-	job, err := m.Create(ctx, order)
+	job, err := e.forks(v).Create(ctx, order)
 	var unrecorded *lifecycle.RegistryError
-	if errors.As(err, &unrecorded) && foreground && !v.IsSet("state-dir") {
-		// A container may have no home to write to, and the record need only last as long as it does.
-		if dir, failure := (pg.User{}).MkdirForSockets(ctx, "tidemark-state-"); failure == nil {
-			e.log.Warn(fmt.Sprintf("%s cannot be written to, so `tidemark forks` finds this copy only with --state-dir %s", m.Dir, dir))
-			m.Dir = dir
-			job, err = m.Create(ctx, order)
-		}
-	}
 	if errors.As(err, &unrecorded) && order.TTL == 0 && !order.Options.Instant {
 		// Having nowhere to keep the record is no reason to refuse a recovery that does not need it.
 		e.log.Warn("`tidemark forks` will not know of this copy", "reason", err)
 		result, err := r.Recover(ctx, tidemark.RecoverOptions(order.Options))
-		return result, nil, err
+		return result, "", err
 	}
 	if err != nil {
-		return nil, nil, err
+		return nil, "", err
 	}
 	result, err := job.Run(ctx)
 	if err != nil {
 		job.Withdraw(ctx)
-		return nil, nil, err
+		return nil, "", err
 	}
-	if !job.Recorded() {
-		return result, nil, nil
-	}
-	return result, &recordedFork{m, job.ID()}, nil
+	return result, job.ActiveID(), nil
 }
 
 // detach records a fork, and leaves the making of it to a process in the background.

@@ -36,11 +36,13 @@ type Job struct {
 	phases map[repo.NodeName][]Phase
 }
 
-// ID returns the ID of the job's fork.
-func (j *Job) ID() string { return j.id }
-
-// Recorded reports whether Run has recorded the fork as active, which a full disk can prevent.
-func (j *Job) Recorded() bool { return j.recorded }
+// ActiveID returns the fork's ID once Run has recorded it as active, which a full disk can prevent.
+func (j *Job) ActiveID() string {
+	if !j.recorded {
+		return ""
+	}
+	return j.id
+}
 
 // Detach has another process make the fork.
 func (j *Job) Detach(ctx context.Context) (Fork, error) {
