@@ -96,6 +96,7 @@ func TestPodOutlivesItsVolume(t *testing.T) {
 	fork := job.ready("fork", "TIDEMARK_JSON=true")
 	fork.AwaitLog("staying in the foreground")
 	fork.wantOrders(want)
+	fork.await("the result", func() bool { return strings.HasSuffix(fork.Stdout(), "\n}\n") })
 	if state := harness.Decode[recovery.Result](fork.Process).State; state != recovery.Active {
 		t.Errorf("the fork is %s", state)
 	}
@@ -159,6 +160,9 @@ func TestPodAfterFaults(t *testing.T) {
 	server = second.ready("postgres")
 	server.wantOrders(want)
 	agent.await("a second try", func() bool { return strings.Count(agent.Stderr(), "the node is not protected") > 1 })
+	if strings.Contains(agent.Stderr(), "--listen") {
+		t.Errorf("the first try has kept its port: %s", agent.Process)
+	}
 }
 
 // TestForkAsProcessOne gives forks nothing but a volume: no home, no temporary directory and no --foreground.
@@ -192,11 +196,15 @@ func TestForkAsProcessOne(t *testing.T) {
 		t.Errorf("the volume has more than lost+found: %v", left)
 	}
 
-	open("kept", "fork", "--dir", "/data", "--port", "5432", "--name", "kept", "--state-dir", "/data/state").signal("INT")
+	kept := open("kept", "fork", "--dir", "/data", "--port", "5432", "--name", "kept", "--state-dir", "/data/state")
+	kept.signal("INT")
+	kept.ends(0, "kept is stopped")
 	again := open("kept", "forks", "start", "kept", "--state-dir", "/data/state")
 	// The container ends under this process, so its outcome says nothing.
 	_, _ = again.exec("tidemark", "forks", "delete", "kept", "--yes", "--state-dir", "/data/state")
 	again.ends(0, "kept is deleted")
+
+	start("drill", "drill", "--dir", "/data").ends(0, "passed")
 
 	agents[0].Stop()
 	restored := open("restored", "restore", "--dir", "/data", "--port", "5432")
@@ -251,8 +259,18 @@ func TestComposeServicesRun(t *testing.T) {
 	want := server.sql(makeOrders + addOrders + sumOfOrders)
 	terminate(agent, server)
 	clear(volumes)
-	_, server = up("is recovered and stopped")
+	agent, server = up("is recovered and stopped")
 	server.wantOrders(want)
+
+	moment := server.sql("SELECT clock_timestamp()")
+	server.sql("DELETE FROM orders")
+	terminate(agent, server)
+	back := readCompose(t, repositorySettings(l))["restore"]
+	back.Command = []string{"restore", "--delta", "--no-start", "--pgdata", "/var/lib/postgresql/pgdata", "--port", "5432", "--target-time", moment}
+	start(newSandbox(t, l), back).ends(0, "is recovered and stopped")
+	_, server = up("holds data")
+	server.wantOrders(want)
+
 	want = server.sql(addOrders + sumOfOrders)
 	fork := start(newSandbox(t, l), readCompose(t, repositorySettings(l))["fork"])
 	fork.AwaitLog("staying in the foreground")
