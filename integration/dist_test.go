@@ -66,7 +66,9 @@ func TestDist(t *testing.T) {
 		if system == "linux" {
 			t.Run("deb-"+arch, func(t *testing.T) { distCheckDeb(t, l.In(t), binary, arch) })
 			t.Run("rpm-"+arch, func(t *testing.T) { distCheckRPM(t, binary, arch) })
-			t.Run("image-"+arch, func(t *testing.T) { checkImage(t, filepath.Join(dist, "tidemark-image.tar"), distVersion, arch, binary) })
+			t.Run("image-"+arch, func(t *testing.T) {
+				checkImage(t, filepath.Join(dist, "tidemark-image.tar"), distVersion, arch, binary)
+			})
 		}
 	}
 }

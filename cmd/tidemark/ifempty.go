@@ -66,7 +66,7 @@ func (e *env) restoreFrom(v *values, r *tidemark.Repository, o tidemark.RecoverO
 	if err != nil {
 		return err
 	}
-	if result.Plan.FallsShort() {
+	if plan.FallsShort(result.Plan) {
 		return fmt.Errorf("the archive goes on after %s, but a gap or the lack of a backup makes the rest unrecoverable; see `tidemark verify`, or accept the loss by running restore once with --no-start instead of --if-empty",
 			plan.Stamp(result.TargetTime))
 	}

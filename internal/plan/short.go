@@ -9,6 +9,6 @@ import (
 const laterWAL = "the archive has later WAL, but a gap or the lack of a backup makes it unrecoverable"
 
 // FallsShort reports whether a plan for the latest moment leaves out WAL that was archived.
-func (p *Plan) FallsShort() bool {
+func FallsShort(p *Plan) bool {
 	return slices.ContainsFunc(p.Notes, func(note string) bool { return strings.HasSuffix(note, laterWAL) })
 }
