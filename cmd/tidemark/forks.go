@@ -45,7 +45,8 @@ and also those made elsewhere with write access to it.`, runForksList),
 			sub("start", "[NAME]", "start a fork's servers again, after a stop or a reboot",
 				"An instant fork that is not full needs the repository's credentials and key again.", runForksStart,
 				toggle("all", "start every fork that was not stopped on purpose, as at boot"),
-				toggle("fill", "have a fork that was made with --no-fill fetch every page after all")),
+				toggle("fill", "have a fork that was made with --no-fill fetch every page after all"),
+				foregroundFlag()),
 			sub("delete", "NAME", "stop a fork's servers, and remove what it made on every host", "A fork that is still being made is cancelled.", runForksDelete,
 				toggle("yes", "do not ask first"),
 				toggle("forget", "only take a fork off the repository's list, because its host is gone")),
@@ -68,7 +69,7 @@ func (v *values) stateDir() string {
 		if u, err := user.Current(); home == "" && err == nil {
 			home = u.HomeDir
 		}
-		dir = filepath.Join(cmp.Or(home, "/"), ".local", "state", "tidemark")
+		dir = lifecycle.DefaultDir(home)
 	}
 	absolute, _ := filepath.Abs(dir)
 	return absolute

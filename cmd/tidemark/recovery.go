@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -25,6 +26,9 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 		order.Wait = v.Bool("wait")
 	}
 	dryRun := v.Bool("dry-run")
+	if v.Bool("foreground") && v.Bool("detach") && !dryRun {
+		v.refuse("--detach returns at once, and a command that is process 1 or has --foreground must stay with its servers; leave --detach out")
+	}
 	v.check(order.Options.Check())
 	if !dryRun {
 		v.check(order.Options.CheckDestination())
@@ -36,6 +40,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	order.Access = accessOf(r)
 
 	var result *tidemark.Recovery
+	var forkID string
 	switch {
 	case dryRun:
 		result, err = r.Plan(v.Context.Context, o)
@@ -44,7 +49,7 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	case v.Bool("detach"):
 		return e.detach(v, order)
 	default:
-		result, err = e.makeFork(v, r, order)
+		result, forkID, err = e.makeFork(v, r, order)
 	}
 	var several *tidemark.AmbiguousError
 	if errors.As(err, &several) {
@@ -53,7 +58,16 @@ func runRecovery(e *env, v *values, o tidemark.RecoverOptions) error {
 	if err != nil {
 		return err
 	}
-	return e.showRecovery(v, r, order.Options, result)
+	report := func() error { return e.showRecovery(v, r, order.Options, result) }
+	if !v.Bool("foreground") || dryRun || o.NoStart {
+		return report()
+	}
+	return e.attend(v, report, func(ctx context.Context) error {
+		if forkID != "" {
+			return e.forks(v).Attend(ctx, forkID, e.aside())
+		}
+		return lifecycle.AttendServers(ctx, localServers(order.Options, result), e.aside())
+	})
 }
 
 // showRecovery prints a recovery's result, and for a copy the commands that bring back what was
@@ -79,24 +93,27 @@ func (e *env) showRecovery(v *values, r *tidemark.Repository, o recovery.Options
 	})
 }
 
-// makeFork makes a copy that `tidemark forks` knows of.
-func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order) (*tidemark.Recovery, error) {
+// makeFork makes a copy that `tidemark forks` knows of. It also returns the ID of its record, unless that
+// could not be written.
+func (e *env) makeFork(v *values, r *tidemark.Repository, order lifecycle.Order) (*tidemark.Recovery, string, error) {
 	ctx := v.Context.Context
 	job, err := e.forks(v).Create(ctx, order)
 	var unrecorded *lifecycle.RegistryError
 	if errors.As(err, &unrecorded) && order.TTL == 0 && !order.Options.Instant {
 		// Having nowhere to keep the record is no reason to refuse a recovery that does not need it.
 		e.log.Warn("`tidemark forks` will not know of this copy", "reason", err)
-		return r.Recover(ctx, tidemark.RecoverOptions(order.Options))
+		result, err := r.Recover(ctx, tidemark.RecoverOptions(order.Options))
+		return result, "", err
 	}
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
 	result, err := job.Run(ctx)
 	if err != nil {
 		job.Withdraw(ctx)
+		return nil, "", err
 	}
-	return result, err
+	return result, job.ActiveID(), nil
 }
 
 // detach records a fork, and leaves the making of it to a process in the background.

@@ -29,9 +29,19 @@ type Job struct {
 
 	runner  recovery.Runner
 	options recovery.Options
+	// recorded is set once the record says that the fork is active.
+	recorded bool
 
 	mu     sync.Mutex
 	phases map[repo.NodeName][]Phase
+}
+
+// ActiveID returns the fork's ID once Run has recorded it as active, which a full disk can prevent.
+func (j *Job) ActiveID() string {
+	if !j.recorded {
+		return ""
+	}
+	return j.id
 }
 
 // Detach has another process make the fork.
@@ -117,6 +127,7 @@ func (j *Job) Run(ctx context.Context) (*recovery.Result, error) {
 		m.Log.Warn("the fork is made, and could not be recorded as active", "error", err)
 		return result, nil
 	}
+	j.recorded = true
 	m.publish(ctx, rec, parent, repo.ActionFork, "")
 	if err := m.ensureTimer(ctx, rec); err != nil {
 		m.Log.Warn("only `tidemark forks reconcile` will delete the fork when its time is up", "error", err)
