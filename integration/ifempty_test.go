@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"maps"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
@@ -96,6 +97,21 @@ func TestIfEmptyDoesNotSettleForTheTimeBeforeAGap(t *testing.T) {
 		harness.Check(t, os.Remove(object))
 	}
 	l.Fails(1, "makes the rest unrecoverable", args...)
+}
+
+func TestIfEmptyDoesNotFinishARestoreToAnotherMoment(t *testing.T) {
+	t.Parallel()
+	l := harness.New(t, harness.OnS3)
+	source := l.Server("main")
+	b := l.Backup(source)
+	source.Stop()
+	pgdata := l.Path("pgdata")
+	readsPack := func(r *http.Request) bool { return strings.HasSuffix(r.URL.Path, "/000000") }
+	p, _ := expiryHoldUp(l, readsPack, "restore", "--backup", string(b.ID), "--pgdata", pgdata, "--no-start")
+	p.Kill()
+	l.Fails(1, "run that restore again", ifEmpty(pgdata)...)
+	l.Must("restore", "--backup", string(b.ID), "--pgdata", pgdata, "--no-start")
+	l.Must(ifEmpty(pgdata)...)
 }
 
 func TestIfEmptyRefusesWhatSuitsOnlyOneRestore(t *testing.T) {

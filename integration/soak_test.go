@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"strings"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/integration/harness"
+	"github.com/tidemark-backup/tidemark/internal/lazyfs"
 	"github.com/tidemark-backup/tidemark/internal/plan"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -24,8 +26,50 @@ type soak struct {
 	ledger  *soakLedger
 	agent   *harness.Process
 	agents  *harness.Lab
-	proxy   *harness.Proxy
+	store   soakStore
 	weather *proofWeather
+	// undone counts the mistakes that have been undone.
+	undone int
+}
+
+// soakStore is a kind of store, with the ways to make it fail.
+type soakStore struct {
+	lab *harness.Lab
+	// url is that of a server which is reached over HTTP, and ssh one that is not.
+	url string
+	ssh *harness.SSH
+}
+
+var soakStores = map[string]func(*testing.T) soakStore{
+	"s3": func(t *testing.T) soakStore {
+		return soakStore{lab: harness.New(t, harness.OnS3), url: harness.SharedS3(t).URL}
+	},
+	"azure": func(t *testing.T) soakStore {
+		cloud := harness.StartAzurite(t)
+		return soakStore{lab: newCloudLab(t, cloud), url: cloud.URL}
+	},
+	"gs": func(t *testing.T) soakStore {
+		cloud := harness.StartFakeGCS(t)
+		return soakStore{lab: newCloudLab(t, cloud), url: cloud.URL}
+	},
+	"sftp": func(t *testing.T) soakStore {
+		server := harness.StartSSH(harness.New(t, harness.OnDisk))
+		return soakStore{lab: server.Lab(), ssh: server}
+	},
+	"directory": func(t *testing.T) soakStore { return soakStore{lab: harness.New(t, harness.OnDisk)} },
+}
+
+// behindWeather returns a lab whose requests can be spoiled, if they go over HTTP.
+func (s soakStore) behindWeather(l *harness.Lab, r *rand.Rand) (*harness.Lab, *proofWeather) {
+	if s.url == "" {
+		return l, &proofWeather{}
+	}
+	proxy := harness.NewProxy(l, s.url)
+	var env []string
+	for _, variable := range l.Env {
+		env = append(env, strings.ReplaceAll(variable, strings.TrimPrefix(s.url, "http://"), strings.TrimPrefix(proxy.URL, "http://")))
+	}
+	return l.With(env...), newProofWeather(proxy, r)
 }
 
 type soakFault struct {
@@ -37,11 +81,29 @@ type soakFault struct {
 // the order of the faults; where each one lands is up to the scheduler.
 func TestSoakUnderFaults(t *testing.T) {
 	t.Parallel()
-	wantFaults, wantRecoveries := harness.Pick(11, 200), harness.Pick(6, 100)
-	start, l := time.Now(), harness.New(t, harness.OnS3)
-	k := &soak{Lab: l, random: harness.Rand(t), retention: harness.Pick(5*time.Second, 40*time.Second), server: proofServer(l)}
-	k.agents, k.proxy = l.Proxied()
-	k.weather, k.ledger = newProofWeather(k.proxy, k.random), startSoakLedger(t, k.server)
+	for name, start := range soakStores {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			if name != "s3" {
+				harness.Long(t)
+			}
+			soakUnderFaults(t, start(t))
+		})
+	}
+}
+
+func soakUnderFaults(t *testing.T, store soakStore) {
+	wantFaults := harness.Pick(12, 200)
+	wantRecoveries := harness.Pick(6, 100)
+	start := time.Now()
+	l := store.lab
+	k := &soak{
+		Lab: l, store: store, random: harness.Rand(t), retention: harness.Pick(5*time.Second, 40*time.Second),
+		server: proofServer(l, "max_prepared_transactions = 2"),
+	}
+	k.server.SQL(createFilled("victim", "", 100))
+	k.agents, k.weather = store.behindWeather(l, k.random)
+	k.ledger = startSoakLedger(t, k.server)
 	k.ledger.await(t, 1)
 	k.startAgent()
 	l.AwaitLive("main", k.agent)
@@ -88,8 +150,10 @@ func TestSoakUnderFaults(t *testing.T) {
 	k.agent.Stop()
 	k.server.Destroy()
 	l.Must("verify", "--deep")
-	l.Recover("restore").Main().WantLedger(soakDigest(k.ledger.count()))
-	t.Logf("%d commits and %d faults in %s: %v", k.ledger.count(), injected.Load(), time.Since(start).Round(time.Second), counts)
+	restored := l.Recover("restore").Main()
+	restored.WantLedger(soakDigest(k.ledger.count()))
+	wantLatest(restored)
+	t.Logf("%d commits, %d mistakes undone and %d faults in %s: %v", k.ledger.count(), k.undone, injected.Load(), time.Since(start).Round(time.Second), counts)
 	t.Logf("spoiled requests of the agents: %s", k.weather)
 }
 
@@ -119,6 +183,17 @@ func (k *soak) faults() []soakFault {
 			defer proofFreeze(k.Lab, k.server)(syscall.SIGCONT)
 			time.Sleep(time.Duration(k.random.Int64N(int64(1500 * time.Millisecond)))) // the fault's length, in which nothing can progress
 		}},
+		{"mistake", k.undoAMistake},
+	}
+	if server := k.store.ssh; server != nil {
+		faults = append(faults, soakFault{"store: killed", func() { server.Kill(); server.Start() }}, soakFault{"store: paused", func() {
+			server.SignalSessions(syscall.SIGSTOP)
+			k.ledger.await(k, 1+k.random.IntN(200))
+			server.SignalSessions(syscall.SIGCONT)
+		}})
+	}
+	if k.store.url == "" {
+		return faults
 	}
 	for _, fault := range proofFaults {
 		faults = append(faults, soakFault{"store: " + proofFaultNames[fault], func() {
@@ -129,6 +204,30 @@ func (k *soak) faults() []soakFault {
 		}})
 	}
 	return faults
+}
+
+// undoAMistake spoils a table beside the writer, and takes that back.
+func (k *soak) undoAMistake() {
+	want := k.server.SQL(digestOf("victim"))
+	mistakes := []string{"DROP TABLE victim", "TRUNCATE victim", "DELETE FROM victim WHERE id > 9", "UPDATE victim SET body = ''"}
+	made := k.server.Now()
+	xid := k.server.SQL(mistakes[k.random.IntN(len(mistakes))] + "; SELECT pg_current_xact_id()")
+	p := k.Run("undo", "--xid", xid, "--source", k.server.DSN, "--yes")
+	switch {
+	case p.Status == 0:
+		k.undone++
+	case k.hasExpired(k.Lab, made):
+		k.server.SQL("DROP TABLE IF EXISTS victim", createFilled("victim", "", 100))
+	default:
+		k.Fatalf("%s", p)
+	}
+	k.server.Want(digestOf("victim"), want)
+}
+
+// hasExpired reports whether expiry has overtaken a time, which it may only once that is past the retention.
+func (k *soak) hasExpired(l *harness.Lab, t time.Time) bool {
+	earliest := l.Status().Earliest
+	return earliest != nil && t.Before(*earliest) && time.Since(t) >= k.retention
 }
 
 // pausePastLease wakes an agent up when another has taken its place.
@@ -150,8 +249,7 @@ func (k *soak) pausePastLease() {
 // recoverOften recovers through a faulty store, and compares with the ledger.
 func (k *soak) recoverOften(t *testing.T, r *rand.Rand, want int, goOn func(done int) bool) {
 	l := k.In(t)
-	reader, proxy := l.Proxied()
-	weather := newProofWeather(proxy, r)
+	reader, weather := k.store.behindWeather(l, r)
 	weather.set(0.08, proofFaults...)
 	counts := map[string]int{}
 	for done := 0; done < want && goOn(done); {
@@ -166,10 +264,14 @@ func (k *soak) recoverOften(t *testing.T, r *rand.Rand, want int, goOn func(done
 		case 3:
 			kind, target = "latest", windows[0].To
 		}
-		p := reader.Run("pitr", "--target-time", plan.Stamp(target), "--dir", l.Path("copy"), "--store-timeout", "500ms", "--json")
+		ways := [][]string{nil, {"--only", "ledger", "--only", "latest"}, {"--instant", "--no-fill"}, {"--instant"}}
+		if lazyfs.Check() != nil {
+			ways = ways[:2]
+		}
+		way := ways[done%len(ways)]
+		p := reader.Run(append([]string{"pitr", "--target-time", plan.Stamp(target), "--name", "copy", "--dir", l.Path("copy"), "--store-timeout", "500ms", "--json"}, way...)...)
 		if p.Status != 0 {
-			// Expiry may overtake a target, but only one that is past the retention.
-			if now := l.Status(); now.Earliest == nil || !target.Before(*now.Earliest) || time.Since(target) < k.retention {
+			if !k.hasExpired(l, target) {
 				t.Fatalf("the window was %v: %s", windows, p)
 			}
 			counts["refused, having expired meanwhile"]++
@@ -180,8 +282,10 @@ func (k *soak) recoverOften(t *testing.T, r *rand.Rand, want int, goOn func(done
 		if got, want := c.Main().Ledger(), k.ledger.at(t, target); got != want && (kind != "latest" || got != k.ledger.knownAt(target)) {
 			t.Fatalf("the ledger is %s, and should be %s: %s", got, want, p)
 		}
-		c.Remove()
+		wantLatest(c.Main())
+		l.Must("forks", "delete", "copy", "--yes")
 		counts[kind]++
+		counts[fmt.Sprint(way)]++
 		done++
 	}
 	t.Logf("recoveries that equal the ledger: %v", counts)

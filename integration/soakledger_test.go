@@ -31,8 +31,39 @@ func soakBody(id int) string {
 	return strings.Repeat(fmt.Sprintf("%x", md5.Sum([]byte(strconv.Itoa(id)))), 1+id%20)
 }
 
+// ddlEvery is how many commits there are to each that also changes the schema.
+const ddlEvery = 25
+
+// soakStatements returns those that make commit n. Some also change the schema, and some take two phases.
+func soakStatements(id int) []string {
+	insert := fmt.Sprintf("INSERT INTO ledger VALUES (%d, '%s')", id, soakBody(id))
+	switch {
+	case id%ddlEvery == 0:
+		changes := []string{
+			"TRUNCATE latest",
+			"DELETE FROM latest; CLUSTER latest USING latest_pkey",
+			"DROP TABLE latest; CREATE TABLE latest (id int PRIMARY KEY)",
+			"DELETE FROM latest; ALTER TABLE latest ALTER id TYPE bigint; REINDEX TABLE latest",
+		}
+		return []string{fmt.Sprintf("%s; %s; INSERT INTO latest SELECT generate_series(%d, %[3]d + 999)", insert, changes[id/ddlEvery%len(changes)], id)}
+	case id%7 == 0:
+		return []string{fmt.Sprintf("BEGIN; %s; PREPARE TRANSACTION 'ledger %d'", insert, id), fmt.Sprintf("COMMIT PREPARED 'ledger %d'", id)}
+	}
+	return []string{insert}
+}
+
+// wantLatest checks that the table whose definition changes is as the last such commit of the ledger left it.
+func wantLatest(s *harness.Server) {
+	want := "0|"
+	if id := s.Int("SELECT count(*) FROM ledger") / ddlEvery * ddlEvery; id > 0 {
+		want = fmt.Sprint("1000|", id)
+	}
+	s.Want("SELECT count(*), min(id) FROM latest", want)
+}
+
 // startSoakLedger writes until it is stopped, through the server's restarts.
 func startSoakLedger(tb testing.TB, s *harness.Server) *soakLedger {
+	s.SQL("CREATE TABLE latest (id int PRIMARY KEY)")
 	ctx, cancel := context.WithCancel(context.Background())
 	var writer sync.WaitGroup
 	g := &soakLedger{tb: tb, stop: func() { cancel(); writer.Wait() }}
@@ -54,6 +85,8 @@ func startSoakLedger(tb testing.TB, s *harness.Server) *soakLedger {
 // writes it, which also settles a commit whose answer was lost in a crash.
 func (g *soakLedger) write(ctx context.Context, conn *pgconn.PgConn, acknowledged *int, pace <-chan time.Time) {
 	whole := context.WithoutCancel(ctx)
+	// A crash may have left the last transaction prepared. If it has not, this fails.
+	_, _ = conn.Exec(whole, fmt.Sprintf("COMMIT PREPARED 'ledger %d'", g.count()+1)).ReadAll()
 	for {
 		id := g.count() + 1
 		stamp := conn.ExecParams(whole, fmt.Sprint("SELECT (extract(epoch FROM pg_xact_commit_timestamp(xmin)) * 1e6)::int8 FROM ledger WHERE id = ", id), nil, nil, nil, nil).Read()
@@ -75,8 +108,10 @@ func (g *soakLedger) write(ctx context.Context, conn *pgconn.PgConn, acknowledge
 		if <-pace; ctx.Err() != nil {
 			return
 		}
-		if _, err := conn.Exec(whole, fmt.Sprintf("INSERT INTO ledger VALUES (%d, '%s')", id, soakBody(id))).ReadAll(); err != nil {
-			return
+		for _, statement := range soakStatements(id) {
+			if _, err := conn.Exec(whole, statement).ReadAll(); err != nil {
+				return
+			}
 		}
 		*acknowledged = id
 	}

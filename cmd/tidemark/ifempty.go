@@ -42,6 +42,9 @@ func runRestoreIfEmpty(e *env, v *values, o tidemark.RecoverOptions) error {
 	case data:
 		return e.showUnrestored(stateHasData, o.PGData, "holds data, and was left as it is")
 	}
+	if id, _ := restore.Owner(o.PGData); recovery.IsTargeted(id) {
+		return fmt.Errorf("%s holds an unfinished restore to a chosen moment, and --if-empty would go to the latest; run that restore again, or empty the directory", o.PGData)
+	}
 	err := recovery.FindBackup(v.Context.Context, a, o.Node)
 	if err == nil {
 		return e.restoreFrom(v, (*tidemark.Repository)(a), o)

@@ -147,6 +147,7 @@ func (v *values) sshCommand(needed bool) []string {
 var optionGroups = map[string][]string{
 	"Choosing what to recover:":      {"before-xid", "since", "target-name", "target-lsn", "timeline", "backup", "without", "plan"},
 	"Copies, and their records:":     {"detach", "ttl", "max-creating", "wait", "state-dir"},
+	"In containers:":                 {"foreground", "if-empty", "new-until"},
 	"Other machines:":                {"host", "ssh-command", "remote-program"},
 	"Reaching the repository:":       {"s3-endpoint", "key-file", "passphrase-file", "passphrase", "mirror", "as-of", "store-timeout", "store-patience"},
 	"Setting up the servers:":        {"name", "set", "tablespace", "delta", "reindex", "no-start", "pg-bin", "os-user", "jobs"},

@@ -46,7 +46,7 @@ func (r Runner) start(ctx context.Context, o Options, dryRun bool) (*Result, err
 	if err != nil {
 		return nil, err
 	}
-	r.ID = cmp.Or(r.ID, repo.NewID())
+	r.ID = cmp.Or(r.ID, o.newID())
 	if o.Standby != nil && r.ReadsPast {
 		return nil, usage.Errorf("--as-of only reads the past, so it cannot go with --standby; restore the primary first")
 	}
