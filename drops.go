@@ -58,7 +58,9 @@ func (r *Repository) Drops(ctx context.Context, o DropsOptions) (*Drops, error) 
 	if err != nil {
 		return nil, err
 	}
-	report, err := drops.Find(ctx, f, drops.Options{Since: o.Since, Name: o.Name, MinRows: cmp.Or(o.MinRows, wal.BulkRows)})
+	report, err := catalog.DespiteExpiry(ctx, f, func() (drops.Report, error) {
+		return drops.Find(ctx, f, drops.Options{Since: o.Since, Name: o.Name, MinRows: cmp.Or(o.MinRows, wal.BulkRows)})
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -108,11 +108,13 @@ func (e *env) forkFilter(v *values) lifecycle.Filter {
 // knownForks returns the forks that are recorded here. If the repository is named and answers, it
 // adds those made elsewhere, and returns the formation too.
 func (e *env) knownForks(v *values) ([]lifecycle.Fork, repo.Formation) {
-	own := e.forks(v).List(e.forkFilter(v))
+	named := e.forkFilter(v)
 	if v.String("repo") == "" || v.err != nil {
-		return own, repo.Formation{}
+		return e.forks(v).List(named), repo.Formation{}
 	}
 	f, err := e.openFormation(v)
+	// A fork may have been made from the same repository at another address.
+	own := e.forks(v).List(func(p audit.Parent) bool { return named(p) || err == nil && audit.ParentOf(f).Is(p) })
 	if err == nil {
 		own, err = lifecycle.WithOthers(v.Context.Context, f, own)
 	}

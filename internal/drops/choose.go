@@ -47,6 +47,10 @@ func (q Query) xidOption() string { return cmp.Or(q.XIDOption, "--before-xid") }
 // Search finds the events of the one transaction that the query means. Its notes include
 // any later ones that the name could mean too.
 func (q Query) Search(ctx context.Context, f *catalog.Formation) (Report, error) {
+	return catalog.DespiteExpiry(ctx, f, func() (Report, error) { return q.search(ctx, f) })
+}
+
+func (q Query) search(ctx context.Context, f *catalog.Formation) (Report, error) {
 	o := Options{Since: q.Since, MinRows: wal.BulkRows, indexedOnly: true}
 	var commits []Event
 	if q.Name == "" {

@@ -98,17 +98,10 @@ func firstFrom(ctx context.Context, f *catalog.Formation, r Request, from time.T
 }
 
 // backupsBesides lists the backups that a plan does not start from.
-func backupsBesides(f *catalog.Formation, plan *Plan) (others []repo.BackupID) {
-	for _, n := range f.Nodes {
-		for _, s := range n.Systems {
-			for _, b := range s.Backups {
-				if !slices.ContainsFunc(plan.Nodes, func(n Node) bool { return n.Backup == b.ID }) {
-					others = append(others, b.ID)
-				}
-			}
-		}
-	}
-	return others
+func backupsBesides(f *catalog.Formation, plan *Plan) []repo.BackupID {
+	return slices.DeleteFunc(f.BackupIDs(), func(id repo.BackupID) bool {
+		return slices.ContainsFunc(plan.Nodes, func(n Node) bool { return n.Backup == id })
+	})
 }
 
 // ToKeep finds the moment to which the end of a backup recovers, and the least that each node needs for it.

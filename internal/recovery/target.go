@@ -83,7 +83,7 @@ func (r *run) plan(ctx context.Context, first bool) (*plan.Plan, error) {
 	case r.options.Standby != nil && r.options.Standby.Delay > 0:
 		r.holdBack(f)
 	}
-	p, err := plan.Make(ctx, f, r.request)
+	p, err := catalog.DespiteExpiry(ctx, f, func() (*plan.Plan, error) { return plan.Make(ctx, f, r.request) })
 	if first && r.mayBeUnshipped(f, p, err) {
 		if _, asked := shipnow.Flush(ctx, r.Formation, flushLimit); asked {
 			return r.plan(ctx, false)
