@@ -41,7 +41,7 @@ type Changes struct {
 type revision struct {
 	*Ledger
 	Rule
-	Changes
+	changes Changes
 	catalog *catalog.Formation
 	// whole is the catalog with every node's WAL. It is loaded when a moment is first planned.
 	whole *catalog.Formation
@@ -54,11 +54,11 @@ func (l *Ledger) Revise(ctx context.Context, f *catalog.Formation, rule Rule) (C
 	for _, reason := range repo.CalendarReasons {
 		if count := rule.Counts.Of(reason); count != nil {
 			if err := r.revise(ctx, reason, *count); err != nil {
-				return r.Changes, fmt.Errorf("choose the %s backups: %w", reason, err)
+				return r.changes, fmt.Errorf("choose the %s backups: %w", reason, err)
 			}
 		}
 	}
-	return r.Changes, nil
+	return r.changes, nil
 }
 
 func (r *revision) revise(ctx context.Context, reason repo.KeepReason, count int) error {
@@ -105,7 +105,7 @@ func (r *revision) giveUp(ctx context.Context, moments []repo.Kept) error {
 		if err := r.release(ctx, k.Name); err != nil {
 			return err
 		}
-		r.Changes.Released = append(r.Changes.Released, k)
+		r.changes.Released = append(r.changes.Released, k)
 	}
 	return nil
 }
@@ -197,7 +197,7 @@ func (r *revision) choose(ctx context.Context, reason repo.KeepReason, period st
 		}
 		switch {
 		case err == nil:
-			r.Added = append(r.Added, k)
+			r.changes.Added = append(r.changes.Added, k)
 			return true, nil
 		case !plan.IsOutside(err) && !errors.Is(err, repo.ErrDamaged) && !errors.Is(err, errExpired) && !errors.Is(err, errUnfit):
 			return false, err
@@ -206,7 +206,7 @@ func (r *revision) choose(ctx context.Context, reason repo.KeepReason, period st
 		}
 	}
 	if obstacle != nil {
-		r.Notes = append(r.Notes, fmt.Sprintf("no %s backup is kept for %s yet: %v", reason, period, obstacle))
+		r.changes.Notes = append(r.changes.Notes, fmt.Sprintf("no %s backup is kept for %s yet: %v", reason, period, obstacle))
 	}
 	return false, nil
 }

@@ -99,7 +99,7 @@ func Orphans(ctx context.Context, s repo.System) (orphans []Orphan, err error) {
 		return nil, err
 	}
 	// The records are read after the guards, since they are written before them.
-	list, err := s.Formation.ReadKept(ctx)
+	list, err := s.ReadKept(ctx)
 	if err != nil {
 		return nil, err
 	}
