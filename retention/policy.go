@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/catalog"
+	"github.com/tidemark-backup/tidemark/internal/clock"
 	"github.com/tidemark-backup/tidemark/internal/human"
 	"github.com/tidemark-backup/tidemark/internal/repo"
 )
@@ -32,6 +33,8 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 	}
 	p := policies{own: map[repo.NodeName]time.Duration{}, damage: map[repo.NodeName]error{}}
 	workers := f.Workers()
+	var changed time.Time
+	left := map[*catalog.Node]repo.KeepCounts{}
 	for _, n := range f.Nodes {
 		policy, err := from.Node(n.Name).ReadPolicy(ctx)
 		if errors.Is(err, repo.ErrDamaged) {
@@ -42,15 +45,33 @@ func (o Options) readPolicies(ctx context.Context, f *catalog.Formation) (polici
 		}
 		retention := policy.Retention()
 		p.own[n.Name] = retention
-		if f.IsMember(n, workers) {
-			p.longest = max(p.longest, retention)
-			p.counts = p.counts.Max(policy.Keep)
-			if retention != 0 {
-				p.shortest = min(cmp.Or(p.shortest, retention), retention)
-			}
+		if !f.IsMember(n, workers) {
+			left[n] = policy.Keep
+			continue
+		}
+		changed = clock.Later(changed, policy.Since)
+		p.longest = max(p.longest, retention)
+		p.counts = p.counts.Max(policy.Keep)
+		if retention != 0 {
+			p.shortest = min(cmp.Or(p.shortest, retention), retention)
+		}
+	}
+	// Removing a node is not asking for fewer backups, so its counts hold until a member's are changed.
+	for n, counts := range left {
+		if !changed.After(lastHeardOf(n)) {
+			p.counts = p.counts.Max(counts)
 		}
 	}
 	return p, nil
+}
+
+// lastHeardOf returns where a node's archive ends, or when it was retired if that is later.
+func lastHeardOf(n *catalog.Node) time.Time {
+	last, _ := n.SharedWindow().Last()
+	if n.Retired != nil {
+		return clock.Later(last.To, n.Retired.Time)
+	}
+	return last.To
 }
 
 // errOwnAgent means that a node's agent is of the first release, which stores no retention.

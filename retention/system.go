@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"path"
 	"slices"
 	"time"
@@ -52,18 +53,27 @@ func (inv *inventory) usedBy(ctx context.Context, id repo.BackupID) ([]string, e
 	if keys, ok := inv.uses[id]; ok {
 		return keys, nil
 	}
-	manifest, err := inv.system.ReadManifest(ctx, id)
+	keys, err := inv.system.DataKeys(ctx, id)
 	if errors.Is(err, repo.ErrDamaged) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	keys := []string{inv.system.ManifestKey(id), inv.system.SourceInfo(id).Key()}
-	for _, p := range manifest.Packs {
-		keys = append(keys, inv.system.PackKey(p))
-	}
 	inv.uses[id] = keys
 	return keys, nil
+}
+
+// unlisted asks by key for the record of each backup that has a manifest and is not in a listing of the records.
+// An SFTP server leaves out of a listing what it cannot read, and does not say so.
+func (inv *inventory) unlisted(ctx context.Context, listed []repo.Entry[repo.Backup]) (found []repo.Entry[repo.Backup], err error) {
+	var names []string
+	for _, o := range inv.objects {
+		isListed := func(r repo.Entry[repo.Backup]) bool { return r.Name == string(o.Backup) }
+		if o.Key == inv.system.ManifestKey(o.Backup) && !slices.ContainsFunc(listed, isListed) {
+			names = append(names, string(o.Backup))
+		}
+	}
+	return inv.system.Backups().Read(ctx, names)
 }
 
 // holds is what running backups and recoveries have claimed.
@@ -126,7 +136,13 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 	if err != nil {
 		return err
 	}
-	live := slices.Concat(held.backups, held.files)
+	// A kept backup's data stays even if its record is lost, since the record can be put back.
+	live := slices.Concat(held.backups, held.files, slices.Collect(maps.Keys(v.backups)))
+	unlisted, err := inv.unlisted(ctx, records)
+	if err != nil {
+		return err
+	}
+	records = append(records, unlisted...)
 	for _, r := range records {
 		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
 			live = append(live, id)
@@ -238,7 +254,7 @@ func (e *expiry) expireRecords(ctx context.Context, s *catalog.System, v *verdic
 			continue
 		}
 		id := repo.BackupID(path.Base(d.Key))
-		if d.Key == s.System.Backups().Record(string(id)).Key() &&
+		if d.Key == s.System.Backups().Record(string(id)).Key() && !v.backups[id] &&
 			slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID > id && b.Finished.Before(e.report.Start) }) {
 			expired = append(expired, id)
 		}

@@ -189,6 +189,12 @@ func (r *revision) choose(ctx context.Context, reason repo.KeepReason, period st
 		if err == nil && later > nearEnd {
 			err = fmt.Errorf("%w: some node cannot be recovered to the end of backup %s", errUnfit, c.ID)
 		}
+		if errors.Is(err, plan.ErrLeftOut) {
+			err = fmt.Errorf("%w: node %s did not belong to the formation at the end of its backup %s", errUnfit, c.node, c.ID)
+		}
+		if err == nil {
+			err = r.checkData(ctx, k)
+		}
 		if err == nil {
 			k.Name = name
 			k.Reason = reason
@@ -209,6 +215,31 @@ func (r *revision) choose(ctx context.Context, reason repo.KeepReason, period st
 		r.changes.Notes = append(r.changes.Notes, fmt.Sprintf("no %s backup is kept for %s yet: %v", reason, period, obstacle))
 	}
 	return false, nil
+}
+
+// checkData makes sure that no object of a moment's backups is missing, since an older moment may be given up for it.
+func (r *revision) checkData(ctx context.Context, k repo.Kept) error {
+	for _, part := range k.Nodes {
+		s := r.whole.SystemOf(part)
+		needed, err := s.DataKeys(ctx, part.Backup)
+		if err != nil {
+			return err
+		}
+		objects, err := s.ListData(ctx)
+		if err != nil {
+			return err
+		}
+		stored := map[string]bool{}
+		for _, o := range objects {
+			stored[o.Key] = true
+		}
+		for _, key := range needed {
+			if !stored[key] {
+				return fmt.Errorf("%w: backup %s lacks %s", errUnfit, part.Backup, key)
+			}
+		}
+	}
+	return nil
 }
 
 var errUnfit = errors.New("it has no consistent moment")

@@ -75,7 +75,8 @@ type Unpinned struct {
 	Still []repo.Kept `json:"still_kept"`
 }
 
-// Unpin releases a backup's pins. If it has orphans it releases only those, so that a user can pin it again first.
+// Unpin releases a backup's pins, and the calendar's moments of it that cannot be recovered. If it has orphans
+// it releases only those, so that a user can pin it again first.
 func Unpin(ctx context.Context, formation repo.Formation, id repo.BackupID) (Unpinned, error) {
 	result := Unpinned{Backup: id, Still: []repo.Kept{}}
 	l, err := Open(ctx, formation)
@@ -92,7 +93,7 @@ func Unpin(ctx context.Context, formation repo.Formation, id repo.BackupID) (Unp
 	}
 	orphaned := len(names) > 0
 	for _, k := range l.Moments {
-		if k.Reason == repo.Pinned && k.Backup == id && !orphaned {
+		if k.Backup == id && !orphaned && (k.Reason == repo.Pinned || f.CheckKept(k) != nil) {
 			names = append(names, k.Name)
 		} else if k.Uses(id) {
 			result.Still = append(result.Still, k)

@@ -52,11 +52,14 @@ func findBackup(f *catalog.Formation, id repo.BackupID) (*catalog.Node, namedBac
 	return nil, namedBackup{}, false
 }
 
+// ErrLeftOut means that a named backup is of a node which did not belong to the formation at the target.
+var ErrLeftOut = errors.New("is not part of this recovery")
+
 // checkNamedUsed refuses a named backup whose node is not recovered.
 func (p *planner) checkNamedUsed() error {
 	for name, b := range p.named {
 		if !slices.ContainsFunc(p.nodes, func(np *nodePlanner) bool { return np.node.Name == name }) {
-			return fmt.Errorf("--backup: %s is of node %s, which is not part of this recovery", b.ID, name)
+			return fmt.Errorf("--backup: %s is of node %s, which %w", b.ID, name, ErrLeftOut)
 		}
 	}
 	return nil

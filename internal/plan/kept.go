@@ -2,6 +2,7 @@ package plan
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -26,19 +27,28 @@ func makeAtBackup(ctx context.Context, f *catalog.Formation, r Request, id repo.
 	if err != nil {
 		return nil, err
 	}
-	from := end
+	var kept repo.KeptList
 	if len(f.Nodes) > 1 && r.Only == "" && len(r.Without) == 0 {
-		kept, err := f.ReadKept(ctx)
-		if err != nil {
+		if kept, err = f.ReadKept(ctx); err != nil {
 			return nil, err
 		}
-		// The moment that was promised is not given up for one that has become provable since.
-		if at := slices.IndexFunc(kept.Moments, func(k repo.Kept) bool { return k.Backup == id }); at >= 0 {
-			from = clock.Later(from, kept.Moments[at].Time)
-		}
+	}
+	from := end
+	// The moment that was promised is not given up for one that has become provable since.
+	promised := slices.IndexFunc(kept.Moments, func(k repo.Kept) bool { return k.Backup == id })
+	if promised >= 0 {
+		from = clock.Later(from, kept.Moments[promised].Time)
 	}
 	plan, err := firstFrom(ctx, f, r, from, id)
+	if errors.Is(err, ErrLeftOut) && promised >= 0 {
+		// The backup's node has turned out to be a worker that joined later. The others still have the moment.
+		r.Backups = r.Backups[:len(r.Backups)-1]
+		plan, err = firstFrom(ctx, f, r, from, id)
+	}
 	if err != nil {
+		return nil, err
+	}
+	if err := checkHasKeptNodes(f, plan, kept.Moments, id); err != nil {
 		return nil, err
 	}
 	note := fmt.Sprintf("this is the end of backup %s, and has nothing that came later; give a target to go further", id)
@@ -47,6 +57,23 @@ func makeAtBackup(ctx context.Context, f *catalog.Formation, r Request, id repo.
 	}
 	plan.Notes = append(plan.Notes, note)
 	return plan, nil
+}
+
+// checkHasKeptNodes refuses a plan that lacks a node because its part of a kept moment is damaged. A node that has
+// left counts only as far as its archive reaches, so nothing else would miss it.
+func checkHasKeptNodes(f *catalog.Formation, plan *Plan, moments []repo.Kept, id repo.BackupID) error {
+	for _, k := range moments {
+		damage := f.CheckKept(k)
+		if !k.Uses(id) || damage == nil {
+			continue
+		}
+		for _, part := range k.Nodes {
+			if !slices.ContainsFunc(plan.Nodes, func(n Node) bool { return n.Name == part.Node }) {
+				return fmt.Errorf("the %s backup %s includes node %s, but %w; run `tidemark verify`, or pass --without %[3]s", k.Reason, k.Backup, part.Node, damage)
+			}
+		}
+	}
+	return nil
 }
 
 // endOfBackups returns when the last of a request's backups finished, on the target's clock.

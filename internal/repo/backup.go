@@ -158,3 +158,16 @@ func (s System) ListData(ctx context.Context) ([]DataObject, error) {
 	}
 	return objects, err
 }
+
+// DataKeys returns the keys of a backup's manifest, its facts and every pack that it uses.
+func (s System) DataKeys(ctx context.Context, id BackupID) ([]string, error) {
+	manifest, err := s.ReadManifest(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	keys := []string{s.ManifestKey(id), s.SourceInfo(id).Key()}
+	for _, p := range manifest.Packs {
+		keys = append(keys, s.PackKey(p))
+	}
+	return keys, nil
+}

@@ -31,7 +31,7 @@ func (s *Formation) addKept(f *catalog.Formation, list repo.KeptList) {
 		err := f.CheckKept(k)
 		s.Kept = append(s.Kept, Kept{k, err == nil})
 		if err != nil {
-			s.warn(k.Backup, fmt.Sprintf("the %s backup %s cannot be recovered: %v; see `tidemark verify`", k.Reason, k.Backup, err))
+			s.warn(k.Backup, fmt.Sprintf("the %s backup %s cannot be recovered: %v; see `tidemark verify`, or give it up with `tidemark backups unpin %[2]s`", k.Reason, k.Backup, err))
 		}
 	}
 	for _, name := range list.Damaged {
