@@ -156,7 +156,7 @@ type headerReader struct {
 }
 
 func (c headerReader) Do(req *http.Request) (*http.Response, error) {
-	resp, err := httpstore.Timed(c.HTTPClient, req, &c.bucket.clock)
+	resp, err := httpstore.Timed(c.HTTPClient, req, &c.bucket.clock, time.Second)
 	if err == nil && resp.StatusCode < http.StatusInternalServerError {
 		if server := resp.Header.Get("Server"); server != "" {
 			c.bucket.server.Store(&server)

@@ -254,3 +254,17 @@ func TestVersionLevelImmutability(t *testing.T) {
 		t.Errorf("the past gives %v", err)
 	}
 }
+
+func TestTheClockAllowsForADateThatLags(t *testing.T) {
+	s := mock(t, config{}, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Date", time.Now().Add(-time.Second).UTC().Format(http.TimeFormat))
+		refuse(w, http.StatusNotFound, "BlobNotFound")
+	})
+	if _, _, err := s.Get(t.Context(), "key", 1); !errors.Is(err, store.ErrNotFound) {
+		t.Fatal(err)
+	}
+	now := time.Now()
+	if lo, hi := s.Clock().Bounds(now); !s.Clock().Known() || now.Before(lo) || now.After(hi) {
+		t.Errorf("%s is not between %s and %s", now, lo, hi)
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
@@ -104,7 +105,7 @@ func (s *sender) Do(original *http.Request) (*http.Response, error) {
 		}
 		req.Header.Set("Authorization", "Bearer "+token)
 	}
-	resp, err := httpstore.Timed(s.client, req, &s.blobs.clock)
+	resp, err := httpstore.Timed(s.client, req, &s.blobs.clock, dateLag)
 	if err != nil {
 		return nil, unsent{httpstore.Unsent(httpstore.WithoutURL(err), "SSL_CERT_FILE", s.blobs.config.endpoint)}
 	}
@@ -118,3 +119,6 @@ func (s *sender) Do(original *http.Request) (*http.Response, error) {
 	}
 	return resp, nil
 }
+
+// dateLag bounds how old an answer's Date is. Azure's is rounded down from a time that can itself be a second old.
+const dateLag = 2 * time.Second

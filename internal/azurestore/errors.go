@@ -47,7 +47,7 @@ func errNotAzure(key string) error {
 }
 
 // transientCodes are the codes of refusals that a later attempt may not meet, whatever their status.
-var transientCodes = []string{"Md5Mismatch", "ServerBusy", "OperationTimedOut", "InternalError", "PendingCopyOperation"}
+var transientCodes = []string{"Md5Mismatch", "ServerBusy", "OperationTimedOut", "InternalError", "PendingCopyOperation", "BlobModifiedWhileReading"}
 
 // explain maps an SDK error to the Store's errors. Only BlobNotFound proves a blob absent: a
 // bare 404 may come from a proxy or a wrong endpoint.

@@ -100,7 +100,8 @@ func (e *checker) tidy(ctx context.Context, c Copy, run string) {
 			keys = append(keys, o.Key)
 		}
 	}
-	err = errors.Join(err, all.Delete(ctx, keys))
+	locked, refusal := store.Locked(all.Delete(ctx, keys))
+	err = errors.Join(err, refusal)
 	if c.Dir != "" && err == nil {
 		// A directory store's lock files keep their directories in being.
 		err = os.RemoveAll(filepath.Join(c.Dir, scratchDir, run))
@@ -109,6 +110,9 @@ func (e *checker) tidy(ctx context.Context, c Copy, run string) {
 	switch {
 	case err != nil:
 		e.report(Warning, "clean-up", fmt.Sprintf("not all test objects could be deleted: %v", err), fmt.Sprintf("delete %s by hand", all))
+	case len(locked) > 0:
+		e.report(Warning, "clean-up", fmt.Sprintf("the store keeps %s under a lock, so deleting could not be tested", human.Count(len(locked), "test object")),
+			fmt.Sprintf("delete %s once the lock has ended", all))
 	case store.KeepsVersions(c.Store):
 		e.ok("clean-up", "deleted %s; their versions stay until the bucket's lock and lifecycle rule let them go", human.Count(len(keys), "test object"))
 	default:

@@ -57,6 +57,16 @@ func (s shortListing) List(ctx context.Context, prefix string) ([]store.Object, 
 	return objects[:min(len(objects), 1000)], err
 }
 
+// lockingAll refuses every delete, as an Azure container with a default retention does.
+type lockingAll struct{ store.Store }
+
+func (lockingAll) Delete(_ context.Context, keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	return &store.LockedError{Keys: keys}
+}
+
 func TestStoreTestFindsFaults(t *testing.T) {
 	t.Parallel()
 	deny := func(method string) store.Store {
@@ -73,6 +83,7 @@ func TestStoreTestFindsFaults(t *testing.T) {
 	}{
 		"no conditions":  {&storetest.Faulty{Store: new(storetest.Memory), IgnoreConditions: true}, "warning contract,warning contract,warning contract"},
 		"short listings": {shortListing{new(storetest.Memory)}, "failure contract"},
+		"locked":         {lockingAll{new(storetest.Memory)}, "warning clean-up"},
 		"read-only":      {deny("Put"), "failure store"},
 		"no deleting":    {deny("Delete"), "warning contract,warning contract,failure contract,failure contract,warning clean-up"},
 	} {

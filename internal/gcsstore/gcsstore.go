@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
 	"github.com/tidemark-backup/tidemark/internal/store/httpstore"
@@ -103,7 +104,7 @@ func (b *bucket) send(ctx context.Context, r request) (*http.Response, error) {
 		}
 		req.Header.Set("Authorization", "Bearer "+token)
 	}
-	resp, err := httpstore.Timed(b.client, req, &b.clock)
+	resp, err := httpstore.Timed(b.client, req, &b.clock, time.Second)
 	if err != nil {
 		return nil, httpstore.Unsent(httpstore.WithoutURL(err), "SSL_CERT_FILE", b.config.service())
 	}

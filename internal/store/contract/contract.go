@@ -158,6 +158,13 @@ func (s Suite) missing() {
 	s.HasDirs("no/")
 }
 
+// deleted deletes keys, and reports whether they should be gone. A store may say that it keeps them under a lock.
+func (s Suite) deleted(keys ...string) bool {
+	locked, err := store.Locked(s.Store.Delete(s.Context(), keys))
+	s.Is(err, nil, fmt.Sprintf("delete %d keys", len(keys)))
+	return len(locked) == 0
+}
+
 func (s Suite) absent() {
 	s.Put("a/key", []byte("first"), store.Condition{Absent: true})
 	for _, text := range []string{"second", "first"} {
@@ -165,7 +172,9 @@ func (s Suite) absent() {
 		s.Is(err, store.ErrConflict, "create what exists")
 		s.Holds("a/key", []byte("first"))
 	}
-	s.Is(s.Store.Delete(s.Context(), []string{"a/key"}), nil, "delete")
+	if !s.deleted("a/key") {
+		return
+	}
 	s.Put("a/key", []byte("third"), store.Condition{Absent: true})
 	s.Holds("a/key", []byte("third"))
 }
@@ -177,7 +186,9 @@ func (s Suite) match() {
 	s.Is(err, store.ErrConflict, "replace an outdated version")
 	s.Holds("a/key", []byte("second"))
 
-	s.Is(s.Store.Delete(s.Context(), []string{"a/key"}), nil, "delete")
+	if !s.deleted("a/key") {
+		return
+	}
 	// MinIO and versitygw take a write over what was deleted, and nothing depends on its refusal.
 	if _, err = s.Store.Put(s.Context(), "a/key", []byte("fourth"), store.Condition{Match: second}); err == nil {
 		s.Holds("a/key", []byte("fourth"))
@@ -231,7 +242,9 @@ func (s Suite) longListing() {
 	s.Lists("long/", keys...)
 	s.HasDirs("long/", "0", "1", "2")
 	last := len(keys) - 1 // which comes after more than a page of any delete markers
-	s.Is(s.Store.Delete(s.Context(), keys[:last]), nil, "delete more than one batch")
+	if !s.deleted(keys[:last]...) {
+		return
+	}
 	s.Lists("", keys[last])
 	s.HasDirs("", "long")
 	s.HasDirs("long/", "2")
@@ -257,7 +270,9 @@ func (s Suite) deletes() {
 		s.Put(key, nil, store.Condition{})
 	}
 	for _, keys := range [][]string{nil, {"never"}, {"a/1", "a/never", "never/1", "b/c/1"}, {"a/1", "b/c/1"}} {
-		s.Is(s.Store.Delete(s.Context(), keys), nil, fmt.Sprint("delete ", keys))
+		if !s.deleted(keys...) {
+			return
+		}
 	}
 	s.Lists("", "a/10")
 	s.HasDirs("", "a")

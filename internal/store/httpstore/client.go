@@ -34,13 +34,13 @@ type Doer interface {
 }
 
 // Timed sends a request, and has a clock observe the Date of the answer. That of a server's
-// error is left out, since it may be a proxy's.
-func Timed(client Doer, req *http.Request, clock *store.Clock) (*http.Response, error) {
+// error is left out, since it may be a proxy's. The Date is behind the store's time by less than lag.
+func Timed(client Doer, req *http.Request, clock *store.Clock, lag time.Duration) (*http.Response, error) {
 	sent := time.Now()
 	resp, err := client.Do(req)
 	if err == nil && resp.StatusCode < http.StatusInternalServerError {
 		if stamp, err := http.ParseTime(resp.Header.Get("Date")); err == nil {
-			clock.Observe(sent, time.Now(), stamp, time.Second)
+			clock.Observe(sent, time.Now(), stamp, lag)
 		}
 	}
 	return resp, err
