@@ -5,7 +5,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -110,13 +109,7 @@ func startWithOldTool(t *testing.T, old oldTool) *move {
 // guide returns the block of commands in the guide that has some words, with pairs of old and new text replaced.
 func (m *move) guide(words string, replacements ...string) string {
 	m.Helper()
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(readDoc(m, "moving.md")), -1) {
-		if strings.Contains(block[1], words) {
-			return strings.NewReplacer(replacements...).Replace(block[1])
-		}
-	}
-	m.Fatalf("the guide has no commands with %q", words)
-	return ""
+	return strings.NewReplacer(replacements...).Replace(readGuide(m, "moving.md").take(words))
 }
 
 // start runs a script as the server's user.

@@ -31,7 +31,13 @@ type Bucket struct {
 // MakeBucket makes a bucket that lasts as long as the server.
 func (s *S3Server) MakeBucket(tb testing.TB, kind BucketKind) Bucket {
 	tb.Helper()
-	b := Bucket{tb, fmt.Sprint("bucket-", buckets.Add(1)), s}
+	return s.MakeNamedBucket(tb, fmt.Sprint("bucket-", buckets.Add(1)), kind)
+}
+
+// MakeNamedBucket is MakeBucket for a test that has the server to itself.
+func (s *S3Server) MakeNamedBucket(tb testing.TB, name string, kind BucketKind) Bucket {
+	tb.Helper()
+	b := Bucket{tb, name, s}
 	in := &s3.CreateBucketInput{Bucket: &b.ID}
 	if kind == Locked {
 		in.ObjectLockEnabledForBucket = aws.Bool(true)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -265,6 +266,17 @@ func (l *Lab) Adopt(p *Process) *Copy {
 		c.Servers = append(c.Servers, &Server{lab: l, Name: string(n.Name), Cluster: cluster, Port: n.Port, DSN: n.DSN})
 	}
 	return c
+}
+
+// ServerAt returns a running server that a script has recovered into a directory.
+func (l *Lab) ServerAt(dir string) *Server {
+	l.Helper()
+	lock, err := os.ReadFile(filepath.Join(dir, "postmaster.pid"))
+	Check(l, err)
+	port, err := strconv.Atoi(strings.Split(string(lock), "\n")[3])
+	Check(l, err)
+	dsn := fmt.Sprintf("postgresql://postgres@127.0.0.1:%d/postgres", port)
+	return &Server{lab: l, Name: "main", Cluster: pg.Cluster{Install: Install(l, 0), Dir: dir}, Port: port, DSN: dsn}
 }
 
 // At recovers a copy to a time.
