@@ -105,21 +105,34 @@ func TestEachAccessorMakesItsKeyOfExactlyOneKind(t *testing.T) {
 	}
 }
 
-func TestEachKeyOfTheReleasedFormatIsOfExactlyOneKind(t *testing.T) {
-	for _, name := range []string{"plain", "encrypted"} {
+func TestEachKeyOfTheFixturesIsOfExactlyOneKind(t *testing.T) {
+	// No fixture has these: they come of a fault, of Citus, or of a repository of another size or store.
+	// The promise lists have their fields. A new kind belongs in a new fixture, and not here.
+	seen := []*kind{
+		renewalKind.kind, retirementKind.kind, maintenanceKind.kind, pauseKind.kind, breakKind.kind, listingKind.kind,
+		membershipKind.kind, failoverKind.kind, pendingKind.kind, receiptKind.kind,
+	}
+	for _, name := range []string{"format1/plain", "format1/encrypted", "format1-additions/kept-plain", "format1-additions/kept-encrypted"} {
 		count := 0
-		ok(t, fs.WalkDir(os.DirFS("../../integration/testdata/format1/"+name), ".", func(key string, entry fs.DirEntry, err error) error {
+		ok(t, fs.WalkDir(os.DirFS("../../integration/testdata/"+name), ".", func(key string, entry fs.DirEntry, err error) error {
 			if err != nil || entry.IsDir() {
 				return err
 			}
 			count++
-			if got := kindsMatching(key); len(got) != 1 {
+			got := kindsMatching(key)
+			if len(got) != 1 {
 				t.Errorf("%s matches %d kinds", key, len(got))
 			}
+			seen = append(seen, got...)
 			return nil
 		}))
 		if count == 0 {
 			t.Errorf("the repository %s is empty", name)
+		}
+	}
+	for _, k := range kinds {
+		if !slices.Contains(seen, k) {
+			t.Errorf("no fixture has an object of the kind %q", k.name)
 		}
 	}
 }
