@@ -83,7 +83,7 @@ func (u *undo) assess() error {
 				}
 				shards[s.ID] = true
 				d = &damage{name: s.Table, ancestors: s.Ancestors}
-			} else if c.node != u.node {
+			} else if c.node.Name != u.node.Name {
 				return fmt.Errorf("the transaction changed %s on node %s, and --source is node %s; give it that node's server", d.name, c.node.Name, u.node.Name)
 			}
 			if byName[d.name] == nil {
@@ -149,6 +149,6 @@ func (u *undo) countDropped(ctx context.Context) error {
 
 // home returns the copies of the live server's own node, or nil if it took no part.
 func (u *undo) home() *copies {
-	c, _ := first(u.copies, func(c *copies) bool { return c.node == u.node })
+	c, _ := first(u.copies, func(c *copies) bool { return c.node.Name == u.node.Name })
 	return c
 }

@@ -120,7 +120,7 @@ func (r *rebuilder) isInDistributedSchema(ctx context.Context, t *table) (bool, 
 // worker has a range of its own, which the coordinator cannot set within a transaction.
 func (u *undo) noteWorkersSequences(ctx context.Context) error {
 	for _, c := range u.copies {
-		if c.node == u.node {
+		if c.node.Name == u.node.Name {
 			continue
 		}
 		sequences, err := c.readSequences(ctx)
