@@ -222,6 +222,16 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.
 			old = append(old, p.Key)
 		}
 	}
+	if n, err := f.Node(e.node.Name); err == nil && e.departed && n.Enrolled && !n.Lost {
+		// Once the last of its archive has expired, nothing needs to miss the node.
+		left, err := e.node.Node.Systems(ctx)
+		if err != nil {
+			return err
+		}
+		if len(left) == 0 {
+			old = append(old, e.node.Roll().Record(string(e.node.Name)).Key())
+		}
+	}
 	return e.delete(ctx, old, 0)
 }
 

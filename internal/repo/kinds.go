@@ -32,7 +32,7 @@ var (
 		scope: inFormation, name: "drills/", limit: smallRecord, copying: copiedPlainly,
 		expiry: byAge, keptFor: HistoryKept, keepsLastOfEach: IsCrossCheck,
 	})
-	rollKind = declare[Arrival](kind{scope: inFormation, name: "roll/", limit: smallRecord, copying: copiedPlainly, expiry: never})
+	rollKind = declare[Arrival](kind{scope: inFormation, name: "roll/", limit: smallRecord, copying: copiedPlainly, expiry: whenUnneeded})
 	keptKind = declare[Kept](kind{
 		scope: inFormation, name: "kept/", limit: smallRecord, copying: copiedPlainly, expiry: whenUnneeded,
 	})
