@@ -49,7 +49,7 @@ func TestBadInput(t *testing.T) {
 		{2, "options follow the command", []string{"--repo", "x", "status"}, ""},
 		{2, "quote a value", []string{"pitr", dir, "--target-time", "2026-01-01", "10:00"}, ""},
 		{2, "name the repository", []string{"status"}, "TIDEMARK_REPO="},
-		{2, "use s3://bucket/prefix", []string{"status", "--repo", "gs://bucket"}, ""},
+		{2, "s3://bucket/prefix", []string{"status", "--repo", "ftp://bucket"}, ""},
 		{2, "cannot name a node", []string{"agent", fresh, "--node", "../up"}, ""},
 		{2, "at least 1s", []string{"agent", fresh, "--ship-interval", "10ms"}, ""},
 		{2, "with a unit", []string{"expire", "--retention", "10"}, ""},

@@ -63,6 +63,8 @@ func New(tb testing.TB, store Store) *Lab {
 	}
 	// PGHOST keeps a command without --source from any server that this host may run.
 	l.Env = append(AWSEnv(endpoint), "PATH="+os.Getenv("PATH"), "HOME="+dir, "PGHOST="+dir, "TZ=UTC", "TIDEMARK_REPO="+l.Repo, "GORACE=halt_on_error=1")
+	// A command that lacks Google's or Azure's credentials must not ask a metadata service for some.
+	l.Env = append(l.Env, "GCE_METADATA_HOST=127.0.0.1:1", "AZURE_TOKEN_CREDENTIALS=EnvironmentCredential")
 	tb.Cleanup(func() { l.Clear(dir) })
 	return l
 }
