@@ -6,7 +6,7 @@ LINT = $(TOOLS)/bin/golangci-lint
 # Tests mostly wait for servers, so more of them than cores run at once.
 TEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -parallel 4
 
-.PHONY: build install dist demo test-unit test test-all test-full test-race soak bench lint servers tools
+.PHONY: build install dist demo test-unit test test-long test-all test-full test-race soak bench lint servers tools
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o bin/tidemark ./cmd/tidemark
@@ -44,6 +44,13 @@ test: servers
 test-all: tools
 test test-all:
 	set -o pipefail; $(TEST) $(SCOPE) -v ./... | grep --line-buffered -Ev '^ *(=== |--- PASS|PASS$$|\? )'
+
+# Of the long scenarios, those that need no Citus and that CI has time for.
+LONG = TestA(FirstBackup|LateMirror|Lease|Mirror|gentOnACutOff)|TestCascading|TestCrashPointsOf(Recovery|TheFirstAgent)|TestFailover(From|Is|That)
+LONG := $(LONG)|TestFilesOfEverySize|TestFormationUnderLoad|TestFullDisk|TestMainJobOnEveryCloud|TestOutage|TestResetWAL|TestRestoreAfterARestore
+LONG := $(LONG)|TestSpellOfMinimalWAL|TestStandby(Follows|OnAnAbandoned)|TestStopWithABacklog|TestSyncCommitOnATimeline|TestVersionedBucket
+test-long: tools
+	$(TEST) -timeout 25m -run '$(LONG)|TestVersions$$/14' ./integration
 
 test-full: tools
 	@scripts/install-postgres.sh patroni etcd-server

@@ -135,7 +135,8 @@ func TestPodAfterFaults(t *testing.T) {
 		restore := second.run("restore")
 		restore.await(sign, func() bool {
 			_, err := os.Stat(second.pgdata() + "/" + sign)
-			return err == nil
+			// The file may be the last restore's, from before this container was made.
+			return err == nil && strings.Contains(restore.Stdout()+restore.Stderr(), "Plan:")
 		})
 		restore.signal("KILL")
 		second.applyGroup("data")

@@ -12,7 +12,7 @@ import (
 	"github.com/tidemark-backup/tidemark/internal/wal"
 )
 
-// A short run has the newest version, and some of the scenarios.
+// Unless the run is a full one, it has some of the scenarios, on the newest version and, if it is long, the oldest.
 func TestVersions(t *testing.T) {
 	t.Parallel()
 	scenarios := map[string]func(*testing.T, *harness.Lab, func(...string) *harness.Server){
@@ -67,7 +67,10 @@ func TestVersions(t *testing.T) {
 			testLostSlot(l, s, l.Protect(s)[0])
 		}
 	}
-	for version := harness.Pick(wal.NewestVersion, wal.OldestVersion); version <= wal.NewestVersion; version++ {
+	for version := wal.OldestVersion; version <= wal.NewestVersion; version++ {
+		if wanted := harness.Full() || version == wal.NewestVersion || version == wal.OldestVersion && !testing.Short(); !wanted {
+			continue
+		}
 		for name, scenario := range scenarios {
 			t.Run(fmt.Sprint(version, "/", name), func(t *testing.T) {
 				t.Parallel()

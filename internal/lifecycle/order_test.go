@@ -46,6 +46,7 @@ func TestOrderSurvivesItsRecord(t *testing.T) {
 		target.BeforeLSN{LSN: 0x1000028, Node: "east", OthersAt: at},
 		target.BeforeDrop{Name: "orders", Since: at, Node: "east"},
 		target.BeforeXID{XID: 741, Since: at, Node: "east"},
+		target.EndOfBackup{ID: "b1"},
 		plan.Saved{Plan: &plan.Plan{Format: plan.Format, Formation: "shop", TargetTime: at}},
 	}
 	if len(targets) != len(target.Kinds)+1 {
