@@ -74,7 +74,7 @@ func TestNoMomentIsGivenUpForABackupThatLacksAPack(t *testing.T) {
 // retireLast retires the last node, and lets days pass without it.
 func (c *calendar) retireLast(days int) {
 	last := len(c.nodes) - 1
-	c.Must(retention.Retire(c.Context(), c.Formation, c.nodes[last].System.Node.Name, false))
+	c.Must(retention.Retire(c.Context(), c.Formation, c.nodes[last].System.Name, false))
 	c.nodes = c.nodes[:last]
 	c.run(days, unset)
 }
