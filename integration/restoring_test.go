@@ -288,7 +288,13 @@ func TestDeltaDownloadsOnlyWhatDiffers(t *testing.T) {
 	s.Enter(10)
 	l.Fails(1, "a server is running", "fork", "--dir", dir, "--delta")
 	c.Main().Stop()
+	// Some operators for Kubernetes make this file read-only. Root would not notice.
+	settings := dir + "/main/postgresql.auto.conf"
+	harness.Check(t, os.Chmod(settings, 0o400))
 	c = reader.Recover("fork", "--dir", dir, "--delta")
+	if info, err := os.Stat(settings); err != nil || info.Mode()&0o200 == 0 {
+		t.Errorf("the read-only file was not replaced: %v", err)
+	}
 	c.Main().WantLedger(s.Ledger())
 	c.Main().Want("SELECT count(*), to_regclass('own') FROM noise", "300000|")
 	if _, err := os.Stat(dir + "/main/stray.txt"); err == nil || proxy.Sent.Load() > whole/3 {

@@ -196,8 +196,8 @@ func (r *fileRestorer) add(f repo.File) error {
 		r.total += f.Size
 	}
 	if r.site.delta {
-		if info, err := root.Lstat(name); err == nil {
-			t.old = info.Size()
+		if t.old, err = sizeToReuse(root, name); err != nil {
+			return err
 		}
 	}
 	switch {
@@ -219,6 +219,20 @@ func (r *fileRestorer) add(f repo.File) error {
 		r.count++
 	}
 	return nil
+}
+
+// sizeToReuse returns the size of a file that --delta finds. One that its owner may not write is removed instead.
+func sizeToReuse(root *os.Root, name string) (int64, error) {
+	info, err := root.Lstat(name)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return 0, nil
+	case err != nil:
+		return 0, err
+	case info.Mode()&0o600 != 0o600:
+		return 0, root.Remove(name)
+	}
+	return info.Size(), nil
 }
 
 // truncate gives a file its size, and creates it if it is missing.
