@@ -303,7 +303,7 @@ func (f *feed) recycle(s *segment) {
 	}
 	file := f.file(s.start)
 	spare := fmt.Sprintf("%s.%s", file, repo.NewID())
-	if info, err := os.Lstat(file); err == nil && soleFile(fs.FileInfoToDirEntry(info)) && len(f.spares) < fetchers && os.Rename(file, spare) == nil {
+	if info, err := os.Lstat(file); err == nil && isReusable(fs.FileInfoToDirEntry(info)) && len(f.spares) < fetchers && os.Rename(file, spare) == nil {
 		f.spares = append(f.spares, spare)
 	} else {
 		_ = os.Remove(file)

@@ -196,8 +196,8 @@ func (r *fileRestorer) add(f repo.File) error {
 		r.total += f.Size
 	}
 	if r.site.delta {
-		if t.old, err = sizeToReuse(root, name); err != nil {
-			return err
+		if info, err := root.Lstat(name); err == nil {
+			t.old = info.Size()
 		}
 	}
 	switch {
@@ -219,20 +219,6 @@ func (r *fileRestorer) add(f repo.File) error {
 		r.count++
 	}
 	return nil
-}
-
-// sizeToReuse returns the size of a file that --delta finds. One that its owner may not write is removed instead.
-func sizeToReuse(root *os.Root, name string) (int64, error) {
-	info, err := root.Lstat(name)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return 0, nil
-	case err != nil:
-		return 0, err
-	case info.Mode()&0o600 != 0o600:
-		return 0, root.Remove(name)
-	}
-	return info.Size(), nil
 }
 
 // truncate gives a file its size, and creates it if it is missing.
@@ -302,7 +288,7 @@ func (r *fileRestorer) prune() error {
 			case err != nil || name == tree+"/":
 				return err
 			case name == r.path(workDir), name == r.path("pg_wal"), name == filepath.Join(tree, lostAndFound):
-			case keep && dir && d.IsDir(), keep && !dir && soleFile(d):
+			case keep && dir && d.IsDir(), keep && !dir && isReusable(d):
 				return nil
 			default:
 				err = os.RemoveAll(name)
@@ -319,13 +305,13 @@ func (r *fileRestorer) prune() error {
 	return nil
 }
 
-// soleFile reports whether an entry is a file with no other name. pg_upgrade
-// and `cp -l` leave files that another cluster shares.
-func soleFile(d fs.DirEntry) bool {
+// isReusable reports whether an entry is a file that may be written in place. It must not be read-only or
+// another user's, and must have no other name: pg_upgrade and `cp -l` leave files that another cluster shares.
+func isReusable(d fs.DirEntry) bool {
 	info, err := d.Info()
-	if err != nil || !info.Mode().IsRegular() {
+	if err != nil || !info.Mode().IsRegular() || info.Mode()&0o600 != 0o600 {
 		return false
 	}
 	stat, ok := info.Sys().(*syscall.Stat_t)
-	return ok && stat.Nlink == 1
+	return ok && stat.Nlink == 1 && (os.Geteuid() == 0 || int(stat.Uid) == os.Geteuid())
 }
