@@ -92,13 +92,14 @@ func Expire(ctx context.Context, o Options) ([]Report, error) {
 		if o.Node != "" && o.Node != n.Name && !departed {
 			continue
 		}
+		enrolled := n.Enrolled
 		if n.Name != o.Node {
 			if n, err = catalog.LoadNode(ctx, n.Node); err != nil {
 				return reports, err
 			}
 		}
 		e := &expiry{
-			Options: o, node: n, kept: kept.KeptList, now: now, running: running, departed: departed,
+			Options: o, node: n, kept: kept.KeptList, now: now, running: running, departed: departed, enrolled: enrolled,
 			deleted: map[string]bool{}, locked: map[string]bool{}, report: Report{Node: n.Name, Backups: []repo.BackupID{}},
 		}
 		if len(reports) == 0 {
@@ -183,6 +184,9 @@ type expiry struct {
 	running bool
 	// departed means that the node is not running and is no longer a member of the formation.
 	departed bool
+	// enrolled means that the formation's roll has the node, and removed counts the systems that this run has removed.
+	enrolled bool
+	removed  int
 	// deleted has the keys that have been dealt with, so that a dry run counts nothing twice.
 	deleted map[string]bool
 	// locked has the keys that the store refused to delete because of Object Lock.
@@ -220,16 +224,6 @@ func (e *expiry) run(ctx context.Context, f *catalog.Formation, pauses map[repo.
 	for _, p := range pauses[e.node.Name] {
 		if p.Damage != nil || p.Value.To.Before(e.report.Start) {
 			old = append(old, p.Key)
-		}
-	}
-	if n, err := f.Node(e.node.Name); err == nil && e.departed && n.Enrolled && !n.Lost {
-		// Once the last of its archive has expired, nothing needs to miss the node.
-		left, err := e.node.Node.Systems(ctx)
-		if err != nil {
-			return err
-		}
-		if len(left) == 0 {
-			old = append(old, e.node.Roll().Record(string(e.node.Name)).Key())
 		}
 	}
 	return e.delete(ctx, old, 0)

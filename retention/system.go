@@ -165,6 +165,13 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 		return err
 	}
 	if len(live) == 0 && len(v.needs) == 0 && e.overtaken(s) && !e.interrupts(s) {
+		e.removed++
+		if e.departed && e.enrolled && e.removed == len(e.node.Systems) {
+			// The last of the node's archive expires, so nothing needs to miss the node from now on.
+			if err := e.delete(ctx, []string{e.node.Roll().Record(string(e.node.Name)).Key()}, 0); err != nil {
+				return err
+			}
+		}
 		return e.removeSystem(ctx, s)
 	}
 
