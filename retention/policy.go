@@ -19,9 +19,10 @@ import (
 type policies struct {
 	own    map[repo.NodeName]time.Duration
 	damage map[repo.NodeName]error
-	// longest, shortest and counts are of the formation's members. Each count is the greatest.
+	// longest and shortest are of the formation's members.
 	longest, shortest time.Duration
-	counts            repo.KeepCounts
+	// counts has the greatest of each kind. Those of a node that has left may still be among them.
+	counts repo.KeepCounts
 }
 
 // readPolicies reads each node's stored retention. A damaged one is noted, and is no error

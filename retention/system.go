@@ -136,14 +136,13 @@ func (e *expiry) expireSystem(ctx context.Context, s *catalog.System, inv *inven
 	if err != nil {
 		return err
 	}
-	// A kept backup's data stays even if its record is lost, since the record can be put back.
-	live := slices.Concat(held.backups, held.files, slices.Collect(maps.Keys(v.backups)))
 	unlisted, err := inv.unlisted(ctx, records)
 	if err != nil {
 		return err
 	}
-	records = append(records, unlisted...)
-	for _, r := range records {
+	// A kept backup's data stays even if its record is lost, since the record can be put back.
+	live := slices.Concat(held.backups, held.files, slices.Collect(maps.Keys(v.backups)))
+	for _, r := range slices.Concat(records, unlisted) {
 		if id := repo.BackupID(r.Name); !slices.Contains(expired, id) {
 			live = append(live, id)
 			if r.Damage == nil && !slices.ContainsFunc(s.Backups, func(b repo.Backup) bool { return b.ID == id }) {

@@ -3,18 +3,9 @@ package azurestore
 import (
 	"strings"
 	"testing"
-)
 
-func environment(variables ...string) func(string) string {
-	return func(name string) string {
-		for _, variable := range variables {
-			if value, ok := strings.CutPrefix(variable, name+"="); ok {
-				return value
-			}
-		}
-		return ""
-	}
-}
+	"github.com/tidemark-backup/tidemark/internal/store/storetest"
+)
 
 const (
 	firstsString = connectionVariable + "=DefaultEndpointsProtocol=https;AccountName=first;AccountKey=sesame==;EndpointSuffix=core.windows.net"
@@ -51,7 +42,7 @@ func TestAccountsAndTheirCredentials(t *testing.T) {
 		{"", []string{second, federatedVariable + "=/f"}, "account=second", credential{method: asWorkload}},
 		{"", []string{second, clientVariable + "=id"}, "account=second", host},
 	} {
-		getenv := environment(c.env...)
+		getenv := storetest.Environment(c.env...)
 		place, err := readURL("azure://backups/pg/"+c.query, getenv)
 		if err != nil || place.name() != "azure://backups/pg?"+c.where {
 			t.Errorf("%q with %q is at %s, %v", c.query, c.env, place.name(), err)
@@ -60,7 +51,7 @@ func TestAccountsAndTheirCredentials(t *testing.T) {
 		if got, err := chooseCredential(place, getenv); err != nil || got != c.want {
 			t.Errorf("%q with %q uses %+v, %v", c.query, c.env, got, err)
 		}
-		if again, err := readURL(place.name(), environment()); err != nil || again != place {
+		if again, err := readURL(place.name(), storetest.Environment()); err != nil || again != place {
 			t.Errorf("the name %s leads to %+v, %v", place.name(), again, err)
 		}
 	}
@@ -85,7 +76,7 @@ func TestMistakes(t *testing.T) {
 		{"azure://backups?endpoint=https://blobs.test", secondsKey, "needs the account's name"},
 		{"azure://backups?endpoint=http://127.0.0.1:1/first", secretVariable + "=sesame", "only over https://"},
 	} {
-		getenv := environment(c.variable)
+		getenv := storetest.Environment(c.variable)
 		place, err := readURL(c.text, getenv)
 		if err == nil {
 			_, err = chooseCredential(place, getenv)
@@ -102,11 +93,11 @@ func FuzzURL(f *testing.F) {
 	f.Add("azure://backups", "BlobEndpoint=https://blobs.test/;SharedAccessSignature=sig=a")
 	f.Add("azure://backups?endpoint=http://127.0.0.1:1/first", "")
 	f.Fuzz(func(t *testing.T, text, connection string) {
-		c, err := readURL(text, environment(connectionVariable+"="+connection))
+		c, err := readURL(text, storetest.Environment(connectionVariable+"="+connection))
 		if err != nil {
 			return
 		}
-		again, err := readURL(c.url(), environment(endpointVariable+"=https://other.blob.core.windows.net"))
+		again, err := readURL(c.url(), storetest.Environment(endpointVariable+"=https://other.blob.core.windows.net"))
 		if err != nil || again != c {
 			t.Errorf("%+v came back from %s as %+v, %v", c, c.url(), again, err)
 		}

@@ -6,18 +6,8 @@ import (
 	"testing"
 
 	"github.com/tidemark-backup/tidemark/internal/store"
+	"github.com/tidemark-backup/tidemark/internal/store/storetest"
 )
-
-func environment(variables ...string) func(string) string {
-	return func(name string) string {
-		for _, variable := range variables {
-			if value, ok := strings.CutPrefix(variable, name+"="); ok {
-				return value
-			}
-		}
-		return ""
-	}
-}
 
 func TestURLs(t *testing.T) {
 	for _, c := range []struct {
@@ -33,7 +23,7 @@ func TestURLs(t *testing.T) {
 		{"gs://backups/a?endpoint=https://private.test/", "127.0.0.1:1", "gs://backups/a?endpoint=https://private.test", true},
 		{"gs://backups/a?endpoint=http://private.test", "", "gs://backups/a?endpoint=http://private.test", false},
 	} {
-		getenv := environment(emulatorVariable + "=" + c.emulator)
+		getenv := storetest.Environment(emulatorVariable + "=" + c.emulator)
 		if got, err := readURL(c.text, getenv); err != nil || got.name() != c.name || got.needsToken(getenv) != c.token {
 			t.Errorf("%s with the emulator %q gives %+v, %v", c.text, c.emulator, got, err)
 		}
@@ -54,7 +44,7 @@ func TestBadURLs(t *testing.T) {
 		"gs://backups?endpoint=https://me:sesame@a":   "must not hold credentials",
 		"gs://backups?endpoint=https://a/?key=sesame": "must end before",
 	} {
-		if _, err := readURL(text, environment()); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "sesame") {
+		if _, err := readURL(text, storetest.Environment()); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "sesame") {
 			t.Errorf("%s gives %v", text, err)
 		}
 	}
@@ -66,12 +56,12 @@ func FuzzURL(f *testing.F) {
 	f.Add("gs://backups")
 	f.Setenv(emulatorVariable, "")
 	f.Fuzz(func(t *testing.T, text string) {
-		c, err := readURL(text, environment())
+		c, err := readURL(text, storetest.Environment())
 		if err != nil {
 			return
 		}
 		l, _ := locate(text, store.Defaults{})
-		if again, err := readURL(l.URL, environment(emulatorVariable+"=other")); err != nil || again != c {
+		if again, err := readURL(l.URL, storetest.Environment(emulatorVariable+"=other")); err != nil || again != c {
 			t.Errorf("%+v came back from %s as %+v, %v", c, l.URL, again, err)
 		}
 	})
@@ -94,7 +84,7 @@ func TestTheChoiceOfCredentials(t *testing.T) {
 		{[]string{"HOME=/home/me", textVariable + "=mangled"}, source{text: "mangled"}},
 		{[]string{"HOME=/home/me", textVariable + "={}", fileVariable + "=/missing"}, source{file: "/missing"}},
 	} {
-		if got := chooseSource(environment(c.env...), func(path string) bool { return slices.Contains(files, path) }); got != c.want {
+		if got := chooseSource(storetest.Environment(c.env...), func(path string) bool { return slices.Contains(files, path) }); got != c.want {
 			t.Errorf("%q gives %+v", c.env, got)
 		}
 	}
